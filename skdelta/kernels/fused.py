@@ -1,9 +1,9 @@
 """The recurrence on a CPU: numba loops behind a torch operator, which ``torch.compile`` traces."""
 
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -17,11 +17,14 @@ def fused(
     query: Tensor, key: Tensor, value: Tensor, beta: Tensor, log_gate: Tensor, state: Tensor
 ) -> tuple[Tensor, Tensor]:
     _check_shapes(query, key, value, beta, log_gate, state)
-    width = value.shape[-1]
-    if spare := -width % LANES:
-        value, state = pad(value, (0, spare)), pad(state, (0, spare))
+    n_keys, width = state.shape[-2:]
+    more_keys, more_width = -n_keys % LANES, -width % LANES
+    if more_keys or more_width:
+        query = pad(query * (1 + more_keys / n_keys) ** 0.5, (0, more_keys))
+        key, value = pad(key, (0, more_keys)), pad(value, (0, more_width))
+        state = pad(state, (0, more_width, 0, more_keys))
     output, final, _ = torch.ops.skdelta.delta_product(query, key, value, beta, log_gate, state)
-    return (output[..., :width], final[..., :width]) if spare else (output, final)
+    return output[..., :width], final[..., :n_keys, :width]
 
 
 def _check_shapes(*inputs: Tensor) -> None:
@@ -36,19 +39,29 @@ def _check_shapes(*inputs: Tensor) -> None:
             )
 
 
-def _run(loop: Callable[..., None], inputs: list[Tensor], outputs: tuple[Tensor, ...]) -> None:
-    """Share the (batch, head) pairs among threads that end with the call, which is fork-safe."""
-    arrays = [tensor.detach().contiguous().numpy() for tensor in (*inputs, *outputs)]
+def _run(name: str, inputs: tuple[Tensor, ...], outputs: tuple[Tensor, ...]) -> None:
+    """Share the batch among threads that end with the call, which is fork-safe."""
+    from skdelta.kernels import loops  # numba is slow to import
+
     key, value = inputs[1:3]
-    n_pairs = key.shape[0] * key.shape[3]
+    n_pairs, sizes = len(key) * key.shape[3], (*key.shape[1:], value.shape[-1])
+    given, wanted = (
+        [x.detach().contiguous().numpy().ravel() for x in xs] for xs in (inputs, outputs)
+    )
+    given[4] = np.exp(given[4])
     n_threads = min(torch.get_num_threads(), key.numel() * value.shape[-1] // _WORK_PER_THREAD)
-    if n_threads <= 1:
-        loop(0, n_pairs, *arrays)
-        return
-    edges = [n_pairs * i // n_threads for i in range(n_threads + 1)]
-    with ThreadPoolExecutor(n_threads - 1) as pool:
-        others = [pool.submit(loop, *edges[i : i + 2], *arrays) for i in range(1, n_threads)]
-        loop(*edges[:2], *arrays)
+    # Small shares, taken as threads come free: torch's own threads may still hold a core.
+    share = max(n_pairs // (8 * n_threads) if n_threads > 1 else n_pairs, 1)
+    firsts = iter(range(0, n_pairs, share))
+
+    def work() -> None:
+        loop, room = getattr(loops, name), loops.scratch(sizes[1], sizes[3])
+        for first in firsts:
+            loop(first, min(first + share, n_pairs), sizes, tuple(given), tuple(wanted), room)
+
+    with ThreadPoolExecutor(max(n_threads - 1, 1)) as pool:
+        others = [pool.submit(work) for _ in range(n_threads - 1)]
+        work()
         for other in others:
             other.result()
 
@@ -60,31 +73,33 @@ def _allocate_outputs(query: Tensor, key: Tensor, value: Tensor, *_: Tensor) -> 
 
 
 def _allocate_gradients(*inputs: Tensor) -> tuple[Tensor, ...]:
-    return tuple(tensor.new_zeros(tensor.shape) for tensor in (*inputs[:5], inputs[-1]))
+    return tuple(tensor.new_empty(tensor.shape) for tensor in (*inputs[:5], inputs[-1]))
 
 
 def _forward(*inputs: Tensor) -> tuple[Tensor, ...]:
-    from skdelta.kernels import loops  # numba is slow to import
-
     outputs = _allocate_outputs(*inputs)
-    _run(loops.forward, [*inputs[:4], inputs[4].exp(), inputs[5]], outputs)
+    _run("forward", inputs, outputs)
     return outputs
 
 
 def _backward(*inputs: Tensor) -> tuple[Tensor, ...]:
-    from skdelta.kernels import loops
-
     gradients = _allocate_gradients(*inputs)
-    _run(loops.backward, [*inputs[:4], inputs[4].exp(), *inputs[5:]], gradients)
+    _run("backward", inputs, gradients)
     return gradients
 
 
 def _save(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
     ctx.save_for_backward(*inputs[:5], output[2])
+    ctx.set_materialize_grads(False)  # zeros for the saved states would go unread
 
 
-def _differentiate(ctx: Any, d_output: Tensor, d_final: Tensor, _: Tensor) -> tuple[Tensor, ...]:
-    return torch.ops.skdelta.delta_product_backward(*ctx.saved_tensors, d_output, d_final)
+def _differentiate(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor, ...]:
+    *inputs, saved = ctx.saved_tensors
+    d_output, d_final = (
+        torch.zeros_like(like) if gradient is None else gradient
+        for gradient, like in zip(gradients, (inputs[2][:, :, 0], saved[:, :, 0]), strict=False)
+    )
+    return torch.ops.skdelta.delta_product_backward(*inputs, saved, d_output, d_final)
 
 
 def _register(name: str, arguments: str, n_outputs: int, run: Any, allocate: Any) -> None:

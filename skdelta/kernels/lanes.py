@@ -38,9 +38,17 @@ def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.bitcast(builder.gep(data, [args[1]]), _VECTOR.as_pointer())
 
 
+def _mask(picks: list[int]) -> Any:
+    return ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks)
+
+
 def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
-    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks)
-    return builder.shuffle_vector(vector, vector, mask)
+    return builder.shuffle_vector(vector, vector, _mask(picks))
+
+
+def _splat(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(cgutils.get_null_value(_VECTOR), number, ir.IntType(32)(0))
+    return _shuffle(builder, first, [0] * LANES)
 
 
 @intrinsic
@@ -67,10 +75,40 @@ def splat(_: Any, number: Any) -> Any:
     """One number in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(cgutils.get_null_value(_VECTOR), args[0], ir.IntType(32)(0))
-        return _shuffle(builder, first, [0] * LANES)
+        return _splat(builder, args[0])
 
     return _lanes(types.float32), build
+
+
+@intrinsic
+def spread(_: Any, array: Any, at: Any) -> Any:
+    """The number at a flat position, in every lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        return _splat(builder, builder.load(builder.gep(data, [args[1]])))
+
+    return _lanes(array, types.intp), build
+
+
+@intrinsic
+def row_totals(_: Any, square: Any) -> Any:
+    """The sum of each of the first sixteen vectors, at a third of the cost of ``total`` on each."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        places = ([args[0], ir.IntType(64)(i * LANES)] for i in range(LANES))
+        rows = [builder.load(_pointer(context, builder, signature, at), align=4) for at in places]
+        while half := len(rows) // 2:
+            # Each lane adds a neighbour ``half`` away: from one row here, from another there.
+            own = [i + LANES * bool(i & half) for i in range(LANES)]
+            masks = [_mask(own), _mask([i ^ half for i in own])]
+            rows = [
+                builder.fadd(*(builder.shuffle_vector(a, b, mask) for mask in masks))
+                for a, b in zip(rows[:half], rows[half:], strict=True)
+            ]
+        return rows[0]
+
+    return _lanes(square), build
 
 
 @intrinsic
