@@ -1,0 +1,1 @@
+"""Frames to arrays and back, and arrays to batches of windows."""

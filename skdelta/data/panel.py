@@ -1,0 +1,101 @@
+"""Many series of unequal length in flat arrays, and windows cut from them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy import ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Series laid end to end, one row a tick. NaN marks whatever is missing."""
+
+    values: ndarray  # (rows, D)
+    covariates: ndarray  # (rows, C)
+    starts: ndarray  # (S,) each series' first tick
+    stops: ndarray  # (S,) one past its last
+
+    @classmethod
+    def blank(cls, starts: ndarray, stops: ndarray, n_columns: int, n_covariates: int) -> "Panel":
+        n_rows = int((stops - starts).sum())
+        return cls(
+            *(np.full((n_rows, n), np.nan) for n in (n_columns, n_covariates)), starts, stops
+        )
+
+    @property
+    def n_series(self) -> int:
+        return len(self.starts)
+
+    @cached_property
+    def lengths(self) -> ndarray:
+        return self.stops - self.starts
+
+    @cached_property
+    def offsets(self) -> ndarray:
+        """Each series' first row."""
+        return np.cumsum(self.lengths) - self.lengths
+
+    def coordinates(self) -> tuple[ndarray, ndarray]:
+        """The series and the tick of every row."""
+        series = np.repeat(np.arange(self.n_series), self.lengths)
+        return series, np.arange(len(series)) + (self.starts - self.offsets)[series]
+
+    def rows(self, series: ndarray, ticks: ndarray) -> tuple[ndarray, ndarray]:
+        """The row of each (series, tick), and whether the series reaches that tick."""
+        steps = ticks - self.starts[series]
+        inside = (steps >= 0) & (steps < self.lengths[series])
+        return (steps + self.offsets[series]) * inside, inside
+
+    def take(
+        self, series: ndarray, ticks: ndarray, column: ndarray | None = None
+    ) -> tuple[ndarray, ndarray]:
+        """Values, of all columns or of one each, and covariates; NaN outside the series."""
+        rows, inside = self.rows(series, ticks)
+        if column is None:
+            values = self.values.take(rows, axis=0)
+        else:
+            values = self.values.take(rows * self.values.shape[1] + column)[..., None]
+        covariates = self.covariates.take(rows, axis=0)
+        if not inside.all():
+            values[~inside] = covariates[~inside] = np.nan
+        return values, covariates
+
+    def crop(self, starts: ndarray, stops: ndarray) -> "Panel":
+        """A copy over other ticks, which may reach beyond the data."""
+        frame = replace(self, starts=starts, stops=stops)
+        return Panel(*self.take(*frame.coordinates()), starts, stops)
+
+    def select(self, series: ndarray) -> "Panel":
+        frame = replace(self, starts=self.starts[series], stops=self.stops[series])
+        which, ticks = frame.coordinates()
+        return Panel(*self.take(series[which], ticks), frame.starts, frame.stops)
+
+    def tail(self, length: int) -> "Panel":
+        return self.crop(np.maximum(self.starts, self.stops - length), self.stops)
+
+    def sum(self, per_row: ndarray) -> ndarray:
+        """Totals by series."""
+        return self.reduce(np.add, per_row)
+
+    def reduce(self, function: np.ufunc, per_row: ndarray) -> ndarray:
+        dtype = np.int64 if per_row.dtype == bool else None
+        return function.reduceat(per_row, self.offsets, axis=0, dtype=dtype)
+
+    def repeat(self, per_series: ndarray) -> ndarray:
+        return np.repeat(per_series, self.lengths, axis=0)
+
+    def changes(self, per_row: ndarray, lag: int) -> ndarray:
+        """Each row less the one ``lag`` ticks earlier; NaN where the series had not begun."""
+        changes = np.full(per_row.shape, np.nan)
+        np.subtract(per_row[lag:], per_row[:-lag], out=changes[lag:])
+        early = np.minimum(self.lengths, lag)
+        firsts = np.repeat(self.offsets - (np.cumsum(early) - early), early)
+        changes[firsts + np.arange(len(firsts))] = np.nan
+        return changes
+
+    def mean(self, per_row: ndarray) -> tuple[ndarray, ndarray]:
+        """Means by series of what is not NaN (0 where all is), and how many values each had."""
+        seen = ~np.isnan(per_row)
+        counts = self.sum(seen)
+        return self.sum(np.where(seen, per_row, 0)) / np.maximum(counts, 1), counts

@@ -1,0 +1,1 @@
+"""The shared base, and one thin estimator a file."""

@@ -1,0 +1,216 @@
+import warnings
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, cast
+
+import numpy as np
+import pandas as pd
+import torch
+
+from skdelta.data.mash import Mash
+from skdelta.data.token_codec import Codec
+from skdelta.data.token_framing import TokenFraming, token_lag
+from skdelta.data.windows import WindowSource
+from skdelta.forecasters.base import NeuralForecaster
+from skdelta.networks.base import Layout
+from skdelta.networks.decoding import Sampling
+from skdelta.networks.diff_gpt import DiffGPTNetwork
+from skdelta.rules import (
+    Depth,
+    Flag,
+    Length,
+    NonNegative,
+    Orders,
+    Positive,
+    Rate,
+    Size,
+    Vocabulary,
+    check,
+    orders_for,
+    real,
+)
+from skdelta.training.calibration import stretch_paths
+from skdelta.training.loop import Plan
+
+_SPAN = 24
+_OF_THE_FRAMING = {"order", "domains", "mix_columns", "n_samples", "temperature", "top_p"}
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class DiffGPTForecaster(NeuralForecaster):
+    """A decoder-only transformer over MASH tokens, which draws whole future paths.
+
+    Parameters
+    ----------
+    d_model : int, default=32
+        Width of the network.
+    n_layers : int, default=2
+        Number of blocks.
+    n_heads : int, default=2
+        Attention heads. Must divide ``d_model``.
+    dropout : float, default=0.0
+        Dropout on each block's branches.
+    vocab_size : int, default=256
+        Number of tokens; even.
+    order : int or list of int, optional
+        How often to difference, for all columns or for each. 1, or 0 if the data keep no level.
+    sigma : float, optional
+        Width in bins of the loss's soft target; 0 is plain cross-entropy. ``vocab_size / 512``.
+    attention_span : int, optional
+        The latest steps of the context, which attention reads. Earlier ones set the bins and
+        give seasonal lags. 24, or the whole context if ``seasonal_framing`` is off.
+    mix_columns : bool, default=False
+        Interleave the columns in one sequence, so that they inform each other and their paths
+        are joint. Otherwise each is a series of its own, which is faster.
+    n_samples : int, default=64
+        Paths that the quantiles come from.
+    temperature : float, default=1.0
+        Divides the logits. 0 is greedy: one path, with intervals from each step's variance.
+    top_p : float, default=1.0
+        Draw from the likeliest tokens that hold this much probability.
+    gradient_checkpointing : bool, default=False
+        Recompute each block in the backward pass, to save memory.
+    {shared}
+
+    Examples
+    --------
+    >>> from sktime.datasets import load_airline
+    >>> from skdelta import DiffGPTForecaster
+    >>> model = DiffGPTForecaster(max_steps=10, random_state=0).fit(load_airline(), fh=[1, 2, 3])
+    >>> model.predict_samples(n_samples=10).shape
+    (30, 1)
+    """
+
+    d_model: Size = 32
+    n_layers: Depth = 2
+    n_heads: Depth = 2
+    dropout: Rate = 0.0
+    vocab_size: Vocabulary = 256
+    order: Orders | None = None
+    sigma: NonNegative | None = None
+    attention_span: Length | None = None
+    mix_columns: Flag = False
+    n_samples: Length = 64
+    temperature: NonNegative = 1.0
+    top_p: Annotated[float, real("a number above 0, up to 1", lambda x: 0 < x <= 1)] = 1.0
+    gradient_checkpointing: Flag = False
+    batch_size: Size = 32
+    learning_rate: Positive = 1e-2
+
+    _any_length = True
+    _adjustable = ("dropout", "n_samples", "temperature", "top_p", "gradient_checkpointing")
+    _calibration_windows = 512
+
+    def predict_samples(
+        self, fh: Any = None, X: Any = None, n_samples: int | None = None
+    ) -> pd.DataFrame:
+        """Draw future paths, with the columns of ``y`` and a first index level, ``sample``.
+
+        A path's steps belong together, so sums and maxima over it have the right spread.
+        """
+        self.check_is_fitted()
+        n_samples = self.n_samples if n_samples is None else n_samples
+        check("n_samples", n_samples, Length)
+        model, stops = self._model, self._context.panel.stops
+        series, framing = np.arange(len(stops)), cast(TokenFraming, model.framing)
+        X, fh = self._check_X(X), self._check_fh(fh)
+        context, steps, rows = self._look_ahead(self._context, series, stops, fh, X)
+        sampling = replace(framing.sampling, n_samples=n_samples)
+
+        source, parts = context.source(model.layout, int(steps.max())), []
+        for part, windows in source.ahead(series, stops, int(steps.max())):
+            paths = source.merge_groups(framing.paths(self._gpt, windows, sampling)[0])
+            paths = context.scales.restore(stretch_paths(paths, model.stretch), series[part])
+            parts.append(paths[np.arange(len(paths))[:, None], steps[part] - 1])
+        paths = np.concatenate(parts)
+        paths = np.broadcast_to(paths, (*paths.shape[:3], n_samples))
+        # Series were drawn with the same random numbers. Shuffling makes them independent.
+        shuffled = np.random.default_rng(model.seed).random(
+            (len(paths), 1, source.n_groups, n_samples)
+        )
+        paths = np.take_along_axis(paths, shuffled.argsort(axis=-1), axis=-1)
+        paths = np.maximum(paths, self._floor(context, series, stops)[:, None, :, None])
+
+        index, columns = context.schema.index(*rows), context.schema.columns
+        values = np.moveaxis(paths, -1, 0).reshape(-1, len(columns))
+        labels = index.take(np.tile(np.arange(len(index)), n_samples))
+        levels = [labels.get_level_values(i) for i in range(index.nlevels)]
+        sample = pd.Index(np.arange(n_samples).repeat(len(index)), name="sample")
+        return pd.DataFrame(values, pd.MultiIndex.from_arrays([sample, *levels]), columns)
+
+    @torch.no_grad()
+    def anomaly_scores(self, y: Any, X: Any = None) -> pd.DataFrame:
+        """The surprise of each value of ``y``: -log p(token | context), in nats.
+
+        Where ``y`` continues the fitted series, that gives its first values their context. Values
+        that are missing, or have no context, score NaN.
+        """
+        self.check_is_fitted()
+        y, X = self._as_update(y, X)
+        layout, framing = self._model.layout, cast(TokenFraming, self._model.framing)
+        context = self._context.updated(y, X, layout, self.log_scale)
+        source, horizon = context.source(layout), layout.prediction_length
+        rows = context.schema.locate(y.index, "y")
+        starts = context.panel.starts[rows.series]
+        step = (rows.ticks - starts) % horizon
+        origins, which = np.unique([rows.series, rows.ticks - step], axis=1, return_inverse=True)
+
+        scores = []
+        for _, windows in source.ahead(*origins, horizon, hide=False):
+            batch = framing.batch(windows).to(self._gpt.device)
+            surprise = self._gpt.surprise(batch, horizon)
+            surprise[~batch.scored[:, -horizon:]] = torch.nan
+            scores.append(source.merge_groups(surprise.double().cpu().numpy()))
+        found = np.concatenate(scores)[which, step]
+        found[(rows.ticks == starts)[:, None] | y.isna().to_numpy()] = np.nan
+        return pd.DataFrame(found, y.index, y.columns)
+
+    @property
+    def _gpt(self) -> DiffGPTNetwork:
+        return cast(DiffGPTNetwork, self.network_)
+
+    def _settings(self, source: WindowSource) -> dict[str, Any]:
+        layout, panel = source.layout, source.panel
+        order = _choose_order(source) if self.order is None else self.order
+        orders = orders_for(order, panel.values.shape[1])
+        mashes = [Mash(self.vocab_size, k, token_lag(layout)) for k in orders]
+        if not all(mash.has_headroom for mash in mashes):
+            warnings.warn(mashes[int(np.argmax(orders))].lost_bound, stacklevel=2)
+        span = _SPAN if self.seasonal_framing else layout.context_length
+        return super()._settings(source) | {
+            "order": orders if np.ndim(order) else orders[0],
+            "domains": None
+            if self.seasonal_framing
+            else tuple(Codec.measure(mashes, panel)[0].tolist()),
+            "sigma": self.vocab_size / 512 if self.sigma is None else self.sigma,
+            "attention_span": self.attention_span or span,
+        }
+
+    def _network(self, layout: Layout, settings: dict[str, Any]) -> DiffGPTNetwork:
+        return DiffGPTNetwork(
+            layout, **{k: x for k, x in settings.items() if k not in _OF_THE_FRAMING}
+        )
+
+    def _framing(self, layout: Layout, settings: dict[str, Any], seed: int) -> TokenFraming:
+        sampling = Sampling(settings["n_samples"], settings["temperature"], settings["top_p"], seed)
+        return TokenFraming(
+            layout, settings["vocab_size"], settings["order"], settings["domains"], sampling
+        )
+
+    def _n_columns_at_once(self, n_columns: int) -> int:
+        return n_columns if self.mix_columns else 1
+
+    def _plan(self, max_steps: int, seed: int) -> Plan:
+        return replace(super()._plan(max_steps, seed), betas=(0.9, 0.95), amsgrad=True)
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        tiny = {"d_model": 8, "n_layers": 1, "max_steps": 2, "batch_size": 4, "n_samples": 8}
+        return [tiny, tiny | {"mix_columns": True, "seasonal_framing": False, "temperature": 0.0}]
+
+
+def _choose_order(source: WindowSource) -> int:
+    """0 if the last value is a worse guess than the mean, as in noise."""
+    layout = source.layout
+    if token_lag(layout) > 1 or not layout.seasonal_framing or source.panel.lengths.max() < 20:
+        return 1
+    return int(np.nanmean(source.panel.changes(source.panel.values, 1) ** 2) < 1)

@@ -1,0 +1,104 @@
+"""The parameters that all forecasters share, declared and documented once."""
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import Annotated, Literal
+
+import numpy as np
+import torch
+
+from skdelta.rules import Count, Flag, Length, NonNegative, Positive, Size, real, whole
+
+_HoldOut = Annotated[
+    float, real("a count of steps, or a share below 1", lambda x: x >= 0 and (x < 1 or x % 1 == 0))
+]
+_Seed = Annotated[int, whole(0, 2**64)]
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class SharedParameters:
+    """
+    context_length : int, optional
+        Past steps read. Chosen from the horizon, ``sp`` and the data's length.
+    prediction_length : int, optional
+        Steps trained for: the furthest step of the ``fh`` given to ``fit``, else chosen from
+        ``sp``. Longer forecasts roll forward.
+    sp : int, optional
+        Seasonal period, or 1 for none. Inferred from the index and the data.
+    past_covariates : list, optional
+        Columns of ``X`` that are not known in the future.
+    calendar : bool, default=True
+        Use the time of day, week, month and year, where the data repeat them.
+    log_scale : "auto" or bool, default="auto"
+        Model positive series on a log scale: where their changes grow with their level, always,
+        or never.
+    non_negative : bool, default=True
+        Keep forecasts at 0 or above for series that have never been negative.
+    seasonal_framing : bool, default=True
+        Learn departures from seasonal naive, with simple forecasts to build on. If False, the
+        network sees only standardised windows, as in its paper.
+    max_steps : int, optional
+        Most training steps; 0 trains nothing. Grows with the amount of data.
+    batch_size : int
+        Windows in a step, for each worker.
+    learning_rate, weight_decay : float
+        Of the optimiser, schedule-free AdamW.
+    max_time : float, optional
+        Training budget in seconds.
+    validation_size : int or float, optional
+        Steps, or a share, held out from the end of each series; 0 for none. About 15%.
+    patience : int, optional
+        Evaluations without a better validation loss before training stops. 5 of about 20.
+    refit : bool, default=True
+        After restoring the best weights, train briefly on all the data, hold-out included.
+    calibrate : bool, default=True
+        Correct the quantiles conformally on the hold-out.
+    device : str or torch.device, default="auto"
+        Any torch device; "auto" is CUDA if present, else the CPU.
+    compile : bool, default=False
+        Train through ``torch.compile``, which needs a C++ compiler.
+    n_workers : int or "numa", default=1
+        Data-parallel training processes, or one for each NUMA node.
+    pin_node : int, optional
+        NUMA node to keep a single-process fit on.
+    checkpoint : str or path, optional
+        File that records training's progress and from which it resumes. Removed when done.
+    random_state : int, RandomState or Generator, optional
+        Makes fits repeat exactly.
+    verbose : int, default=0
+        1 shows a progress bar.
+
+    Attributes
+    ----------
+    context_length_, prediction_length_, sp_ : int
+        The values in use.
+    network_ : torch.nn.Module
+        The trained network.
+    history_ : pandas.DataFrame
+        ``step``, ``training_loss`` and ``validation_loss`` at each evaluation.
+    """
+
+    context_length: Length | None = None
+    prediction_length: Size | None = None
+    sp: Length | None = None
+    past_covariates: list | tuple | str | None = None
+    calendar: Flag = True
+    log_scale: Flag | Literal["auto"] = "auto"
+    non_negative: Flag = True
+    seasonal_framing: Flag = True
+    max_steps: Count | None = None
+    batch_size: Size = 64
+    learning_rate: Positive = 5e-3
+    weight_decay: NonNegative = 0.05
+    max_time: Positive | None = None
+    validation_size: _HoldOut | None = None
+    patience: Length | None = None
+    refit: Flag = True
+    calibrate: Flag = True
+    device: str | torch.device = "auto"
+    compile: Flag = False
+    n_workers: Annotated[int, whole(1, 1024)] | Literal["numa"] = 1
+    pin_node: Count | None = None
+    checkpoint: str | PathLike | None = None
+    random_state: _Seed | np.random.RandomState | np.random.Generator | None = None
+    verbose: Count | Flag = 0

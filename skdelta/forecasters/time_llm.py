@@ -1,0 +1,93 @@
+from dataclasses import dataclass
+from importlib.util import find_spec
+from os import PathLike
+from typing import Any, Literal
+
+from skdelta.data.windows import WindowSource
+from skdelta.forecasters.base import NeuralForecaster
+from skdelta.networks.time_llm.loading import load_backbone
+from skdelta.networks.time_llm.network import TimeLLMNetwork
+from skdelta.networks.time_llm.tiny import tiny_backbone
+from skdelta.rules import Depth, Flag, Rate, Size
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class TimeLLMForecaster(NeuralForecaster):
+    """A frozen language model that reads a short prompt and then patches of the series.
+
+    Needs the ``llm`` extra. A fitted forecaster holds the model, and saves it with itself.
+
+    Parameters
+    ----------
+    llm : str or path, default="gpt2"
+        A hub name, a local folder or a GGUF file, of the Llama, GPT-2 or BERT family.
+    llm_layers : int, default=2
+        Its first layers, which are kept.
+    llm_dtype : "float32" or "bfloat16", default="float32"
+        Its precision. bfloat16 halves the memory, but is slow on older processors.
+    description : str, default=""
+        What the data are, in words, to begin the prompt.
+    prompt : bool, default=True
+        If False the model reads the patches alone, which is faster.
+    d_model : int, default=32
+        Width of a patch's embedding and of the reprogramming layer.
+    n_heads : int, default=2
+        Heads of the reprogramming layer. Must divide ``d_model``.
+    d_ff : int, default=32
+        Features of the language model's output that the head reads.
+    n_prototypes : int, default=1000
+        Mixes of word embeddings that the patches attend to.
+    patch_length, stride : int, optional
+        Steps in a patch, and between patches; 16 and 8 are the published form. Chosen from the
+        window and ``sp``, with no overlap.
+    dropout : float, default=0.0
+        Dropout before the head.
+    {shared}
+
+    Examples
+    --------
+    >>> from sktime.datasets import load_airline
+    >>> from skdelta import TimeLLMForecaster
+    >>> model = TimeLLMForecaster(llm="gpt2", description="Monthly airline passengers.")
+    >>> model.fit(load_airline(), fh=[1, 2, 3]).predict().shape  # doctest: +SKIP
+    (3,)
+    """
+
+    llm: str | PathLike = "gpt2"
+    llm_layers: Depth = 2
+    llm_dtype: Literal["float32", "bfloat16"] = "float32"
+    description: str = ""
+    prompt: Flag = True
+    d_model: Size = 32
+    n_heads: Depth = 2
+    d_ff: Size = 32
+    n_prototypes: Size = 1000
+    patch_length: Size | None = None
+    stride: Size | None = None
+    dropout: Rate = 0.0
+    batch_size: Size = 32
+
+    _network_type = TimeLLMNetwork
+    _adjustable = ("dropout", "description")
+    _n_tokens = 16
+    _effort = 0.3
+    _calibration_windows = 1024
+
+    def _settings(self, source: WindowSource) -> dict[str, Any]:
+        settings = super()._settings(source)
+        if (self.stride or 1) > settings["patch_length"]:
+            raise ValueError(
+                f"stride ({self.stride}) would skip steps. Keep it at most patch_length "
+                f"({settings['patch_length']})."
+            )
+        backbone = load_backbone(*(settings.pop(x) for x in ("llm", "llm_layers", "llm_dtype")))
+        return settings | {"backbone": backbone}
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        tiny = {"d_model": 8, "d_ff": 8, "n_prototypes": 8, "max_steps": 2, "batch_size": 4}
+        build = tiny_backbone if find_spec("transformers") else str
+        return [
+            tiny | {"llm": build("llama"), "llm_layers": 1},
+            tiny | {"llm": build("bert"), "patch_length": 4, "stride": 2, "description": "Test."},
+        ]

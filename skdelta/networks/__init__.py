@@ -1,0 +1,1 @@
+"""Plain torch modules. ``base`` has the legend of shapes."""

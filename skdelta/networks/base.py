@@ -1,0 +1,81 @@
+"""What every network is given, and what it must offer.
+
+Shapes, here and throughout the package:
+
+    B  windows in a batch      L  context steps         H  horizon steps      T  L + H, or tokens
+    S  series                  D  target columns        C  covariates         Q  quantile levels
+    M  model width             A  attention heads       E  features a step    P  sampled paths
+    K  key size                V  value size, or the vocabulary
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+LEVELS = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)
+MEDIAN = len(LEVELS) // 2
+N_STEP_FEATURES = 4  # that a network reads for each step and column
+N_FEATURES = 16  # E: that it gives the head for each
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shape of a window."""
+
+    context_length: int
+    prediction_length: int
+    sp: int
+    n_columns: int  # read at once
+    n_covariates: int
+    past_features: tuple[int, ...]  # covariates that are hidden in the future
+    cycles: tuple[str, ...]  # calendar cycles in use
+    seasonal_framing: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    def __len__(self) -> int:
+        return len(next(iter(vars(self).values())))
+
+    def to(self, device: torch.device) -> Self:
+        return replace(self, **{k: x.to(device) for k, x in vars(self).items() if x is not None})
+
+    def pick(self, windows: slice) -> Self:
+        return replace(self, **{k: x[windows] for k, x in vars(self).items() if x is not None})
+
+
+@dataclass(frozen=True, eq=False)
+class ValueBatch(Batch):
+    """Standardised windows. A unit is the window's typical error of the baseline."""
+
+    steps: Tensor  # (B, T, D, N_STEP_FEATURES); the future holds the baseline
+    covariates: Tensor  # (B, T, 2C) values, then flags for the missing ones
+    calendar: Tensor | None  # (B, T, features)
+    mean: Tensor  # (B, 1, D) of the context, in the series' own scale
+    deviation: Tensor  # (B, 1, D) likewise
+    references: Tensor  # (B, H, D, references) departures from the baseline, in units
+    reach: Tensor  # (B, H, D) seasons since the value that the baseline repeats
+    target: Tensor  # (B, H, D) the truth less the baseline, in units
+    weight: Tensor  # (B, H, D) 0 where the truth is missing
+
+    @property
+    def horizon(self) -> int:
+        return self.reach.shape[1]
+
+    @property
+    def context_length(self) -> int:
+        return self.steps.shape[1] - self.horizon
+
+
+class Network(nn.Module):
+    """Anything that the training loop can train."""
+
+    def loss(self, batch: Any) -> Tensor:
+        """A mean over the windows, so that averaging over workers equals joining batches."""
+        raise NotImplementedError
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.parameters()).device

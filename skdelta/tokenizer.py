@@ -1,0 +1,217 @@
+"""DiffTokenizer: one transformer for scikit-learn and for sktime."""
+
+import warnings
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.exceptions import NotFittedError as SklearnNotFittedError
+from sklearn.utils.validation import validate_data
+from sktime.datatypes import convert_to, mtype
+from sktime.exceptions import NotFittedError as SktimeNotFittedError
+from sktime.transformations.base import BaseTransformer
+
+from skdelta.data.grid import Grid
+from skdelta.data.mash import Mash
+from skdelta.data.panel import Panel
+from skdelta.data.schema import Schema
+from skdelta.data.token_codec import Codec
+from skdelta.data.token_history import History, Placed
+from skdelta.plain import FORMAT_VERSION, check_format, from_plain, to_plain
+from skdelta.rules import Length, Orders, Vocabulary, check, orders_for
+
+_FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
+_RECORDS: dict[str, type] = {"grid": Grid, "history": History, "panel": Panel, "schema": Schema}
+_SKLEARN_STATE = "_parent_callback_ctx", "_sklearn_output_config"
+
+
+class DiffTokenizer(OneToOneFeatureMixin, BaseTransformer, TransformerMixin, BaseEstimator):
+    """Turn series into MASH tokens, and tokens back into series, within half a bin.
+
+    A token is a quantised difference, shifted by ``vocab_size / 2``. The first ``order * lag``
+    values of a series get the token ``vocab_size / 2``. NaN gets the token 0, and differences skip
+    it. A value too far from the one before saturates with a warning, and later tokens catch up.
+
+    Parameters
+    ----------
+    vocab_size : int, default=256
+        Number of tokens; even.
+    order : int or list of int, default=1
+        How often to difference, from 0 up, for all columns or for each.
+    lag : int, default=1
+        Steps that a difference spans; the seasonal period gives seasonal differences.
+
+    Attributes
+    ----------
+    domain_ : ndarray
+        Each column's largest absolute difference.
+    bin_width_ : ndarray
+        Each column's step between tokens. A domain of 0 gets the bins of the column's size.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skdelta import DiffTokenizer
+    >>> tokenizer = DiffTokenizer(vocab_size=8)
+    >>> tokens = tokenizer.fit_transform(np.array([[10.0], [13.0], [12.0], [12.0]]))
+    >>> tokens.ravel().tolist()
+    [4, 7, 3, 4]
+    >>> tokenizer.inverse_transform(tokens).ravel().tolist()
+    [10.0, 13.0, 12.0, 12.0]
+    """
+
+    _tags: ClassVar = {
+        "authors": "skdelta developers",
+        "maintainers": "skdelta developers",
+        "X_inner_mtype": _FRAMES,
+        "fit_is_empty": False,
+        "scitype:instancewise": False,
+        "transform-returns-same-time-index": True,
+        "capability:inverse_transform": True,
+        "capability:inverse_transform:exact": False,
+        "capability:missing_values": True,
+        "capability:missing_values:removes": True,
+        "capability:categorical_in_X": False,
+    }
+
+    def __init__(self, vocab_size: int = 256, order: Any = 1, lag: int = 1) -> None:
+        self.vocab_size, self.order, self.lag = vocab_size, order, lag
+        super().__init__()
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Measure each column's domain, and remember the series, to anchor tokens on."""
+        for name, rule in (("vocab_size", Vocabulary), ("order", Orders), ("lag", Length)):
+            check(name, getattr(self, name), rule)
+        self.reset()
+        frame = self._read(X, reset=True)
+        mashes = self._mashes()
+        for mash in {mash for mash in mashes if not mash.has_headroom}:
+            warnings.warn(mash.lost_bound, stacklevel=2)
+        placed = Placed.describe(frame, _has_index(X))
+        self.domain_, self.bin_width_ = Codec.measure(mashes, placed.panel)
+        self._history = History(placed.schema, placed.panel)
+        self._is_fitted = True
+        return self
+
+    def transform(self, X: Any, y: Any = None) -> Any:
+        """Integer tokens in the shape of ``X``. Rows that follow known ones continue from them."""
+        self._check_fitted()
+        frame = self._read(X)
+        return _like(X, frame, self._history.encode(frame, _has_index(X), self._codec))
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Fit, then transform."""
+        return self.fit(X, y).transform(X, y)
+
+    def inverse_transform(self, X: Any, y: Any = None) -> Any:
+        """Values for the tokens of known rows, or for tokens that continue them with no gap."""
+        self._check_fitted()
+        frame = self._read(X, check_names=False)
+        return _like(X, frame, self._history.decode(frame, _has_index(X), self._codec))
+
+    def update(self, X: Any, y: Any = None, update_params: bool = True) -> Self:
+        """Remember more rows. The bins never change, so that tokens keep their meaning."""
+        self._check_fitted()
+        self._history = self._history.including(self._read(X), _has_index(X))
+        return self
+
+    def encode(self, X: Any) -> tuple[Any, Any]:
+        """The tokens of any data, and the start values that ``decode`` needs. Keeps no state.
+
+        The start values have the shape of ``X``, with NaN for all the others.
+        """
+        self._check_fitted()
+        frame = self._read(X)
+        placed = Placed.describe(frame, _has_index(X))
+        tokens, starts = self._codec.encode(placed.panel), self._codec.starts(placed.panel)
+        return _like(X, frame, tokens[placed.rows]), _like(X, frame, starts[placed.rows])
+
+    def decode(self, tokens: Any, starts: Any) -> Any:
+        """Undo ``encode``. ``tokens`` may go on beyond the rows of ``starts``."""
+        self._check_fitted()
+        frame, first = (self._read(x, check_names=False) for x in (tokens, starts))
+        placed = Placed.describe(frame, _has_index(tokens))
+        values = self._codec.decode(placed.panel, placed.align(first))
+        return _like(tokens, frame, values[placed.rows])
+
+    def _mashes(self) -> list[Mash]:
+        orders = orders_for(self.order, self.n_features_in_)
+        return [Mash(int(self.vocab_size), order, int(self.lag)) for order in orders]
+
+    @property
+    def _codec(self) -> Codec:
+        return Codec(self._mashes(), self.bin_width_)
+
+    def _read(self, X: Any, reset: bool = False, check_names: bool = True) -> pd.DataFrame:
+        """Any input as a float64 frame, with scikit-learn's checks of it."""
+        if _is_other_panel(X):
+            X = convert_to(X, _FRAMES[1:])
+        table = X.to_frame() if isinstance(X, pd.Series) else X
+        options = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
+        with warnings.catch_warnings():
+            if isinstance(X, pd.Series) or not check_names:
+                warnings.filterwarnings("ignore", "X (has|does not have valid) feature names")
+            if isinstance(X, pd.Series) and not reset:  # its name need not be the fitted one
+                table = table.to_numpy()
+            values = validate_data(self, table, reset=reset, copy=reset, **options)
+        if not _has_index(X):
+            return pd.DataFrame(values, copy=False)
+        return pd.DataFrame(values, X.index, pd.DataFrame(X).columns, copy=False)
+
+    def _check_fitted(self) -> None:
+        if not self.is_fitted:
+            raise _NotFittedError("This DiffTokenizer has not been fitted yet. Call fit first.")
+
+    def reset(self) -> Self:
+        """Forget the fit, but not what scikit-learn has noted on this object."""
+        kept = {name: vars(self)[name] for name in _SKLEARN_STATE if name in vars(self)}
+        super().reset()
+        vars(self).update(kept)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self.is_fitted
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.transformer_tags.preserves_dtype = []
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "attributes": to_plain(vars(self), _RECORDS)}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        check_format(saved)
+        vars(self).update(from_plain(saved["attributes"], _RECORDS))
+
+    @classmethod
+    def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        return [{}, {"vocab_size": 64, "order": 2, "lag": 2}]
+
+
+class _NotFittedError(SklearnNotFittedError, SktimeNotFittedError):
+    """Each library catches its own."""
+
+
+def _is_other_panel(X: Any) -> bool:
+    """One of sktime's panel types that is not a frame with a MultiIndex."""
+    if isinstance(X, pd.DataFrame):
+        return X.size > 0 and isinstance(X.iloc[0, 0], pd.Series)
+    is_list = isinstance(X, list) and len(X) > 0 and isinstance(X[0], pd.DataFrame)
+    return is_list or (isinstance(X, np.ndarray) and X.ndim == 3)
+
+
+def _has_index(X: Any) -> bool:
+    return isinstance(X, pd.Series | pd.DataFrame) or _is_other_panel(X)
+
+
+def _like(X: Any, frame: pd.DataFrame, values: ndarray) -> Any:
+    if not _has_index(X):
+        return values
+    if isinstance(X, pd.Series):
+        return pd.Series(values[:, 0], X.index, name=X.name)
+    result = pd.DataFrame(values, frame.index, frame.columns, copy=False)
+    return convert_to(result, mtype(X, as_scitype="Panel")) if _is_other_panel(X) else result

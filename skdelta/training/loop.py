@@ -1,0 +1,220 @@
+"""Train any network: stop early on a hold-out, restore the best weights, then learn the hold-out."""
+
+import math
+import time
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from skdelta.networks.base import Batch, Network
+from skdelta.networks.layers import Dropout
+from skdelta.training.checkpoint import Checkpoint
+from skdelta.training.optimizer import ScheduleFreeAdamW, weights_of
+from skdelta.training.team import Team
+
+_REFIT_SHARE = 0.2  # of the steps and of the time
+_N_EVALUATIONS = 20
+_WARMUP = 50
+_DIVERGED = 1e6  # losses are in scaled units, and start near 1
+
+
+class Batches(Protocol):
+    def training(self, rng: np.random.Generator, with_hold_out: bool) -> Batch: ...
+
+    def validation(self) -> list[Batch]: ...
+
+
+@dataclass(frozen=True)
+class Plan:
+    max_steps: int
+    learning_rate: float
+    weight_decay: float
+    seed: int
+    betas: tuple[float, float] = (0.9, 0.99)
+    amsgrad: bool = False
+    patience: int = 5
+    max_time: float | None = None
+    refit: bool = True
+    compile: bool = False
+    verbose: bool = False
+    checkpoint: Checkpoint | None = None
+
+
+class Outcome(NamedTuple):
+    weights: Tensor  # to forecast with
+    held_out_weights: Tensor  # the best that never saw the hold-out, to calibrate with
+    history: list[tuple[int, float, float]]  # step, training loss, validation loss
+
+
+@dataclass
+class _Progress:
+    """With the optimiser's state, everything needed to resume."""
+
+    seed: int
+    best_weights: Tensor
+    last_step: int  # of the current phase
+    step: int = 0
+    refitting: bool = False
+    best_step: int = 0
+    best_loss: float = math.inf
+    stale: int = 0  # evaluations since the best
+    seconds: float = 0.0
+    history: list[tuple[int, float, float]] = field(default_factory=list)
+
+
+class _Objective(nn.Module):
+    """DistributedDataParallel and ``torch.compile`` both wrap a ``forward``."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, batch: Batch) -> Tensor:
+        return self.network.loss(batch)
+
+
+def train(network: Network, batches: Batches, plan: Plan, team: Team) -> Outcome:
+    with torch.enable_grad():
+        try:
+            return _Training(network, batches, plan, team).run()
+        finally:
+            network.eval()
+
+
+class _Training:
+    def __init__(self, network: Network, batches: Batches, plan: Plan, team: Team) -> None:
+        self.network, self.batches, self.plan, self.team = network, batches, plan, team
+        self.started = time.monotonic()
+        self.validation = batches.validation()
+        self.refits = plan.refit and bool(self.validation)
+        self.dropouts = [m for m in network.modules() if isinstance(m, Dropout) and m.rate]
+
+        objective = team.synchronize(_Objective(network))
+        self.objective = torch.compile(objective, dynamic=False) if plan.compile else objective
+        self.optimizer = ScheduleFreeAdamW(
+            network.parameters(),
+            plan.learning_rate,
+            plan.weight_decay,
+            plan.betas,
+            plan.amsgrad,
+            warmup=min(max(plan.max_steps // 20, 1), _WARMUP),
+        )
+        reserved = int(_REFIT_SHARE * plan.max_steps) if self.refits else 0
+        start = weights_of(network.parameters())
+        self.progress = _Progress(team.broadcast(plan.seed), start, plan.max_steps - reserved)
+        self.interval = max(self.progress.last_step // _N_EVALUATIONS, 10)
+
+    def run(self) -> Outcome:
+        if not self._resume():
+            self._evaluate([])  # the untrained network is a candidate: it is the baseline
+        plan, progress = self.plan, self.progress
+        silent = not (plan.verbose and self.team.leads)
+        with tqdm(total=plan.max_steps, initial=progress.step, unit="step", disable=silent) as bar:
+            if not progress.refitting:
+                self._run_phase(bar, time_share=1 - _REFIT_SHARE * self.refits)
+                if self.refits:
+                    self._begin_refit()
+            weights = progress.best_weights
+            if progress.refitting:
+                self._run_phase(bar, time_share=1)
+                # Having learnt the hold-out, a sound refit cannot do much worse on it.
+                if progress.history[-1][2] <= 1.2 * progress.best_loss:
+                    weights = self.optimizer.average
+            bar.total = progress.step
+        if plan.checkpoint and self.team.leads:
+            plan.checkpoint.remove()
+        return Outcome(weights.cpu(), progress.best_weights.cpu(), progress.history)
+
+    def _begin_refit(self) -> None:
+        progress = self.progress
+        wanted = max(int(progress.best_step * _REFIT_SHARE / (1 - _REFIT_SHARE)), 30)
+        progress.last_step = min(progress.step + wanted, self.plan.max_steps)
+        progress.refitting, progress.stale = True, 0
+        self.optimizer.restart(progress.best_weights)
+
+    def _run_phase(self, bar: tqdm, time_share: float) -> None:
+        progress, losses = self.progress, []
+        while progress.step < progress.last_step and progress.stale < self.plan.patience:
+            losses.append(self._step())
+            bar.update()
+            if self.plan.max_time is not None:
+                late = time.monotonic() - self.started > time_share * self.plan.max_time
+                if self.team.broadcast(late):
+                    progress.last_step = progress.step
+            if progress.step % self.interval == 0 or progress.step == progress.last_step:
+                self._evaluate(losses)
+                self._save()
+                losses = []
+                _, training, validation = progress.history[-1]
+                bar.set_postfix(training=training, validation=validation, refresh=False)
+
+    def _step(self) -> float:
+        progress = self.progress
+        # Seeding by the step leaves no generator state to save.
+        rng = np.random.default_rng([progress.seed, progress.step, self.team.rank])
+        batch = self.batches.training(rng, progress.refitting).to(self.network.device)
+        for dropout in self.dropouts:
+            dropout.seed.fill_(int(rng.integers(2**31)))
+        loss = self.objective(batch)
+        loss.backward()
+        self.optimizer.step()
+        progress.step += 1
+        if self.team.size == 1:  # a team waits for the next evaluation, to fail together
+            self._check(loss.item())
+        return loss.item()
+
+    def _evaluate(self, losses: list[float]) -> None:
+        progress, team = self.progress, self.team
+        training = validation = math.nan
+        if losses:
+            training = self._check(team.sum(sum(losses) / len(losses)) / team.size)
+        if self.validation:
+            validation = self._check(self._validation_loss())
+        progress.history.append((progress.step, training, validation))
+        self.network.train()
+        if progress.refitting:
+            return
+        progress.stale += 1
+        if not self.validation or validation < progress.best_loss:
+            progress.best_weights = self.optimizer.average.clone()
+            progress.best_step, progress.best_loss, progress.stale = progress.step, validation, 0
+
+    @torch.no_grad()
+    def _validation_loss(self) -> float:
+        self.optimizer.use_average()
+        self.network.eval()
+        share = self.validation[self.team.rank :: self.team.size]
+        total = sum(len(b) * self.network.loss(b.to(self.network.device)).item() for b in share)
+        self.optimizer.use_training_weights()
+        return self.team.sum(total) / sum(map(len, self.validation))
+
+    def _check(self, loss: float) -> float:
+        if not loss < _DIVERGED:
+            raise ValueError(
+                f"Training diverged: the loss is {loss:.3g} at step {self.progress.step}. "
+                f"Lower learning_rate, which is {self.plan.learning_rate:g}."
+            )
+        return loss
+
+    def _save(self) -> None:
+        if self.plan.checkpoint and self.team.leads:
+            self.progress.seconds = time.monotonic() - self.started
+            state = {"progress": vars(self.progress), "optimizer": self.optimizer.state_dict()}
+            self.plan.checkpoint.save(state)
+
+    def _resume(self) -> bool:
+        if self.plan.checkpoint is None:
+            return False
+        state = self.team.broadcast(self.plan.checkpoint.load() if self.team.leads else None)
+        if state is None:
+            return False
+        self.progress = _Progress(**state["progress"])
+        self.progress.best_weights = self.progress.best_weights.to(self.network.device)
+        self.started -= self.progress.seconds
+        self.optimizer.load_state_dict(state["optimizer"])
+        self.network.train()
+        return True

@@ -1,0 +1,98 @@
+"""Schedule-free AdamW (Defazio et al. 2024), with AMSGrad's running maximum as an option."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+_STATE = ("fast", "average", "square", "peak", "n_steps", "total_weight")
+
+
+class ScheduleFreeAdamW:
+    """Steps ``fast`` weights, and keeps their ``average``, which is the model to evaluate.
+
+    Gradients are taken between the two. All state lives in flat vectors, because a small network
+    on a CPU would otherwise spend longer on calls than on arithmetic.
+    """
+
+    def __init__(
+        self,
+        parameters: Iterable[nn.Parameter],
+        learning_rate: float,
+        weight_decay: float,
+        betas: tuple[float, float],
+        amsgrad: bool,
+        warmup: int,
+        max_norm: float = 1.0,
+    ) -> None:
+        self.parameters = [p for p in parameters if p.requires_grad]
+        self.learning_rate, self.betas, self.amsgrad = learning_rate, betas, amsgrad
+        self.warmup, self.max_norm = warmup, max_norm
+        # Biases and norms' scales do not decay.
+        self.decay = _flat(torch.full_like(p, weight_decay * (p.ndim > 1)) for p in self.parameters)
+        self.restart(weights_of(self.parameters))
+
+    def restart(self, weights: Tensor) -> None:
+        self.fast, self.average = weights.clone(), weights.clone()
+        self.square, self.peak = torch.zeros_like(weights), torch.zeros_like(weights)
+        self.n_steps, self.total_weight = 0, 0.0
+        self.use_training_weights()
+
+    @torch.no_grad()
+    def step(self) -> None:
+        """Apply the gradients, and clear them."""
+        gradient = _flat(torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters)
+        for parameter in self.parameters:
+            parameter.grad = None
+        gradient *= (self.max_norm / gradient.norm()).clamp(max=1)
+
+        self.n_steps += 1
+        square = self.square.mul_(self.betas[1]).addcmul_(
+            gradient, gradient, value=1 - self.betas[1]
+        )
+        if self.amsgrad:
+            square = torch.maximum(self.peak, square, out=self.peak)
+        gradient /= (square / (1 - self.betas[1] ** self.n_steps)).sqrt_().add_(1e-8)
+        gradient.addcmul_(self.decay, self._between())
+
+        warmth = min(self.n_steps / self.warmup, 1.0)
+        self.fast -= gradient.mul_(self.learning_rate * warmth)
+        self.total_weight += warmth**2
+        self.average.lerp_(self.fast, warmth**2 / self.total_weight)
+        self.use_training_weights()
+
+    def use_training_weights(self) -> None:
+        set_weights(self.parameters, self._between())
+
+    def use_average(self) -> None:
+        set_weights(self.parameters, self.average)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _STATE}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            setattr(self, name, value.to(self.decay.device) if torch.is_tensor(value) else value)
+        self.use_training_weights()
+
+    def _between(self) -> Tensor:
+        return self.fast.lerp(self.average, self.betas[0])
+
+
+def weights_of(parameters: Iterable[nn.Parameter]) -> Tensor:
+    """A flat copy of the trainable weights."""
+    return _flat(p.detach() for p in parameters if p.requires_grad)
+
+
+@torch.no_grad()
+def set_weights(parameters: Iterable[nn.Parameter], weights: Tensor) -> None:
+    trainable = [p for p in parameters if p.requires_grad]
+    for parameter, part in zip(
+        trainable, weights.split([p.numel() for p in trainable]), strict=True
+    ):
+        parameter.copy_(part.view_as(parameter))
+
+
+def _flat(tensors: Iterable[Tensor]) -> Tensor:
+    return torch.cat([tensor.reshape(-1) for tensor in tensors])

@@ -1,0 +1,58 @@
+"""The processes that train one network together. A team of one needs no process group."""
+
+import atexit
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import nn
+
+
+@dataclass(frozen=True)
+class Team:
+    device: torch.device
+    rank: int = 0
+    size: int = 1
+
+    @classmethod
+    def join(cls, device: torch.device, local_rank: int, **rendezvous: Any) -> "Team":
+        if device.type == "cuda":
+            device = torch.device("cuda", local_rank)
+            torch.cuda.set_device(device)
+        if not dist.is_initialized():
+            dist.init_process_group("nccl" if device.type == "cuda" else "gloo", **rendezvous)
+            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+        return cls(device, dist.get_rank(), dist.get_world_size())
+
+    @classmethod
+    def under_torchrun(cls, device: torch.device) -> "Team | None":
+        if "TORCHELASTIC_RUN_ID" not in os.environ:
+            return None
+        return cls.join(device, int(os.environ["LOCAL_RANK"]))
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def synchronize(self, module: nn.Module) -> nn.Module:
+        """Give everyone the leader's weights, and average gradients from now on."""
+        if self.size == 1:
+            return module
+        # Which layers a network uses depends on the data: it may have no dates, say.
+        return nn.parallel.DistributedDataParallel(module, find_unused_parameters=True)
+
+    def sum(self, number: float) -> float:
+        if self.size == 1:
+            return number
+        total = torch.tensor(number, dtype=torch.float64, device=self.device)
+        dist.all_reduce(total)
+        return total.item()
+
+    def broadcast(self, value: Any) -> Any:
+        """The leader's value."""
+        box = [value]
+        if self.size > 1:
+            dist.broadcast_object_list(box, src=0)
+        return box[0]

@@ -1,0 +1,130 @@
+"""Run the training loop where the user asked: here, in a torchrun job, or in new processes."""
+
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import traceback
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import torch
+
+from skdelta.networks.base import Network
+from skdelta.training import numa
+from skdelta.training.loop import Batches, Outcome, Plan, train
+from skdelta.training.team import Team
+
+_WORKER = "from skdelta.training.workers import work; work()"
+
+
+def run_training(
+    network: Network, batches: Batches, plan: Plan, n_workers: int | str, pin_node: int | None
+) -> Outcome:
+    if team := Team.under_torchrun(network.device):
+        return train(network.to(team.device), batches, plan, team)
+    placements = _place(n_workers, pin_node)
+    if len(placements) > 1:
+        return _launch(network, batches, plan, placements)
+    with numa.pinned(placements[0]):
+        return train(network, batches, plan, Team(network.device))
+
+
+def _place(n_workers: int | str, pin_node: int | None) -> Sequence[set[int] | None]:
+    """The cores of each worker, or None where it may roam."""
+    if pin_node is not None:
+        return [numa.cores_of(pin_node)]
+    if not isinstance(n_workers, str):
+        return [None] * n_workers
+    if not numa.can_pin():
+        warnings.warn(
+            "This platform cannot pin to NUMA nodes: training in one process.", stacklevel=2
+        )
+        return [None]
+    nodes = list(numa.numa_nodes().values())
+    return nodes if len(nodes) > 1 else [None]
+
+
+def _launch(
+    network: Network, batches: Batches, plan: Plan, placements: Sequence[set[int] | None]
+) -> Outcome:
+    """Workers are fresh interpreters that never import the user's script, so it needs no guard."""
+    device, size = network.device, len(placements)
+    if device.type == "cuda" and size > torch.cuda.device_count():
+        raise ValueError(f"n_workers asks for {size} GPUs, but {torch.cuda.device_count()} exist.")
+    with tempfile.TemporaryDirectory(prefix="skdelta-") as name, ExitStack() as stack:
+        folder = Path(name)
+        with (folder / "job").open("wb") as file:
+            pickle.dump((network.cpu(), batches, plan, device, placements), file)
+        network.to(device)
+        workers = []
+        for rank, cores in enumerate(placements):
+            n_threads = len(cores) if cores else max(torch.get_num_threads() // size, 1)
+            environment = {
+                "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+                **os.environ,
+                "OMP_NUM_THREADS": str(n_threads),
+                "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+            }
+            if sys.platform == "win32":  # has no fixed name for loopback
+                del environment["GLOO_SOCKET_IFNAME"]
+            command = [sys.executable, "-c", _WORKER, name, str(rank)]
+            worker = subprocess.Popen(command, stdin=subprocess.PIPE, env=environment)
+            stack.enter_context(worker)
+            stack.callback(worker.kill)
+            workers.append(worker)
+        _wait(workers, folder)
+        return pickle.loads((folder / "outcome").read_bytes())
+
+
+def _wait(workers: list[subprocess.Popen[bytes]], folder: Path) -> None:
+    while not any(codes := [worker.poll() for worker in workers]) and None in codes:
+        time.sleep(0.05)
+    if not any(codes):
+        return
+    # One failure makes the others fail in turn. Report the cause: a death, else the first error.
+    for rank, code in enumerate(codes):
+        if code and not (folder / f"error-{rank}").exists():
+            raise RuntimeError(
+                f"Training worker {rank} died with exit code {code}. If memory ran out, "
+                "lower n_workers or batch_size; set checkpoint to resume after such a crash."
+            )
+    first = min(folder.glob("error-*"), key=lambda path: path.stat().st_mtime_ns)
+    is_bad_input, message, trace = pickle.loads(first.read_bytes())
+    error = ValueError(message) if is_bad_input else RuntimeError(f"A worker failed: {message}")
+    error.add_note(trace)
+    raise error
+
+
+def work() -> None:
+    """A worker's whole life."""
+    folder, rank = Path(sys.argv[1]), int(sys.argv[2])
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    try:
+        network, batches, plan, device, placements = pickle.loads((folder / "job").read_bytes())
+        with numa.pinned(placements[rank]):
+            meeting = (folder / "meeting").as_uri()
+            team = Team.join(
+                device, rank, init_method=meeting, rank=rank, world_size=len(placements)
+            )
+            outcome = train(network.to(team.device), batches, plan, team)
+        if team.leads:
+            (folder / "outcome").write_bytes(pickle.dumps(outcome))
+        team.sum(0)  # nobody hangs up on a peer that is still listening
+    except BaseException as error:
+        report = isinstance(error, ValueError), str(error), traceback.format_exc()
+        (folder / f"partial-{rank}").write_bytes(pickle.dumps(report))
+        (folder / f"partial-{rank}").replace(folder / f"error-{rank}")
+        os._exit(1)
+    os._exit(0)
+
+
+def _end_with_parent() -> None:
+    """The pipe closes when the parent ends, however it ends."""
+    os.read(0, 1)
+    os._exit(1)
