@@ -1,14 +1,18 @@
 """DiffGPTDetector: anomalies as the points that surprise a DiffGPT."""
 
+import math
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from sktime.detection.base import BaseDetector
 
+from skdelta.data.cleaning import series_codes
 from skdelta.forecasters.diff_gpt import DiffGPTForecaster
 from skdelta.plain import FORMAT_VERSION, check_format, from_plain, to_plain
 from skdelta.rules import NonNegative, Rate, check
+
+_HELD_OUT = 0.2
 
 
 class DiffGPTDetector(BaseDetector):
@@ -20,9 +24,10 @@ class DiffGPTDetector(BaseDetector):
     Parameters
     ----------
     forecaster : DiffGPTForecaster, optional
-        Cloned and fitted. One with default settings if None.
+        Cloned and fitted, with the last fifth of the data held out. Defaults if None.
     contamination : float, default=0.01
-        Share of the fitted points that score above the threshold.
+        The most, as a share, of the fitted or of the held-out points that score above the
+        threshold.
     threshold : float, optional
         Flag scores above this instead.
     random_state : int, optional
@@ -49,7 +54,7 @@ class DiffGPTDetector(BaseDetector):
         "maintainers": "skdelta developers",
         "task": "anomaly_detection",
         "learning_type": "unsupervised",
-        "X_inner_mtype": "pd.DataFrame",
+        "X_inner_mtype": ["pd.DataFrame", "pd-multiindex"],
         "fit_is_empty": False,
         "capability:multivariate": True,
         "capability:missing_values": True,
@@ -75,13 +80,19 @@ class DiffGPTDetector(BaseDetector):
         forecaster = DiffGPTForecaster() if self.forecaster is None else self.forecaster.clone()
         if self.random_state is not None:
             forecaster.set_params(random_state=self.random_state)
-        self.forecaster_, self.threshold_ = forecaster.fit(X), self.threshold
-        if self.threshold is None:
-            scores = self._transform_scores(X).dropna()
-            if scores.empty:
-                raise ValueError("No point of X has the context to be scored. Fit on more data.")
-            self.threshold_ = float(scores.quantile(1 - self.contamination))
+        # The network knows what it trained on too well, so a part is kept from it.
+        self.forecaster_ = forecaster.set_params(validation_size=_HELD_OUT, refit=False).fit(X)
+        self.threshold_ = self._find_threshold(X) if self.threshold is None else self.threshold
         return self
+
+    def _find_threshold(self, X: pd.DataFrame) -> float:
+        scores = self._transform_scores(X)
+        if scores.isna().all():
+            raise ValueError("No point of X has the context to be scored. Fit on more data.")
+        held_out = scores.groupby(series_codes(scores.index)).apply(
+            lambda series: series.tail(math.ceil(_HELD_OUT * len(series)))
+        )
+        return float(np.nanmax([x.quantile(1 - self.contamination) for x in (scores, held_out)]))
 
     def _update(self, X: pd.DataFrame, y: Any = None) -> Self:
         self.forecaster_.update(X, update_params=False)

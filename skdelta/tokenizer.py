@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from numpy import ndarray
+from pandas.api.types import is_numeric_dtype
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.exceptions import NotFittedError as SklearnNotFittedError
 from sklearn.utils.validation import validate_data
@@ -13,6 +14,7 @@ from sktime.datatypes import convert_to, mtype
 from sktime.exceptions import NotFittedError as SktimeNotFittedError
 from sktime.transformations.base import BaseTransformer
 
+from skdelta.data.cleaning import is_flat
 from skdelta.data.grid import Grid
 from skdelta.data.mash import Mash
 from skdelta.data.panel import Panel
@@ -108,6 +110,9 @@ class DiffTokenizer(OneToOneFeatureMixin, BaseTransformer, TransformerMixin, Bas
     def inverse_transform(self, X: Any, y: Any = None) -> Any:
         """Values for the tokens of known rows, or for tokens that continue them with no gap."""
         self._check_fitted()
+        return self._inverse_transform(X)
+
+    def _inverse_transform(self, X: Any, y: Any = None) -> Any:
         frame = self._read(X, check_names=False)
         return _like(X, frame, self._history.decode(frame, _has_index(X), self._codec))
 
@@ -149,6 +154,8 @@ class DiffTokenizer(OneToOneFeatureMixin, BaseTransformer, TransformerMixin, Bas
         if _is_other_panel(X):
             X = convert_to(X, _FRAMES[1:])
         table = X.to_frame() if isinstance(X, pd.Series) else X
+        if isinstance(table, pd.DataFrame):
+            _check_numeric(table)
         options = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
         with warnings.catch_warnings():
             if isinstance(X, pd.Series) or not check_names:
@@ -196,10 +203,19 @@ class _NotFittedError(SklearnNotFittedError, SktimeNotFittedError):
     """Each library catches its own."""
 
 
+def _check_numeric(frame: pd.DataFrame) -> None:
+    for name, dtype in frame.infer_objects().dtypes.items():
+        if not is_numeric_dtype(dtype):
+            raise TypeError(
+                f"Column {name!r} must hold numbers, not categorical or other values of type "
+                f"{dtype}. Drop it, or convert it with pd.to_numeric."
+            )
+
+
 def _is_other_panel(X: Any) -> bool:
     """One of sktime's panel types that is not a frame with a MultiIndex."""
     if isinstance(X, pd.DataFrame):
-        return X.size > 0 and isinstance(X.iloc[0, 0], pd.Series)
+        return not is_flat(X)
     is_list = isinstance(X, list) and len(X) > 0 and isinstance(X[0], pd.DataFrame)
     return is_list or (isinstance(X, np.ndarray) and X.ndim == 3)
 

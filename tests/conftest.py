@@ -1,7 +1,10 @@
 import os
 
+import pytest
 import torch
 from hypothesis import settings
+
+from tests.helpers import FORECASTERS
 
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
@@ -11,3 +14,9 @@ torch.set_num_threads(1)
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(params=FORECASTERS, ids=lambda x: x.__name__.removesuffix("Forecaster"))
+def cls(request):
+    """Each exported forecaster class."""
+    return request.param

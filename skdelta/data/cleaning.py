@@ -11,6 +11,13 @@ Data = TypeVar("Data", pd.Series, pd.DataFrame)
 _TIME_INDEXES = pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex
 
 
+def is_flat(data: object) -> bool:
+    """Whether this is a pandas object, and not sktime's kind that has a series in each cell."""
+    if isinstance(data, pd.DataFrame):
+        return not (data.size and isinstance(data.iloc[0, 0], pd.Series))
+    return isinstance(data, pd.Series)
+
+
 def series_codes(index: pd.Index) -> ndarray:
     """Number each row's series, in order of first appearance."""
     codes = np.zeros(len(index), dtype=np.int64)

@@ -1,5 +1,7 @@
 """Find the seasonal period from the index and the data."""
 
+from functools import cache, partial
+
 import numpy as np
 import pandas as pd
 from numpy import ndarray
@@ -21,12 +23,18 @@ def infer_period(panel: Panel, grid: Grid) -> int:
     for period in _natural_periods(grid):
         if _strength(tracks, period, z=1.65) > 0:
             return period
-    strengths = {period: _strength(tracks, period, z=3.5) for period in _peaks(tracks)}
-    best = max(strengths.values(), default=0)
+    strength = cache(partial(_strength, tracks, z=3.5))
+    peaks = _peaks(tracks)
+    strongest = max(peaks, key=strength, default=1)
+    if not peaks or not strength(strongest):
+        return 1
     # Multiples of a period repeat as well as it does, or a little better.
-    good = [period for period, strength in strengths.items() if strength > max(0.7 * best, 0)]
-    strongest = max(good, key=strengths.__getitem__, default=1)
-    return min((p for p in good if min(strongest % p, -strongest % p) <= 1 + p // 50), default=1)
+    parts = {2, 3, 4, 5, 6, *(round(strongest / peak) for peak in peaks)}
+    for n in sorted((n for n in parts if 2 <= n <= strongest // 2), reverse=True):
+        period = max(strongest // n, -(-strongest // n), key=strength)
+        if strength(period) > 0.7 * strength(strongest):
+            return period
+    return strongest
 
 
 def _natural_periods(grid: Grid) -> list[int]:

@@ -11,7 +11,7 @@ from numpy import ndarray
 from sktime.datatypes import convert_to
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
-from skdelta.data.cleaning import check_unique_columns, tidy_index, tidy_targets
+from skdelta.data.cleaning import check_unique_columns, is_flat, tidy_index, tidy_targets
 from skdelta.data.context import Context
 from skdelta.data.schema import Rows
 from skdelta.forecasters import backtest, saving
@@ -220,16 +220,16 @@ class NeuralForecaster(Learner, BaseForecaster):
 
     def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> tuple:
         """Tidy pandas input first: sktime's checks refuse much of it without saying why."""
-        if isinstance(y, pd.Series | pd.DataFrame):
-            y = tidy_targets(y)
+        is_tidy = is_flat(y)
+        y = tidy_targets(y) if is_tidy else y
         if y is not None and self.is_fitted and not options:  # an update, not a pretrain
             y = self._match_fitted(y)
-        if not isinstance(X, pd.Series | pd.DataFrame):
-            return super()._check_X_y(X=X, y=y, **options)
-        X = tidy_index(pd.DataFrame(X), "X") if X.size else None
+        converted, y, *rest = super()._check_X_y(X=None if is_flat(X) else X, y=y, **options)
+        X = X if is_flat(X) else converted
+        X = tidy_index(pd.DataFrame(X), "X") if X is not None and X.size else None
         if X is not None:
             check_unique_columns(X, "X")
-        return X, *super()._check_X_y(y=y, **options)[1:]
+        return X, y if is_tidy or y is None else tidy_targets(y), *rest
 
     def _match_fitted(self, y: Any) -> Any:
         columns, schema = self._context.schema.columns, self._context.schema
@@ -238,7 +238,7 @@ class NeuralForecaster(Learner, BaseForecaster):
             ticks = self._context.panel.stops[0] + np.arange(len(y))
             values = y.reshape(len(y), -1)
             y = tidy_targets(pd.DataFrame(values, schema.index(0 * ticks, ticks), columns))
-        if not isinstance(y, pd.Series | pd.DataFrame):
+        if not is_flat(y):
             return y
         frame = pd.DataFrame(y)
         if len(columns) == 1 == frame.shape[1]:

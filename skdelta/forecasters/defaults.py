@@ -8,6 +8,7 @@ from numpy import ndarray
 from skdelta.data.references import week_length
 from skdelta.networks.base import Layout
 
+_TOO_FEW = 20  # points, which a network would only learn by heart
 _HORIZONS, _SEASONS, _WEEKS = 4, 6, 3  # that a context spans
 
 
@@ -32,4 +33,6 @@ def patch_length(layout: Layout, n_tokens: int) -> int:
 
 def max_steps(n_points: int, effort: float) -> int:
     """More data bears more training, with diminishing returns."""
+    if n_points < _TOO_FEW:
+        return 0
     return int(effort * np.clip(4 * math.sqrt(n_points), 300, 3000))

@@ -1,5 +1,6 @@
 """Run the backbone over a prompt and the patches after it."""
 
+from inspect import signature
 from typing import Any
 
 import torch
@@ -54,15 +55,22 @@ class Reader:
         if not self.backbone.is_causal:
             return run(torch.cat([words, patches], dim=1), 0, use_cache=False)
         # The prompt cannot see the patches, so it needs no backward pass.
-        cache = self._cache_of_task(model, device, len(ids))
-        run(words[:, n_task:], n_task, past_key_values=cache, use_cache=True)
-        return run(patches, ids.shape[1], past_key_values=cache, use_cache=True)
+        cached = _with_cache(model, self._cache_of_task(model, device, len(ids)))
+        run(words[:, n_task:], n_task, **cached)
+        return run(patches, ids.shape[1], **cached)
 
     def _cache_of_task(self, model: Any, device: torch.device, n_windows: int) -> Any:
         if device not in self._task_states:
-            output = model(input_ids=torch.tensor([self.task], device=device), use_cache=True)
-            self._task_states[device] = [(x.keys, x.values) for x in output.past_key_values.layers]
+            cache = import_transformers().DynamicCache()
+            model(input_ids=torch.tensor([self.task], device=device), **_with_cache(model, cache))
+            self._task_states[device] = [(layer.keys, layer.values) for layer in cache.layers]
         cache = import_transformers().DynamicCache()
         for layer, states in enumerate(self._task_states[device]):
             cache.update(*(x.expand(n_windows, -1, -1, -1) for x in states), layer)
         return cache
+
+
+def _with_cache(model: Any, cache: Any) -> dict[str, Any]:
+    """transformers renamed the argument within version 5."""
+    name = "cache" if "cache" in signature(model.forward).parameters else "past_key_values"
+    return {name: cache, "use_cache": True}

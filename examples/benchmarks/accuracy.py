@@ -1,0 +1,81 @@
+"""Accuracy with default settings, beside the peers."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import pandas as pd
+from sktime.datasets import load_airline
+from sktime.forecasting.naive import NaiveForecaster
+from sktime.performance_metrics.forecasting import mean_absolute_percentage_error
+
+from examples.benchmarks import datasets, peers
+from examples.benchmarks.datasets import Competition
+from examples.benchmarks.part import Options, Rows, Scores, default_models, untrained
+from examples.benchmarks.scoring import run_competition, run_rolling, timed
+from skdelta import DeltaProductForecaster, DiffGPTForecaster, TimeLLMForecaster
+
+PLOTTED = {
+    "m4": ("M4 Hourly", "MASE"),
+    "etth1": ("ETTh1", "thinned MSE"),
+    "m1": ("M1 monthly", "MASE"),
+}
+
+
+def m4(options: Options) -> Rows:
+    return _competition(options, datasets.m4_hourly(options.data))
+
+
+def m1(options: Options) -> Rows:
+    return _competition(options, datasets.m1_monthly())
+
+
+def etth1(options: Options) -> Rows:
+    data = datasets.etth1(options.data)
+
+    def run(model: Any) -> Scores:
+        is_slow = isinstance(model, DiffGPTForecaster | TimeLLMForecaster)
+        return run_rolling(model, data, every_origin=not is_slow)
+
+    yield from _peers(options, data, peers.naive_rolling, peers.ets_rolling, peers.neural_rolling)
+    yield from options.compare(untrained() | default_models(), run)
+
+
+def airline(options: Options) -> Rows:
+    y = load_airline()
+
+    def run(model: Any) -> Scores:
+        fit = timed(model.fit, y[:-12], fh=12)[1]
+        return {
+            "MAPE, %": 100 * mean_absolute_percentage_error(y[-12:], model.predict()),
+            "fit, s": fit,
+        }
+
+    yield "seasonal naive", run(NaiveForecaster(sp=12))
+    yield from options.compare(untrained() | default_models(), run)
+
+
+def variants(options: Options) -> Rows:
+    """DeltaProduct on M4 Hourly: short fits, weaving and the number of Householder steps."""
+    changes = [("max_steps", 100), ("max_steps", 200), ("weaving", False)]
+    changes += [("n_householder", 1), ("n_householder", 3)]
+    models = {f"`{k}={x}`": DeltaProductForecaster().set_params(**{k: x}) for k, x in changes}
+    return options.compare(models, partial(run_competition, data=datasets.m4_hourly(options.data)))
+
+
+def _competition(options: Options, data: Competition) -> Rows:
+    runs = peers.naive_competition, peers.ets_competition, peers.neural_competition
+    yield from _peers(options, data, *runs)
+    yield from options.compare(untrained() | default_models(), partial(run_competition, data=data))
+
+
+def _peers(options: Options, data: Any, naive: Callable, ets: Callable, neural: Callable) -> Rows:
+    for row, run in (("seasonal naive", naive), ("AutoETS", ets)):
+        if options.wants(row):
+            yield row, run(data)
+    for row in filter(options.wants, ("NHITS", "PatchTST")):
+        runs = [neural(row, data, seed) for seed in range(options.n_seeds)]
+        yield row, pd.DataFrame(runs).mean().to_dict() | {"seeds": len(runs)}
+
+
+PARTS = {part.__name__: part for part in (m4, etth1, m1, airline, variants)}

@@ -1,0 +1,88 @@
+"""Time, memory and file size as the data and the number of workers grow."""
+
+import multiprocessing
+import pickle
+import re
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+
+from examples.benchmarks import datasets
+from examples.benchmarks.part import Options, Rows, Scores
+from examples.benchmarks.scoring import timed
+from skdelta import DeltaProductForecaster
+from skdelta.networks.head import QuantileNetwork
+from skdelta.training.optimizer import ScheduleFreeAdamW
+
+
+def growth(options: Options) -> Rows:
+    """Each row runs in a new process, whose peak memory includes Python, torch and the data."""
+    cases = {
+        "1,000 x 500, 1,000 steps": (partial(datasets.synthetic_panel, 1000, 500), 24, 1000),
+        "10,000 x 500, 1,000 steps": (partial(datasets.synthetic_panel, 10_000, 500), 24, 1000),
+        "100,000 x 200, defaults": (partial(datasets.synthetic_panel, 100_000, 200), 24, None),
+        "M4 Hourly, defaults": (partial(_m4_panel, options.data), 48, None),
+    }
+    for row in filter(options.wants, cases):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            yield row, pool.submit(_fit_and_predict, *cases[row]).result()
+
+
+def workers(_: Options) -> Rows:
+    y, n_threads, rates = datasets.synthetic_panel(100, 700), torch.get_num_threads(), []
+    for n_workers in (1, 2):
+        torch.set_num_threads(n_workers)  # which the workers share out, one each
+        model = DeltaProductForecaster(n_workers=n_workers, validation_size=0, random_state=0)
+        _, few, many = (timed(model.set_params(max_steps=n).fit, y, fh=48)[1] for n in (1, 20, 520))
+        rates.append(500 * n_workers * model.batch_size / (many - few))
+        yield (
+            f"`n_workers={n_workers}`",
+            {"windows a second": rates[-1], "ratio": rates[-1] / rates[0]},
+        )
+    torch.set_num_threads(n_threads)
+
+
+def pickles(_: Options) -> Rows:
+    for length in (10_000, 1_000_000):
+        y = datasets.synthetic_panel(1, length).loc[0, "y"]
+        model = DeltaProductForecaster(max_steps=20, random_state=0).fit(y, fh=24)
+        yield f"{length:,} points", {"bytes": len(pickle.dumps(model))}
+
+
+def _m4_panel(folder: Path) -> pd.DataFrame:
+    return datasets.as_panel(datasets.m4_hourly(folder).train)
+
+
+def _fit_and_predict(load: Callable[[], pd.DataFrame], horizon: int, n_steps: int | None) -> Scores:
+    inside: list[float] = []
+
+    def count(owner: type, name: str) -> None:
+        method = getattr(owner, name)
+
+        def counted(*args: Any, **kwargs: Any) -> Any:
+            result, seconds = timed(method, *args, **kwargs)
+            inside.append(seconds)
+            return result
+
+        setattr(owner, name, counted)
+
+    count(QuantileNetwork, "quantiles")
+    count(torch.Tensor, "backward")
+    count(ScheduleFreeAdamW, "step")
+    model, scores = DeltaProductForecaster(max_steps=n_steps, random_state=0), {}
+    if n_steps:
+        model.set_params(patience=n_steps)
+    for name, call in (("fit", partial(model.fit, load(), fh=horizon)), ("predict", model.predict)):
+        inside.clear()
+        seconds = timed(call)[1]
+        scores |= {f"{name}, s": seconds, f"{name} outside the network": 1 - sum(inside) / seconds}
+    peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]  # Linux, in kB
+    return scores | {"peak, GB": int(peak) * 1024 / 1e9}
+
+
+PARTS = {part.__name__: part for part in (growth, workers, pickles)}

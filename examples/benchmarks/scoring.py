@@ -1,0 +1,96 @@
+"""Fit a forecaster under a protocol, and score it. Peers' forecasts get the same scores."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+from sktime.split import ExpandingWindowSplitter
+
+from examples.benchmarks.datasets import Competition, Rolling, as_panel
+from examples.benchmarks.part import Scores
+
+LEVELS = [0.025, 0.1, 0.5, 0.9, 0.975]
+STRIDE = 25  # between thinned origins; prime to 24, so that they visit every hour
+
+
+def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return function(*args, **kwargs), time.perf_counter() - start
+
+
+def median_time(function: Callable[[], Any], repeats: int = 5) -> float:
+    """After one call to warm up."""
+    function()
+    return float(np.median([timed(function)[1] for _ in range(repeats)]))
+
+
+def coverages(truth: ndarray, quantiles: ndarray) -> Scores:
+    return {
+        name: float(((quantiles[..., i] <= truth) & (truth <= quantiles[..., -1 - i])).mean())
+        for name, i in (("80% covers", 1), ("95% covers", 0))
+    }
+
+
+def competition_scores(data: Competition, quantiles: ndarray) -> Scores:
+    """For quantiles (series, horizon, LEVELS)."""
+    truth, (low, _, median, _, high) = data.test, np.moveaxis(quantiles, -1, 0)
+    scale = np.array([[np.abs(y[data.sp :] - y[: -data.sp]).mean()] for y in data.train])
+    error = np.abs(truth - median)
+    interval = high - low + 40 * ((low - truth).clip(0) + (truth - high).clip(0))
+    return {
+        "sMAPE": (200 * error / (np.abs(truth) + np.abs(median))).mean(),
+        "MASE": (error / scale).mean(),
+        "MSIS": (interval / scale).mean(),
+    } | coverages(truth, quantiles)
+
+
+def rolling_scores(data: Rolling, everywhere: ndarray | None, thinned: ndarray) -> Scores:
+    """For medians (origins, horizon, columns), and quantiles at the thinned origins."""
+    scores, truth = {}, data.truth(data.origins[::STRIDE])
+    if everywhere is not None:
+        error = data.truth(data.origins) - everywhere
+        scores = {"MSE": (error**2).mean(), "MAE": np.abs(error).mean()}
+    return (
+        scores
+        | {"thinned MSE": ((truth - thinned[..., 2]) ** 2).mean()}
+        | coverages(truth, thinned)
+    )
+
+
+def run_competition(model: Any, data: Competition) -> Scores:
+    model = model.clone().set_params(sp=data.sp)
+    fit = timed(model.fit, as_panel(data.train), fh=data.horizon)[1]
+    quantiles, predict = timed(model.predict_quantiles, alpha=LEVELS)
+    scores = competition_scores(data, quantiles.to_numpy().reshape(*data.test.shape, -1))
+    return scores | {"fit, s": fit, "predict, s": predict}
+
+
+def fit_rolling(model: Any, data: Rolling) -> tuple[Any, float]:
+    """The validation rows stop the training and calibrate, but are not trained on."""
+    model = model.clone().set_params(validation_size=data.n_seen - data.n_train, refit=False)
+    return timed(model.fit, data.y[: data.n_seen], fh=data.horizon)
+
+
+def medians_everywhere(model: Any, data: Rolling) -> ndarray:
+    """(origins, horizon, columns), from the batched backtest."""
+    parts, y = [], data.y
+    for start in range(0, len(data.origins), 500):  # its table grows with the square of the origins
+        origins = data.origins[start : start + 500]
+        cv = ExpandingWindowSplitter(range(1, data.horizon + 1), initial_window=int(origins[0]))
+        table = model.update_predict(y[: origins[-1] + data.horizon], cv, update_params=False)
+        table, at = table.to_numpy().reshape(len(table), len(origins), -1), np.arange(len(origins))
+        parts.append(table[at[:, None] + np.arange(data.horizon), at[:, None]])
+    return np.concatenate(parts)
+
+
+def run_rolling(model: Any, data: Rolling, every_origin: bool = True) -> Scores:
+    model, fit = fit_rolling(model, data)
+    everywhere = medians_everywhere(model, data) if every_origin else None
+    thinned = []
+    for origin in data.origins[::STRIDE]:
+        model.update(data.y[origin - STRIDE : origin], update_params=False)
+        quantiles = model.predict_quantiles(alpha=LEVELS).to_numpy()
+        thinned.append(quantiles.reshape(data.horizon, -1, len(LEVELS)))
+    return rolling_scores(data, everywhere, np.stack(thinned)) | {"fit, s": fit}

@@ -1,0 +1,21 @@
+"""The tokenizer in a scikit-learn pipeline, and what a small vocabulary costs."""
+
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
+from sklearn.pipeline import make_pipeline
+from sktime.datasets import load_airline, load_macroeconomic
+
+from skdelta import DiffTokenizer
+
+# Okun's law: unemployment rises when output falls. It shows in changes, not in levels.
+economy = load_macroeconomic()
+X, change = economy[["realgdp", "realinv"]], economy["unemp"].diff().fillna(0)
+pipeline = make_pipeline(DiffTokenizer(), LinearRegression())
+search = GridSearchCV(pipeline, {"difftokenizer__order": [0, 1, 2]}, cv=TimeSeriesSplit(3))
+print("Best:", search.fit(X, change).best_params_)
+
+y = load_airline()
+for vocab_size in (16, 64, 256):
+    tokenizer = DiffTokenizer(vocab_size, lag=12)
+    error = (tokenizer.inverse_transform(tokenizer.fit_transform(y)) - y).abs().max()
+    print(f"{vocab_size} tokens: bins of {tokenizer.bin_width_[0]:.2f}, largest error {error:.2f}")

@@ -1,0 +1,85 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.helpers import assert_close, capable, noise, panel, tiny, wave
+
+ALPHA = [0.1, 0.5, 0.9]
+
+
+def quantiles(cls, y, **changes):
+    return tiny(cls, **changes).fit(y, fh=3).predict_quantiles(alpha=ALPHA).to_numpy()
+
+
+@pytest.mark.parametrize("dtype", ["int64", "float32", "Int64", "Float64"])
+def test_any_numeric_type_gives_the_float64_result(cls, dtype):
+    y = (10 * wave()).round()
+    found = tiny(cls).fit(y.astype(dtype), fh=3).predict()
+    pd.testing.assert_series_equal(found, tiny(cls).fit(y, fh=3).predict())
+
+
+@pytest.mark.parametrize("gap", [np.s_[:9], np.s_[25:34], np.s_[-4:], np.s_[-30:]], ids=str)
+def test_missing_values_are_not_read_as_zero(cls, gap):
+    y = wave() + 1000
+    y.iloc[gap] = np.nan
+    assert_close(quantiles(cls, y, context_length=12)[:, 1], 1010, 8)
+
+
+def test_bad_values_are_named(cls):
+    y = panel({key: pd.DataFrame({"a": wave(), "b": wave()}) for key in ("north", "south")})
+    infinite, empty = y.copy(), y.copy()
+    infinite.loc[("south", 7), "b"] = np.inf
+    empty.loc["south", "b"] = np.nan
+    for bad in (infinite, empty):
+        with pytest.raises(ValueError, match="'b'.*south"):
+            tiny(cls).fit(bad, fh=1)
+
+
+@pytest.mark.parametrize("length", [1, 2, 10, 39])
+def test_short_series_get_a_sensible_forecast(cls, length):
+    model = capable(cls).fit(wave(length), fh=3)
+    assert_close(model.predict(), 10, 7)
+    assert np.isfinite(model.predict_interval()).all(axis=None)
+
+
+def test_one_very_short_series_does_not_stop_a_panel(cls):
+    found = tiny(cls, validation_size=None).fit(panel([wave(), wave(1) + 90]), fh=3).predict()
+    assert_close(found.loc[1], 100, 1)
+
+
+@pytest.mark.parametrize("constant", [0.0, 5.0])
+def test_a_constant_stays_constant(cls, constant):
+    assert_close(quantiles(cls, pd.Series(np.full(50, constant))), constant, 1e-9)
+
+
+def test_spikes_and_counts_keep_the_size_of_the_data(cls):
+    counts = np.random.default_rng(0).poisson(0.3, 80) * 3.0
+    for y in (np.append(np.zeros(50), 100.0), counts):
+        found = quantiles(cls, pd.Series(y), validation_size=None)
+        assert found.min() >= 0
+        assert found.max() <= 3 * y.max()
+
+
+@pytest.mark.parametrize(("a", "b"), [(1e6, 0), (1e-6, 0), (1, 1e9), (2, -50)])
+def test_forecasts_follow_the_units(cls, a, b):
+    plain = {"log_scale": False, "non_negative": False} if b else {}
+    found = quantiles(cls, a * wave() + b, **plain)
+    assert_close((found - b) / a, quantiles(cls, wave(), **plain), 1e-3)
+
+
+def test_non_negative_turns_off(cls):
+    y = pd.Series(np.abs(noise(60)).round())
+    lowest = [
+        tiny(cls, non_negative=x).fit(y, fh=3).predict_quantiles(alpha=0.01).min(axis=None)
+        for x in (True, False)
+    ]
+    assert lowest[0] == 0 > lowest[1]
+
+
+def test_the_log_scale_widens_upwards(cls):
+    y = pd.Series(np.exp(np.linspace(0, 4, 80) + 0.2 * noise(80)))
+    skews = []
+    for log_scale in ("auto", False):
+        low, median, high = quantiles(cls, y, max_steps=0, sp=1, log_scale=log_scale)[0]
+        skews.append((high - median) / (median - low))
+    assert skews[0] > 1.15 > skews[1]

@@ -1,0 +1,66 @@
+"""Small forecasters and small data."""
+
+import numpy as np
+import pandas as pd
+import torch
+
+import skdelta
+
+FORECASTERS = [getattr(skdelta, name) for name in skdelta.__all__ if name.endswith("Forecaster")]
+
+
+def tiny(forecaster_class, **changes):
+    """Quick to fit, yet trained enough that every layer bears on the forecast."""
+    fixed = {"max_steps": 3, "validation_size": 0, "random_state": 0}
+    return forecaster_class(**(forecaster_class.get_test_params()[0] | fixed | changes))
+
+
+def capable(forecaster_class, **changes):
+    """The defaults, but for a backbone that needs no download."""
+    backbone = {
+        k: x for k, x in forecaster_class.get_test_params()[1].items() if k in ("llm", "d_ff")
+    }
+    return forecaster_class(**(backbone | {"random_state": 0} | changes))
+
+
+def noise(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape)
+
+
+def wave(length=60, index=None, seed=0):
+    values = 10 + 3 * np.sin(np.arange(length) * np.pi / 3) + 0.3 * noise(length, seed=seed)
+    return pd.Series(values, index, name="y")
+
+
+def panel(series):
+    series = series if isinstance(series, dict) else dict(enumerate(series))
+    frames = {
+        key: pd.DataFrame(pd.Series(y, name="y") if y.ndim == 1 else y) for key, y in series.items()
+    }
+    return pd.concat(frames, names=["series", "time"])
+
+
+def weights(forecaster):
+    return torch.nn.utils.parameters_to_vector(forecaster.network_.parameters()).detach().clone()
+
+
+def assert_close(actual, expected, tolerance=1e-4):
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance, equal_nan=False)
+
+
+def r_squared(truth, forecast):
+    truth, forecast = np.ravel(truth), np.ravel(forecast)
+    return 1 - ((truth - forecast) ** 2).mean() / truth.var()
+
+
+def backtest(forecaster, y, X, origins, horizon, ahead=None):
+    """Forecasts (origins, horizon, ...) made one by one."""
+    forecasts, last = [], origins[0] - 1
+    for origin in origins:
+        forecaster.update(
+            y[last:origin], None if X is None else X[last:origin], update_params=False
+        )
+        future = None if ahead is None else ahead[origin : origin + horizon]
+        forecasts.append(forecaster.predict(range(1, horizon + 1), future).to_numpy())
+        last = origin
+    return np.stack(forecasts)

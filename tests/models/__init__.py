@@ -1,0 +1,1 @@
+"""Each model against plain oracles and worked values."""

@@ -1,0 +1,25 @@
+"""sktime's and scikit-learn's own checks."""
+
+import pytest
+from sklearn.utils.estimator_checks import parametrize_with_checks
+from sktime.utils.estimator_checks import check_estimator
+
+import skdelta
+
+
+@pytest.mark.parametrize("name", skdelta.__all__)
+def test_sktime_checks(name):
+    results = check_estimator(getattr(skdelta, name), raise_exceptions=False, verbose=False)
+    assert len(results) > 30
+    assert {test: result for test, result in results.items() if result != "PASSED"} == {}
+
+
+@parametrize_with_checks(
+    [skdelta.DiffTokenizer()],
+    expected_failed_checks=lambda _: dict.fromkeys(
+        ["check_methods_sample_order_invariance", "check_methods_subset_invariance"],
+        "a difference depends on the row before",
+    ),
+)
+def test_sklearn_checks(estimator, check):
+    check(estimator)
