@@ -1,25 +1,25 @@
-"""Find two faults planted in Mauna Loa's weekly CO2 readings. Saves anomalies.png.
+"""Find the irregular beats in an ECG from the MIT-BIH Arrhythmia Database. Saves anomalies.png."""
 
-The readings are Keeling and Whorf's, as statsmodels ships them.
-"""
+from importlib.resources import files
 
 import matplotlib.pyplot as plt
-from statsmodels.datasets import co2
+import pandas as pd
 
 from skdelta import DiffGPTDetector
 
-y = co2.load().data["co2"]
-past, recent = y[:-200], y[-200:].copy()
-recent.iloc[[40, 130]] += [3, -3]
+ecg = pd.read_csv(files("sktime") / "datasets/data/mitdb/mitdb.csv")
+past, recent = ecg["data"][:5000], ecg["data"][5000:]
 
-detector = DiffGPTDetector(contamination=0.002, random_state=0).fit(past)
+detector = DiffGPTDetector(contamination=0.001, random_state=0).fit(past)
 scores, flagged = detector.transform_scores(recent), recent.iloc[detector.predict(recent)["ilocs"]]
-print(flagged)
+print(
+    f"{len(flagged)} points flagged, {ecg['label'][flagged.index].sum()} of them labelled abnormal"
+)
 
 figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(10, 5), layout="constrained")
 top.plot(recent)
 top.plot(flagged, "ro", label="flagged")
-top.set(ylabel="CO2, ppm")
+top.set(ylabel="ECG, mV")
 top.legend()
 bottom.plot(scores)
 bottom.axhline(detector.threshold_, color="red", linestyle=":")

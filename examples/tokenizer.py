@@ -3,16 +3,16 @@
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
-from sktime.datasets import load_airline, load_macroeconomic
+from sktime.datasets import load_airline, load_uschange
 
 from skdelta import DiffTokenizer
 
-# Okun's law: unemployment rises when output falls. It shows in changes, not in levels.
-economy = load_macroeconomic()
-X, change = economy[["realgdp", "realinv"]], economy["unemp"].diff().fillna(0)
+# Growth in consumption follows the changes in income and savings, not their levels.
+growth, changes = load_uschange()
+levels = changes[["Income", "Savings"]].cumsum().to_numpy()
 pipeline = make_pipeline(DiffTokenizer(), LinearRegression())
-search = GridSearchCV(pipeline, {"difftokenizer__order": [0, 1, 2]}, cv=TimeSeriesSplit(3))
-print("Best:", search.fit(X, change).best_params_)
+search = GridSearchCV(pipeline, {"difftokenizer__order": [1, 2]}, cv=TimeSeriesSplit(3))
+print("Best:", search.fit(levels, growth).best_params_, f"R2 {search.best_score_:.2f}")
 
 y = load_airline()
 for vocab_size in (16, 64, 256):

@@ -124,7 +124,7 @@ class DiffGPTDetector(BaseDetector):
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         check_format(saved)
-        vars(self).update(from_plain(saved["attributes"]))
+        self.__dict__.update(from_plain(saved["attributes"]))
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

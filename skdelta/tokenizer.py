@@ -175,7 +175,7 @@ class DiffTokenizer(OneToOneFeatureMixin, BaseTransformer, TransformerMixin, Bas
         """Forget the fit, but not what scikit-learn has noted on this object."""
         kept = {name: vars(self)[name] for name in _SKLEARN_STATE if name in vars(self)}
         super().reset()
-        vars(self).update(kept)
+        self.__dict__.update(kept)
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -192,7 +192,7 @@ class DiffTokenizer(OneToOneFeatureMixin, BaseTransformer, TransformerMixin, Bas
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         check_format(saved)
-        vars(self).update(from_plain(saved["attributes"], _RECORDS))
+        self.__dict__.update(from_plain(saved["attributes"], _RECORDS))
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -151,6 +152,21 @@ def test_one_node_stays_in_this_process(topology, monkeypatch, pinning):
     tiny(DeltaProductForecaster, **pinning).fit(wave(), fh=3)
     assert during == [{min(before)} if "pin_node" in pinning else before]
     assert os.sched_getaffinity(0) == before
+
+
+@needs_pinning
+def test_two_nodes_get_a_worker_each(topology):
+    cores = os.sched_getaffinity(0)
+    topology(min(cores), max(cores))
+    model = tiny(DeltaProductForecaster, n_workers="numa", max_steps=400)
+    with ThreadPoolExecutor(1) as pool:
+        fit = pool.submit(model.fit, wave(), fh=3)
+        wait_for(
+            lambda: (
+                sorted(x.cpu_affinity() for x in running_workers()) == [[min(cores)], [max(cores)]]
+            )
+        )
+        assert_close(fit.result().predict(), wave(63)[60:], 2)
 
 
 def test_a_platform_that_cannot_pin_says_so(monkeypatch):

@@ -20,7 +20,7 @@ from skdelta.data.windows import Windows
 from skdelta.networks.base import Batch, Layout, ValueBatch
 
 _TINY = 1e-20
-_UW = 0.0
+_UW = 0.5
 _LARGEST_REFERENCE = 1.5
 _LIMIT = 50.0  # on anything measured in typical changes, so that one outlier cannot swamp a batch
 

@@ -143,7 +143,7 @@ def _carry(steps: ndarray, order: int, limit: int) -> ndarray:
     owed = np.zeros_like(steps)
     debt = np.zeros((order, steps.shape[1]))  # what is owed, then its successive differences
     t = 0
-    for first in np.flatnonzero((np.abs(steps) > limit).any(axis=1)):
+    for first in np.flatnonzero((np.abs(steps) > limit).any(axis=1)).tolist():
         t = max(t, first)
         while t < len(steps) and (t == first or debt.any()):
             paid = (steps[t] + _repayment(debt, limit)).clip(-limit, limit)

@@ -19,9 +19,8 @@ class Panel:
     @classmethod
     def blank(cls, starts: ndarray, stops: ndarray, n_columns: int, n_covariates: int) -> "Panel":
         n_rows = int((stops - starts).sum())
-        return cls(
-            *(np.full((n_rows, n), np.nan) for n in (n_columns, n_covariates)), starts, stops
-        )
+        values, covariates = (np.full((n_rows, n), np.nan) for n in (n_columns, n_covariates))
+        return cls(values, covariates, starts, stops)
 
     @property
     def n_series(self) -> int:

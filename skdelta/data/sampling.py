@@ -12,7 +12,8 @@ from skdelta.networks.base import Batch
 
 _VALIDATION_BATCHES = 16
 _HELD_OUT = 0.15
-_RECENCY, _REFIT_RECENCY = 1.0, 2.5  # 1 draws all origins alike; more favours the late ones
+_REFIT_RECENCY = 2.5  # 1 draws all origins alike; more favours the late ones
+_CROPPED, _LONGEST_CROP = 0.4, 0.6  # share of windows that lose their start; of the context
 _LEAST_HISTORY = 0.4  # share of a series that precedes its first origin, if the context is longer
 _LENGTH_WEIGHT = 0.5  # 0 weighs series alike, 1 weighs windows alike
 _HIDDEN_COVARIATES = 0.1  # share of windows whose future covariates get gaps, as users' X may have
@@ -30,12 +31,17 @@ class Sampler:
         """A random batch. With the hold-out, recent windows are favoured."""
         first, stop, shares = self._whole if with_hold_out else self._before_hold_out
         series = np.searchsorted(shares, rng.random(self.batch_size), side="right")
-        age = rng.random(self.batch_size) ** (_REFIT_RECENCY if with_hold_out else _RECENCY)
+        age = rng.random(self.batch_size) ** (_REFIT_RECENCY if with_hold_out else 1)
         ticks = stop[series] - 1 - (age * (stop - first)[series]).astype(np.int64)
         origins = Origins(series, ticks, rng.integers(self.source.n_groups, size=self.batch_size))
 
         layout = self.source.layout
         windows = self.source.cut(origins, layout.prediction_length, known_until=stop[series])
+        if layout.seasonal_framing:
+            # Else a short series' padding tells the network which origin it is looking at.
+            cropped = rng.random((self.batch_size, 1)) < _CROPPED
+            crop = cropped * rng.random(cropped.shape) * _LONGEST_CROP * layout.context_length
+            windows.values[np.arange(windows.values.shape[1]) < crop] = np.nan
         if layout.n_covariates:
             rate = rng.random((self.batch_size, 1))
             rate *= rng.random((self.batch_size, 1)) < _HIDDEN_COVARIATES

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 from scipy.special import ndtri
+from torch import Tensor
 
 from skdelta.data.framing import last_observed, typical_size
 from skdelta.data.mash import MISSING, Mash
@@ -95,16 +96,16 @@ class TokenFraming:
             values, width = rows.values[:, which], rows.width[which]
             tokens[:, which] = mash.encode(values, np.where(width > 0, width, np.inf))[0]
             scored[:, which] = ~np.isnan(values) & np.isnan(mash.starts(values)) & (width > 0)
-        tokens, scored = (
-            x.reshape(n_steps, n_windows, -1).swapaxes(0, 1) for x in (tokens, scored)
-        )
+
+        def by_window(array: ndarray) -> Tensor:
+            return torch.from_numpy(array.reshape(n_steps, n_windows, -1).swapaxes(0, 1).copy())
 
         zero = self.vocab_size // 2
         covariates = np.rint(windows.covariates * (zero / DOMAIN)).clip(1 - zero, zero - 1) + zero
         covariates = np.nan_to_num(covariates, nan=MISSING).astype(np.int64)
         return TokenBatch(
-            tokens=torch.from_numpy(np.concatenate([covariates, tokens], axis=2)),
-            scored=torch.from_numpy(np.ascontiguousarray(scored)),
+            tokens=torch.cat([torch.from_numpy(covariates), by_window(tokens)], dim=2),
+            scored=by_window(scored),
             calendar=None if windows.calendar is None else torch.tensor(windows.calendar),
         )
 

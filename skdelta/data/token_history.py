@@ -78,8 +78,7 @@ class History:
 
     def decode(self, tokens: pd.DataFrame, has_index: bool, codec: Codec) -> ndarray:
         if not any(mash.order for mash in codec.mashes):
-            placed = Placed.on(None, tokens)
-            return codec.decode(placed.panel, np.full(tokens.shape, np.nan))
+            return codec.decode(Placed.on(None, tokens).panel, np.full(tokens.shape, np.nan))
         placed = self._place(tokens, has_index)
         if placed is None or not self._touches(placed).all():
             raise ValueError(

@@ -208,7 +208,7 @@ class NeuralForecaster(Learner, BaseForecaster):
     def _as_update(self, y: Any, X: Any) -> tuple[pd.DataFrame, pd.DataFrame | None]:
         """More of the fitted data as tidy frames. sktime's checks take notes, so on a copy."""
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _converter_store_y=dict(self._converter_store_y))
+        twin.__dict__.update(vars(self), _converter_store_y=dict(self._converter_store_y))
         X, y = twin._check_X_y(X=X, y=y)[:2]
         return y, X
 
@@ -284,5 +284,5 @@ class NeuralForecaster(Learner, BaseForecaster):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = object.__new__(type(self))
-        vars(twin).update(deepcopy(vars(self), memo))
+        twin.__dict__.update(deepcopy(vars(self), memo))
         return twin

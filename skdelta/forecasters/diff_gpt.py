@@ -155,7 +155,7 @@ class DiffGPTForecaster(NeuralForecaster):
         origins, which = np.unique([rows.series, rows.ticks - step], axis=1, return_inverse=True)
 
         scores = []
-        for _, windows in source.ahead(*origins, horizon, hide=False):
+        for _, windows in source.ahead(origins[0], origins[1], horizon, hide=False):
             batch = framing.batch(windows).to(self._gpt.device)
             surprise = self._gpt.surprise(batch, horizon)
             surprise[~batch.scored[:, -horizon:]] = torch.nan

@@ -24,7 +24,7 @@ def as_horizon(fh: Any) -> ForecastingHorizon:
 
 
 def steps_ahead(fh: ForecastingHorizon, grid: Grid, stops: ndarray) -> ndarray:
-    """(B, len(fh)): how far ahead, from 1, each wanted row lies for series that end at ``stops``."""
+    """(B, len(fh)): how far ahead, from 1, each wanted row lies for series ending at ``stops``."""
     values = fh.to_pandas()
     if _counts_steps(fh):
         return np.broadcast_to(values.to_numpy(np.int64), (len(stops), len(values)))

@@ -12,6 +12,7 @@ import pandas as pd
 import torch
 from numpy import ndarray
 from sktime.forecasting.base import ForecastingHorizon
+from torch import Tensor
 
 from skdelta.data.calendar import learnable_cycles
 from skdelta.data.context import Context
@@ -30,6 +31,7 @@ from skdelta.forecasters.parameters import SharedParameters
 from skdelta.networks.base import Layout, Network
 from skdelta.rules import check_parameters
 from skdelta.runtime import resolve_device, resolve_seed, seeded
+from skdelta.training.calibration import fit_stretch, transfer_stretch
 from skdelta.training.checkpoint import Checkpoint
 from skdelta.training.loop import Plan
 from skdelta.training.optimizer import set_weights, weights_of
@@ -142,7 +144,8 @@ class Learner(SharedParameters):
         )
 
     def _train(self, model: Model, sampler: Sampler, max_steps: int, pace: float = 1.0) -> Model:
-        network, history = model.network, []
+        network = model.network
+        history: list[tuple[int, float, float]] = []
         weights = held_out_weights = weights_of(network.parameters())
         if max_steps and sampler.can_train:
             plan = self._plan(max_steps, model.seed)
@@ -150,13 +153,26 @@ class Learner(SharedParameters):
             plan = replace(plan, learning_rate=pace * plan.learning_rate, checkpoint=checkpoint)
             outcome = run_training(network, sampler, plan, self.n_workers, self.pin_node)
             weights, held_out_weights, history = outcome
-        if self.calibrate:
-            set_weights(network.parameters(), held_out_weights)
+        if self.calibrate and sampler.held_out.any():
             model = replace(
-                model, stretch=model.calibrated_stretch(sampler, self._calibration_windows)
+                model, stretch=self._calibrate(model, sampler, held_out_weights, weights)
             )
         set_weights(network.parameters(), weights)
         return replace(model, history=history)
+
+    def _calibrate(self, model: Model, sampler: Sampler, unaware: Tensor, final: Tensor) -> ndarray:
+        """Only the weights that are unaware of the hold-out can show how wide to be on it."""
+
+        def forecast(weights: Tensor) -> tuple[ndarray, ndarray]:
+            set_weights(model.network.parameters(), weights)
+            return model.forecast_held_out(sampler, self._calibration_windows)
+
+        quantiles, truth = forecast(unaware)
+        n_points = int(sampler.held_out.sum()) * sampler.source.panel.values.shape[1]
+        factors = fit_stretch(quantiles, truth, n_points)
+        if torch.equal(unaware, final):
+            return factors
+        return transfer_stretch(factors, quantiles, forecast(final)[0])
 
     def _checkpoint(self, model: Model, sampler: Sampler) -> Checkpoint | None:
         if self.checkpoint is None:

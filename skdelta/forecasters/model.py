@@ -14,7 +14,7 @@ from skdelta.data.growth import RANDOM_WALK, growth_exponents
 from skdelta.data.sampling import Sampler
 from skdelta.data.windows import Windows
 from skdelta.networks.base import MEDIAN, Layout, Network
-from skdelta.training.calibration import NO_STRETCH, fit_stretch, stretch
+from skdelta.training.calibration import NO_STRETCH, stretch
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,19 +50,16 @@ class Model:
             )
         return quantiles
 
-    def calibrated_stretch(self, sampler: Sampler, n_windows: int) -> ndarray:
+    def forecast_held_out(self, sampler: Sampler, n_windows: int) -> tuple[ndarray, ndarray]:
+        """Uncalibrated quantiles (B, H, D, Q) within the hold-out, and the truth (B, H, D)."""
         length, horizon = self.layout.context_length, self.layout.prediction_length
-        origins = sampler.held_out_origins(n_windows)
         quantiles, truths = [], []
-        for part in origins.split(2 * sampler.batch_size):
+        for part in sampler.held_out_origins(n_windows).split(2 * sampler.batch_size):
             windows = sampler.source.cut(part, horizon)
             truths.append(windows.values[:, length:].copy())
             windows.values[:, length:] = np.nan
             quantiles.append(self._block(windows))
-        if not quantiles:
-            return self.stretch
-        n_points = int(sampler.held_out.sum()) * sampler.source.panel.values.shape[1]
-        return fit_stretch(np.concatenate(quantiles), np.concatenate(truths), n_points)
+        return np.concatenate(quantiles), np.concatenate(truths)
 
     def _roll(self, windows: Windows) -> ndarray:
         """Forecast a horizon at a time, each from the medians of those before."""

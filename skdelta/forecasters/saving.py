@@ -58,7 +58,7 @@ def unpack(forecaster: "NeuralForecaster", saved: dict[str, Any]) -> None:
     check_format(saved)
     saved = from_plain(saved, _RECORDS)
     type(forecaster).__init__(forecaster, **saved["parameters"])
-    vars(forecaster).update(saved["attributes"])
+    forecaster.__dict__.update(saved["attributes"])
     if saved["y_metadata"] is not None:
         forecaster._y_metadata = saved["y_metadata"]
     if saved["fh"] is not None:

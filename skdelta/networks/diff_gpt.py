@@ -197,9 +197,10 @@ class DiffGPTNetwork(Network):
         outputs, positions = [x], places - self.first
         attends = attends or [partial(attend_causally, reach=self.reach)] * len(self.blocks)
         for block, attend in zip(self.blocks, attends, strict=True):
+            run: Callable[..., Tensor] = block
             if self.checkpoints and self.training:
-                block = partial(checkpoint, block, use_reentrant=False, preserve_rng_state=False)
-            outputs.append(block(tuple(outputs), positions, attend))
+                run = partial(checkpoint, block, use_reentrant=False, preserve_rng_state=False)
+            outputs.append(run(tuple(outputs), positions, attend))
         return self.output(outputs)
 
     def logits(self, hidden: Tensor, recalled: Tensor, places: Tensor) -> Tensor:

@@ -146,7 +146,7 @@ class NonstationaryNetwork(QuantileNetwork):
 
     def forward(self, batch: ValueBatch) -> Tensor:
         tokens, factors = torch.cat(self.embed(batch), dim=1), self.factors(batch)
-        tokens = tokens + _sinusoids(*tokens.shape[1:], tokens.device)
+        tokens = tokens + _sinusoids(tokens.shape[1], tokens.shape[2], tokens.device)
         memory, x = tokens[:, : self.embed.n_past], tokens[:, self.first_label :]
         for layer in self.encoder:
             memory = layer(memory, factors)

@@ -34,6 +34,16 @@ def fit_stretch(quantiles: ndarray, truth: ndarray, n_points: int) -> ndarray:
     return np.where(clipped < 1, clipped ** (n_points / (n_points + 50)), clipped)
 
 
+def transfer_stretch(factors: ndarray, before: ndarray, after: ndarray) -> ndarray:
+    """Factors that make the quantiles ``after`` as wide as ``factors`` made those ``before``."""
+    old, new = (
+        (x[..., MEDIAN + 1 :] - x[..., MEDIAN - 1 :: -1]).reshape(-1, MEDIAN)
+        for x in (before, after)
+    )
+    usable = (old > 1e-12).all(axis=1) & (new > 1e-12).all(axis=1)
+    return factors * np.median(old[usable] / new[usable], axis=0) if usable.any() else factors
+
+
 def stretch(quantiles: ndarray, factors: ndarray) -> ndarray:
     """Scale the distances from the median, and keep them in order."""
     median = quantiles[..., MEDIAN, None]

@@ -1,4 +1,4 @@
-"""Train any network: stop early on a hold-out, restore the best weights, then learn the hold-out."""
+"""Train any network: stop early on a hold-out, restore the best weights, then learn it all."""
 
 import math
 import time
@@ -16,7 +16,7 @@ from skdelta.training.checkpoint import Checkpoint
 from skdelta.training.optimizer import ScheduleFreeAdamW, weights_of
 from skdelta.training.team import Team
 
-_REFIT_SHARE = 0.2  # of the steps and of the time
+_REFIT_SHARE = 0.4  # of the steps and of the time
 _N_EVALUATIONS = 20
 _WARMUP = 50
 _DIVERGED = 1e6  # losses are in scaled units, and start near 1
