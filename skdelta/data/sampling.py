@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
+from skdelta.data.augmentation import augment
 from skdelta.data.framing import Framing
 from skdelta.data.windows import Origins, WindowSource
 from skdelta.networks.base import Batch
@@ -13,10 +14,8 @@ from skdelta.networks.base import Batch
 _VALIDATION_BATCHES = 16
 _HELD_OUT = 0.15
 _REFIT_RECENCY = 2.5  # 1 draws all origins alike; more favours the late ones
-_CROPPED, _LONGEST_CROP = 0.4, 0.6  # share of windows that lose their start; of the context
 _LEAST_HISTORY = 0.4  # share of a series that precedes its first origin, if the context is longer
 _LENGTH_WEIGHT = 0.5  # 0 weighs series alike, 1 weighs windows alike
-_HIDDEN_COVARIATES = 0.1  # share of windows whose future covariates get gaps, as users' X may have
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,17 +36,8 @@ class Sampler:
 
         layout = self.source.layout
         windows = self.source.cut(origins, layout.prediction_length, known_until=stop[series])
-        if layout.seasonal_framing:
-            # Else a short series' padding tells the network which origin it is looking at.
-            cropped = rng.random((self.batch_size, 1)) < _CROPPED
-            crop = cropped * rng.random(cropped.shape) * _LONGEST_CROP * layout.context_length
-            windows.values[np.arange(windows.values.shape[1]) < crop] = np.nan
-        if layout.n_covariates:
-            rate = rng.random((self.batch_size, 1))
-            rate *= rng.random((self.batch_size, 1)) < _HIDDEN_COVARIATES
-            hidden = rng.random((self.batch_size, layout.prediction_length)) < rate
-            windows.covariates[:, layout.context_length :][hidden] = np.nan
-        return self.framing.batch(windows)
+        lengths = self.source.panel.lengths[series]
+        return self.framing.batch(augment(windows, layout, lengths, rng))
 
     def validation(self) -> list[Batch]:
         horizon = self.source.layout.prediction_length

@@ -162,17 +162,18 @@ class Learner(SharedParameters):
 
     def _calibrate(self, model: Model, sampler: Sampler, unaware: Tensor, final: Tensor) -> ndarray:
         """Only the weights that are unaware of the hold-out can show how wide to be on it."""
+        origins, some = sampler.held_out_origins(self._calibration_windows), np.s_[::4]
 
-        def forecast(weights: Tensor) -> tuple[ndarray, ndarray]:
+        def forecast(weights: Tensor, which: slice) -> tuple[ndarray, ndarray]:
             set_weights(model.network.parameters(), weights)
-            return model.forecast_held_out(sampler, self._calibration_windows)
+            return model.forecast_held_out(sampler, origins.pick(which))
 
-        quantiles, truth = forecast(unaware)
+        quantiles, truth = forecast(unaware, np.s_[:])
         n_points = int(sampler.held_out.sum()) * sampler.source.panel.values.shape[1]
         factors = fit_stretch(quantiles, truth, n_points)
         if torch.equal(unaware, final):
             return factors
-        return transfer_stretch(factors, quantiles, forecast(final)[0])
+        return transfer_stretch(factors, quantiles[some], forecast(final, some)[0])
 
     def _checkpoint(self, model: Model, sampler: Sampler) -> Checkpoint | None:
         if self.checkpoint is None:

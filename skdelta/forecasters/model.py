@@ -12,7 +12,7 @@ from skdelta.data.covariates import Covariate
 from skdelta.data.framing import Framing
 from skdelta.data.growth import RANDOM_WALK, growth_exponents
 from skdelta.data.sampling import Sampler
-from skdelta.data.windows import Windows
+from skdelta.data.windows import Origins, Windows
 from skdelta.networks.base import MEDIAN, Layout, Network
 from skdelta.training.calibration import NO_STRETCH, stretch
 
@@ -50,11 +50,11 @@ class Model:
             )
         return quantiles
 
-    def forecast_held_out(self, sampler: Sampler, n_windows: int) -> tuple[ndarray, ndarray]:
+    def forecast_held_out(self, sampler: Sampler, origins: Origins) -> tuple[ndarray, ndarray]:
         """Uncalibrated quantiles (B, H, D, Q) within the hold-out, and the truth (B, H, D)."""
         length, horizon = self.layout.context_length, self.layout.prediction_length
         quantiles, truths = [], []
-        for part in sampler.held_out_origins(n_windows).split(2 * sampler.batch_size):
+        for part in origins.split(2 * sampler.batch_size):
             windows = sampler.source.cut(part, horizon)
             truths.append(windows.values[:, length:].copy())
             windows.values[:, length:] = np.nan

@@ -11,7 +11,7 @@ from skdelta.networks.base import LEVELS, MEDIAN, N_FEATURES, Layout, Network, V
 from skdelta.networks.layers import zeroed
 
 _COVARIATE_LAGS = 12
-_HIDDEN = 32
+_HIDDEN = 64
 _SHIFT_GAIN, _BLEND_GAIN = 1.0, 0.25
 _DIRECT_GAIN = 4.0  # speeds up the few weights that must travel furthest
 
