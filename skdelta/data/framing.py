@@ -20,7 +20,6 @@ from skdelta.data.windows import Windows
 from skdelta.networks.base import Batch, Layout, ValueBatch
 
 _TINY = 1e-20
-_UW = 0.5
 _LARGEST_REFERENCE = 1.5
 _LIMIT = 50.0  # on anything measured in typical changes, so that one outlier cannot swamp a batch
 
@@ -99,6 +98,8 @@ class ValueFraming:
                 steps[:, :length, 2] = np.arcsinh(_zeroed(lagged_changes(past, week) * per_unit))
 
         known = np.isfinite(future) & has_context & (unit > 0)
+        # Halfway between counting errors in the window's units and in the whole series' units.
+        importance = np.sqrt((unit / (typical + _TINY)).clip(0.2, 5))
         batch = ValueBatch(
             steps=tensor(steps),
             covariates=torch.from_numpy(covariate_features(windows.covariates)),
@@ -108,7 +109,7 @@ class ValueFraming:
             references=tensor(_stack(found, per_unit, reach)),
             reach=tensor(reach),
             target=tensor(_zeroed((future - baseline) * per_unit).clip(-20 * _LIMIT, 20 * _LIMIT)),
-            weight=tensor(known * ((unit / (typical + _TINY)).clip(0.2, 5) ** _UW)),
+            weight=tensor(known * importance),
         )
         return batch, by_window(anchor + baseline), by_window(unit)
 

@@ -9,7 +9,7 @@ from skdelta.data.references import week_length
 from skdelta.networks.base import Layout
 
 _TOO_FEW = 20  # points, which a network would only learn by heart
-_HORIZONS, _SEASONS, _WEEKS = 4, 6, 3  # that a context spans
+_HORIZONS, _SEASONS, _WEEKS = 4, 6, 4  # that a context spans
 
 
 def prediction_length(sp: int, lengths: ndarray) -> int:
@@ -17,7 +17,7 @@ def prediction_length(sp: int, lengths: ndarray) -> int:
 
 
 def context_length(horizon: int, sp: int, lengths: ndarray) -> int:
-    """Whole seasons: several horizons' worth, or three weeks, but no more than the data have."""
+    """Whole seasons: several horizons' worth, or four weeks, but no more than the data have."""
     wanted = max(_HORIZONS * horizon, _SEASONS * sp, 64, min(_WEEKS * (week_length(sp) or 0), 1500))
     available = max(int(np.quantile(lengths, 0.75)), 2)
     return math.ceil(min(wanted, available, max(4096, sp)) / sp) * sp
@@ -35,4 +35,4 @@ def max_steps(n_points: int, effort: float) -> int:
     """More data bears more training, with diminishing returns."""
     if n_points < _TOO_FEW:
         return 0
-    return int(effort * np.clip(4 * math.sqrt(n_points), 300, 3000))
+    return int(effort * np.clip(100 * n_points**0.25, 300, 3000))

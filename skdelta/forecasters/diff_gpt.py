@@ -98,6 +98,7 @@ class DiffGPTForecaster(NeuralForecaster):
 
     _any_length = True
     _adjustable = ("dropout", "n_samples", "temperature", "top_p", "gradient_checkpointing")
+    _effort = 0.5
     _calibration_windows = 512
 
     def predict_samples(

@@ -50,7 +50,7 @@ class SharedParameters:
     patience : int, optional
         Evaluations without a better validation loss before training stops. 5 of about 20.
     refit : bool, default=True
-        After restoring the best weights, train briefly on all the data, hold-out included.
+        After restoring the best weights, train on with all the data, hold-out included.
     calibrate : bool, default=True
         Correct the quantiles conformally on the hold-out.
     device : str or torch.device, default="auto"

@@ -70,7 +70,7 @@ class TimeLLMForecaster(NeuralForecaster):
     _network_type = TimeLLMNetwork
     _adjustable = ("dropout", "description")
     _n_tokens = 16
-    _effort = 0.3
+    _effort = 0.2
     _calibration_windows = 1024
 
     def _settings(self, source: WindowSource) -> dict[str, Any]:

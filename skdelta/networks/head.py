@@ -12,7 +12,7 @@ from skdelta.networks.layers import zeroed
 
 _COVARIATE_LAGS = 12
 _HIDDEN = 64
-_SHIFT_GAIN, _BLEND_GAIN = 1.0, 0.25
+_BLEND_GAIN = 0.25  # slows down the weights that multiply large references
 _DIRECT_GAIN = 4.0  # speeds up the few weights that must travel furthest
 
 
@@ -70,9 +70,7 @@ class QuantileHead(nn.Module):
             raw = raw + self.mixed(silu(self.hidden(torch.cat([features, references], dim=-1))))
         shift, blend, width, gaps = raw.split(self.sizes, dim=-1)
 
-        median = _SHIFT_GAIN * shift * root_reach + _BLEND_GAIN * (blend * batch.references).sum(
-            -1, keepdim=True
-        )
+        median = shift * root_reach + _BLEND_GAIN * (blend * batch.references).sum(-1, keepdim=True)
         if self.covariate_filter is not None:
             median = median + self._covariate_effect(batch, self.covariate_filter)[..., None]
         gaps = (width + 0.25 * gaps).clamp(-12, 6).exp() * root_reach

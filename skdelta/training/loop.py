@@ -36,7 +36,7 @@ class Plan:
     seed: int
     betas: tuple[float, float] = (0.9, 0.99)
     amsgrad: bool = False
-    patience: int = 5
+    patience: int = 8
     max_time: float | None = None
     refit: bool = True
     compile: bool = False
