@@ -48,7 +48,7 @@ class SharedParameters:
     validation_size : int or float, optional
         Steps, or a share, held out from the end of each series; 0 for none. About 15%.
     patience : int, optional
-        Evaluations without a better validation loss before training stops. 5 of about 20.
+        Evaluations without a better validation loss before training stops. 8 of about 20.
     refit : bool, default=True
         After restoring the best weights, train on with all the data, hold-out included.
     calibrate : bool, default=True
