@@ -13,7 +13,7 @@ from skdelta.training.calibration import fit_stretch, stretch
 from skdelta.training.loop import Plan, train
 from skdelta.training.optimizer import ScheduleFreeAdamW
 from skdelta.training.team import Team
-from tests.helpers import assert_close, capable, noise
+from tests.helpers import assert_close, backtest, capable, noise, r_squared
 
 
 @pytest.mark.parametrize("amsgrad", [False, True])
@@ -63,12 +63,14 @@ def test_training_stops_early_with_the_best_weights():
 
 def test_the_latest_points_are_learnt_although_held_out():
     """Only the hold-out shows what the covariate does."""
-    X = pd.DataFrame({"x": np.where(np.arange(125) < 90, 0, noise(125))})
-    y, errors = 3 * X["x"] + 0.3 * noise(125, seed=1), []
+    X = pd.DataFrame({"x": np.where(np.arange(220) < 90, 0, noise(220, seed=2))})
+    y, explained = 3 * X["x"] + 0.3 * noise(220, seed=1), {}
     for refit in (True, False):
         model = capable(TPALSTMForecaster, refit=refit, validation_size=30, seasonal_framing=False)
-        errors.append((model.fit(y[:120], X[:120], fh=5).predict(X=X) - y[120:]).abs().mean())
-    assert errors[0] < 0.6 * errors[1]
+        model.fit(y[:120], X[:120], fh=5)
+        explained[refit] = r_squared(y[120:], backtest(model, y, X, range(120, 220, 5), 5, X))
+    assert explained[True] > 0.5
+    assert explained[False] < 0.1
 
 
 def test_calibration_finds_the_true_spread():

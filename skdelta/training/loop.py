@@ -17,6 +17,7 @@ from skdelta.training.optimizer import ScheduleFreeAdamW, weights_of
 from skdelta.training.team import Team
 
 _REFIT_SHARE = 0.4  # of the steps and of the time
+_FAST_FALL = 0.85  # the ratio of one validation loss to the one before
 _N_EVALUATIONS = 20
 _WARMUP = 50
 _DIVERGED = 1e6  # losses are in scaled units, and start near 1
@@ -177,6 +178,10 @@ class _Training:
         progress.history.append((progress.step, training, validation))
         self.network.train()
         if progress.refitting:
+            # A hold-out unlike the rest takes longer to learn: go on while its loss falls fast.
+            if validation < _FAST_FALL * min(progress.history[-2][2], progress.best_loss):
+                further = min(progress.step + 2 * self.interval, self.plan.max_steps)
+                progress.last_step = max(progress.last_step, further)
             return
         progress.stale += 1
         if not self.validation or validation < progress.best_loss:
