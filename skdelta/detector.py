@@ -24,7 +24,8 @@ class DiffGPTDetector(BaseDetector):
     Parameters
     ----------
     forecaster : DiffGPTForecaster, optional
-        Cloned and fitted, with the last fifth of the data held out. Defaults if None.
+        Cloned and fitted, with the last fifth of the data held out. Its intervals, which the
+        scores do not use, are left uncalibrated. Defaults if None.
     contamination : float, default=0.01
         The most, as a share, of the fitted or of the held-out points that score above the
         threshold.
@@ -81,7 +82,8 @@ class DiffGPTDetector(BaseDetector):
         if self.random_state is not None:
             forecaster.set_params(random_state=self.random_state)
         # The network knows what it trained on too well, so a part is kept from it.
-        self.forecaster_ = forecaster.set_params(validation_size=_HELD_OUT, refit=False).fit(X)
+        forecaster.set_params(validation_size=_HELD_OUT, refit=False, calibrate=False)
+        self.forecaster_ = forecaster.fit(X)
         self.threshold_ = self._find_threshold(X) if self.threshold is None else self.threshold
         return self
 

@@ -99,7 +99,6 @@ class DiffGPTForecaster(NeuralForecaster):
     _any_length = True
     _adjustable = ("dropout", "n_samples", "temperature", "top_p", "gradient_checkpointing")
     _effort = 0.5
-    _calibration_windows = 512
 
     def predict_samples(
         self, fh: Any = None, X: Any = None, n_samples: int | None = None
@@ -199,6 +198,10 @@ class DiffGPTForecaster(NeuralForecaster):
 
     def _n_columns_at_once(self, n_columns: int) -> int:
         return n_columns if self.mix_columns else 1
+
+    def _n_calibration_windows(self, horizon: int) -> int:
+        """Every step of every path is a pass through the network, so long horizons get fewer."""
+        return int(np.clip(25_000 // horizon, 16, 512))
 
     def _plan(self, max_steps: int, seed: int) -> Plan:
         return replace(super()._plan(max_steps, seed), betas=(0.9, 0.95), amsgrad=True)

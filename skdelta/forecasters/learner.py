@@ -49,7 +49,6 @@ class Learner(SharedParameters):
     _any_length: ClassVar[bool] = False  # whether one set of weights serves any window
     _adjustable: ClassVar[tuple[str, ...]] = ("dropout",)  # may change after pretrain
     _n_tokens: ClassVar[int] = 24  # that an automatic patch_length aims for
-    _calibration_windows: ClassVar[int] = 2048
     _effort: ClassVar[float] = 1.0  # scales the automatic max_steps
 
     def _settings(self, source: WindowSource) -> dict[str, Any]:
@@ -67,6 +66,9 @@ class Learner(SharedParameters):
 
     def _n_columns_at_once(self, n_columns: int) -> int:
         return n_columns if self._mixes_columns else 1
+
+    def _n_calibration_windows(self, horizon: int) -> int:
+        return 2048
 
     def _plan(self, max_steps: int, seed: int) -> Plan:
         return Plan(
@@ -162,7 +164,8 @@ class Learner(SharedParameters):
 
     def _calibrate(self, model: Model, sampler: Sampler, unaware: Tensor, final: Tensor) -> ndarray:
         """Only the weights that are unaware of the hold-out can show how wide to be on it."""
-        origins, some = sampler.held_out_origins(self._calibration_windows), np.s_[::4]
+        n_windows = self._n_calibration_windows(model.layout.prediction_length)
+        origins, some = sampler.held_out_origins(n_windows), np.s_[::4]
 
         def forecast(weights: Tensor, which: slice) -> tuple[ndarray, ndarray]:
             set_weights(model.network.parameters(), weights)
