@@ -9,6 +9,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import psutil
@@ -27,7 +28,8 @@ from tests.helpers import assert_close, tiny, wave, weights
 
 needs_pinning = pytest.mark.skipif(not numa.can_pin(), reason="cannot pin here")
 FIT = """
-import os, pickle
+import os, pickle, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs start with it ignored
 model, y = pickle.load(open("job", "rb"))
 model.fit(y, fh=3)
 pickle.dump(model, open("rank" + os.environ.get("RANK", ""), "wb"))
@@ -158,7 +160,7 @@ def test_one_node_stays_in_this_process(topology, monkeypatch, pinning):
 def test_two_nodes_get_a_worker_each(topology):
     cores = os.sched_getaffinity(0)
     topology(min(cores), max(cores))
-    model = tiny(DeltaProductForecaster, n_workers="numa", max_steps=400)
+    model = tiny(DeltaProductForecaster, n_workers="numa", max_steps=100)
     with ThreadPoolExecutor(1) as pool:
         fit = pool.submit(model.fit, wave(), fh=3)
         wait_for(
@@ -177,8 +179,12 @@ def test_a_platform_that_cannot_pin_says_so(monkeypatch):
         tiny(DeltaProductForecaster, n_workers="numa").fit(wave(), fh=3)
 
 
-def test_compiled_training_matches_eager(cls):
-    eager, compiled = (tiny(cls, compile=x) for x in (False, True))
+def test_compiled_training_matches_eager(cls, monkeypatch):
+    # All are traced, but generating C++ takes a minute each: only the custom operator gets it.
+    if cls is not DeltaProductForecaster:
+        monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
+    depth = {"n_layers": 1} if "n_layers" in cls.get_param_names() else {}
+    eager, compiled = (tiny(cls, compile=x, **depth) for x in (False, True))
     compiled.fit(wave(), fh=3)
     assert_close(
         pickle.loads(pickle.dumps(compiled)).predict(), eager.fit(wave(), fh=3).predict(), 1e-3

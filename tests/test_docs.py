@@ -19,6 +19,7 @@ CODE = {page: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) fo
 @pytest.fixture(autouse=True)
 def briefly(tmp_path, monkeypatch):
     monkeypatch.setattr(defaults, "max_steps", lambda *_: 10)
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # other processes would train in full
     monkeypatch.setattr(sys, "argv", ["example"])
     monkeypatch.chdir(tmp_path)
     yield
@@ -27,7 +28,7 @@ def briefly(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if CODE[page]], ids=lambda x: x.name)
 def test_a_page_runs(page):
-    Path("gpt2").symlink_to(tiny_backbone("gpt2"))  # a folder takes the place of a hub name
+    Path("gpt2").symlink_to(tiny_backbone("gpt2", 32))  # a folder in place of a hub name
     Path("page.py").write_text("\n".join(CODE[page]))
     assert "model" in runpy.run_path("page.py", run_name="page") or "tokenizer" in page.name
 

@@ -11,7 +11,7 @@ from skdelta.runtime import seeded
 
 
 @cache
-def tiny_backbone(family: str) -> str:
+def tiny_backbone(family: str, width: int = 16) -> str:
     """A folder that lasts as long as this process."""
     transformers = import_transformers()
     from tokenizers import ByteLevelBPETokenizer
@@ -24,7 +24,7 @@ def tiny_backbone(family: str) -> str:
     tokenizer = transformers.PreTrainedTokenizerFast(
         tokenizer_object=words._tokenizer, bos_token="<s>"
     )
-    sizes = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2}
+    sizes = {"hidden_size": width, "num_hidden_layers": 2, "num_attention_heads": 2}
     sizes |= {"intermediate_size": 32, "max_position_embeddings": 512, "vocab_size": len(tokenizer)}
 
     folder = tempfile.mkdtemp(prefix=f"skdelta-{family}-")
