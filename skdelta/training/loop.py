@@ -137,6 +137,18 @@ class _Training:
         progress.refitting, progress.stale = True, 0
         self.optimizer.restart(progress.best_weights)
 
+    def _adjust_refit(self) -> None:
+        """A hold-out's loss falls fast if it holds news, or if it is being learnt by heart.
+
+        News takes more steps. Once it fits better than the rest did, more steps would only harm.
+        """
+        progress = self.progress
+        before, now = (validation for *_, validation in progress.history[-2:])
+        if now < _FAST_FALL * min(before, progress.best_loss):
+            usual = next(x for step, x, _ in progress.history[1:] if step >= progress.best_step)
+            further = min(progress.step + 2 * self.interval, self.plan.max_steps)
+            progress.last_step = progress.step if now < usual else max(progress.last_step, further)
+
     def _run_phase(self, bar: tqdm, time_share: float) -> None:
         progress, losses = self.progress, []
         while progress.step < progress.last_step and progress.stale < self.plan.patience:
@@ -178,10 +190,7 @@ class _Training:
         progress.history.append((progress.step, training, validation))
         self.network.train()
         if progress.refitting:
-            # A hold-out unlike the rest takes longer to learn: go on while its loss falls fast.
-            if validation < _FAST_FALL * min(progress.history[-2][2], progress.best_loss):
-                further = min(progress.step + 2 * self.interval, self.plan.max_steps)
-                progress.last_step = max(progress.last_step, further)
+            self._adjust_refit()
             return
         progress.stale += 1
         if not self.validation or validation < progress.best_loss:
