@@ -1,4 +1,4 @@
-"""Find the irregular beats in an ECG from the MIT-BIH Arrhythmia Database. Saves anomalies.png."""
+"""Find an early beat in an ECG from the MIT-BIH Arrhythmia Database. Saves anomalies.png."""
 
 from importlib.resources import files
 
@@ -12,15 +12,16 @@ past, recent = ecg["data"][:5000], ecg["data"][5000:]
 
 detector = DiffGPTDetector(contamination=0.001, random_state=0).fit(past)
 scores, flagged = detector.transform_scores(recent), recent.iloc[detector.predict(recent)["ilocs"]]
-print(
-    f"{len(flagged)} points flagged, {ecg['label'][flagged.index].sum()} of them labelled abnormal"
-)
+abnormal = ecg["label"][recent.index] == 1
+print(f"{len(flagged)} points flagged, {abnormal[flagged.index].sum()} in the abnormal beat")
+print(f"The highest score is at {scores.idxmax()}; that beat starts at {abnormal.idxmax()}")
 
 figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(10, 5), layout="constrained")
 top.plot(recent)
 top.plot(flagged, "ro", label="flagged")
+top.axvspan(*recent.index[abnormal][[0, -1]], color="orange", alpha=0.2, label="labelled abnormal")
 top.set(ylabel="ECG, mV")
-top.legend()
+top.legend(loc="upper left")
 bottom.plot(scores)
 bottom.axhline(detector.threshold_, color="red", linestyle=":")
 bottom.set(ylabel="surprise, nats")

@@ -1,6 +1,6 @@
-"""Forecast US consumption growth with and without other indicators. Saves covariates.png.
+"""Forecast US production through the recession of 2008. Saves covariates.png.
 
-Income and savings are treated as known ahead, as in a what-if scenario; the others are not.
+Unemployment is treated as known ahead, as in a what-if scenario; income is not.
 """
 
 from sktime.datasets import load_uschange
@@ -8,13 +8,13 @@ from sktime.utils.plotting import plot_series
 
 from skdelta import DeltaProductForecaster
 
-y, X = load_uschange()
-y, X = y.reset_index(drop=True), X.reset_index(drop=True)
+changes = load_uschange()[1].reset_index(drop=True)[:162]  # quarters, from 1970 to mid-2010
+y, X = changes["Production"], changes[["Unemployment", "Income"]]
 past, actual = y[:-12], y[-12:]
 
 alone = DeltaProductForecaster(random_state=0).fit(past, fh=12).predict()
-model = DeltaProductForecaster(past_covariates=["Production", "Unemployment"], random_state=0)
-informed = model.fit(past, X[:-12], fh=12).predict(X=X[-12:][["Income", "Savings"]])
+model = DeltaProductForecaster(past_covariates=["Income"], random_state=0)
+informed = model.fit(past, X[:-12], fh=12).predict(X=X[-12:][["Unemployment"]])
 
 forecasts = {"without covariates": alone, "with covariates": informed}
 for name, forecast in forecasts.items():

@@ -7,9 +7,9 @@ from sktime.datasets import load_airline, load_uschange
 
 from skdelta import DiffTokenizer
 
-# Growth in consumption follows the changes in income and savings, not their levels.
-growth, changes = load_uschange()
-levels = changes[["Income", "Savings"]].cumsum().to_numpy()
+# Growth in US production follows the change in unemployment, not its level.
+changes = load_uschange()[1]
+growth, levels = changes["Production"], changes[["Unemployment"]].cumsum().to_numpy()
 pipeline = make_pipeline(DiffTokenizer(), LinearRegression())
 search = GridSearchCV(pipeline, {"difftokenizer__order": [1, 2]}, cv=TimeSeriesSplit(3))
 print("Best:", search.fit(levels, growth).best_params_, f"R2 {search.best_score_:.2f}")
