@@ -50,7 +50,8 @@ class Mash:
     def differences(self, values: ndarray) -> ndarray:
         """Before rounding. NaN where a value is missing or starts a track."""
         tracks = _Tracks(values, self.lag)
-        return tracks.unfold(self._after_starts(np.diff(tracks.values, self.order, 0), tracks))
+        starts = np.full_like(tracks.values[: self.order], np.nan)
+        return tracks.unfold(np.vstack([starts, np.diff(tracks.values, self.order, 0)]))
 
     def starts(self, values: ndarray) -> ndarray:
         """The values that decoding starts from, and NaN for all others."""
@@ -62,23 +63,32 @@ class Mash:
         """Tokens, and whether any had to saturate. ``width`` is (R,)."""
         tracks, limit = _Tracks(values, self.lag), self.zero - 1
         order = self.order if self.has_headroom else 1
-        exact = np.diff(tracks.values, self.order - order, axis=0)
-        exact = (exact - exact[:1] if order else exact) / np.tile(width, self.lag)
-        lattice = np.floor(exact + 0.5).clip(-_EXACT, _EXACT)
-        steps = np.diff(lattice, order, axis=0)
+
+        def in_bins() -> ndarray:
+            exact = np.diff(tracks.values, self.order - order, axis=0)
+            exact = exact - (exact[:1] if order else 0)
+            return np.divide(exact, np.tile(width, self.lag), out=exact)
+
+        steps = _round_in_place(in_bins())
+        for _ in range(order):  # in place, since fresh memory costs more than the arithmetic
+            steps = np.subtract(steps[1:], steps[:-1], out=steps[:-1])
         saturated = False
-        if (np.abs(steps) > limit).any():
+        if (steps > limit).any() or (steps < -limit).any():
             if order:
                 shortfall = _carry(steps, order, limit)
             else:
                 shortfall = steps - steps.clip(-limit, limit)
                 steps -= shortfall
             # A tie that rounds the wrong way is carried too, but stays within half a bin.
-            saturated = bool((np.abs((exact - lattice)[order:] + shortfall) > 0.501).any())
-        tokens = tracks.unfold(self._after_starts(steps, tracks, fill=0) + self.zero)
-        if tracks.has_gaps:
-            tokens = np.where(np.isnan(values), MISSING, tokens)
-        return tokens.astype(np.int64), saturated
+            rounding = (in_bins() - _round_in_place(in_bins()))[order:]
+            saturated = bool((np.abs(rounding + shortfall) > 0.501).any())
+
+        tokens = np.empty(tracks.values.shape, np.int64)
+        tokens[: self.order] = self.zero
+        with np.errstate(invalid="ignore"):  # NaN steps are padding, or are replaced below
+            np.add(steps, self.zero, out=tokens[self.order :], casting="unsafe")
+        tokens = tracks.unfold(tokens)
+        return np.where(np.isnan(values), MISSING, tokens) if tracks.has_gaps else tokens, saturated
 
     def decode(self, tokens: ndarray, starts: ndarray, width: ndarray) -> ndarray:
         """Undo ``encode``, given ``starts``. Tokens may be fractional, as forecasts are."""
@@ -107,9 +117,6 @@ class Mash:
         values = _sum_up(last[..., None], padded.reshape(-1, last.shape[1], steps.shape[2]))
         return values.reshape(padded.shape)[: len(steps)]
 
-    def _after_starts(self, steps: ndarray, tracks: "_Tracks", fill: float = np.nan) -> ndarray:
-        return np.vstack([np.full_like(tracks.values[: self.order], fill), steps])
-
 
 class _Tracks:
     """Values with a column for each phase, and the missing ones moved to the end."""
@@ -129,6 +136,12 @@ class _Tracks:
             packed, folded = folded, np.empty_like(folded)
             np.put_along_axis(folded, self.places, packed, axis=0)
         return folded.reshape(-1, self.shape[1])[: self.shape[0]]
+
+
+def _round_in_place(bins: ndarray) -> ndarray:
+    """Halves go up, as in the cascade."""
+    bins += 0.5
+    return np.floor(bins, out=bins).clip(-_EXACT, _EXACT, out=bins)
 
 
 def _sum_up(last: ndarray, steps: ndarray) -> ndarray:

@@ -38,8 +38,7 @@ class Placed:
     def on(cls, schema: Schema | None, frame: pd.DataFrame, first_tick: int = 0) -> "Placed":
         where = Rows(np.zeros(len(frame), np.int64), np.arange(first_tick, first_tick + len(frame)))
         if schema is None:
-            values, ends = frame.to_numpy(), (where.ticks[:1].copy(), where.ticks[-1:] + 1)
-            panel = Panel(values, values[:, :0], *ends)
+            panel = _as_one_series(frame, first_tick)
             return cls(None, where, panel, where.series[:1], where.ticks - first_tick)
         order = tidy_index(pd.Series(np.arange(len(frame)), frame.index), "X")
         where.series[order], where.ticks[order] = schema.locate(order.index, "X")
@@ -69,6 +68,8 @@ class History:
     panel: Panel
 
     def encode(self, frame: pd.DataFrame, has_index: bool, codec: Codec) -> ndarray:
+        if not has_index:
+            return codec.encode(_as_one_series(frame))
         placed = self._place(frame, has_index)
         if placed is None or placed.schema is None:
             placed = Placed.describe(frame, has_index)
@@ -78,7 +79,7 @@ class History:
 
     def decode(self, tokens: pd.DataFrame, has_index: bool, codec: Codec) -> ndarray:
         if not any(mash.order for mash in codec.mashes):
-            return codec.decode(Placed.on(None, tokens).panel, np.full(tokens.shape, np.nan))
+            return codec.decode(_as_one_series(tokens), np.full(tokens.shape, np.nan))
         placed = self._place(tokens, has_index)
         if placed is None or not self._touches(placed).all():
             raise ValueError(
@@ -155,3 +156,8 @@ class History:
         rows = joined.rows(*given.coordinates())[0][placed.rows]
         joined.values[rows] = given.values[placed.rows]
         return joined, rows
+
+
+def _as_one_series(frame: pd.DataFrame, first_tick: int = 0) -> Panel:
+    values, starts = frame.to_numpy(), np.array([first_tick])
+    return Panel(values, values[:, :0], starts, starts + len(values))
