@@ -21,6 +21,8 @@ from skdelta.training.loop import Batches, Outcome, Plan, train
 from skdelta.training.team import Team
 
 _WORKER = "from skdelta.training.workers import work; work()"
+# Otherwise glibc hands memory back after each step, and faults it in again at the next.
+_KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**30), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 
 
 def run_training(
@@ -67,6 +69,7 @@ def _launch(
             n_threads = len(cores) if cores else max(torch.get_num_threads() // size, 1)
             environment = {
                 "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+                **_KEEP_MEMORY,
                 **os.environ,
                 "OMP_NUM_THREADS": str(n_threads),
                 "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
