@@ -25,6 +25,7 @@ def record(part: str, row: str, scores: Scores) -> dict[str, str]:
 def plot(parts: dict[str, tuple[str, str]]) -> None:
     """Accuracy against fit time. ``parts`` gives each table's title and error column."""
     import matplotlib.pyplot as plt
+    from matplotlib.ticker import LogLocator
 
     figure, axes = plt.subplots(1, len(parts), figsize=(12, 4.2), layout="constrained")
     looks: dict[str, dict[str, object]] = {}
@@ -41,6 +42,8 @@ def plot(parts: dict[str, tuple[str, str]]) -> None:
                 look = {"color": f"C{len(looks)}", "marker": "x" if row in _PEERS else "o"}
                 axis.scatter(seconds, score, s=60, label=row, **looks.setdefault(row, look))
         axis.set(title=title, xlabel="fit time, seconds", ylabel=error, xscale="log")
+        axis.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+        axis.minorticks_off()
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(PAGE.with_name("accuracy.png"), dpi=90)
 

@@ -34,17 +34,16 @@ def growth(options: Options) -> Rows:
 
 
 def workers(_: Options) -> Rows:
-    y, n_threads, rates = datasets.synthetic_panel(100, 700), torch.get_num_threads(), []
-    for n_workers in (1, 2):
-        torch.set_num_threads(n_workers)  # which the workers share out, one each
-        model = DeltaProductForecaster(n_workers=n_workers, validation_size=0, random_state=0)
-        _, few, many = (timed(model.set_params(max_steps=n).fit, y, fh=48)[1] for n in (1, 20, 520))
-        rates.append(500 * n_workers * model.batch_size / (many - few))
-        yield (
-            f"`n_workers={n_workers}`",
-            {"windows a second": rates[-1], "ratio": rates[-1] / rates[0]},
-        )
-    torch.set_num_threads(n_threads)
+    """The median of three rounds. Two separate fits at once show what the machine can give."""
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        teams = {"`n_workers=1`": [1], "`n_workers=2`": [2], "two separate fits": [1, 1]}
+        rounds = [
+            {row: sum(pool.map(_windows_a_second, sizes)) for row, sizes in teams.items()}
+            for _ in range(3)
+        ]
+    rates = pd.DataFrame(rounds).median()
+    for row, rate in rates.items():
+        yield str(row), {"windows a second": rate, "ratio": rate / rates.iloc[0]}
 
 
 def pickles(_: Options) -> Rows:
@@ -52,6 +51,15 @@ def pickles(_: Options) -> Rows:
         y = datasets.synthetic_panel(1, length).loc[0, "y"]
         model = DeltaProductForecaster(max_steps=20, random_state=0).fit(y, fh=24)
         yield f"{length:,} points", {"bytes": len(pickle.dumps(model))}
+
+
+def _windows_a_second(n_workers: int) -> float:
+    torch.set_num_threads(n_workers)  # which the workers share out, one each
+    y = datasets.synthetic_panel(100, 700)
+    model = DeltaProductForecaster(max_steps=1, validation_size=0, random_state=0)
+    model.fit(y, fh=48).set_params(n_workers=n_workers)  # loads the kernel
+    few, many = (timed(model.set_params(max_steps=n).fit, y, fh=48)[1] for n in (10, 260))
+    return 250 * n_workers * model.batch_size / (many - few)
 
 
 def _m4_panel(folder: Path) -> pd.DataFrame:
