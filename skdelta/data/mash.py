@@ -80,7 +80,8 @@ class Mash:
                 shortfall = steps - steps.clip(-limit, limit)
                 steps -= shortfall
             # A tie that rounds the wrong way is carried too, but stays within half a bin.
-            rounding = (in_bins() - _round_in_place(in_bins()))[order:]
+            unrounded = in_bins()[order:]
+            rounding = unrounded - _round_in_place(unrounded.copy())
             saturated = bool((np.abs(rounding + shortfall) > 0.501).any())
 
         tokens = np.empty(tracks.values.shape, np.int64)
