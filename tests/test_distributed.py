@@ -183,8 +183,7 @@ def test_compiled_training_matches_eager(cls, monkeypatch):
     # All are traced, but generating C++ takes a minute each: only the custom operator gets it.
     if cls is not DeltaProductForecaster:
         monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
-    depth = {"n_layers": 1} if "n_layers" in cls.get_param_names() else {}
-    eager, compiled = (tiny(cls, compile=x, **depth) for x in (False, True))
+    eager, compiled = (tiny(cls, compile=x) for x in (False, True))
     compiled.fit(wave(), fh=3)
     assert_close(
         pickle.loads(pickle.dumps(compiled)).predict(), eager.fit(wave(), fh=3).predict(), 1e-3
