@@ -54,7 +54,8 @@ def fitted(name):
     if name == "DiffGPTDetector":
         return skdelta.DiffGPTDetector(tiny(skdelta.DiffGPTForecaster)).fit(PAST)
     model = tiny(getattr(skdelta, name), max_steps=30, validation_size=None)
-    return model.pretrain(PAST, X, fh=3).fit(PAST, X, fh=3)
+    model.pretrain(PAST, X, fh=3).fit(PAST.groupby(level=0).head(50), X, fh=3)
+    return model.update(PAST, X, update_params=False)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from skdelta.data.panel import Panel
 from skdelta.data.scaling import Scales
 from skdelta.data.schema import Schema
 from skdelta.data.windows import WindowSource
-from skdelta.networks.base import Layout
+from skdelta.networks.base import MEDIAN, Layout
 
 _MAX_CALENDAR = 50_000_000
 
@@ -23,6 +23,8 @@ class Context:
     panel: Panel  # in the data's units
     scales: Scales
     growth: ndarray  # see ``measure_growth``
+    stretch: ndarray  # (S, D, I) factors on the model's intervals, learnt from updates
+    unscored_from: ndarray  # (S,) neither these factors nor the weights have seen this tick
 
     @classmethod
     def measure(
@@ -30,7 +32,9 @@ class Context:
     ) -> "Context":
         scales = Scales.measure(panel, schema.covariates, layout.sp, log_scale)
         growth = measure_growth(scales.apply(panel), layout.prediction_length, layout.sp)
-        return cls(schema, panel, scales, growth)
+        return cls(
+            schema, panel, scales, growth, np.ones((*scales.center.shape, MEDIAN)), panel.stops
+        )
 
     def updated(
         self, y: pd.DataFrame, X: pd.DataFrame | None, layout: Layout, log_scale: bool | str
@@ -38,11 +42,18 @@ class Context:
         """With new rows. Known series keep their scales; new ones are measured."""
         schema = self.schema.including(y.index)
         panel = schema.read(y, X, past=self.panel)
+        # A series that is taken back must forget how its later rows turned out.
+        n_known = self.panel.n_series
+        taken_back = panel.stops[:n_known] < np.minimum(self.unscored_from, self.panel.stops)
+        known = replace(self, stretch=np.where(taken_back[:, None, None], 1.0, self.stretch))
         if schema is self.schema:
-            return replace(self, panel=panel)
+            return replace(known, panel=panel)
         new = Context.measure(schema, panel, layout, log_scale)
-        growth = np.vstack([self.growth, new.growth[len(self.growth) :]])
-        return Context(schema, panel, self.scales.including(new.scales), growth)
+        by_series = {
+            name: np.concatenate([getattr(known, name), getattr(new, name)[n_known:]])
+            for name in ("growth", "stretch", "unscored_from")
+        }
+        return Context(schema, panel, self.scales.including(new.scales), **by_series)
 
     def trimmed(self, layout: Layout) -> "Context":
         """Only what forecasting, and fine-tuning on the next new value, will need."""

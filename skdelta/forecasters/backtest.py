@@ -38,7 +38,7 @@ def update_predict(
             shown, X, forecaster._model.layout, forecaster.log_scale
         )
         values, series, ticks, cutoffs = _medians(forecaster, context, stops, fh, X)
-        forecaster._keep(forecaster._model, context)
+        forecaster._keep(forecaster._model, forecaster._recalibrated(context))
     return _table(forecaster, values, Rows(series, ticks), cutoffs)
 
 

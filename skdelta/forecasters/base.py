@@ -20,6 +20,7 @@ from skdelta.forecasters.horizon import as_horizon, steps_ahead
 from skdelta.forecasters.learner import Learner
 from skdelta.forecasters.model import Model
 from skdelta.forecasters.parameters import SharedParameters
+from skdelta.forecasters.recalibration import recalibrate
 from skdelta.networks.base import Network
 
 FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
@@ -108,7 +109,7 @@ class NeuralForecaster(Learner, BaseForecaster):
         self, y: pd.DataFrame, X: pd.DataFrame | None = None, update_params: bool = True
     ) -> Self:
         model, before = self._model, self._context.panel
-        context = self._context.updated(y, X, model.layout, self.log_scale)
+        context = self._recalibrated(self._context.updated(y, X, model.layout, self.log_scale))
         if update_params:
             new_from = context.panel.stops.copy()
             rows = context.schema.locate(y.index, "y")
@@ -118,8 +119,14 @@ class NeuralForecaster(Learner, BaseForecaster):
             unseen[: before.n_series] = np.maximum(new_from[: before.n_series], before.stops)
             has_news = (unseen < context.panel.stops).any()
             model = self._fine_tune(model, context, unseen if has_news else new_from)
+            # Rows that the weights have learnt would make the intervals look too wide.
+            learnt_until = np.maximum(context.unscored_from, context.panel.stops)
+            context = replace(context, unscored_from=learnt_until)
         self._keep(model, context)
         return self
+
+    def _recalibrated(self, context: Context) -> Context:
+        return recalibrate(self._model, context) if self.calibrate else context
 
     def _keep(self, model: Model, context: Context) -> None:
         self._model, self._context = model, context.trimmed(model.layout)
@@ -157,7 +164,10 @@ class NeuralForecaster(Learner, BaseForecaster):
         update_params: bool = True,
         reset_forecaster: bool = True,
     ) -> pd.Series | pd.DataFrame:
-        forecaster = deepcopy(self) if reset_forecaster else self
+        forecaster = self
+        if reset_forecaster:
+            forecaster = deepcopy(self)
+            forecaster.calibrate = False  # only its medians are read
         return backtest.update_predict(forecaster, y, X, cv, update_params)
 
     def _forecast(

@@ -119,7 +119,8 @@ class DiffGPTForecaster(NeuralForecaster):
         source, parts = context.source(model.layout, int(steps.max())), []
         for part, windows in source.ahead(series, stops, int(steps.max())):
             paths = source.merge_groups(framing.paths(self._gpt, windows, sampling)[0])
-            paths = context.scales.restore(stretch_paths(paths, model.stretch), series[part])
+            paths = stretch_paths(paths, model.stretch * context.stretch[series[part], None])
+            paths = context.scales.restore(paths, series[part])
             parts.append(paths[np.arange(len(paths))[:, None], steps[part] - 1])
         paths = np.concatenate(parts)
         paths = np.broadcast_to(paths, (*paths.shape[:3], n_samples))

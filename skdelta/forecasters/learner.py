@@ -164,12 +164,15 @@ class Learner(SharedParameters):
 
     def _calibrate(self, model: Model, sampler: Sampler, unaware: Tensor, final: Tensor) -> ndarray:
         """Only the weights that are unaware of the hold-out can show how wide to be on it."""
-        n_windows = self._n_calibration_windows(model.layout.prediction_length)
-        origins, some = sampler.held_out_origins(n_windows), np.s_[::4]
+        horizon = model.layout.prediction_length
+        origins, some = sampler.held_out_origins(self._n_calibration_windows(horizon)), np.s_[::4]
 
         def forecast(weights: Tensor, which: slice) -> tuple[ndarray, ndarray]:
             set_weights(model.network.parameters(), weights)
-            return model.forecast_held_out(sampler, origins.pick(which))
+            parts = origins.pick(which).split(2 * sampler.batch_size)
+            found = (model.hindcast(sampler.source.cut(part, horizon)) for part in parts)
+            quantiles, truth = map(np.concatenate, zip(*found, strict=True))
+            return quantiles, truth
 
         quantiles, truth = forecast(unaware, np.s_[:])
         n_points = int(sampler.held_out.sum()) * sampler.source.panel.values.shape[1]

@@ -1,6 +1,6 @@
 """What a forecaster has learnt, and forecasting with it on arrays."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,7 @@ from skdelta.data.context import Context
 from skdelta.data.covariates import Covariate
 from skdelta.data.framing import Framing
 from skdelta.data.growth import RANDOM_WALK, growth_exponents
-from skdelta.data.sampling import Sampler
-from skdelta.data.windows import Origins, Windows
+from skdelta.data.windows import Windows
 from skdelta.networks.base import MEDIAN, Layout, Network
 from skdelta.training.calibration import NO_STRETCH, stretch
 
@@ -41,6 +40,7 @@ class Model:
         quantiles = np.empty((len(series), n_steps, exponents.shape[1], 2 * MEDIAN + 1))
         for part, windows in source.ahead(series, ticks, n_cut):
             scaled = source.merge_groups(self._roll(windows))[:, :n_steps]
+            scaled = stretch(scaled, self.stretch * context.stretch[series[part], None])
             _widen(scaled, layout.prediction_length, exponents[series[part]])
             quantiles[part] = context.scales.restore(scaled, series[part])
         if not np.isfinite(quantiles).all():
@@ -50,16 +50,11 @@ class Model:
             )
         return quantiles
 
-    def forecast_held_out(self, sampler: Sampler, origins: Origins) -> tuple[ndarray, ndarray]:
-        """Uncalibrated quantiles (B, H, D, Q) within the hold-out, and the truth (B, H, D)."""
-        length, horizon = self.layout.context_length, self.layout.prediction_length
-        quantiles, truths = [], []
-        for part in origins.split(2 * sampler.batch_size):
-            windows = sampler.source.cut(part, horizon)
-            truths.append(windows.values[:, length:].copy())
-            windows.values[:, length:] = np.nan
-            quantiles.append(self._block(windows))
-        return np.concatenate(quantiles), np.concatenate(truths)
+    def hindcast(self, windows: Windows) -> tuple[ndarray, ndarray]:
+        """Uncalibrated quantiles (B, H, D, Q) of a future that is known, and that future."""
+        values, future = windows.values.copy(), np.s_[:, self.layout.context_length :]
+        values[future] = np.nan
+        return self._block(replace(windows, values=values)), windows.values[future]
 
     def _roll(self, windows: Windows) -> ndarray:
         """Forecast a horizon at a time, each from the medians of those before."""
@@ -67,7 +62,7 @@ class Model:
         blocks = []
         for start in range(0, windows.values.shape[1] - length, horizon):
             stop = start + length + horizon
-            blocks.append(stretch(self._block(windows.between(start, stop)), self.stretch))
+            blocks.append(self._block(windows.between(start, stop)))
             windows.values[:, start + length : stop] = blocks[-1][..., MEDIAN]
         return np.concatenate(blocks, axis=1)
 

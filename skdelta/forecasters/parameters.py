@@ -52,7 +52,7 @@ class SharedParameters:
     refit : bool, default=True
         After restoring the best weights, train on with all the data, hold-out included.
     calibrate : bool, default=True
-        Correct the quantiles conformally on the hold-out.
+        Correct the quantiles conformally on the hold-out, and then on the rows of each update.
     device : str or torch.device, default="auto"
         Any torch device; "auto" is CUDA if present, else the CPU.
     compile : bool, default=False

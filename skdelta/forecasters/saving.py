@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from sktime.forecasting.base import ForecastingHorizon
 
@@ -14,7 +15,7 @@ from skdelta.data.panel import Panel
 from skdelta.data.scaling import Scales
 from skdelta.data.schema import Schema
 from skdelta.forecasters.model import Model
-from skdelta.networks.base import Layout
+from skdelta.networks.base import MEDIAN, Layout
 from skdelta.networks.time_llm.backbone import Backbone
 from skdelta.plain import FORMAT_VERSION, check_format, from_plain, to_plain
 from skdelta.runtime import resolve_device, seeded
@@ -56,7 +57,7 @@ def pack(forecaster: "NeuralForecaster") -> dict[str, Any]:
 
 def unpack(forecaster: "NeuralForecaster", saved: dict[str, Any]) -> None:
     check_format(saved)
-    saved = from_plain(saved, _RECORDS)
+    saved = from_plain(_upgraded(saved), _RECORDS)
     type(forecaster).__init__(forecaster, **saved["parameters"])
     forecaster.__dict__.update(saved["attributes"])
     if saved["y_metadata"] is not None:
@@ -67,6 +68,14 @@ def unpack(forecaster: "NeuralForecaster", saved: dict[str, Any]) -> None:
         forecaster.pretrained_ = _unpack_model(forecaster, saved["pretrained"])
     if saved["model"] is not None:
         forecaster._keep(_unpack_model(forecaster, saved["model"]), saved["context"])
+
+
+def _upgraded(saved: dict[str, Any]) -> dict[str, Any]:
+    if saved["format_version"] == 1 and (context := saved["context"]) is not None:
+        stretch = np.ones((*context["scales"]["center"].shape, MEDIAN))
+        added = {"stretch": stretch, "unscored_from": context["panel"]["stops"]}
+        saved = saved | {"context": context | added}
+    return saved
 
 
 def _pack_model(model: Model | None) -> dict[str, Any] | None:

@@ -5,7 +5,7 @@ Shapes, here and throughout the package:
     B  windows in a batch      L  context steps         H  horizon steps      T  L + H, or tokens
     S  series                  D  target columns        C  covariates         Q  quantile levels
     M  model width             A  attention heads       E  features a step    P  sampled paths
-    K  key size                V  value size, or the vocabulary
+    K  key size                I  central intervals     V  value size, or the vocabulary
 """
 
 from dataclasses import dataclass, replace

@@ -5,9 +5,18 @@ from numpy import ndarray
 
 from skdelta.networks.base import LEVELS, MEDIAN
 
-_COVERAGES = 2 * np.array(LEVELS[MEDIAN + 1 :]) - 1  # from the narrowest interval outwards
+COVERAGES = 2 * np.array(LEVELS[MEDIAN + 1 :]) - 1  # from the narrowest interval outwards
 _LIMITS = 0.1, 20.0
 NO_STRETCH = np.ones(MEDIAN)
+
+
+def needed_stretch(quantiles: ndarray, truth: ndarray) -> ndarray:
+    """(..., I): the factor that takes each interval just to the truth; NaN if none can."""
+    median = quantiles[..., MEDIAN, None]
+    error, offsets = truth[..., None] - median, quantiles - median
+    sides = np.where(error > 0, offsets[..., MEDIAN + 1 :], -offsets[..., MEDIAN - 1 :: -1])
+    has_width = quantiles[..., -1:] - quantiles[..., :1] > 1e-12
+    return np.where(has_width, np.abs(error) / np.maximum(sides, 1e-12), np.nan)
 
 
 def fit_stretch(quantiles: ndarray, truth: ndarray, n_points: int) -> ndarray:
@@ -15,17 +24,14 @@ def fit_stretch(quantiles: ndarray, truth: ndarray, n_points: int) -> ndarray:
 
     Overlapping windows repeat evidence, so ``n_points`` counts the distinct values held out.
     """
-    median = quantiles[..., MEDIAN]
-    usable = ~np.isnan(truth) & (quantiles[..., -1] - quantiles[..., 0] > 1e-12)
-    if not usable.any():
+    needed = needed_stretch(quantiles, truth)
+    needed = needed[~np.isnan(needed).any(axis=-1)]
+    if not len(needed):
         return NO_STRETCH
-    error, offsets = (truth - median)[usable, None], (quantiles - median[..., None])[usable]
-    sides = np.where(error > 0, offsets[:, MEDIAN + 1 :], -offsets[:, MEDIAN - 1 :: -1])
-    needed = np.abs(error) / np.maximum(sides, 1e-12)
 
     n_points = min(n_points, len(needed))
     factors: list[float] = []
-    for scores, level in zip(needed.T, _COVERAGES * (n_points + 1) / n_points, strict=True):
+    for scores, level in zip(needed.T, COVERAGES * (n_points + 1) / n_points, strict=True):
         factor = float(np.quantile(scores, min(level, 1)))
         # With too few points to see this far into the tails, follow the interval inside.
         factors.append(max([factor, *factors[-1:]]) if level > 1 else factor)
@@ -55,5 +61,7 @@ def stretch(quantiles: ndarray, factors: ndarray) -> ndarray:
 def stretch_paths(paths: ndarray, factors: ndarray) -> ndarray:
     """The same for sampled paths (..., P), each by the interval on whose edge it lies."""
     median = np.median(paths, axis=-1, keepdims=True)
-    levels = (paths.argsort(axis=-1).argsort(axis=-1) + 0.5) / paths.shape[-1]
-    return median + (paths - median) * np.interp(np.abs(2 * levels - 1), _COVERAGES, factors)
+    edges = np.abs((2 * np.arange(paths.shape[-1]) + 1) / paths.shape[-1] - 1)
+    by_rank = factors @ np.array([np.interp(edges, COVERAGES, one) for one in np.eye(MEDIAN)])
+    ranks = paths.argsort(axis=-1).argsort(axis=-1)
+    return median + (paths - median) * np.take_along_axis(by_rank, ranks, axis=-1)

@@ -87,6 +87,16 @@ def test_samples_are_joint_paths():
     assert len(model.predict_samples([2, 50], n_samples=3)) == 12
 
 
+def test_samples_keep_to_the_recalibrated_intervals():
+    y = panel({"noise": noise(900), "walk": noise(900, seed=1).cumsum()})
+    model = tiny(DiffGPTForecaster, sp=1, order=1, context_length=24, n_samples=100)
+    model.fit(y.groupby(level=0).head(100), fh=10).update(y, update_params=False)
+    paths = model.predict_samples()["y"].unstack("sample")
+    found = np.ptp(np.quantile(paths, [0.1, 0.9], axis=1, method="hazen"), axis=0)
+    expected = np.diff(model.predict_interval(coverage=0.8)).ravel()
+    np.testing.assert_allclose(found, expected, rtol=0.05)
+
+
 @pytest.fixture(scope="module")
 def spiked():
     y = wave(900)
