@@ -34,8 +34,7 @@ def etth1(options: Options) -> Rows:
     data = datasets.etth1(options.data)
 
     def run(model: Any) -> Scores:
-        is_slow = isinstance(model, DiffGPTForecaster | TimeLLMForecaster)
-        return run_rolling(model, data, every_origin=not is_slow)
+        return run_rolling(model, data, isinstance(model, DiffGPTForecaster | TimeLLMForecaster))
 
     yield from _peers(options, data, peers.naive_rolling, peers.ets_rolling, peers.neural_rolling)
     yield from options.compare(untrained() | default_models(), run)

@@ -1,7 +1,8 @@
 """The models' published forms and their papers' protocols."""
 
+import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -47,9 +48,7 @@ def diff_gpt(options: Options) -> Rows:
         **UNFRAMED,
     )
     models = {f"`sigma={sigma}`": model.clone().set_params(sigma=sigma) for sigma in (2, 0)}
-    data = datasets.m4_hourly(options.data)
-    for row, scores in options.compare(models, partial(run_competition, data=data)):
-        yield row, {name: scores[name] for name in ("sMAPE", "MASE", "seeds")}
+    return options.compare(models, partial(run_competition, data=datasets.m4_hourly(options.data)))
 
 
 def nonstationary(options: Options) -> Rows:
@@ -102,7 +101,7 @@ def time_llm(options: Options) -> Rows:
             "SmolLM2": TimeLLMForecaster(llm=smollm2()),
         }
         data = datasets.etth1(options.data)
-        yield from options.compare(models, partial(run_rolling, data=data, every_origin=False))
+        yield from options.compare(models, partial(run_rolling, data=data, is_slow=True))
 
 
 def anomalies(options: Options) -> Rows:
@@ -134,7 +133,13 @@ def _randomized(folder: str) -> Iterator[str]:
         yield copy
 
 
+def _errors_only(part: Callable[[Options], Rows], options: Options) -> Rows:
+    """The papers score point forecasts."""
+    for row, scores in part(options):
+        yield row, {name: x for name, x in scores.items() if not re.search("covers|MSIS", name)}
+
+
 PARTS = {
-    part.__name__: part
+    part.__name__: partial(_errors_only, part)
     for part in (diff_gpt, nonstationary, exchange_rse, exchange_mse, time_llm, anomalies)
 }

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -85,12 +86,23 @@ def medians_everywhere(model: Any, data: Rolling) -> ndarray:
     return np.concatenate(parts)
 
 
-def run_rolling(model: Any, data: Rolling, every_origin: bool = True) -> Scores:
-    model, fit = fit_rolling(model, data)
-    everywhere = medians_everywhere(model, data) if every_origin else None
-    thinned = []
+def thinned_quantiles(model: Any, data: Rolling, recalibrate: bool = True) -> ndarray:
+    """(thinned origins, horizon, columns, LEVELS), from a loop of updates that keep the weights."""
+    model, found = deepcopy(model), []
+    model.calibrate = recalibrate  # set_params would forget the fit
     for origin in data.origins[::STRIDE]:
         model.update(data.y[origin - STRIDE : origin], update_params=False)
         quantiles = model.predict_quantiles(alpha=LEVELS).to_numpy()
-        thinned.append(quantiles.reshape(data.horizon, -1, len(LEVELS)))
-    return rolling_scores(data, everywhere, np.stack(thinned)) | {"fit, s": fit}
+        found.append(quantiles.reshape(data.horizon, -1, len(LEVELS)))
+    return np.stack(found)
+
+
+def run_rolling(model: Any, data: Rolling, is_slow: bool = False) -> Scores:
+    """A slow model is scored on the thinned origins alone, and only with recalibration."""
+    model, fit = fit_rolling(model, data)
+    everywhere = None if is_slow else medians_everywhere(model, data)
+    scores = rolling_scores(data, everywhere, thinned_quantiles(model, data))
+    if not is_slow:
+        fixed = rolling_scores(data, None, thinned_quantiles(model, data, recalibrate=False))
+        scores["80% covers, fixed"] = fixed["80% covers"]
+    return scores | {"fit, s": fit}
