@@ -25,10 +25,12 @@ def neural(name: str, horizon: int, context: int, seed: int, **settings: Any) ->
     from neuralforecast.losses.pytorch import MQLoss
 
     logging.disable(logging.INFO)
+    settings |= {"loss": MQLoss(quantiles=LEVELS), "scaler_type": "standard", "max_steps": 1000}
     if name == "PatchTST":
         settings |= {"hidden_size": 16, "n_heads": 4, "linear_hidden_size": 128}
         settings |= {"windows_batch_size": 64, "learning_rate": 1e-3}
-    settings |= {"loss": MQLoss(quantiles=LEVELS), "scaler_type": "standard", "max_steps": 1000}
+        if settings.get("start_padding_enabled"):
+            settings["scaler_type"] = "identity"  # scaled padding would swamp its own normalisation
     return getattr(models, name)(horizon, context, random_seed=seed, **settings, **TRAINER)
 
 
