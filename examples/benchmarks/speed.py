@@ -90,7 +90,9 @@ def llm_speed(_: Options) -> Rows:
 
 def backtest(_: Options) -> Rows:
     y = datasets.synthetic_panel(1, 3000).loc[0, "y"]
-    model = DeltaProductForecaster(max_steps=50, random_state=0).fit(y[:1976], fh=24)
+    # Uncalibrated, so that the loop too does no work for intervals.
+    model = DeltaProductForecaster(max_steps=50, calibrate=False, random_state=0)
+    model.fit(y[:1976], fh=24)
     cv, new = SlidingWindowSplitter(range(1, 25), window_length=1), y[1976:]
     assert cv.get_n_splits(new) == 1000
     batched = median_time(lambda: model.update_predict(new, cv, update_params=False), 3)
