@@ -5,10 +5,12 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from sktime.utils.estimator_checks import check_estimator
 
 import skdelta
+from skdelta.networks.time_llm import loading
 
 
 @pytest.mark.parametrize("name", skdelta.__all__)
-def test_sktime_checks(name):
+def test_sktime_checks(name, monkeypatch):
+    monkeypatch.setattr(loading, "_IN_USE", {})  # or hundreds of checks each read the backbone
     results = check_estimator(getattr(skdelta, name), raise_exceptions=False, verbose=False)
     assert len(results) > 30
     assert {test: result for test, result in results.items() if result != "PASSED"} == {}

@@ -22,9 +22,13 @@ def quantile(knots: ndarray, floor: ndarray, level: ndarray | float) -> ndarray:
     each tail carries on at the slope of its outermost pair.
     """
     score = np.broadcast_to(ndtri(np.clip(level, 1e-15, 1 - 1e-15)), knots.shape[:-1])
-    piece = (np.searchsorted(_SCORES, score, side="right") - 1).clip(0, len(LEVELS) - 2)
+    piece = _piece(score)
     start, slope = _line(knots, piece)
     return np.maximum(start + slope * (score - _SCORES[piece]), floor)
+
+
+def _piece(score: ndarray) -> ndarray:
+    return (np.searchsorted(_SCORES, score, side="right") - 1).clip(0, len(LEVELS) - 2)
 
 
 def _line(knots: ndarray, piece: ndarray) -> tuple[ndarray, ndarray]:
@@ -89,8 +93,10 @@ class QuantileDistribution(BaseDistribution):
 
     def _nodes(self) -> Iterator[tuple[float, float, ndarray]]:
         """Weight, level and quantile, for integrals over the distribution."""
-        for weight, level in zip(_WEIGHTS, ndtr(_NODES), strict=True):
-            yield weight, level, self._ppf(level)
+        slopes = np.diff(self.knots) / np.diff(_SCORES)
+        for weight, score, piece in zip(_WEIGHTS, _NODES, _piece(_NODES), strict=True):
+            line = self.knots[..., piece] + slopes[..., piece] * (score - _SCORES[piece])
+            yield weight, ndtr(score), np.maximum(line, self.floor)
 
     def _score(self, x: ndarray) -> tuple[ndarray, ndarray]:
         piece = ((self.knots <= np.asarray(x)[..., None]).sum(-1) - 1).clip(0, len(LEVELS) - 2)
