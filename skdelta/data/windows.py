@@ -11,7 +11,7 @@ from skdelta.data.calendar import Calendar
 from skdelta.data.panel import Panel
 from skdelta.networks.base import Layout
 
-_STEPS_AT_ONCE = 150_000
+_STEPS_AT_ONCE = 75_000  # with more, the network's buffers cost time to allocate
 
 
 class Origins(NamedTuple):

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from numpy import ndarray
+from sktime.split import ExpandingWindowSplitter, SlidingWindowSplitter
 
 from skdelta.data.context import Context
 from skdelta.data.schema import Rows, Schema
@@ -51,7 +52,16 @@ def _spans(y: pd.DataFrame, cv: Any, schema: Schema) -> tuple[ndarray, ndarray, 
     edges = np.flatnonzero(np.diff(series, prepend=-2))
     if sorted(series[edges]) != list(range(schema.n_series)):
         return None
-    bounds, firsts, lasts = np.append(edges, len(y)), [], []
+    runs = _plain_runs(y, cv) or _listed_runs(y, cv, np.append(edges, len(y)))
+    if runs is None or (np.diff(runs, axis=1) < 0).any():
+        return None
+    firsts, lasts = runs
+    return firsts, lasts, ticks[lasts[:, np.argsort(series[edges])]] + 1
+
+
+def _listed_runs(y: pd.DataFrame, cv: Any, bounds: ndarray) -> tuple[ndarray, ndarray] | None:
+    """First and last rows, if each split shows one run between each pair of ``bounds``."""
+    firsts, lasts = [], []
     for window, _ in cv.split(y):
         cuts = np.searchsorted(window, bounds)
         if (cuts[1:] == cuts[:-1]).any():
@@ -60,10 +70,20 @@ def _spans(y: pd.DataFrame, cv: Any, schema: Schema) -> tuple[ndarray, ndarray, 
         lasts.append(window[cuts[1:] - 1])
         if (lasts[-1] - firsts[-1] + 1).sum() != len(window):
             return None
-    if not firsts or (np.diff([firsts, lasts], axis=1) < 0).any():
+    return (np.array(firsts), np.array(lasts)) if firsts else None
+
+
+def _plain_runs(y: pd.DataFrame, cv: Any) -> tuple[ndarray, ndarray] | None:
+    """The same for one series and the two usual splitters, which are slow to list their rows."""
+    expands = type(cv) is ExpandingWindowSplitter
+    slides = type(cv) is SlidingWindowSplitter and cv.initial_window is None
+    if y.index.nlevels > 1 or not (expands or slides) or not isinstance(cv.window_length, int):
         return None
-    order = np.argsort(series[edges])
-    return np.array(firsts), np.array(lasts), ticks[np.array(lasts)[:, order]] + 1
+    window, _ = next(cv.split(y), ((), ()))  # this also runs the splitter's own checks
+    if not len(window):
+        return None
+    lasts = cv.get_cutoffs(y)[:, None]
+    return np.zeros_like(lasts) if expands else (lasts + 1 - cv.window_length).clip(0), lasts
 
 
 def _covered(firsts: ndarray, lasts: ndarray, n_rows: int) -> ndarray:
