@@ -21,18 +21,18 @@ def quantile(knots: ndarray, floor: ndarray, level: ndarray | float) -> ndarray:
     Linear in the normal score between knots and beyond them, so a normal comes out exactly, and
     each tail carries on at the slope of its outermost pair.
     """
-    score = np.broadcast_to(ndtri(np.clip(level, 1e-15, 1 - 1e-15)), knots.shape[:-1])
-    piece = _piece(score)
+    score = ndtri(np.clip(level, 1e-15, 1 - 1e-15))
+    piece = (np.searchsorted(_SCORES, score, side="right") - 1).clip(0, len(LEVELS) - 2)
     start, slope = _line(knots, piece)
     return np.maximum(start + slope * (score - _SCORES[piece]), floor)
 
 
-def _piece(score: ndarray) -> ndarray:
-    return (np.searchsorted(_SCORES, score, side="right") - 1).clip(0, len(LEVELS) - 2)
-
-
 def _line(knots: ndarray, piece: ndarray) -> tuple[ndarray, ndarray]:
-    low, high = (np.take_along_axis(knots, piece[..., None] + i, -1)[..., 0] for i in (0, 1))
+    if piece.ndim:
+        at = np.broadcast_to(piece, knots.shape[:-1])[..., None]
+        low, high = (np.take_along_axis(knots, at + i, -1)[..., 0] for i in (0, 1))
+    else:  # one piece for all, which is far quicker to take
+        low, high = knots[..., piece], knots[..., piece + 1]
     return low, (high - low) / np.diff(_SCORES)[piece]
 
 
@@ -93,10 +93,8 @@ class QuantileDistribution(BaseDistribution):
 
     def _nodes(self) -> Iterator[tuple[float, float, ndarray]]:
         """Weight, level and quantile, for integrals over the distribution."""
-        slopes = np.diff(self.knots) / np.diff(_SCORES)
-        for weight, score, piece in zip(_WEIGHTS, _NODES, _piece(_NODES), strict=True):
-            line = self.knots[..., piece] + slopes[..., piece] * (score - _SCORES[piece])
-            yield weight, ndtr(score), np.maximum(line, self.floor)
+        for weight, level in zip(_WEIGHTS, ndtr(_NODES), strict=True):
+            yield weight, level, self._ppf(level)
 
     def _score(self, x: ndarray) -> tuple[ndarray, ndarray]:
         piece = ((self.knots <= np.asarray(x)[..., None]).sum(-1) - 1).clip(0, len(LEVELS) - 2)
