@@ -5,10 +5,12 @@ from pathlib import Path
 
 import torch
 
-from examples.benchmarks import accuracy, published, report, scale, speed
+from examples.benchmarks import accuracy, anomalies, one_series, published, report, scale, speed, suite
 from examples.benchmarks.part import Options
 
-PARTS = accuracy.PARTS | published.PARTS | speed.PARTS | scale.PARTS
+_MODULES = suite, one_series, anomalies, accuracy, published, speed, scale
+PARTS = {name: part for module in _MODULES for name, part in module.PARTS.items()}
+_CAN_VALIDATE = "suite", "one_series"
 
 
 def main() -> None:
@@ -16,18 +18,25 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--data", type=Path, default=Path("data"), help="folder of the data files")
     parser.add_argument("--only", default="", help="a regular expression for the rows to run")
+    parser.add_argument("--tasks", default="", help="the same for tasks, frequencies or files")
+    parser.add_argument("--validation", action="store_true", help="cut the test windows off first")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     given = parser.parse_args()
     if unknown := set(given.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
+    parts = given.parts or list(accuracy.PLOTTED)
+    if given.validation and set(parts) - set(_CAN_VALIDATE):
+        parser.error(f"--validation is for the parts {' and '.join(_CAN_VALIDATE)}")
 
     torch.set_num_threads(given.threads)
-    options = Options(given.data, given.seeds, given.only)
-    for part in given.parts or accuracy.PLOTTED:
+    options = Options(given.data, given.seeds, given.only, given.tasks, given.validation)
+    for part in parts:
         for row, scores in PARTS[part](options):
-            print(part, "|", row, "|", report.record(part, row, scores), flush=True)
-    if set(given.parts or accuracy.PLOTTED) & set(accuracy.PLOTTED):
+            if options.is_for_the_record:
+                report.record(part, row, scores)
+            print(part, "|", row, "|", report.cells(scores), flush=True)
+    if set(parts) & set(accuracy.PLOTTED):
         report.plot(accuracy.PLOTTED)
 
 

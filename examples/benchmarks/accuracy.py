@@ -4,14 +4,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import pandas as pd
 from sktime.datasets import load_airline
 from sktime.forecasting.naive import NaiveForecaster
 from sktime.performance_metrics.forecasting import mean_absolute_percentage_error
 
-from examples.benchmarks import datasets, peers
+from examples.benchmarks import datasets
 from examples.benchmarks.datasets import Competition
-from examples.benchmarks.part import Options, Rows, Scores, default_models, untrained
+from examples.benchmarks.part import Options, Rows, Scores, baselines, default_models
+from examples.benchmarks.peers import boosted, neural, statistical
 from examples.benchmarks.scoring import run_competition, run_rolling, timed
 from skdelta import DeltaProductForecaster, DiffGPTForecaster, TimeLLMForecaster
 
@@ -27,7 +27,7 @@ def m4(options: Options) -> Rows:
 
 
 def m1(options: Options) -> Rows:
-    return _competition(options, datasets.m1_monthly())
+    return _competition(options, datasets.m1("monthly"))
 
 
 def etth1(options: Options) -> Rows:
@@ -36,8 +36,14 @@ def etth1(options: Options) -> Rows:
     def run(model: Any) -> Scores:
         return run_rolling(model, data, isinstance(model, DiffGPTForecaster | TimeLLMForecaster))
 
-    yield from _peers(options, data, peers.naive_rolling, peers.ets_rolling, peers.neural_rolling)
-    yield from options.compare(untrained() | default_models(), run)
+    fixed = {
+        "seasonal naive": statistical.naive_rolling,
+        "AutoETS": statistical.ets_rolling,
+        "LightGBM": boosted.rolling,
+    }
+    seeded = {name: partial(neural.rolling, name) for name in ("NHITS", "PatchTST")}
+    yield from _peers(options, data, fixed, seeded)
+    yield from options.compare(baselines() | default_models(), run)
 
 
 def airline(options: Options) -> Rows:
@@ -51,7 +57,7 @@ def airline(options: Options) -> Rows:
         }
 
     yield "seasonal naive", run(NaiveForecaster(sp=12))
-    yield from options.compare(untrained() | default_models(), run)
+    yield from options.compare(baselines() | default_models(), run)
 
 
 def variants(options: Options) -> Rows:
@@ -63,18 +69,22 @@ def variants(options: Options) -> Rows:
 
 
 def _competition(options: Options, data: Competition) -> Rows:
-    runs = peers.naive_competition, peers.ets_competition, peers.neural_competition
-    yield from _peers(options, data, *runs)
-    yield from options.compare(untrained() | default_models(), partial(run_competition, data=data))
+    fixed = {
+        "seasonal naive": statistical.naive_competition,
+        "AutoETS": statistical.ets_competition,
+        "LightGBM": boosted.competition,
+    }
+    yield from _peers(options, data, fixed, {"NHITS": partial(neural.competition, "NHITS")})
+    yield from options.compare(baselines() | default_models(), partial(run_competition, data=data))
 
 
-def _peers(options: Options, data: Any, naive: Callable, ets: Callable, neural: Callable) -> Rows:
-    for row, run in (("seasonal naive", naive), ("AutoETS", ets)):
-        if options.wants(row):
-            yield row, run(data)
-    for row in filter(options.wants, ("NHITS", "PatchTST")):
-        runs = [neural(row, data, seed) for seed in range(options.n_seeds)]
-        yield row, pd.DataFrame(runs).mean().to_dict() | {"seeds": len(runs)}
+def _peers(
+    options: Options, data: Any, fixed: dict[str, Callable], seeded: dict[str, Callable]
+) -> Rows:
+    for row in filter(options.wants, fixed):
+        yield row, fixed[row](data)
+    for row in filter(options.wants, seeded):
+        yield row, options.over_seeds(partial(seeded[row], data))
 
 
 PARTS = {part.__name__: part for part in (m4, etth1, m1, airline, variants)}

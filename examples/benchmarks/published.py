@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from examples.benchmarks import datasets, peers
-from examples.benchmarks.part import Options, Rows, Scores, minilm, smollm2, untrained
+from examples.benchmarks import datasets
+from examples.benchmarks.part import GPT2, MINILM, Options, Rows, Scores, untrained
+from examples.benchmarks.peers.statistical import naive_rolling
 from examples.benchmarks.scoring import (
     fit_rolling,
     medians_everywhere,
@@ -87,24 +88,24 @@ def exchange_rse(options: Options) -> Rows:
 
 def exchange_mse(options: Options) -> Rows:
     data = datasets.exchange(options.data, 0.7, 96, standardize=True)
-    yield "last value", peers.naive_rolling(data)
+    yield "last value", naive_rolling(data)
     models = untrained() | {"Non-stationary Transformer": NonstationaryTransformerForecaster()}
     yield from options.compare(models, partial(run_rolling, data=data))
 
 
 def time_llm(options: Options) -> Rows:
     """Whether the language model's pretraining, or the prompt, helps on ETTh1."""
-    with _randomized(minilm()) as random:
+    with _randomized(MINILM) as random:
         models = {
             "MiniLM, random weights": TimeLLMForecaster(llm=random),
-            "MiniLM, no prompt": TimeLLMForecaster(llm=minilm(), prompt=False),
-            "SmolLM2": TimeLLMForecaster(llm=smollm2()),
+            "MiniLM, no prompt": TimeLLMForecaster(llm=MINILM, prompt=False),
+            "GPT-2": TimeLLMForecaster(llm=GPT2),
         }
         data = datasets.etth1(options.data)
         yield from options.compare(models, partial(run_rolling, data=data, is_slow=True))
 
 
-def anomalies(options: Options) -> Rows:
+def spikes(options: Options) -> Rows:
     oil = pd.read_csv(options.data / "ETTh1.csv", index_col=0, parse_dates=True)["OT"]
     train, test = oil[:2880], oil[2880 : 2880 + 336]
 
@@ -123,13 +124,13 @@ def anomalies(options: Options) -> Rows:
 
 
 @contextmanager
-def _randomized(folder: str) -> Iterator[str]:
+def _randomized(name: str) -> Iterator[str]:
     from transformers import AutoConfig, AutoModel, AutoTokenizer
 
     with tempfile.TemporaryDirectory() as copy:
         torch.manual_seed(0)
-        AutoModel.from_config(AutoConfig.from_pretrained(folder)).save_pretrained(copy)
-        AutoTokenizer.from_pretrained(folder).save_pretrained(copy)
+        AutoModel.from_config(AutoConfig.from_pretrained(name)).save_pretrained(copy)
+        AutoTokenizer.from_pretrained(name).save_pretrained(copy)
         yield copy
 
 
@@ -141,5 +142,5 @@ def _errors_only(part: Callable[[Options], Rows], options: Options) -> Rows:
 
 PARTS = {
     part.__name__: partial(_errors_only, part)
-    for part in (diff_gpt, nonstationary, exchange_rse, exchange_mse, time_llm, anomalies)
+    for part in (diff_gpt, nonstationary, exchange_rse, exchange_mse, time_llm, spikes)
 }

@@ -8,18 +8,20 @@ import pandas as pd
 from examples.benchmarks.part import Scores
 
 PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
-_PEERS = "seasonal naive", "AutoETS", "NHITS", "PatchTST"
+_PEERS = "seasonal naive", "AutoETS", "LightGBM", "NHITS", "PatchTST"
 
 
-def record(part: str, row: str, scores: Scores) -> dict[str, str]:
-    table, cells = _read(part), {name: _format(x) for name, x in scores.items()}
-    table[row] = cells
+def cells(scores: Scores) -> dict[str, str]:
+    return {name: _format(x) for name, x in scores.items()}
+
+
+def record(part: str, row: str, scores: Scores) -> None:
+    table = _read(part) | {row: cells(scores)}
     columns = list(dict.fromkeys(name for known in table.values() for name in known))
     lines = [["", *columns], ["---", *["---:"] * len(columns)]]
     lines += [[name, *(known.get(x, "") for x in columns)] for name, known in table.items()]
     text = "".join(f"| {' | '.join(line)} |\n" for line in lines)
     PAGE.write_text(_place(part).sub(lambda found: found[1] + text, PAGE.read_text()))
-    return cells
 
 
 def plot(parts: dict[str, tuple[str, str]]) -> None:
@@ -38,7 +40,7 @@ def plot(parts: dict[str, tuple[str, str]]) -> None:
         for row, (seconds, score) in table.astype(float).iterrows():
             if row == _PEERS[0]:
                 axis.axhline(score, color="gray", linestyle=":", label=row)
-            elif "=" not in row:
+            elif "=" not in row and row != "head alone":
                 look = {"color": f"C{len(looks)}", "marker": "x" if row in _PEERS else "o"}
                 axis.scatter(seconds, score, s=60, label=row, **looks.setdefault(row, look))
         axis.set(title=title, xlabel="fit time, seconds", ylabel=error, xscale="log")

@@ -13,6 +13,7 @@ from examples.benchmarks.datasets import Competition, Rolling, as_panel
 from examples.benchmarks.part import Scores
 
 LEVELS = [0.025, 0.1, 0.5, 0.9, 0.975]
+DECILES = [n / 10 for n in range(1, 10)]
 STRIDE = 25  # between thinned origins; prime to 24, so that they visit every hour
 
 
@@ -25,6 +26,12 @@ def median_time(function: Callable[[], Any], repeats: int = 5) -> float:
     """After one call to warm up."""
     function()
     return float(np.median([timed(function)[1] for _ in range(repeats)]))
+
+
+def pinball(truth: ndarray, quantiles: ndarray) -> ndarray:
+    """Doubled, and averaged over ``DECILES``."""
+    error = truth[..., None] - quantiles
+    return 2 * (error * (np.array(DECILES) - (error < 0))).mean(axis=-1)
 
 
 def coverages(truth: ndarray, quantiles: ndarray) -> Scores:

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from sktime.split import SlidingWindowSplitter
 
-from examples.benchmarks import datasets, peers
-from examples.benchmarks.part import Options, Rows, default_models, minilm
+from examples.benchmarks import datasets
+from examples.benchmarks.part import MINILM, Options, Rows, default_models
+from examples.benchmarks.peers.neural import TRAINER
 from examples.benchmarks.scoring import median_time, timed
 from skdelta import DeltaProductForecaster, DiffGPTForecaster, DiffTokenizer, TimeLLMForecaster
 from skdelta.kernels import BACKENDS
@@ -68,8 +69,8 @@ def llm_speed(_: Options) -> Rows:
 
     y, text = datasets.synthetic_panel(32, 1000), "Hourly load of a transformer."
     with tempfile.TemporaryDirectory() as llm:
-        AutoModel.from_pretrained(minilm(), num_hidden_layers=2).save_pretrained(llm)
-        AutoTokenizer.from_pretrained(minilm()).save_pretrained(llm)
+        AutoModel.from_pretrained(MINILM, num_hidden_layers=2).save_pretrained(llm)
+        AutoTokenizer.from_pretrained(MINILM).save_pretrained(llm)
 
         def ours(n_steps: int) -> Any:
             sizes = {"context_length": 512, "patch_length": 16, "stride": 8, "batch_size": 32}
@@ -78,9 +79,9 @@ def llm_speed(_: Options) -> Rows:
 
         def theirs(n_steps: int) -> Any:
             sizes = {"d_llm": 384, "d_ff": 32, "windows_batch_size": 32, "max_steps": n_steps}
-            model = TimeLLM(96, 512, llm=llm, prompt_prefix=text, **sizes, **peers.TRAINER)
+            model = TimeLLM(96, 512, llm=llm, prompt_prefix=text, **sizes, **TRAINER)
             peer = NeuralForecast([model], freq=1)
-            peer.fit(peers.long_frame(y))
+            peer.fit(y.rename_axis(["unique_id", "ds"]).reset_index())
             return peer
 
         models = ours(1), theirs(1)

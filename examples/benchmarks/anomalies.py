@@ -1,0 +1,50 @@
+"""Labelled anomalies in files of the Numenta Anomaly Benchmark."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+
+from examples.benchmarks.part import Options, Rows, Scores
+from skdelta import DiffGPTDetector
+
+_FITTED = 0.15  # share of each file
+
+
+def anomalies(options: Options) -> Rows:
+    files = filter(options.wants_task, _read(options.data)["id"].unique())
+    names, run = list(files), options.kept(_run)
+    for row in filter(options.wants, ("distance from the median", "DiffGPTDetector")):
+        found = pd.DataFrame([run(options.data, name, row) for name in names])
+        yield row, {name: int(total) for name, total in found.sum().items()}
+
+
+def windows_found(scores: ndarray, labels: ndarray) -> Scores:
+    """Take a peak for each labelled window, a window's length apart, and count those hit."""
+    edges = np.flatnonzero(np.diff(labels, prepend=0, append=0))
+    runs = [(a, b) for a, b in zip(edges, edges[1:], strict=False) if labels[a]]
+    length = max((b - a for a, b in runs), default=0)
+    scores, peaks = np.where(np.isnan(scores), -np.inf, scores), []
+    for _ in runs:
+        peaks.append(int(scores.argmax()))
+        scores[max(peaks[-1] - length, 0) : peaks[-1] + length + 1] = -np.inf
+    return {"found": sum(any(a <= x < b for x in peaks) for a, b in runs), "of": len(runs)}
+
+
+def _run(folder: Path, name: str, row: str) -> Scores:
+    """Rows are numbered, since some files have repeated or irregular stamps."""
+    rows = _read(folder).query("id == @name").reset_index(drop=True)
+    y, n_fitted = rows["y"], int(_FITTED * len(rows))
+    if row == "DiffGPTDetector":
+        scores = DiffGPTDetector(random_state=0).fit(y[:n_fitted]).transform_scores(y[n_fitted:])
+    else:
+        scores = (y[n_fitted:] - y[:n_fitted].median()).abs()
+    return windows_found(np.ravel(scores), rows["anomaly_window"].to_numpy()[n_fitted:])
+
+
+def _read(folder: Path) -> pd.DataFrame:
+    return pd.read_csv(folder / "nab.csv.gz")
+
+
+PARTS = {"anomalies": anomalies}

@@ -1,0 +1,63 @@
+"""Each M1 series in a fit of its own, as most users of sktime work."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+
+from examples.benchmarks import datasets
+from examples.benchmarks.part import Options, Rows, Scores, default_models, untrained
+from examples.benchmarks.peers import statistical
+from examples.benchmarks.scoring import DECILES, pinball, timed
+
+_SAMPLE = 60  # series of each frequency
+
+
+def one_series(options: Options) -> Rows:
+    systems: dict[str, Any] = {name: name for name in ("seasonal naive", "AutoETS", "AutoTheta")}
+    systems |= untrained() | default_models()
+    run = options.kept(_run)
+    for row in filter(options.wants, systems):
+        scores = {}
+        for frequency in filter(options.wants_task, datasets.M1_PERIODS):
+            cases = _cases(frequency, options.validation)
+            found = pd.DataFrame([run(systems[row], *case) for case in cases])
+            scores |= found.drop(columns="s").mean().add_prefix(f"{frequency} ").to_dict()
+            if frequency == "monthly":
+                scores["monthly, s a series"] = found["s"].median()
+        yield row, scores
+
+
+def _cases(frequency: str, validation: bool) -> list[tuple[ndarray, ndarray, int]]:
+    """Past, future and period. Validation cuts one more horizon off series that can spare it."""
+    data = datasets.m1(frequency)
+    pairs = list(zip(data.train, data.test, strict=True))
+    if validation:
+        least = data.horizon + max(2 * data.sp, 8)
+        pairs = [(y[: -data.horizon], y[-data.horizon :]) for y in data.train if len(y) >= least]
+    picks = np.random.default_rng(0).choice(len(pairs), _SAMPLE, replace=False)
+    return [(*pairs[i], data.sp) for i in sorted(picks)]
+
+
+def _run(system: Any, past: ndarray, future: ndarray, sp: int) -> Scores:
+    quantiles, seconds = timed(_forecast, system, past, sp, len(future))
+    scale = np.abs(past[sp:] - past[:-sp]).mean()
+    return {
+        "MASE": np.abs(future - quantiles[:, 4]).mean() / scale,
+        "quantile loss": pinball(future, quantiles).mean() / scale,
+        "80% covers": ((quantiles[:, 0] <= future) & (future <= quantiles[:, -1])).mean(),
+        "s": seconds,
+    }
+
+
+def _forecast(system: Any, past: ndarray, sp: int, horizon: int) -> ndarray:
+    if system == "seasonal naive":
+        return statistical.seasonal_naive(past, sp, horizon, DECILES)
+    if isinstance(system, str):
+        return statistical.alone(system, past, sp, horizon)
+    model = system.clone().set_params(sp=sp, random_state=0).fit(pd.Series(past), fh=horizon)
+    return model.predict_quantiles(alpha=DECILES).to_numpy()
+
+
+PARTS = {"one_series": one_series}

@@ -1,0 +1,1 @@
+"""Other libraries' forecasters, under the same protocols."""

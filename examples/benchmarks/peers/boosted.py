@@ -1,0 +1,90 @@
+"""MLForecast with LightGBM. The validation rows choose its settings and give its intervals."""
+
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from examples.benchmarks.datasets import Competition, Rolling, long_frame
+from examples.benchmarks.part import Scores
+from examples.benchmarks.scoring import LEVELS, STRIDE, competition_scores, rolling_scores, timed
+
+_HISTORY = 400  # rows that the lags and differences need
+_GRID = [
+    {"differenced": differenced, "n_estimators": n_estimators, "objective": objective}
+    for differenced, n_estimators, objective in product((False, True), (150, 600), ("l1", "l2"))
+]
+
+
+def competition(data: Competition) -> Scores:
+    horizon, sp = data.horizon, data.sp
+    earlier = [y[:-horizon] for y in data.train]
+    scale = np.array([[np.abs(y[sp:] - y[:-sp]).mean()] for y in data.train])
+
+    def errors(settings: dict[str, Any]) -> ndarray:
+        peer = _peer(sp, 1, **settings)
+        # A series too short for the lags must still be forecast, so their gaps stay in.
+        found = peer.fit(long_frame(earlier), dropna=False).predict(horizon)
+        truth = np.array([y[-horizon:] for y in data.train])
+        return (truth - found.iloc[:, 2].to_numpy().reshape(truth.shape)) / scale
+
+    (settings, offsets), tuning = timed(_choose, errors)
+    peer, fit = timed(_peer(sp, 1, **settings).fit, long_frame(data.train), dropna=False)
+    found, predict = timed(peer.predict, horizon)
+    quantiles = found.iloc[:, 2].to_numpy().reshape(*data.test.shape, 1) + scale[..., None] * offsets
+    return competition_scores(data, quantiles) | {"fit, s": tuning + fit, "predict, s": predict}
+
+
+def rolling(data: Rolling) -> Scores:
+    training = data.before(np.array([data.n_train]), data.n_train)
+    held_out = np.arange(data.n_train, data.n_seen - data.horizon + 1, STRIDE)
+
+    def fitted(settings: dict[str, Any]) -> Any:
+        return _peer(data.sp, "h", **settings).fit(training)
+
+    def medians(peer: Any, origins: ndarray) -> ndarray:
+        found = peer.predict(data.horizon, new_df=data.before(origins, _HISTORY))
+        return found.iloc[:, 2].to_numpy().reshape(len(origins), -1, data.horizon).swapaxes(1, 2)
+
+    (settings, offsets), tuning = timed(
+        _choose, lambda settings: data.truth(held_out) - medians(fitted(settings), held_out)
+    )
+    peer, fit = timed(fitted, settings)
+    everywhere = medians(peer, data.origins)
+    thinned = everywhere[::STRIDE, ..., None] + offsets
+    return rolling_scores(data, everywhere, thinned) | {"fit, s": tuning + fit}
+
+
+def _choose(errors: Callable[[dict[str, Any]], ndarray]) -> tuple[dict[str, Any], ndarray]:
+    """The best settings, and their errors' quantiles at each step, less the median."""
+    settings, found = min(((x, errors(x)) for x in _GRID), key=lambda x: np.abs(x[1]).mean())
+    offsets = np.moveaxis(np.quantile(found, LEVELS, axis=0), 0, -1)
+    return settings, offsets - offsets[..., 2:3]
+
+
+def _peer(sp: int, freq: str | int, differenced: bool, **settings: Any) -> Any:
+    from lightgbm import LGBMRegressor
+    from mlforecast import MLForecast
+    from mlforecast.lag_transforms import ExponentiallyWeightedMean, RollingMean
+    from mlforecast.target_transforms import Differences, LocalStandardScaler
+
+    threads, is_hourly = torch.get_num_threads(), sp == 24
+    trees = LGBMRegressor(
+        learning_rate=0.05, num_leaves=63, n_jobs=threads, random_state=0, verbose=-1, **settings
+    )
+    seasons = [2, 3, 4, 5, 6, 7, 14] if is_hourly else [2]
+    lag = sp if is_hourly else 1  # a monthly series may have no whole season to spare
+    # The dated data come standardised, and a new window must not be scaled afresh.
+    transforms = [Differences([lag])] * differenced + [LocalStandardScaler()] * (freq == 1)
+    return MLForecast(
+        [trees],
+        freq=freq,
+        lags=[*range(1, sp + 2), *(sp * n for n in seasons)],
+        lag_transforms={1: [RollingMean(sp), ExponentiallyWeightedMean(0.3)]},
+        date_features=[] if freq == 1 else ["hour", "dayofweek"],
+        target_transforms=transforms or None,
+        num_threads=threads,
+    )

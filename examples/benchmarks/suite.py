@@ -1,0 +1,168 @@
+"""Tasks of the GIFT-Eval and fev-bench leaderboards, scored as they are there."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+
+from examples.benchmarks.part import Options, Rows, Scores, baselines, default_models
+from examples.benchmarks.scoring import DECILES, pinball, timed
+
+_NAIVE = "seasonal naive"
+_PUBLISHED = "AutoTheta", "PatchTST", "TempoPFN", "TiRex", "Chronos-2"
+_ERRORS = {"MASE": "MASE", "quantile loss": "quantile_loss"}  # and their names in tasks.csv
+
+
+@dataclass(frozen=True)
+class Task:
+    name: str
+    benchmark: str
+    frame: pd.DataFrame  # y and the covariates, by id and time
+    horizon: int
+    n_windows: int
+    season: int
+
+    @classmethod
+    def load(cls, folder: Path, name: str, validation: bool) -> "Task":
+        spec = listed(folder).loc[name]
+        covariates = [] if pd.isna(spec["covariates"]) else spec["covariates"].split()
+        frame = pd.read_csv(folder / "suite" / f"{spec['file']}.csv.gz")
+        if not pd.api.types.is_integer_dtype(frame["time"]):
+            frame["time"] = pd.to_datetime(frame["time"])
+        frame = frame.set_index(["id", "time"])[["y", *covariates]]
+        horizon, n_windows = int(spec["horizon"]), int(spec["windows"])
+        if validation:
+            frame = frame[_rows_after(frame) >= horizon * n_windows]
+            shortest = frame.groupby("id").size().min()
+            n_windows = int(np.clip(shortest // (3 * horizon), 1, n_windows))
+        return cls(name, spec["benchmark"], frame, horizon, n_windows, int(spec["season"]))
+
+    def windows(self) -> Iterator[tuple[ndarray, ndarray]]:
+        """Masks of the rows before each window, and in it."""
+        after = _rows_after(self.frame)
+        for n_left in range(self.n_windows * self.horizon, 0, -self.horizon):
+            yield after >= n_left, (after < n_left) & (after >= n_left - self.horizon)
+
+    def y(self, rows: ndarray) -> pd.DataFrame:
+        return self.frame.loc[rows, ["y"]]
+
+    def X(self, rows: ndarray) -> pd.DataFrame | None:
+        return self.frame[rows].drop(columns="y") if self.frame.shape[1] > 1 else None
+
+    def score(self, quantiles: ndarray) -> Scores:
+        """For quantiles (windows, series, horizon, DECILES)."""
+        by_series = self.frame["y"].groupby("id", sort=False)
+        changes = by_series.diff(self.season).abs()
+        truth, scale = np.empty(quantiles.shape[:3]), np.empty((*quantiles.shape[:2], 1))
+        for window, (before, inside) in enumerate(self.windows()):
+            truth[window] = self.y(inside).to_numpy().reshape(-1, self.horizon)
+            scale[window, :, 0] = changes[before].groupby("id", sort=False).mean()
+        scale[scale == 0] = np.nan
+        error, loss = np.abs(truth - quantiles[..., 4]) / scale, pinball(truth, quantiles)
+        inside = (quantiles[..., 0] <= truth) & (truth <= quantiles[..., -1])
+        if self.benchmark == "GIFT-Eval":
+            mase, quantile_loss = np.nanmean(error), np.nansum(loss) / np.nansum(np.abs(truth))
+        else:
+            mase, quantile_loss = self._by_window(error), self._by_window(loss / scale)
+        return {
+            "MASE": float(mase),
+            "quantile loss": float(quantile_loss),
+            "80% covers": float(inside[~np.isnan(truth)].mean()),
+        }
+
+    def _by_window(self, errors: ndarray) -> float:
+        masked = np.ma.masked_invalid(errors)
+        if self.name.startswith("uci_air_quality"):
+            return masked.mean(axis=2).mean(axis=1).mean()
+        return masked.mean(axis=(1, 2)).mean()
+
+
+def listed(folder: Path) -> pd.DataFrame:
+    return pd.read_csv(folder / "suite" / "tasks.csv", index_col="task")
+
+
+def run_naive(task: Task) -> Scores:
+    """Its quantiles all lie on the median, so only its MASE means anything."""
+    filled, found = task.frame["y"].groupby("id", sort=False).ffill(), []
+    for before, _ in task.windows():
+        last = filled[before].groupby("id", sort=False).tail(task.season).to_numpy()
+        found.append(last.reshape(-1, task.season)[:, np.arange(task.horizon) % task.season])
+    return {"MASE": task.score(np.stack(found)[..., None].repeat(len(DECILES), axis=-1))["MASE"]}
+
+
+def run_model(task: Task, model: Any) -> Scores:
+    model, found, fit, news = model.clone().set_params(random_state=0), [], 0.0, None
+    for before, inside in task.windows():
+        if news is None:
+            fit = timed(model.fit, task.y(before), task.X(before), fh=task.horizon)[1]
+        else:
+            model.update(task.y(news), task.X(news), update_params=False)
+        quantiles = model.predict_quantiles(X=task.X(inside), alpha=DECILES)
+        quantiles = quantiles.loc[task.frame.index[inside]].to_numpy()
+        found.append(quantiles.reshape(-1, task.horizon, len(DECILES)))
+        news = inside
+    return task.score(np.stack(found)) | {"fit, s": fit}
+
+
+def suite(options: Options) -> Rows:
+    """Geometric means of the ratios to seasonal naive, with the leaderboards' own rows."""
+    specs = listed(options.data)
+    specs = specs[[options.wants_task(name) for name in specs.index]]
+    naive = _results(options, specs, _NAIVE, None)
+    if options.validation:  # no figure is published, and any fixed yardstick serves to compare
+        naive["quantile loss"] = _results(options, specs, *_untrained())["quantile loss"]
+    else:
+        published = _published(specs, "SeasonalNaive")
+        np.testing.assert_allclose(naive["MASE"], published["MASE"], rtol=1e-4)
+        naive = published
+        for row in filter(options.wants, _PUBLISHED):
+            yield f"{row}, as published", _summary(specs, _published(specs, row), naive)
+    if options.wants(_NAIVE):
+        yield _NAIVE, _summary(specs, naive, naive)
+    models = baselines() | {"DeltaProduct": default_models()["DeltaProduct"]}
+    for row in filter(options.wants, models):
+        yield row, _summary(specs, _results(options, specs, row, models[row]), naive)
+
+
+def _untrained() -> tuple[str, Any]:
+    return "yardstick", baselines()["head alone"].set_params(max_steps=0)
+
+
+def _results(options: Options, specs: pd.DataFrame, row: str, model: Any) -> pd.DataFrame:
+    run: Callable[..., Scores] = options.kept(_run)
+    results = {}
+    for name in specs.index:
+        results[name] = run(options.data, name, options.validation, model)
+        print(" ", name, "|", row, "|", pd.Series(results[name]).round(4).to_dict(), flush=True)
+    return pd.DataFrame(results).T
+
+
+def _run(folder: Path, name: str, validation: bool, model: Any) -> Scores:
+    task = Task.load(folder, name, validation)
+    return run_naive(task) if model is None else run_model(task, model)
+
+
+def _published(specs: pd.DataFrame, system: str) -> pd.DataFrame:
+    return pd.DataFrame({ours: specs[f"{system}_{theirs}"] for ours, theirs in _ERRORS.items()})
+
+
+def _summary(specs: pd.DataFrame, results: pd.DataFrame, naive: pd.DataFrame) -> Scores:
+    ratios = results[list(_ERRORS)] / naive[list(_ERRORS)]
+    means = np.exp(np.log(ratios).groupby(specs["benchmark"]).mean()).stack().dropna()
+    scores = {f"{benchmark} {error}": x for (benchmark, error), x in means.items()}
+    scores["worst MASE"] = ratios["MASE"].max()
+    if "fit, s" in results:
+        scores["80% is off by"] = (results["80% covers"] - 0.8).abs().mean()
+        scores["fit, s"] = results["fit, s"].sum()
+    return scores
+
+
+def _rows_after(frame: pd.DataFrame) -> ndarray:
+    return frame.groupby("id", sort=False).cumcount(ascending=False).to_numpy()
+
+
+PARTS = {"suite": suite}
