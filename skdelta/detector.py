@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from sktime.detection.base import BaseDetector
 
-from skdelta.data.cleaning import series_codes
+from skdelta.engine.serialization import FORMAT_VERSION, check_format, from_plain, to_plain
 from skdelta.forecasters.diff_gpt import DiffGPTForecaster
-from skdelta.plain import FORMAT_VERSION, check_format, from_plain, to_plain
+from skdelta.frames.cleaning import series_codes
 from skdelta.rules import NonNegative, Rate, check
 
 _HELD_OUT = 0.2

@@ -14,15 +14,15 @@ from sktime.datatypes import convert_to, mtype
 from sktime.exceptions import NotFittedError as SktimeNotFittedError
 from sktime.transformations.base import BaseTransformer
 
-from skdelta.data.cleaning import is_flat
-from skdelta.data.grid import Grid
-from skdelta.data.mash import Mash
-from skdelta.data.panel import Panel
-from skdelta.data.schema import Schema
-from skdelta.data.token_codec import Codec
-from skdelta.data.token_history import History, Placed
-from skdelta.plain import FORMAT_VERSION, check_format, from_plain, to_plain
+from skdelta.engine.serialization import FORMAT_VERSION, check_format, from_plain, to_plain
+from skdelta.frames.cleaning import is_flat
+from skdelta.frames.grid import Grid
+from skdelta.frames.panel import Panel
+from skdelta.frames.schema import Schema
 from skdelta.rules import Length, Orders, Vocabulary, check, orders_for
+from skdelta.tokens.codec import Codec
+from skdelta.tokens.history import History, Placed
+from skdelta.tokens.mash import Mash
 
 _FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
 _RECORDS: dict[str, type] = {"grid": Grid, "history": History, "panel": Panel, "schema": Schema}

@@ -6,7 +6,6 @@ from hypothesis import settings
 
 from tests.helpers import FORECASTERS
 
-os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
 # pytest runs one worker a core; child processes inherit the limit.
 os.environ["OMP_NUM_THREADS"] = "1"

@@ -8,8 +8,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
-from skdelta.forecasters import defaults
-from skdelta.networks.time_llm.tiny import tiny_backbone
+from skdelta.engine import defaults
+from skdelta.networks.time_llm.tiny_backbones import tiny_backbone
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

@@ -13,8 +13,8 @@ from sklearn.pipeline import make_pipeline
 from sktime.forecasting.naive import NaiveForecaster
 
 from skdelta import DiffTokenizer
-from tests.cascade import cascade
 from tests.helpers import assert_close, noise, panel, wave
+from tests.helpers.mash_cascade import cascade
 
 SEEDS = st.integers(0, 10_000)
 DAYS = pd.date_range("2021-01-01", periods=100)

@@ -5,8 +5,17 @@ from pathlib import Path
 
 import torch
 
-from examples.benchmarks import accuracy, anomalies, one_series, published, report, scale, speed, suite
-from examples.benchmarks.part import Options
+from examples.benchmarks import (
+    accuracy,
+    anomalies,
+    one_series,
+    published,
+    report,
+    scale,
+    speed,
+    suite,
+)
+from examples.benchmarks.options import Options
 
 _MODULES = suite, one_series, anomalies, accuracy, published, speed, scale
 PARTS = {name: part for module in _MODULES for name, part in module.PARTS.items()}

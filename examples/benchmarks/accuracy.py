@@ -10,7 +10,7 @@ from sktime.performance_metrics.forecasting import mean_absolute_percentage_erro
 
 from examples.benchmarks import datasets
 from examples.benchmarks.datasets import Competition
-from examples.benchmarks.part import Options, Rows, Scores, baselines, default_models
+from examples.benchmarks.options import Options, Rows, Scores, baselines, default_models
 from examples.benchmarks.peers import boosted, neural, statistical
 from examples.benchmarks.scoring import run_competition, run_rolling, timed
 from skdelta import DeltaProductForecaster, DiffGPTForecaster, TimeLLMForecaster

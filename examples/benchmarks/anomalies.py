@@ -1,12 +1,13 @@
 """Labelled anomalies in files of the Numenta Anomaly Benchmark."""
 
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from examples.benchmarks.part import Options, Rows, Scores
+from examples.benchmarks.options import Options, Rows, Scores
 from skdelta import DiffGPTDetector
 
 _FITTED = 0.15  # share of each file
@@ -23,7 +24,7 @@ def anomalies(options: Options) -> Rows:
 def windows_found(scores: ndarray, labels: ndarray) -> Scores:
     """Take a peak for each labelled window, a window's length apart, and count those hit."""
     edges = np.flatnonzero(np.diff(labels, prepend=0, append=0))
-    runs = [(a, b) for a, b in zip(edges, edges[1:], strict=False) if labels[a]]
+    runs = [(a, b) for a, b in pairwise(edges) if labels[a]]
     length = max((b - a for a, b in runs), default=0)
     scores, peaks = np.where(np.isnan(scores), -np.inf, scores), []
     for _ in runs:

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy import ndarray
 
 from examples.benchmarks import datasets
-from examples.benchmarks.part import Options, Rows, Scores, default_models, untrained
+from examples.benchmarks.options import Options, Rows, Scores, default_models, untrained
 from examples.benchmarks.peers import statistical
 from examples.benchmarks.scoring import DECILES, pinball, timed
 

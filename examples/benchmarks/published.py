@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 
 from examples.benchmarks import datasets
-from examples.benchmarks.part import GPT2, MINILM, Options, Rows, Scores, untrained
+from examples.benchmarks.options import GPT2, MINILM, Options, Rows, Scores, untrained
 from examples.benchmarks.peers.statistical import naive_rolling
 from examples.benchmarks.scoring import (
     fit_rolling,

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from examples.benchmarks.part import Scores
+from examples.benchmarks.options import Scores
 
 PAGE = Path(__file__).parents[2] / "docs" / "benchmarks.md"
 _PEERS = "seasonal naive", "AutoETS", "LightGBM", "NHITS", "PatchTST"

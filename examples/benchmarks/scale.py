@@ -13,7 +13,7 @@ import pandas as pd
 import torch
 
 from examples.benchmarks import datasets
-from examples.benchmarks.part import Options, Rows, Scores
+from examples.benchmarks.options import Options, Rows, Scores
 from examples.benchmarks.scoring import timed
 from skdelta import DeltaProductForecaster
 from skdelta.networks.head import QuantileNetwork

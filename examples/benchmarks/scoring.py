@@ -10,7 +10,7 @@ from numpy import ndarray
 from sktime.split import ExpandingWindowSplitter
 
 from examples.benchmarks.datasets import Competition, Rolling, as_panel
-from examples.benchmarks.part import Scores
+from examples.benchmarks.options import Scores
 
 LEVELS = [0.025, 0.1, 0.5, 0.9, 0.975]
 DECILES = [n / 10 for n in range(1, 10)]

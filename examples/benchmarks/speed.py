@@ -10,14 +10,14 @@ import torch
 from sktime.split import SlidingWindowSplitter
 
 from examples.benchmarks import datasets
-from examples.benchmarks.part import MINILM, Options, Rows, default_models
+from examples.benchmarks.options import MINILM, Options, Rows, default_models
 from examples.benchmarks.peers.neural import TRAINER
 from examples.benchmarks.scoring import median_time, timed
 from skdelta import DeltaProductForecaster, DiffGPTForecaster, DiffTokenizer, TimeLLMForecaster
 from skdelta.kernels import BACKENDS
 from skdelta.networks.decoding import Sampling, decode
-from tests.cascade import cascade
-from tests.recurrence import make_inputs, step_by_step
+from tests.helpers.mash_cascade import cascade
+from tests.helpers.stepwise_recurrence import make_inputs, step_by_step
 
 
 def kernel(_: Options) -> Rows:
@@ -51,7 +51,7 @@ def decoding(options: Options) -> Rows:
     """All M4 Hourly series at once, against the same cached decoder on one series at a time."""
     y = datasets.as_panel(datasets.m4_hourly(options.data).train)
     model = DiffGPTForecaster(sp=24, max_steps=20, calibrate=False, random_state=0).fit(y, fh=48)
-    batches = list(model._current_batches())
+    batches = list(model._predictor.current_batches())
     singles = [batch.pick(slice(i, i + 1)) for batch in batches for i in range(len(batch))]
 
     def seconds(parts: list[Any], sampling: Sampling) -> float:

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from examples.benchmarks.part import Options, Rows, Scores, baselines, default_models
+from examples.benchmarks.options import Options, Rows, Scores, baselines, default_models
+from examples.benchmarks.peers.statistical import seasonal_naive
 from examples.benchmarks.scoring import DECILES, pinball, timed
 
 _NAIVE = "seasonal naive"
@@ -86,12 +87,12 @@ def listed(folder: Path) -> pd.DataFrame:
 
 
 def run_naive(task: Task) -> Scores:
-    """Its quantiles all lie on the median, so only its MASE means anything."""
+    """Each gap takes the value before it. The intervals are those of a seasonal random walk."""
     filled, found = task.frame["y"].groupby("id", sort=False).ffill(), []
     for before, _ in task.windows():
-        last = filled[before].groupby("id", sort=False).tail(task.season).to_numpy()
-        found.append(last.reshape(-1, task.season)[:, np.arange(task.horizon) % task.season])
-    return {"MASE": task.score(np.stack(found)[..., None].repeat(len(DECILES), axis=-1))["MASE"]}
+        pasts = (y.dropna().to_numpy() for _, y in filled[before].groupby("id", sort=False))
+        found.append([seasonal_naive(y, task.season, task.horizon, DECILES) for y in pasts])
+    return task.score(np.array(found))
 
 
 def run_model(task: Task, model: Any) -> Scores:
@@ -113,9 +114,7 @@ def suite(options: Options) -> Rows:
     specs = listed(options.data)
     specs = specs[[options.wants_task(name) for name in specs.index]]
     naive = _results(options, specs, _NAIVE, None)
-    if options.validation:  # no figure is published, and any fixed yardstick serves to compare
-        naive["quantile loss"] = _results(options, specs, *_untrained())["quantile loss"]
-    else:
+    if not options.validation:
         published = _published(specs, "SeasonalNaive")
         np.testing.assert_allclose(naive["MASE"], published["MASE"], rtol=1e-4)
         naive = published
@@ -126,10 +125,6 @@ def suite(options: Options) -> Rows:
     models = baselines() | {"DeltaProduct": default_models()["DeltaProduct"]}
     for row in filter(options.wants, models):
         yield row, _summary(specs, _results(options, specs, row, models[row]), naive)
-
-
-def _untrained() -> tuple[str, Any]:
-    return "yardstick", baselines()["head alone"].set_params(max_steps=0)
 
 
 def _results(options: Options, specs: pd.DataFrame, row: str, model: Any) -> pd.DataFrame:

@@ -1,1 +1,1 @@
-"""The shared base, and one thin estimator a file."""
+"""The sktime face, and one thin estimator a file."""

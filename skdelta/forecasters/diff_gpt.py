@@ -6,10 +6,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-from skdelta.data.mash import Mash
-from skdelta.data.token_codec import Codec
-from skdelta.data.token_framing import TokenFraming, token_lag
-from skdelta.data.windows import WindowSource
 from skdelta.forecasters.base import NeuralForecaster
 from skdelta.networks.base import Layout
 from skdelta.networks.decoding import Sampling
@@ -28,8 +24,12 @@ from skdelta.rules import (
     orders_for,
     real,
 )
+from skdelta.tokens.codec import Codec
+from skdelta.tokens.framing import TokenFraming, token_lag
+from skdelta.tokens.mash import Mash
 from skdelta.training.calibration import stretch_paths
 from skdelta.training.loop import Plan
+from skdelta.windows.cutting import WindowSource
 
 _SPAN = 24
 _OF_THE_FRAMING = {"order", "domains", "mix_columns", "n_samples", "temperature", "top_p"}
@@ -113,7 +113,7 @@ class DiffGPTForecaster(NeuralForecaster):
         model, stops = self._model, self._context.panel.stops
         series, framing = np.arange(len(stops)), cast(TokenFraming, model.framing)
         X, fh = self._check_X(X), self._check_fh(fh)
-        context, steps, rows = self._look_ahead(self._context, series, stops, fh, X)
+        context, steps, rows = self._predictor.look_ahead(self._predictor.ends, fh, X)
         sampling = replace(framing.sampling, n_samples=n_samples)
 
         source, parts = context.source(model.layout, int(steps.max())), []
@@ -129,7 +129,7 @@ class DiffGPTForecaster(NeuralForecaster):
             (len(paths), 1, source.n_groups, n_samples)
         )
         paths = np.take_along_axis(paths, shuffled.argsort(axis=-1), axis=-1)
-        paths = np.maximum(paths, self._floor(context, series, stops)[:, None, :, None])
+        paths = np.maximum(paths, self._predictor.floor(self._predictor.ends)[:, None, :, None])
 
         index, columns = context.schema.index(*rows), context.schema.columns
         values = np.moveaxis(paths, -1, 0).reshape(-1, len(columns))

@@ -67,7 +67,7 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
         network = cast(NonstationaryNetwork, self.network_)
         if not network.destationary:
             raise ValueError("Ordinary attention has no tau or delta. Fit with destationary=True.")
-        factors = zip(*map(network.factors, self._current_batches()), strict=True)
+        factors = zip(*map(network.factors, self._predictor.current_batches()), strict=True)
         tau, delta = (torch.cat(parts).double().cpu().numpy() for parts in factors)
         schema, last = self._context.schema, self._context.panel.stops - 1
         series, back = np.arange(len(last)), np.arange(delta.shape[1])[::-1]

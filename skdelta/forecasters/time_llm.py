@@ -3,12 +3,12 @@ from importlib.util import find_spec
 from os import PathLike
 from typing import Any, Literal
 
-from skdelta.data.windows import WindowSource
 from skdelta.forecasters.base import NeuralForecaster
 from skdelta.networks.time_llm.loading import load_backbone
 from skdelta.networks.time_llm.network import TimeLLMNetwork
-from skdelta.networks.time_llm.tiny import tiny_backbone
+from skdelta.networks.time_llm.tiny_backbones import tiny_backbone
 from skdelta.rules import Depth, Flag, Rate, Size
+from skdelta.windows.cutting import WindowSource
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

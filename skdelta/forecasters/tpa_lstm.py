@@ -62,7 +62,10 @@ class TPALSTMForecaster(NeuralForecaster):
         """
         self.check_is_fitted()
         network, stops = cast(TPALSTMNetwork, self.network_), self._context.panel.stops
-        parts = [network.attend(network.embed(batch)[0])[1] for batch in self._current_batches()]
+        parts = [
+            network.attend(network.embed(batch)[0])[1]
+            for batch in self._predictor.current_batches()
+        ]
         index = self._context.schema.index(np.arange(len(stops)), stops - 1)
         weights = pd.DataFrame(torch.cat(parts).double().cpu().numpy(), index)
         return weights.rename_axis(columns="hidden_feature")

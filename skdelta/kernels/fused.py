@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-LANES = 16  # float32 values in one vector
-SPAN = 8  # tokens between saved states: a replayed span then fits the first-level cache
+from skdelta.kernels.sizes import LANES, SPAN
+
 _WORK_PER_THREAD = 8_000_000  # state entries written; below this a thread costs more than it saves
 
 
@@ -41,7 +41,7 @@ def _check_shapes(*inputs: Tensor) -> None:
 
 def _run(name: str, inputs: tuple[Tensor, ...], outputs: tuple[Tensor, ...]) -> None:
     """Share the batch among threads that end with the call, which is fork-safe."""
-    from skdelta.kernels import loops  # numba is slow to import
+    from skdelta.kernels import recurrence_loops as loops  # numba is slow to import
 
     key, value = inputs[1:3]
     n_pairs, sizes = len(key) * key.shape[3], (*key.shape[1:], value.shape[-1])

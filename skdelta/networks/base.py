@@ -18,6 +18,9 @@ LEVELS = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)
 MEDIAN = len(LEVELS) // 2
 N_STEP_FEATURES = 4  # that a network reads for each step and column
 N_FEATURES = 16  # E: that it gives the head for each
+N_REFERENCES = 21  # simple forecasts that the head blends
+N_CALENDAR_FEATURES = 8  # a sine and a cosine for the day, week, month and year
+MISSING = 0  # the one token that no difference uses
 
 
 @dataclass(frozen=True)

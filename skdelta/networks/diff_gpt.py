@@ -13,9 +13,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, scaled_dot_product_attention
 from torch.utils.checkpoint import checkpoint
 
-from skdelta.data.calendar import N_CALENDAR_FEATURES
-from skdelta.data.mash import MISSING
-from skdelta.networks.base import Batch, Layout, Network
+from skdelta.networks.base import MISSING, N_CALENDAR_FEATURES, Batch, Layout, Network
 from skdelta.networks.layers import (
     Dropout,
     GatedMLP,

@@ -6,8 +6,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv1d, pad, silu
 
-from skdelta.data.references import N_REFERENCES
-from skdelta.networks.base import LEVELS, MEDIAN, N_FEATURES, Layout, Network, ValueBatch
+from skdelta.networks.base import (
+    LEVELS,
+    MEDIAN,
+    N_FEATURES,
+    N_REFERENCES,
+    Layout,
+    Network,
+    ValueBatch,
+)
 from skdelta.networks.layers import zeroed
 
 _COVARIATE_LAGS = 12

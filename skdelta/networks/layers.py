@@ -6,8 +6,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
-from skdelta.data.calendar import N_CALENDAR_FEATURES
-from skdelta.networks.base import N_FEATURES, N_STEP_FEATURES, Layout, ValueBatch
+from skdelta.networks.base import (
+    N_CALENDAR_FEATURES,
+    N_FEATURES,
+    N_STEP_FEATURES,
+    Layout,
+    ValueBatch,
+)
 
 
 def zeroed(layer: nn.Linear) -> nn.Linear:

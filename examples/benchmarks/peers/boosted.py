@@ -1,5 +1,6 @@
 """MLForecast with LightGBM. The validation rows choose its settings and give its intervals."""
 
+import warnings
 from collections.abc import Callable
 from itertools import product
 from typing import Any
@@ -9,7 +10,7 @@ import torch
 from numpy import ndarray
 
 from examples.benchmarks.datasets import Competition, Rolling, long_frame
-from examples.benchmarks.part import Scores
+from examples.benchmarks.options import Scores
 from examples.benchmarks.scoring import LEVELS, STRIDE, competition_scores, rolling_scores, timed
 
 _HISTORY = 400  # rows that the lags and differences need
@@ -34,7 +35,9 @@ def competition(data: Competition) -> Scores:
     (settings, offsets), tuning = timed(_choose, errors)
     peer, fit = timed(_peer(sp, 1, **settings).fit, long_frame(data.train), dropna=False)
     found, predict = timed(peer.predict, horizon)
-    quantiles = found.iloc[:, 2].to_numpy().reshape(*data.test.shape, 1) + scale[..., None] * offsets
+    quantiles = (
+        found.iloc[:, 2].to_numpy().reshape(*data.test.shape, 1) + scale[..., None] * offsets
+    )
     return competition_scores(data, quantiles) | {"fit, s": tuning + fit, "predict, s": predict}
 
 
@@ -71,6 +74,7 @@ def _peer(sp: int, freq: str | int, differenced: bool, **settings: Any) -> Any:
     from mlforecast.lag_transforms import ExponentiallyWeightedMean, RollingMean
     from mlforecast.target_transforms import Differences, LocalStandardScaler
 
+    warnings.filterwarnings("ignore", "Found null values")  # LightGBM reads them as missing
     threads, is_hourly = torch.get_num_threads(), sp == 24
     trees = LGBMRegressor(
         learning_rate=0.05, num_leaves=63, n_jobs=threads, random_state=0, verbose=-1, **settings

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from examples.benchmarks.datasets import Competition, Rolling, long_frame
-from examples.benchmarks.part import Scores
+from examples.benchmarks.options import Scores
 from examples.benchmarks.scoring import LEVELS, STRIDE, competition_scores, rolling_scores, timed
 
 TRAINER = dict.fromkeys(

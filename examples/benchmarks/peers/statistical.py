@@ -9,7 +9,7 @@ from numpy import ndarray
 from scipy.special import ndtri
 
 from examples.benchmarks.datasets import Competition, Rolling, long_frame
-from examples.benchmarks.part import Scores
+from examples.benchmarks.options import Scores
 from examples.benchmarks.scoring import LEVELS, STRIDE, competition_scores, rolling_scores, timed
 
 _ETS_HISTORY = 1008  # hours that AutoETS reads of a long series
@@ -59,7 +59,7 @@ def seasonal_naive(
 ) -> ndarray:
     """(horizon, ..., levels), with the normal intervals of a seasonal random walk."""
     steps = np.arange(horizon)
-    deviation = np.sqrt(((past[sp:] - past[:-sp]) ** 2).mean(axis=0))
+    deviation = np.sqrt(((past[sp:] - past[:-sp]) ** 2).sum(axis=0) / max(len(past) - sp, 1))
     spread = np.multiply.outer(np.sqrt(steps // sp + 1), deviation)
     return past[-sp:][steps % sp, ..., None] + spread[..., None] * ndtri(levels)
 

@@ -1,1 +1,0 @@
-"""Frames to arrays and back, and arrays to batches of windows."""

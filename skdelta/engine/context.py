@@ -1,0 +1,94 @@
+"""The user's series as a forecaster holds them: labels, scales and values."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+
+from skdelta.frames.calendar import Calendar
+from skdelta.frames.panel import Panel
+from skdelta.frames.schema import Schema
+from skdelta.networks.base import MEDIAN, Layout
+from skdelta.windows.cutting import WindowSource
+from skdelta.windows.growth import measure_growth
+from skdelta.windows.scaling import Scales
+
+_MAX_CALENDAR = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    schema: Schema
+    panel: Panel  # in the data's units
+    scales: Scales
+    growth: ndarray  # see ``measure_growth``
+    stretch: ndarray  # (S, D, I) factors on the model's intervals, learnt from updates
+    unscored_from: ndarray  # (S,) neither these factors nor the weights have seen this tick
+
+    @classmethod
+    def measure(
+        cls, schema: Schema, panel: Panel, layout: Layout, log_scale: bool | str
+    ) -> "Context":
+        scales = Scales.measure(panel, schema.covariates, layout.sp, log_scale)
+        growth = measure_growth(scales.apply(panel), layout.prediction_length, layout.sp)
+        return cls(
+            schema, panel, scales, growth, np.ones((*scales.center.shape, MEDIAN)), panel.stops
+        )
+
+    def updated(
+        self, y: pd.DataFrame, X: pd.DataFrame | None, layout: Layout, log_scale: bool | str
+    ) -> "Context":
+        """With new rows. Known series keep their scales; new ones are measured."""
+        schema = self.schema.including(y.index)
+        panel = schema.read(y, X, past=self.panel)
+        # A series that is taken back must forget how its later rows turned out.
+        n_known = self.panel.n_series
+        taken_back = panel.stops[:n_known] < np.minimum(self.unscored_from, self.panel.stops)
+        known = replace(self, stretch=np.where(taken_back[:, None, None], 1.0, self.stretch))
+        if schema is self.schema:
+            return replace(known, panel=panel)
+        new = Context.measure(schema, panel, layout, log_scale)
+        by_series = {
+            name: np.concatenate([getattr(known, name), getattr(new, name)[n_known:]])
+            for name in ("growth", "stretch", "unscored_from")
+        }
+        return Context(schema, panel, self.scales.including(new.scales), **by_series)
+
+    def trimmed(self, layout: Layout) -> "Context":
+        """Only what forecasting, and fine-tuning on the next new value, will need."""
+        scales = replace(self.scales, non_negative=self.scales.non_negative & ~self._negative())
+        panel = self.panel.tail(layout.context_length + layout.prediction_length)
+        return replace(self, panel=panel, scales=scales)
+
+    def stays_non_negative(self, series: ndarray, ticks: ndarray) -> ndarray:
+        """(B, D): whether no value before each tick was negative."""
+        clean = self.scales.non_negative[series]
+        if (self._negative() & self.scales.non_negative).any():
+            when = np.where(self.panel.values < 0, self.panel.coordinates()[1][:, None], np.inf)
+            clean = clean & (self.panel.reduce(np.minimum, when)[series] >= ticks[:, None])
+        return clean
+
+    def source(self, layout: Layout, n_steps: int = 0) -> WindowSource:
+        """Scaled windows that may reach ``n_steps`` and then a horizon past the data."""
+        calendar = None
+        if layout.cycles:
+            first = int(self.panel.starts.min())
+            stop = int(self.panel.stops.max()) + n_steps + layout.prediction_length
+            if stop - first > _MAX_CALENDAR:
+                raise ValueError(
+                    f"The series span {stop - first:,} steps, past the limit of "
+                    f"{_MAX_CALENDAR:,} for calendar features. Set calendar=False."
+                )
+            calendar = Calendar.build(self.schema.grid, layout.cycles, first, stop)
+        scaled = self.scales.apply(self.panel)
+        return WindowSource(scaled, self.scales.typical_change, calendar, layout)
+
+    @property
+    def cutoff(self) -> pd.Index:
+        """The latest time point of any series."""
+        last = self.panel.stops.max(keepdims=True) - 1
+        return self.schema.grid.stamps(last).rename(self.schema.index_names[-1])
+
+    def _negative(self) -> ndarray:
+        return self.panel.reduce(np.fmin, self.panel.values) < 0

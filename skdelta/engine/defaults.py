@@ -1,0 +1,38 @@
+"""What is chosen when the user leaves it open."""
+
+import math
+
+import numpy as np
+from numpy import ndarray
+
+from skdelta.networks.base import Layout
+from skdelta.windows.references import week_length
+
+_TOO_FEW = 20  # points, which a network would only learn by heart
+_HORIZONS, _SEASONS, _WEEKS = 4, 6, 4  # that a context spans
+
+
+def prediction_length(sp: int, lengths: ndarray) -> int:
+    return int(np.clip(lengths.max() // 4, 1, max(sp, 12)))
+
+
+def context_length(horizon: int, sp: int, lengths: ndarray) -> int:
+    """Whole seasons: several horizons' worth, or four weeks, but no more than the data have."""
+    wanted = max(_HORIZONS * horizon, _SEASONS * sp, 64, min(_WEEKS * (week_length(sp) or 0), 1500))
+    available = max(int(np.quantile(lengths, 0.75)), 2)
+    return math.ceil(min(wanted, available, max(4096, sp)) / sp) * sp
+
+
+def patch_length(layout: Layout, n_tokens: int) -> int:
+    """A patch that gives about ``n_tokens`` and, where it can, lines up with the season."""
+    wanted = (layout.context_length + layout.prediction_length) / n_tokens
+    aligned = (n for n in range(1, int(2 * wanted) + 1) if not (layout.sp % n and n % layout.sp))
+    nearest = min(aligned, key=lambda n: abs(math.log(n / wanted)), default=1)
+    return nearest if nearest > wanted / 2 else math.ceil(wanted)
+
+
+def max_steps(n_points: int, effort: float) -> int:
+    """More data bears more training, with diminishing returns."""
+    if n_points < _TOO_FEW:
+        return 0
+    return int(effort * np.clip(100 * n_points**0.25, 300, 3000))

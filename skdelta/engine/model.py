@@ -1,0 +1,85 @@
+"""What a forecaster has learnt, and forecasting with it on arrays."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from skdelta.engine.context import Context
+from skdelta.frames.covariates import Covariate
+from skdelta.networks.base import MEDIAN, Layout, Network
+from skdelta.training.calibration import NO_STRETCH, stretch
+from skdelta.windows.cutting import Windows
+from skdelta.windows.framing import Framing
+from skdelta.windows.growth import RANDOM_WALK, growth_exponents
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Belongs to no series in particular, so it also serves as the result of ``pretrain``."""
+
+    network: Network
+    framing: Framing
+    layout: Layout
+    settings: dict[str, Any]  # all that was chosen to build the network and the framing
+    architecture: dict[str, Any]  # the parameters, as given, that the weights are tied to
+    covariates: tuple[Covariate, ...]
+    frequency: str
+    seed: int
+    stretch: ndarray = field(default_factory=NO_STRETCH.copy)
+    growth: float = RANDOM_WALK
+    history: list[tuple[int, float, float]] = field(default_factory=list)
+
+    def forecast(self, context: Context, series: ndarray, ticks: ndarray, n_steps: int) -> ndarray:
+        """(B, n_steps, D, Q): quantiles in the data's units, from each (series, tick) on."""
+        layout, source = self.layout, context.source(self.layout, n_steps)
+        n_cut = -(-n_steps // layout.prediction_length) * layout.prediction_length
+        exponents = growth_exponents(context.growth, self.growth)
+        quantiles = np.empty((len(series), n_steps, exponents.shape[1], 2 * MEDIAN + 1))
+        for part, windows in source.ahead(series, ticks, n_cut):
+            scaled = source.merge_groups(self._roll(windows))[:, :n_steps]
+            scaled = stretch(scaled, self.stretch * context.stretch[series[part], None])
+            _widen(scaled, layout.prediction_length, exponents[series[part]])
+            quantiles[part] = context.scales.restore(scaled, series[part])
+        if not np.isfinite(quantiles).all():
+            raise ValueError(
+                "The forecast is not finite. Fit again with a lower learning_rate or, if the "
+                "data have moved by many orders of magnitude, on the new data."
+            )
+        return quantiles
+
+    def hindcast(self, windows: Windows) -> tuple[ndarray, ndarray]:
+        """Uncalibrated quantiles (B, H, D, Q) of a future that is known, and that future."""
+        values, future = windows.values.copy(), np.s_[:, self.layout.context_length :]
+        values[future] = np.nan
+        return self._block(replace(windows, values=values)), windows.values[future]
+
+    def _roll(self, windows: Windows) -> ndarray:
+        """Forecast a horizon at a time, each from the medians of those before."""
+        length, horizon = self.layout.context_length, self.layout.prediction_length
+        blocks = []
+        for start in range(0, windows.values.shape[1] - length, horizon):
+            stop = start + length + horizon
+            blocks.append(self._block(windows.between(start, stop)))
+            windows.values[:, start + length : stop] = blocks[-1][..., MEDIAN]
+        return np.concatenate(blocks, axis=1)
+
+    @torch.no_grad()
+    def _block(self, windows: Windows) -> ndarray:
+        return self.framing.forecast(self.network, windows)
+
+
+def _widen(quantiles: ndarray, horizon: int, exponents: ndarray) -> None:
+    """Past the horizon the network takes its own medians for facts, and is too sure of itself.
+
+    So there the last trained step's distances from the median go on growing instead.
+    """
+    if quantiles.shape[1] <= horizon:
+        return
+    last = quantiles[:, horizon - 1 : horizon]
+    ratio = np.arange(horizon + 1, quantiles.shape[1] + 1) / horizon
+    growth = ratio[:, None, None] ** exponents[:, None, :, None]
+    median = quantiles[:, horizon:, :, MEDIAN, None]
+    quantiles[:, horizon:] = median + growth * (last - last[..., MEDIAN, None])

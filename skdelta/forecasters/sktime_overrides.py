@@ -1,0 +1,84 @@
+"""Where sktime's own handling falls short. All that leans on its private methods is here."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sktime.datatypes import convert_to
+from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
+
+from skdelta.engine.context import Context
+from skdelta.frames.cleaning import check_unique_columns, is_flat, tidy_index, tidy_targets
+from skdelta.frames.horizon import as_horizon
+
+
+class SktimeOverrides(BaseForecaster):
+    _context: Context
+    _fh: ForecastingHorizon | None
+
+    def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> tuple:
+        """Tidy pandas input first: sktime's checks refuse much of it without saying why."""
+        is_tidy = is_flat(y)
+        y = tidy_targets(y) if is_tidy else y
+        if y is not None and self.is_fitted and not options:  # an update, not a pretrain
+            y = self._match_fitted(y)
+        converted, y, *rest = super()._check_X_y(X=None if is_flat(X) else X, y=y, **options)
+        X = X if is_flat(X) else converted
+        X = tidy_index(pd.DataFrame(X), "X") if X is not None and X.size else None
+        if X is not None:
+            check_unique_columns(X, "X")
+        return X, y if is_tidy or y is None else tidy_targets(y), *rest
+
+    def _match_fitted(self, y: Any) -> Any:
+        columns, schema = self._context.schema.columns, self._context.schema
+        if isinstance(y, np.ndarray) and y.ndim < 3 and schema.keys is None:
+            # An array has no time index: it continues the series.
+            ticks = self._context.panel.stops[0] + np.arange(len(y))
+            values = y.reshape(len(y), -1)
+            y = tidy_targets(pd.DataFrame(values, schema.index(0 * ticks, ticks), columns))
+        if not is_flat(y):
+            return y
+        frame = pd.DataFrame(y)
+        if len(columns) == 1 == frame.shape[1]:
+            frame = frame.set_axis(columns, axis=1)
+        if set(frame.columns) != set(columns):
+            raise ValueError(
+                f"y has the columns {list(frame.columns)}, but fit saw {list(columns)}. "
+                "Pass the same columns, with NaN where one has no new value."
+            )
+        schema.locate(frame.index[:1], "y")
+        is_series = self._y_metadata["mtype"] == "pd.Series"
+        return self._like_y(frame) if is_series else frame[columns]
+
+    def _check_fh(self, fh: Any, pred_int: bool = False) -> ForecastingHorizon | None:
+        """sktime counts steps through periods, which not every grid has."""
+        if fh is not None:
+            self._fh = as_horizon(fh)
+        elif self._fh is None and self.is_fitted:
+            raise ValueError("The forecasting horizon `fh` must be passed to `fit` or `predict`.")
+        return self._fh
+
+    def _set_cutoff_from_y(self, y: pd.DataFrame) -> None:
+        """The cutoff moves with the context, once an update has succeeded."""
+
+    def fit_predict(self, y: Any, X: Any = None, fh: Any = None, X_pred: Any = None) -> Any:
+        """Fit, then forecast with ``X_pred`` or else with the future rows of ``X``."""
+        return self.fit(y, X, fh).predict(X=X if X_pred is None else X_pred)
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. This forgets a fit, but keeps pretrained weights."""
+        return self._set_params_at("pretrained", params)
+
+    def __sklearn_clone__(self) -> Self:
+        return self.clone()
+
+    def _as_update(self, y: Any, X: Any) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+        """More of the fitted data as tidy frames. sktime's checks take notes, so on a copy."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(vars(self), _converter_store_y=dict(self._converter_store_y))
+        X, y = twin._check_X_y(X=X, y=y)[:2]
+        return y, X
+
+    def _like_y(self, frame: pd.DataFrame) -> Any:
+        store, mtype = self._converter_store_y, self._y_metadata["mtype"]
+        return convert_to(frame, mtype, store=store, store_behaviour="freeze")

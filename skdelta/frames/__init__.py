@@ -1,0 +1,1 @@
+"""From pandas to arrays on a regular grid, and back."""

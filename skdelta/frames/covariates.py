@@ -1,0 +1,68 @@
+"""The columns of ``X`` as numbers: what kind each is, and how it is encoded."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+from pandas.api.types import infer_dtype
+
+from skdelta.frames.cleaning import as_floats, is_text, text_as_numbers
+
+MAX_CATEGORIES = 32
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """One column of ``X``."""
+
+    name: Hashable
+    role: str  # "future" if known ahead, "past" if not, "static" if fixed within each series
+    categories: tuple[Hashable, ...] | None  # None for numbers
+    center: float = 0.0
+    spread: float = 1.0  # 0 if the column never varied, so that nothing was learnt about it
+
+    @classmethod
+    def describe(cls, column: pd.Series, series: ndarray, is_past: bool) -> "Covariate":
+        """Read a column's kind off its values. ``series`` numbers the series of each row."""
+        role = "past" if is_past else "future"
+        if series[-1] > 0 and column.nunique() > 1 and column.groupby(series).nunique().max() == 1:
+            role = "static"
+        if _holds_categories(column):
+            counts = column.astype(object).value_counts(sort=False)
+            commonest = counts.sort_values(ascending=False, kind="stable").index[:MAX_CATEGORIES]
+            return cls(column.name, role, tuple(commonest.tolist()))
+        values = as_floats(column, "X")
+        values = values[~np.isnan(values)]
+        if not len(values):
+            raise ValueError(f"Column {column.name!r} of X has no observed value. Drop it.")
+        return cls(column.name, role, None, float(values.mean()), float((values - values[0]).std()))
+
+    @property
+    def width(self) -> int:
+        return 1 if self.categories is None else len(self.categories)
+
+    @property
+    def scaled_by_series(self) -> bool:
+        return self.categories is None and self.role != "static"
+
+    def encode(self, column: pd.Series) -> ndarray:
+        """(rows, width): a number, or one indicator a category, all 0 for an unseen one."""
+        if self.categories is None:
+            return as_floats(column, "X")[:, None]
+        codes = pd.Index(self.categories, dtype=object).get_indexer(column.astype(object))
+        indicators = codes[:, None] == np.arange(self.width)
+        return np.where(column.isna().to_numpy()[:, None], np.nan, indicators)
+
+
+def _holds_categories(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype) or infer_dtype(column) == "boolean":
+        return True
+    return is_text(column) and text_as_numbers(column, "X") is None
+
+
+def per_feature(covariates: Sequence[Covariate], attribute: str) -> ndarray:
+    """(C,): an attribute of each covariate, repeated for each number that encodes it."""
+    values = np.array([getattr(covariate, attribute) for covariate in covariates], dtype=object)
+    return np.repeat(values, [covariate.width for covariate in covariates])

@@ -1,0 +1,56 @@
+"""Which rows a forecasting horizon asks for."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+from sktime.forecasting.base import ForecastingHorizon
+from sktime.utils.validation.forecasting import check_fh
+
+from skdelta.frames.grid import Grid
+from skdelta.rules import MAX_LENGTH
+
+
+def as_horizon(fh: Any) -> ForecastingHorizon:
+    # sktime would spell out every step of these first.
+    if isinstance(fh, Integral | range):
+        _check_reach(len(fh) if isinstance(fh, range) else int(fh))
+    horizon = check_fh(fh)
+    if _counts_steps(horizon):
+        _checked(horizon.to_numpy())
+    return horizon
+
+
+def steps_ahead(fh: ForecastingHorizon, grid: Grid, stops: ndarray) -> ndarray:
+    """(B, len(fh)): how far ahead, from 1, each wanted row lies for series ending at ``stops``."""
+    values = fh.to_pandas()
+    if _counts_steps(fh):
+        return np.broadcast_to(values.to_numpy(np.int64), (len(stops), len(values)))
+    if not fh.is_relative:
+        return _checked(grid.ticks(values) - stops[:, None] + 1)
+    ends = grid.stamps(stops - 1)
+    return _checked(np.stack([grid.ticks(ends + delay) - stops + 1 for delay in values], axis=1))
+
+
+def _counts_steps(fh: ForecastingHorizon) -> bool:
+    return fh.is_relative and pd.api.types.is_integer_dtype(fh.to_pandas())
+
+
+def _checked(steps: ndarray) -> ndarray:
+    if steps.min() < 1:
+        raise NotImplementedError(
+            "This forecaster can not perform in-sample prediction, but fh asks for step "
+            f"{steps.min()}. Ask for steps from 1 on, after the end of every series."
+        )
+    _check_reach(steps.max())
+    return steps
+
+
+def _check_reach(n_steps: int) -> None:
+    if n_steps > MAX_LENGTH:
+        raise ValueError(
+            f"The horizon fh reaches {n_steps:,} steps ahead, past the limit of {MAX_LENGTH:,}. "
+            "Shorten it, or resample to a coarser frequency."
+        )

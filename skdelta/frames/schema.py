@@ -1,0 +1,217 @@
+"""The labels of the user's frames, and the way between those frames and a ``Panel``."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+
+from skdelta.frames.cleaning import check_unique_columns, series_codes
+from skdelta.frames.covariates import Covariate, per_feature
+from skdelta.frames.grid import Grid, infer_grid
+from skdelta.frames.panel import Panel
+
+MAX_ABSENT_ROWS = 5_000_000  # or ten for each row that is present, whichever is more
+
+
+class Rows(NamedTuple):
+    """Where the rows of a frame belong."""
+
+    series: ndarray  # -1 for a series that the schema lacks
+    ticks: ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Schema:
+    keys: pd.Index | None  # a label for each series; None for a lone series
+    index_names: tuple[Hashable, ...]
+    columns: pd.Index
+    grid: Grid
+    covariates: tuple[Covariate, ...]
+
+    @classmethod
+    def describe(
+        cls, y: pd.DataFrame, X: pd.DataFrame | None, past_covariates: Sequence[Hashable]
+    ) -> "Schema":
+        series, keys = _series_and_keys(y.index)
+        grid = infer_grid(*_stamps_and_codes(y.index), series[1:] == series[:-1])
+        names = [] if X is None else list(X.columns)
+        if unknown := [name for name in past_covariates if name not in names]:
+            raise ValueError(f"past_covariates names {unknown}, but the columns of X are {names}.")
+        covariates: tuple[Covariate, ...] = ()
+        if X is not None:
+            check_unique_columns(X, "X")
+            series = series_codes(X.index)
+            covariates = tuple(
+                Covariate.describe(X[n], series, n in past_covariates) for n in names
+            )
+        return cls(keys, tuple(y.index.names), y.columns, grid, covariates)
+
+    @property
+    def n_series(self) -> int:
+        return 1 if self.keys is None else len(self.keys)
+
+    def including(self, index: pd.Index) -> "Schema":
+        """This schema, with any new series of the index at the end."""
+        keys = self._keys_of(index, "y")[1]
+        if self.keys is None or keys is None or keys.isin(self.keys).all():
+            return self
+        return replace(self, keys=self.keys.append(keys[~keys.isin(self.keys)]))
+
+    def locate(self, index: pd.Index, name: str) -> Rows:
+        series, keys = self._keys_of(index, name)
+        if self.keys is not None:
+            series = self.keys.get_indexer(keys)[series]
+        stamps, codes = _stamps_and_codes(index)
+        return Rows(series, self.grid.ticks(stamps)[codes])
+
+    def index(self, series: ndarray, ticks: ndarray) -> pd.Index:
+        """The inverse of ``locate``."""
+        if self.keys is None:
+            return self.grid.stamps(ticks).rename(self.index_names[0])
+        codes, distinct = pd.factorize(ticks, sort=True)
+        keys = pd.MultiIndex.from_arrays([self.keys]) if self.keys.nlevels == 1 else self.keys
+        return pd.MultiIndex(
+            levels=[*keys.levels, self.grid.stamps(distinct)],
+            codes=[*(level[series] for level in keys.codes), codes],
+            names=self.index_names,
+            verify_integrity=False,
+        )
+
+    def name(self, series: int) -> str:
+        return "the series" if self.keys is None else f"series {self.keys[[series]].tolist()[0]!r}"
+
+    def read(self, y: pd.DataFrame, X: pd.DataFrame | None, past: Panel | None = None) -> Panel:
+        """Lay ``y`` and ``X`` on the grid, over ``past`` if given.
+
+        Each series of ``y`` ends at its last row there, even if ``past`` went further.
+        """
+        rows = self.locate(y.index, "y")
+        firsts = np.flatnonzero(np.diff(rows.series, prepend=-1))
+        lasts = np.append(firsts[1:], len(y)) - 1
+        present = rows.series[firsts]
+        starts = np.full(self.n_series, np.iinfo(np.int64).max)
+        stops = np.zeros(self.n_series, dtype=np.int64)
+        if past is not None:
+            starts[: past.n_series], stops[: past.n_series] = past.starts, past.stops
+        starts[present] = np.minimum(starts[present], rows.ticks[firsts])
+        stops[present] = rows.ticks[lasts] + 1
+        self.check_size(stops - starts, len(y) + (0 if past is None else len(past.values)))
+
+        width = sum(covariate.width for covariate in self.covariates)
+        panel = Panel.blank(starts, stops, len(self.columns), width)
+        if past is not None:
+            places, inside = panel.rows(*past.coordinates())
+            panel.values[places[inside]] = past.values[inside]
+            panel.covariates[places[inside]] = past.covariates[inside]
+        _overlay(panel.values, panel.rows(*rows)[0], y.to_numpy(np.float64))
+        self._check_observed(panel, 0 if past is None else past.n_series)
+
+        given = self._read_covariates(panel, X, ("future", "past"))
+        if given is not None and not (covered := panel.sum(given)[present] > 0).all():
+            raise ValueError(
+                f"X has no row at the times of {self.name(present[covered.argmin()])} in y. "
+                "Give X the index of y."
+            )
+        return panel
+
+    def extend(self, panel: Panel, X: pd.DataFrame | None, wanted: Rows, spare: int) -> Panel:
+        """The panel with the future's covariates, up to ``spare`` steps past the wanted rows.
+
+        ``X`` must give the wanted rows themselves.
+        """
+        if not self.covariates:
+            return panel
+        stops = panel.stops.copy()
+        np.maximum.at(stops, wanted.series, wanted.ticks + 1 + spare)
+        longer = panel.crop(panel.starts, stops)
+        given = self._read_covariates(longer, X, ("future",), after=panel.stops)
+        if given is not None and (absent := ~given[longer.rows(*wanted)[0]]).any():
+            first = self.index(wanted.series[absent][:1], wanted.ticks[absent][:1])[0]
+            raise ValueError(
+                f"X lacks {absent.sum()} of the future rows to forecast, first {first}. Add them, "
+                "or list the columns that are not known ahead in past_covariates."
+            )
+        return longer
+
+    def _read_covariates(
+        self,
+        panel: Panel,
+        X: pd.DataFrame | None,
+        roles: tuple[str, ...],
+        after: ndarray | None = None,
+    ) -> ndarray | None:
+        """Fill in covariates. Returns which rows ``X`` gave, or None if it need give none."""
+        needed = [covariate.name for covariate in self.covariates if covariate.role in roles]
+        if absent := [name for name in needed if X is None or name not in X.columns]:
+            raise ValueError(
+                f"X lacks the columns {absent}, which the model was fitted with. Pass them in X; "
+                "only past_covariates may be left out of the future."
+            )
+        given = np.zeros(len(panel.values), dtype=bool)
+        if X is not None and self.covariates:
+            series, ticks = self.locate(X.index, "X")
+            places, inside = panel.rows(series, ticks)
+            inside &= series >= 0
+            given[places[inside]] = True
+            if after is not None:
+                inside &= ticks >= after[series]
+            start = 0
+            for covariate in self.covariates:
+                if covariate.role in (*roles, "static") and covariate.name in X.columns:
+                    target = panel.covariates[:, start : start + covariate.width]
+                    _overlay(target, places[inside], covariate.encode(X[covariate.name][inside]))
+                start += covariate.width
+        if (static := per_feature(self.covariates, "role") == "static").any():
+            known = panel.covariates[:, static]
+            constant = panel.repeat(panel.reduce(np.fmax, known))
+            panel.covariates[:, static] = np.where(np.isnan(known), constant, known)
+        return given if needed else None
+
+    def _keys_of(self, index: pd.Index, name: str) -> tuple[ndarray, pd.Index | None]:
+        if index.nlevels != len(self.index_names):
+            raise ValueError(
+                f"The index of {name} has {index.nlevels} levels, but the fitted y has "
+                f"{len(self.index_names)}: {list(self.index_names)}. Give them the same levels."
+            )
+        return _series_and_keys(index)
+
+    def check_size(self, lengths: ndarray, n_present: int) -> None:
+        limit = max(MAX_ABSENT_ROWS, 10 * n_present)
+        if lengths.sum(dtype=float) - n_present > limit:
+            raise ValueError(
+                f"A gap in the time index stretches {self.name(int(lengths.argmax()))} over "
+                f"{lengths.max():,} steps, past the limit of {limit:,} absent rows. "
+                "Drop the stray stamps, or resample."
+            )
+
+    def _check_observed(self, panel: Panel, first_new: int) -> None:
+        for series, column in np.argwhere(panel.sum(~np.isnan(panel.values))[first_new:] == 0)[:1]:
+            raise ValueError(
+                f"Column {self.columns[column]!r} of {self.name(first_new + series)} has no "
+                "observed value: it is all NaN. Drop it, or give it at least 1 value."
+            )
+
+
+def _overlay(target: ndarray, rows: ndarray, new: ndarray) -> None:
+    """Write what is observed, and leave what is already there under a NaN."""
+    missing = np.isnan(new)
+    target[rows] = np.where(missing, target[rows], new) if missing.any() else new
+
+
+def _series_and_keys(index: pd.Index) -> tuple[ndarray, pd.Index | None]:
+    series = series_codes(index)
+    if index.nlevels == 1:
+        return series, None
+    return series, index[np.flatnonzero(np.diff(series, prepend=-1))].droplevel(-1)
+
+
+def _stamps_and_codes(index: pd.Index) -> tuple[pd.Index, ndarray]:
+    """The distinct stamps in use, and each row's place among them."""
+    if index.nlevels == 1:
+        return index, np.arange(len(index))
+    stamps, codes = index.levels[-1], index.codes[-1]
+    used = np.bincount(codes, minlength=len(stamps)) > 0
+    return (stamps, codes) if used.all() else (stamps[used], (np.cumsum(used) - 1)[codes])

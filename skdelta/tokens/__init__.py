@@ -1,0 +1,1 @@
+"""MASH tokens: their arithmetic, and how windows become them."""

@@ -1,0 +1,1 @@
+"""From series to the batches that a network reads: scale, cut, sample and frame."""

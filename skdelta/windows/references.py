@@ -1,0 +1,128 @@
+"""Simple forecasts of a window, for the network to blend.
+
+Seasonal naive is the baseline. Each reference is a way to depart from it: a smoother seasonal
+shape, an older level, a drift, last week's pattern. The network says how far to follow each, so
+one set of weights serves any period, context and horizon.
+
+Arrays here hold one row for each window and column, R = B * D, with time last.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy import ndarray
+
+_SEASON_DECAYS = (0.5, 0.8, 0.97)
+
+
+def week_length(sp: int) -> int | None:
+    """Steps in a week, if the period looks like a day."""
+    return 7 * sp if sp % 24 == 0 else None
+
+
+def seasonal_naive(past: ndarray, sp: int, horizon: int) -> ndarray:
+    """(R, H): the position in the context of the latest value at each future step's phase.
+
+    Where a phase was never observed, that of the latest value of all.
+    """
+    length = past.shape[1]
+    positions = np.where(np.isnan(past), np.float32(-1), np.arange(length, dtype=np.float32))
+    latest = _fold(positions, sp, fill=-1).max(axis=1)
+    latest = np.where(latest < 0, latest.max(axis=1, keepdims=True).clip(0), latest)
+    return latest[:, np.arange(horizon) % sp].astype(np.int64)
+
+
+def references(past: ndarray, naive: ndarray, sp: int, horizon: int) -> list[ndarray]:
+    """Departures from the baseline, each (R, H) or (R, 1).
+
+    ``past`` (R, L) is measured from its last observed value, and ``naive`` (R, sp) is the
+    baseline over one season.
+    """
+    steps = np.arange(horizon)
+    phase, seasons_ahead = steps % sp, (steps // sp + 1).astype(np.float32)
+    baseline = naive[:, phase]
+
+    profiles = _smooth(_fold(past, sp), _SEASON_DECAYS, naive[:, None]) - naive[:, None]
+    levels = profiles.mean(axis=2, keepdims=True)
+    shapes = profiles - levels
+    found = [*shapes[:, :, phase].swapaxes(0, 1), *levels.swapaxes(0, 1)]
+
+    # How the last steps stand against the usual shape, and against a season earlier.
+    found += _recent(-shapes[:, 1], (0.0, 0.7))
+    changes = lagged_changes(past, sp)
+    found += _recent(changes, (0.0, 0.7))
+
+    drifts = _recent(changes, (1 - 1 / (sp + 1), 1 - 1 / (3 * sp + 6), 1.0))
+    drifts.append(_smooth(_fold(changes, sp), (0.6,))[:, 0, phase])
+    found += [drift * seasons_ahead for drift in drifts]
+
+    # For series that do not keep to the season.
+    found += [-baseline, _recent(past, (0.75,))[0] - baseline]
+    return found + _weekly(past, baseline, sp)
+
+
+def regression(changes: ndarray, covariates: ndarray, source: ndarray, sp: int) -> ndarray:
+    """(B, H, D): the covariates' effect, by ridge regression within each window.
+
+    ``changes`` (B, L, D) are the values' seasonal differences, ``covariates`` is (B, T, C), and
+    ``source`` (B, H, D) is where the baseline comes from.
+    """
+    length, n_covariates = changes.shape[1], covariates.shape[2]
+    drivers = lagged_changes(covariates[:, :length], sp)
+    drivers = np.nan_to_num(drivers) * ~np.isnan(changes).all(axis=2, keepdims=True)
+    gram = (drivers.mT @ drivers).astype(np.float64) + np.eye(n_covariates)
+    effects = np.linalg.solve(gram, drivers.mT @ np.nan_to_num(changes))  # (B, C, D)
+    before = covariates[np.arange(len(source))[:, None, None], source]  # (B, H, D, C)
+    moves = np.nan_to_num(covariates[:, length:, None] - before)
+    return (moves * effects.mT[:, None]).sum(axis=3).astype(np.float32)
+
+
+def lagged_changes(past: ndarray, lag: int) -> ndarray:
+    changes = np.full_like(past, np.nan)
+    np.subtract(past[:, lag:], past[:, :-lag], out=changes[:, lag:])
+    return changes
+
+
+def _weekly(past: ndarray, baseline: ndarray, sp: int) -> list[ndarray]:
+    week, steps = week_length(sp), np.arange(baseline.shape[1])
+    if week is None or past.shape[1] < week + sp:
+        return [np.zeros_like(baseline)] * 4
+    weeks = _smooth(_fold(past, week)[:, :, steps % week], (0.0, 0.9), baseline[:, None])
+    # The last day against the same weekday of earlier weeks.
+    usual = _smooth(_fold(past[:, :-week], week)[:, :, -sp:], (0.9,), past[:, None, -sp:])[:, 0]
+    surprise = np.nan_to_num(past[:, -sp:] - usual)
+    return [
+        weeks[:, 0] - weeks[:, 1],
+        weeks[:, 1] - baseline,
+        weeks[:, 1] + surprise[:, steps % sp] - baseline,
+        _recent(surprise, (0.85,))[0],
+    ]
+
+
+def _fold(past: ndarray, period: int, fill: float = np.nan) -> ndarray:
+    """(R, seasons, period), with the last step at the end of the last season."""
+    if spare := -past.shape[1] % period:
+        past = np.concatenate([np.full((len(past), spare), fill, past.dtype), past], axis=1)
+    return past.reshape(len(past), -1, period)
+
+
+def _recent(past: ndarray, decays: tuple[float, ...]) -> list[ndarray]:
+    """One (R, 1) average for each decay."""
+    return list(_smooth(past[:, :, None], decays).swapaxes(0, 1))
+
+
+def _smooth(folded: ndarray, decays: tuple[float, ...], default: ndarray | float = 0.0) -> ndarray:
+    """(R, decays, period): exponentially weighted means over the seasons, skipping NaN."""
+    weights, missing = _weights(folded.shape[1], decays), np.isnan(folded)
+    if not missing.any():
+        return weights @ folded
+    mass = weights @ (~missing).astype(np.float32)
+    means = weights @ np.where(missing, np.float32(0), folded) / np.maximum(mass, 1e-30)
+    return np.where(mass > 0, means, default)
+
+
+@lru_cache(maxsize=256)
+def _weights(length: int, decays: tuple[float, ...]) -> ndarray:
+    # The floor lets old values stand in when all recent ones are missing.
+    weights = np.array(decays)[:, None] ** np.arange(length)[::-1] + 1e-12
+    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)

@@ -1,0 +1,119 @@
+"""Put every series in its own units, in float64, before anything is cast to float32."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from numpy import ndarray
+
+from skdelta.frames.covariates import Covariate, per_feature
+from skdelta.frames.panel import Panel
+
+_LOG_EVIDENCE = 2.0  # log-likelihood by which the log scale must win
+_LOG_GAIN = 0.002  # and the same for each point, so that long series do not switch on a trifle
+_LOG_MARGIN = 4.0  # the log turns linear this factor beyond the data, so it is defined everywhere
+_COVARIATE_LIMIT = 20.0
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """What ``fit`` measured of each series, from that series alone. (S, D) unless marked."""
+
+    log_floor: ndarray  # the range in which the scale is logarithmic; NaN if nowhere
+    log_ceiling: ndarray
+    center: ndarray
+    spread: ndarray
+    typical_change: ndarray  # mean absolute seasonal difference, in units of spread
+    non_negative: ndarray
+    covariate_center: ndarray  # (S, C)
+    covariate_spread: ndarray  # (S, C)
+
+    @classmethod
+    def measure(
+        cls, panel: Panel, covariates: Sequence[Covariate], sp: int, log_scale: bool | str
+    ) -> "Scales":
+        low, high = (panel.reduce(f, panel.values) for f in (np.fmin, np.fmax))
+        logged = (low > 0) & (high > low) & bool(log_scale)
+        if log_scale == "auto" and logged.any():
+            logged &= _prefers_log(panel, sp)
+        floor = np.where(logged, low / _LOG_MARGIN, np.nan)
+        ceiling = np.where(logged, high * _LOG_MARGIN, np.nan)
+
+        values = panel.values
+        if logged.any():
+            values = _log(values, panel.repeat(floor), panel.repeat(ceiling))
+        center, spread = _moments(panel, values)
+        change, count = panel.mean(np.abs(panel.changes(values, sp)))
+        change = np.where(count > 0, change, spread)
+        spread = np.where(spread > 0, spread, np.where(center != 0, np.abs(center), 1.0))
+
+        pooled_center, pooled_spread, by_series = (
+            per_feature(covariates, name).astype(float)
+            for name in ("center", "spread", "scaled_by_series")
+        )
+        own_center, own_spread = _moments(panel, panel.covariates)
+        own = (by_series > 0) & (own_spread > 0)
+        return cls(
+            floor,
+            ceiling,
+            center,
+            spread,
+            change / spread,
+            low >= 0,
+            np.where(own, own_center, pooled_center),
+            np.where(own, own_spread, np.where(pooled_spread > 0, pooled_spread, np.inf)),
+        )
+
+    def including(self, other: "Scales") -> "Scales":
+        """These scales, then those of the series that only ``other`` has."""
+        ours = {field.name: getattr(self, field.name) for field in fields(self)}
+        n_ours = len(self.center)
+        return Scales(**{k: np.vstack([v, getattr(other, k)[n_ours:]]) for k, v in ours.items()})
+
+    def apply(self, panel: Panel) -> Panel:
+        values = panel.values
+        if not np.isnan(self.log_floor).all():
+            values = _log(values, panel.repeat(self.log_floor), panel.repeat(self.log_ceiling))
+        values = (values - panel.repeat(self.center)) / panel.repeat(self.spread)
+        covariates = panel.covariates - panel.repeat(self.covariate_center)
+        covariates /= panel.repeat(self.covariate_spread)
+        covariates = covariates.clip(-_COVARIATE_LIMIT, _COVARIATE_LIMIT).astype(np.float32)
+        return replace(panel, values=values, covariates=covariates)
+
+    def restore(self, scaled: ndarray, series: ndarray) -> ndarray:
+        """Take (B, H, D, Q), for the given (B,) series, back to the data's units."""
+        spread, center, floor, ceiling = (
+            x[series][:, None, :, None]
+            for x in (self.spread, self.center, self.log_floor, self.log_ceiling)
+        )
+        values = scaled * spread + center
+        if np.isnan(floor).all():
+            return values
+        inner = values.clip(np.log(floor), np.log(ceiling))
+        return np.where(np.isnan(floor), values, np.exp(inner) * (1 + values - inner))
+
+
+def _log(values: ndarray, floor: ndarray, ceiling: ndarray) -> ndarray:
+    inner = values.clip(floor, ceiling)
+    return np.where(np.isnan(floor), values, np.log(inner) + (values - inner) / inner)
+
+
+def _moments(panel: Panel, per_row: ndarray) -> tuple[ndarray, ndarray]:
+    """Mean and standard deviation by series, exact for a constant and safe from overflow."""
+    low, high = (np.nan_to_num(panel.reduce(f, per_row)) for f in (np.fmin, np.fmax))
+    extent = np.where(high > low, high - low, 1.0)
+    unit = (per_row - panel.repeat(low)) / panel.repeat(extent)
+    mean = panel.mean(unit)[0]
+    unit -= panel.repeat(mean)
+    return low + extent * mean, extent * np.sqrt(panel.mean(np.square(unit, out=unit))[0])
+
+
+def _prefers_log(panel: Panel, sp: int) -> ndarray:
+    """Whether seasonal differences are likelier under a Laplace law on the log scale."""
+    with np.errstate(all="ignore"):
+        logs = np.log(panel.values)
+        plain, count = panel.mean(np.abs(panel.changes(panel.values, sp)))
+        log_changes = panel.changes(logs, sp)
+        relative = panel.mean(np.abs(log_changes))[0]
+        gain = np.log(plain / relative) - panel.mean(logs - log_changes / 2)[0]
+    return gain * count > _LOG_EVIDENCE + _LOG_GAIN * count

@@ -1,0 +1,67 @@
+"""Estimators saved by earlier releases still load, and give what they gave.
+
+The files in ``tests/saved/`` are never made again. Run this module to add those that a new class
+or a new format version lacks.
+"""
+
+import gzip
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import skdelta
+from skdelta.engine.serialization import FORMAT_VERSION
+from tests.helpers import panel, tiny
+
+FOLDER = Path(__file__).parents[1] / "saved"
+HOURS = pd.date_range("2021-03-26", periods=70, freq="h", tz="Europe/Paris")
+STEPS = np.arange(70)
+SIGNAL = 10 + 3 * np.sin(STEPS * np.pi / 3) + STEPS**2 % 11 / 10
+Y = panel({"a": pd.Series(SIGNAL, HOURS), "b": pd.Series(SIGNAL[::-1] ** 2, HOURS)})
+X = panel({key: pd.DataFrame({"x": np.cos(STEPS**2), "kind": key}, HOURS) for key in "ab"})
+PAST, LATER = (Y.loc[(slice(None), HOURS[rows]), :] for rows in (np.s_[:60], np.s_[60:64]))
+
+
+def outputs(estimator):
+    if isinstance(estimator, skdelta.DiffTokenizer):
+        tokens = estimator.transform(LATER)
+        parts = tokens, estimator.inverse_transform(tokens)
+    elif isinstance(estimator, skdelta.DiffGPTDetector):
+        parts = estimator.transform_scores(LATER), estimator.threshold_
+    else:
+        before = estimator.predict_quantiles(X=X, alpha=[0.1, 0.5, 0.9])
+        parts = before, estimator.update(LATER, X, update_params=False).predict([1, 5], X)
+    return np.concatenate([np.ravel(part) for part in parts]).tolist()
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("name", skdelta.__all__)
+def test_saved_estimators_load_whole(name, version):
+    path = FOLDER / f"{name}-{version}.pickle.gz"
+    estimator = pickle.loads(gzip.decompress(path.read_bytes()))
+    assert type(estimator) is getattr(skdelta, name)
+    expected = json.loads((FOLDER / f"{name}-{version}.json").read_text())
+    np.testing.assert_allclose(outputs(estimator), expected, rtol=1e-3)
+
+
+def fitted(name):
+    if name == "DiffTokenizer":
+        return skdelta.DiffTokenizer(order=2, lag=6).fit(PAST)
+    if name == "DiffGPTDetector":
+        return skdelta.DiffGPTDetector(tiny(skdelta.DiffGPTForecaster)).fit(PAST)
+    model = tiny(getattr(skdelta, name), max_steps=30, validation_size=None)
+    model.pretrain(PAST, X, fh=3).fit(PAST.groupby(level=0).head(50), X, fh=3)
+    return model.update(PAST, X, update_params=False)
+
+
+if __name__ == "__main__":
+    for name in skdelta.__all__:
+        path = FOLDER / f"{name}-{FORMAT_VERSION}.pickle.gz"
+        if not path.exists():
+            estimator = fitted(name)
+            path.write_bytes(gzip.compress(pickle.dumps(estimator), mtime=0))
+            (FOLDER / f"{name}-{FORMAT_VERSION}.json").write_text(json.dumps(outputs(estimator)))

@@ -1,0 +1,46 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from skdelta import DiffGPTForecaster
+from tests.helpers import assert_close, noise, panel, tiny, wave, weights
+
+
+def test_gradient_checkpointing_changes_nothing():
+    plain, saving = (
+        tiny(DiffGPTForecaster, dropout=0.3, gradient_checkpointing=x).fit(wave(), fh=3)
+        for x in (False, True)
+    )
+    assert_close(weights(saving), weights(plain), 1e-6)
+
+
+@pytest.mark.parametrize("mix_columns", [True, False])
+def test_each_column_has_its_own_order(mix_columns):
+    y = pd.DataFrame({"flat": noise(80), "walk": noise(80).cumsum(), "line": np.arange(80.0)})
+    y += 0.01 * noise(80, 3)
+    options = {"mix_columns": mix_columns, "sp": 1, "max_steps": 0, "log_scale": False}
+    found = tiny(DiffGPTForecaster, order=[0, 1, 2], **options).fit(y, fh=2).predict()
+    assert_close(found, [[0, y["walk"].iloc[-1], 80], [0, y["walk"].iloc[-1], 81]], 0.4)
+
+
+def test_samples_are_joint_paths():
+    y = panel({key: noise(200, seed=seed).cumsum() for seed, key in enumerate("ab")})
+    model = tiny(DiffGPTForecaster, sp=1, max_steps=0, n_samples=400).fit(y, fh=10)
+    paths = model.predict_samples()
+    assert paths.index.names == ["sample", "series", "time"]
+    table = paths["y"].unstack(["series", "time"])
+    assert table.shape == (400, 20)
+    assert_close(table.median(), model.predict()["y"], 1e-6)
+    assert table["a", 208].corr(table["a", 209]) == pytest.approx(0.9**0.5, abs=0.03)
+    assert abs(table["a", 209].corr(table["b", 209])) < 0.2
+    assert len(model.predict_samples([2, 50], n_samples=3)) == 12
+
+
+def test_samples_keep_to_the_recalibrated_intervals():
+    y = panel({"noise": noise(900), "walk": noise(900, seed=1).cumsum()})
+    model = tiny(DiffGPTForecaster, sp=1, order=1, context_length=24, n_samples=100)
+    model.fit(y.groupby(level=0).head(100), fh=10).update(y, update_params=False)
+    paths = model.predict_samples()["y"].unstack("sample")
+    found = np.ptp(np.quantile(paths, [0.1, 0.9], axis=1, method="hazen"), axis=0)
+    expected = np.diff(model.predict_interval(coverage=0.8)).ravel()
+    np.testing.assert_allclose(found, expected, rtol=0.05)

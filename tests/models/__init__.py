@@ -1,1 +1,0 @@
-"""Each model against plain oracles and worked values."""

@@ -1,0 +1,53 @@
+"""The benchmarks' scorers, on worked values. They need no data files."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from examples.benchmarks.anomalies import windows_found
+from examples.benchmarks.options import Options
+from examples.benchmarks.suite import Task, run_model, run_naive
+from skdelta import TPALSTMForecaster
+from tests.helpers import wave
+
+
+def task(benchmark, name="made up"):
+    values = {"a": [0, 2, 4, 6, 9, np.nan], "b": [5, 5, 5, 5, 6, 8]}
+    frame = pd.concat({k: pd.DataFrame({"y": y}) for k, y in values.items()}, names=["id", "time"])
+    return Task(name, benchmark, frame, horizon=1, n_windows=2, season=1)
+
+
+def test_missing_values_and_scales_of_zero_are_skipped():
+    # a errs by 3 on a scale of 2. b has no scale at first, and then errs by 2 on a scale of 1/4.
+    assert run_naive(task("GIFT-Eval"))["MASE"] == pytest.approx((1.5 + 8) / 2)
+
+
+def test_the_two_quantile_losses():
+    zeros = np.zeros((2, 2, 1, 9))
+    assert task("GIFT-Eval").score(zeros)["quantile loss"] == pytest.approx(1)
+    assert task("fev-bench").score(zeros)["quantile loss"] == pytest.approx((9 / 2 + 8 * 4) / 2)
+
+
+def test_a_model_sees_each_window_only_after_forecasting_it():
+    frame = pd.concat({"a": wave(90).round().to_frame()}, names=["id", "time"])
+    steps = Task("steps", "GIFT-Eval", frame, horizon=4, n_windows=3, season=1)
+    found = run_model(steps, TPALSTMForecaster(max_steps=0, sp=1))
+    assert found["MASE"] == pytest.approx(run_naive(steps)["MASE"], rel=1e-3)
+
+
+def test_peaks_are_a_window_apart():
+    labels = np.array([0, 1, 1, 0, 0, 0, 0, 2, 2, 0])
+    scores = np.array([0, 9, 8, 7, np.nan, 0, 0, 0, 1, 0])
+    assert windows_found(scores, labels) == {"found": 2, "of": 2}
+    assert windows_found(np.arange(10.0), labels) == {"found": 0, "of": 2}
+
+
+def test_finished_work_is_kept(tmp_path):
+    calls = []
+
+    def double(x):
+        calls.append(x)
+        return 2 * x
+
+    assert [Options(tmp_path, results=tmp_path).kept(double)(3) for _ in range(2)] == [6, 6]
+    assert calls == [3]
