@@ -1,4 +1,4 @@
-"""Devices and seeds."""
+"""Devices, memory and seeds."""
 
 import threading
 from collections.abc import Iterator
@@ -8,6 +8,8 @@ import numpy as np
 import torch
 
 _GLOBAL_GENERATOR = threading.RLock()
+# Elsewhere bfloat16 products are emulated, and slower than float32's.
+HAS_BFLOAT16: bool = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
@@ -35,3 +37,11 @@ def seeded(seed: int) -> Iterator[None]:
     with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         yield
+
+
+def keep_freed_memory() -> None:
+    """glibc returns a step's buffers to the system, and the next step faults them in again.
+
+    It keeps twice the largest block that it has seen freed, up to 32 MB. So show it one.
+    """
+    np.empty(2**25 - 2**16, np.uint8)

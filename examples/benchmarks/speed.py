@@ -14,7 +14,7 @@ from examples.benchmarks.options import MINILM, Options, Rows, default_models
 from examples.benchmarks.peers.neural import TRAINER
 from examples.benchmarks.scoring import median_time, timed
 from skdelta import DeltaProductForecaster, DiffGPTForecaster, DiffTokenizer, TimeLLMForecaster
-from skdelta.kernels import BACKENDS
+from skdelta.kernels.recurrence import BACKENDS
 from skdelta.networks.decoding import Sampling, decode
 from tests.helpers.mash_cascade import cascade
 from tests.helpers.stepwise_recurrence import make_inputs, step_by_step

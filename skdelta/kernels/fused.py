@@ -1,16 +1,13 @@
 """The recurrence on a CPU: numba loops behind a torch operator, which ``torch.compile`` traces."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from skdelta.kernels.operators import register, run_loop
 from skdelta.kernels.sizes import LANES, SPAN
-
-_WORK_PER_THREAD = 8_000_000  # state entries written; below this a thread costs more than it saves
 
 
 def fused(
@@ -24,7 +21,9 @@ def fused(
         key, value = pad(key, (0, more_keys)), pad(value, (0, more_width))
         state = pad(state, (0, more_width, 0, more_keys))
     output, final, _ = torch.ops.skdelta.delta_product(query, key, value, beta, log_gate, state)
-    return output[..., :width], final[..., :n_keys, :width]
+    if more_keys or more_width:
+        return output[..., :width], final[..., :n_keys, :width]
+    return output, final
 
 
 def _check_shapes(*inputs: Tensor) -> None:
@@ -40,30 +39,10 @@ def _check_shapes(*inputs: Tensor) -> None:
 
 
 def _run(name: str, inputs: tuple[Tensor, ...], outputs: tuple[Tensor, ...]) -> None:
-    """Share the batch among threads that end with the call, which is fork-safe."""
-    from skdelta.kernels import recurrence_loops as loops  # numba is slow to import
-
     key, value = inputs[1:3]
-    n_pairs, sizes = len(key) * key.shape[3], (*key.shape[1:], value.shape[-1])
-    given, wanted = (
-        [x.detach().contiguous().numpy().ravel() for x in xs] for xs in (inputs, outputs)
-    )
-    given[4] = np.exp(given[4])
-    n_threads = min(torch.get_num_threads(), key.numel() * value.shape[-1] // _WORK_PER_THREAD)
-    # Small shares, taken as threads come free: torch's own threads may still hold a core.
-    share = max(n_pairs // (8 * n_threads) if n_threads > 1 else n_pairs, 1)
-    firsts = iter(range(0, n_pairs, share))
-
-    def work() -> None:
-        loop, room = getattr(loops, name), loops.scratch(sizes[1], sizes[3])
-        for first in firsts:
-            loop(first, min(first + share, n_pairs), sizes, tuple(given), tuple(wanted), room)
-
-    with ThreadPoolExecutor(max(n_threads - 1, 1)) as pool:
-        others = [pool.submit(work) for _ in range(n_threads - 1)]
-        work()
-        for other in others:
-            other.result()
+    inputs = *inputs[:4], inputs[4].exp(), *inputs[5:]
+    sizes = *key.shape[1:], value.shape[-1]
+    run_loop(f"recurrence_loops.{name}", len(key) * key.shape[3], sizes, inputs, outputs)
 
 
 def _allocate_outputs(query: Tensor, key: Tensor, value: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
@@ -102,15 +81,17 @@ def _differentiate(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor, ...]:
     return torch.ops.skdelta.delta_product_backward(*inputs, saved, d_output, d_final)
 
 
-def _register(name: str, arguments: str, n_outputs: int, run: Any, allocate: Any) -> None:
-    inputs = ", ".join(f"Tensor {x}" for x in f"query key value beta log_gate {arguments}".split())
-    torch.library.define(name, f"({inputs}) -> ({', '.join(['Tensor'] * n_outputs)})")
-    torch.library.impl(name, "cpu", run)
-    torch.library.register_fake(name, allocate)
-
-
-_register("skdelta::delta_product", "state", 3, _forward, _allocate_outputs)
-_register(
-    "skdelta::delta_product_backward", "saved d_output d_final", 6, _backward, _allocate_gradients
+_INPUTS = "Tensor query, Tensor key, Tensor value, Tensor beta, Tensor log_gate"
+register(
+    "delta_product",
+    f"({_INPUTS}, Tensor state) -> (Tensor, Tensor, Tensor)",
+    _forward,
+    _allocate_outputs,
+)
+register(
+    "delta_product_backward",
+    f"({_INPUTS}, Tensor saved, Tensor d_output, Tensor d_final) -> ({', '.join(['Tensor'] * 6)})",
+    _backward,
+    _allocate_gradients,
 )
 torch.library.register_autograd("skdelta::delta_product", _differentiate, setup_context=_save)

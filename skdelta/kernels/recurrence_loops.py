@@ -5,42 +5,38 @@ row of a tile is one vector. Keys come padded to a multiple of ``LANES`` too, so
 rows unroll. Arrays are flat, and each call works on the (batch, head) pairs ``first`` to ``stop``.
 """
 
-from collections.abc import Callable
 from typing import Any
 
-import numba
-import numpy as np
 from numpy import ndarray
 
-from skdelta.kernels.simd import load, row_totals, splat, spread, store, total
+from skdelta.kernels.simd import (
+    aligned,
+    compiled,
+    inlined,
+    load,
+    row_totals,
+    splat,
+    spread,
+    store,
+    total,
+)
 from skdelta.kernels.sizes import LANES, SPAN
 
-# Without reference counts, which would cost more than the arithmetic; so nothing here allocates.
-_OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy"}
-_inlined = numba.njit(forceinline=True, **_OPTIONS)
 
-
-def _compiled(function: Callable[..., None]) -> Any:
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # nowhere to write the cache
-        return numba.njit(**_OPTIONS)(function)
-
-
-def scratch(n_writes: int, n_keys: int) -> tuple[ndarray, ...]:
+def scratch(sizes: tuple[int, ...]) -> tuple[ndarray, ...]:
     """Room for a span's tiles, its errors, a tile's gradient and a square of products."""
+    _, n_writes, _, n_keys, _ = sizes
     rows = (SPAN * n_writes + 1) * n_keys, SPAN * n_writes, n_keys, LANES
-    spaces = [np.empty((n + 1) * LANES, np.float32) for n in rows]
-    return tuple(space[-space.ctypes.data // 4 % LANES :] for space in spaces)  # on cache lines
+    return tuple(aligned(n * LANES) for n in rows)
 
 
-@_inlined
+@inlined
 def _copy(source: ndarray, at: int, by: int, target: ndarray, to: int, step: int, n: int) -> None:
     for i in range(n):
         store(target, to + i * step, load(source, at + i * by))
 
 
-@_inlined
+@inlined
 def _recall(tiles: ndarray, at: int, keys: ndarray, start: int, n_keys: int) -> Any:
     """S'k, summed in four chains so that each addition need not wait for the last."""
     a = b = c = d = splat(0.0)
@@ -54,7 +50,7 @@ def _recall(tiles: ndarray, at: int, keys: ndarray, start: int, n_keys: int) -> 
     return (a + b) + (c + d)
 
 
-@_inlined
+@inlined
 def _write(
     tiles: ndarray, at: int, to: int, keep: Any, keys: ndarray, start: int, n_keys: int, new: Any
 ) -> None:
@@ -66,12 +62,12 @@ def _write(
             store(tiles, to + row, kept + spread(keys, start + block + i) * new)
 
 
-@_inlined
+@inlined
 def _add(target: ndarray, at: int, vector: Any, is_first: bool) -> None:
     store(target, at, vector if is_first else vector + load(target, at))
 
 
-@_compiled
+@compiled
 def forward(
     first: int,
     stop: int,
@@ -105,7 +101,7 @@ def forward(
             _copy(tile, 0, LANES, final, pair * n_keys * width + column, width, n_keys)
 
 
-@_compiled
+@compiled
 def backward(
     first: int,
     stop: int,

@@ -1,22 +1,37 @@
 """A numba type for sixteen float32 values in vector registers.
 
 LLVM does not vectorise loops as short as a row of the state, so the kernel spells vectors out.
-They lower to whatever the processor has: AVX-512, AVX2 or NEON. The kernel's compiled code is
-cached by the date of ``recurrence_loops.py`` alone: touch that file after changing this one.
+They lower to whatever the processor has: AVX-512, AVX2 or NEON. Compiled code is cached by the
+date of its own file alone: touch the ``*_loops.py`` files after changing this one.
 """
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
+import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+from numpy import ndarray
 
 from skdelta.kernels.sizes import LANES
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_WORDS, _HALF_WORDS = (ir.VectorType(ir.IntType(bits), LANES) for bits in (32, 16))
 _FAST = ("contract", "reassoc")
+# Without reference counts, which would cost more than the arithmetic; so no loop allocates.
+_OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy"}
+inlined = numba.njit(forceinline=True, **_OPTIONS)
+
+
+def compiled(function: Callable[..., None]) -> Any:
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # nowhere to write the cache
+        return numba.njit(**_OPTIONS)(function)
 
 
 class _Lanes(types.Type):
@@ -35,7 +50,17 @@ class _LanesModel(models.PrimitiveModel):
 
 def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), _VECTOR.as_pointer())
+    vector = _HALF_WORDS if _is_bfloat16(signature) else _VECTOR
+    return builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())
+
+
+def _is_bfloat16(signature: Any) -> bool:
+    """numpy has no such type, so its bits come as int16."""
+    return bool(signature.args[0].dtype == types.int16)
+
+
+def _words(number: int) -> Any:
+    return ir.Constant(_WORDS, [number] * LANES)
 
 
 def _mask(picks: list[int]) -> Any:
@@ -56,7 +81,10 @@ def load(_: Any, array: Any, start: Any) -> Any:
     """The lanes that begin at a flat position of a contiguous array."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_pointer(context, builder, signature, args), align=4)
+        vector = builder.load(_pointer(context, builder, signature, args), align=2)
+        if _is_bfloat16(signature):
+            return builder.bitcast(builder.shl(builder.zext(vector, _WORDS), _words(16)), _VECTOR)
+        return vector
 
     return _lanes(array, types.intp), build
 
@@ -64,7 +92,11 @@ def load(_: Any, array: Any, start: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _pointer(context, builder, signature, args), align=4)
+        bits = args[2]
+        if _is_bfloat16(signature):
+            rounded = builder.add(builder.bitcast(bits, _WORDS), _words(0x8000))
+            bits = builder.trunc(builder.lshr(rounded, _words(16)), _HALF_WORDS)
+        builder.store(bits, _pointer(context, builder, signature, args), align=2)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, _lanes), build
@@ -125,6 +157,29 @@ def total(_: Any, vector: Any) -> Any:
     return types.float32(_lanes), build
 
 
+@intrinsic
+def _clamp(_: Any, vector: Any, low: Any, high: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        x, low, high = args
+        x = builder.select(builder.fcmp_ordered("<", x, low), low, x)
+        return builder.select(builder.fcmp_ordered(">", x, high), high, x)
+
+    return _lanes(_lanes, _lanes, _lanes), build
+
+
+@intrinsic
+def _floor_and_power(_: Any, vector: Any) -> Any:
+    """For lanes from 1 to 254: their whole parts, and the floats with those exponent fields."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = builder.fptosi(args[0], _WORDS)
+        power = builder.bitcast(builder.shl(whole, _words(23)), _VECTOR)
+        parts = builder.sitofp(whole, _VECTOR), power
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(_lanes, 2)(_lanes), build
+
+
 def _define(python_operator: Any, instruction: str) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
@@ -141,3 +196,29 @@ def _define(python_operator: Any, instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+@inlined
+def sigmoid(x: Any) -> Any:
+    """The exponential is a power of two, times a short series in what is left over."""
+    exponent = _clamp(x, splat(-40.0), splat(40.0)) * splat(-1.4426950408889634)
+    field, power = _floor_and_power(exponent + splat(127.5))
+    rest = (exponent - (field - splat(127.0))) * splat(0.6931471805599453)
+    series = splat(1 / 24) + rest * (splat(1 / 120) + rest * splat(1 / 720))
+    series = splat(1.0) + rest * (splat(1 / 2) + rest * (splat(1 / 6) + rest * series))
+    return splat(1.0) / (splat(1.0) + power * (splat(1.0) + rest * series))
+
+
+@inlined
+def dot(left: ndarray, at: int, right: ndarray, to: int, length: int) -> Any:
+    products = load(left, at) * load(right, to)
+    for i in range(LANES, length, LANES):
+        products = products + load(left, at + i) * load(right, to + i)
+    return total(products)
+
+
+def aligned(length: int) -> ndarray:
+    """Room for floats that begins on a cache line."""
+    space = np.empty(length + LANES, np.float32)
+    return space[-space.ctypes.data // 4 % LANES :]

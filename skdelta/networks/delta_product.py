@@ -4,9 +4,10 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad, silu, softplus
+from torch.nn.functional import silu, softplus
 
-from skdelta.kernels import delta_product
+from skdelta.kernels.mixer import mix
+from skdelta.kernels.norm import rms_normalize
 from skdelta.networks.base import Layout, ValueBatch
 from skdelta.networks.head import QuantileNetwork
 from skdelta.networks.layers import (
@@ -15,22 +16,18 @@ from skdelta.networks.layers import (
     PatchEmbedding,
     RMSNorm,
     StepFeatures,
-    rms_normalize,
 )
+from skdelta.runtime import HAS_BFLOAT16
+
+_HALVED_FROM = 32_768  # numbers in a batch of tokens; with fewer, the casts cost what they save
 
 
 class ShortConvolution(nn.Module):
-    """A causal depthwise convolution over time, then SiLU."""
+    """The taps of a causal depthwise convolution over time, which the kernel applies."""
 
     def __init__(self, width: int, size: int) -> None:
         super().__init__()
         self.weight = nn.Parameter(torch.empty(size, width).uniform_(-(size**-0.5), size**-0.5))
-
-    def forward(self, x: Tensor) -> Tensor:
-        size = len(self.weight)
-        image = pad(x, (0, 0, size - 1, 0)).mT[:, :, None]  # channels last, as oneDNN likes
-        mixed = torch.conv2d(image, self.weight.T[:, None, None], groups=x.shape[-1])
-        return silu(mixed[:, :, 0].mT)
 
 
 class GatedDeltaProduct(nn.Module):
@@ -49,33 +46,31 @@ class GatedDeltaProduct(nn.Module):
         key_size = d_model // n_heads
         value_size = max(round(key_size * expand_v), 1)
         self.writes = n_householder, n_heads
-        self.sizes = [d_model, n_householder * d_model, n_householder * n_heads * value_size]
+        width = d_model + n_householder * (d_model + n_heads * value_size)
         self.max_beta = 2.0 if allow_neg_eigval else 1.0
 
-        self.project = nn.Linear(d_model, sum(self.sizes), bias=False)
-        self.convolve = ShortConvolution(sum(self.sizes), conv_size)
+        self.project = nn.Linear(d_model, width, bias=False)
+        self.convolve = ShortConvolution(width, conv_size)
         self.beta = nn.Linear(d_model, n_householder * n_heads, bias=False)
         self.forget = ForgetGate(d_model, n_heads) if use_forget_gate else None
         self.gate = nn.Linear(d_model, n_heads * value_size, bias=False) if use_gate else None
         self.norm = RMSNorm(value_size)
         self.output = nn.Linear(n_heads * value_size, d_model, bias=False)
 
-    def forward(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        """(B, T, M) and a state (B, A, K, V) to the same two."""
-        query, key, value = self.convolve(self.project(x)).split(self.sizes, dim=-1)
-        query = _unit(query.unflatten(-1, (self.writes[1], -1)))
-        key = _unit(key.unflatten(-1, (*self.writes, -1)))
-        value = value.unflatten(-1, (*self.writes, -1))
-        beta = self.max_beta * self.beta(x).sigmoid().unflatten(-1, self.writes)
-        log_gate = x.new_zeros(query.shape[:3]) if self.forget is None else self.forget(x)
-
-        read, state = delta_product(query, key, value, beta, log_gate, state)
-        read = self.norm(read).flatten(2)
-        return self.output(read if self.gate is None else read * silu(self.gate(x))), state
+    def forward(self, x: Tensor, state: Tensor, first: int = 0) -> tuple[Tensor, Tensor]:
+        """(B, T, M) and a state (B, A, K, V) to the same two, from the ``first`` token on."""
+        beta = self.max_beta * self.beta(x).to(state.dtype).sigmoid().unflatten(-1, self.writes)
+        log_gate = torch.zeros_like(beta[:, :, 0]) if self.forget is None else self.forget(x)
+        read, state = mix(self.project(x), self.convolve.weight, beta, log_gate, state)
+        read = self.norm(_from(first, read)).flatten(2)
+        if self.gate is not None:
+            read = read * silu(self.gate(_from(first, x)))
+        return self.output(read), state
 
 
-def _unit(x: Tensor) -> Tensor:
-    return x * torch.rsqrt(x.square().sum(-1, keepdim=True) + 1e-8)
+def _from(first: int, tokens: Tensor) -> Tensor:
+    """Even a slice of everything costs a copy in the backward pass."""
+    return tokens[:, first:] if first else tokens
 
 
 class ForgetGate(nn.Module):
@@ -102,11 +97,12 @@ class Block(nn.Module):
         self.mixer_norm, self.mlp_norm = RMSNorm(d_model), RMSNorm(d_model)
         self.mixer_dropout, self.mlp_dropout = Dropout(dropout), Dropout(dropout)
 
-    def forward(self, x: Tensor, woven: Tensor | None, n_wanted: int) -> tuple[Tensor, Tensor]:
-        """The last ``n_wanted`` tokens, and the final state."""
+    def forward(self, x: Tensor, woven: Tensor | None, first: int) -> tuple[Tensor, Tensor]:
+        """The tokens from the ``first`` on, and the final state."""
         state = self.initial_state.expand(len(x), -1, -1, -1)
-        mixed, state = self.mixer(self.mixer_norm(x), state if woven is None else state + woven)
-        x = x[:, -n_wanted:] + self.mixer_dropout(mixed[:, -n_wanted:])
+        state = state if woven is None else state + woven
+        mixed, state = self.mixer(self.mixer_norm(x), state, first)
+        x = _from(first, x) + self.mixer_dropout(mixed)
         return x + self.mlp_dropout(self.mlp(self.mlp_norm(x))), state
 
 
@@ -144,11 +140,16 @@ class DeltaProductNetwork(QuantileNetwork):
         """Run the blocks over (B, T, M), and return the last ``n_wanted`` tokens."""
         state = None
         for block in self.blocks:
-            n_kept = n_wanted if block is self.blocks[-1] else tokens.shape[1]
-            tokens, state = block(tokens, state if self.weaving else None, n_kept)
+            first = tokens.shape[1] - n_wanted if block is self.blocks[-1] else 0
+            tokens, state = block(tokens, state if self.weaving else None, first)
         return tokens
 
     def forward(self, batch: ValueBatch) -> Tensor:
-        past, future = self.embed(batch)
-        tokens = self.mix(torch.cat([past, future], dim=1), future.shape[1])
-        return self.features.unpack(rms_normalize(tokens), batch.horizon)
+        n_numbers = len(batch) * (self.embed.n_past + self.embed.n_future) * len(self.embed.future)
+        halved = self.training and HAS_BFLOAT16 and n_numbers >= _HALVED_FROM
+        # Only the products are halved. The state, the residual stream and the head are not.
+        with torch.autocast("cpu", torch.bfloat16, enabled=halved):
+            past, future = self.embed(batch)
+            tokens = self.mix(torch.cat([past, future], dim=1), future.shape[1])
+            features = self.features.unpack(rms_normalize(tokens), batch.horizon)
+        return features.to(tokens.dtype)

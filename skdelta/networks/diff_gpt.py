@@ -13,12 +13,12 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, scaled_dot_product_attention
 from torch.utils.checkpoint import checkpoint
 
+from skdelta.kernels.norm import rms_normalize
 from skdelta.networks.base import MISSING, N_CALENDAR_FEATURES, Batch, Layout, Network
 from skdelta.networks.layers import (
     Dropout,
     GatedMLP,
     merge_heads,
-    rms_normalize,
     split_heads,
     zeroed,
 )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
+from skdelta.kernels.norm import rms_norm, rms_normalize
 from skdelta.networks.base import (
     N_CALENDAR_FEATURES,
     N_FEATURES,
@@ -30,17 +31,13 @@ def merge_heads(x: Tensor) -> Tensor:
     return x.transpose(-3, -2).flatten(-2)
 
 
-def rms_normalize(x: Tensor) -> Tensor:
-    return x * torch.rsqrt(x.square().mean(-1, keepdim=True) + 1e-6)
-
-
 class RMSNorm(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.weight = nn.Parameter(torch.ones(width))
 
     def forward(self, x: Tensor) -> Tensor:
-        return rms_normalize(x) * self.weight
+        return rms_norm(x, self.weight)
 
 
 class GatedMLP(nn.Module):

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from skdelta.networks.base import Batch, Network
 from skdelta.networks.layers import Dropout
+from skdelta.runtime import keep_freed_memory
 from skdelta.training.checkpoint import Checkpoint
 from skdelta.training.optimizer import ScheduleFreeAdamW, weights_of
 from skdelta.training.team import Team
@@ -79,6 +80,7 @@ class _Objective(nn.Module):
 
 
 def train(network: Network, batches: Batches, plan: Plan, team: Team) -> Outcome:
+    keep_freed_memory()
     with torch.enable_grad():
         try:
             return _Training(network, batches, plan, team).run()

@@ -4,7 +4,7 @@ import sys
 
 from triton.runtime.autotuner import Autotuner
 
-from skdelta.kernels import BACKENDS
+from skdelta.kernels.recurrence import BACKENDS
 from tests.helpers.stepwise_recurrence import assert_matches_oracle, make_inputs
 
 

@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from skdelta.kernels import BACKENDS, choose_backend, delta_product
+from skdelta.kernels import operators
+from skdelta.kernels.recurrence import BACKENDS, choose_backend, delta_product
 from tests.helpers.stepwise_recurrence import assert_matches_oracle, make_inputs, results
 
 CASES = [
@@ -47,9 +48,11 @@ def test_the_custom_operator_is_well_formed():
     assert set(report.values()) == {"SUCCESS"}
 
 
-@pytest.fixture
-def threaded(monkeypatch):
-    monkeypatch.setattr(sys.modules["skdelta.kernels.fused"], "_WORK_PER_THREAD", 1)
+@pytest.fixture(params=["torch's threads", "threads of its own"])
+def threaded(monkeypatch, request):
+    monkeypatch.setattr(operators, "_WORK_PER_THREAD", 1)
+    if request.param == "threads of its own":
+        monkeypatch.setattr(operators, "_OPENMP", None)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 4)
 
 

@@ -4,6 +4,7 @@ import torch
 from torch.nn.functional import normalize, silu, softplus
 
 from skdelta import DeltaProductForecaster
+from skdelta.networks import delta_product
 from tests.helpers import assert_close, panel, tiny, wave, weights
 from tests.helpers.stepwise_recurrence import step_by_step
 
@@ -49,3 +50,16 @@ def test_one_set_of_weights_serves_any_context_horizon_and_frequency():
     model.set_params(max_steps=0, context_length=200, sp=6).fit(y, fh=40)
     assert torch.equal(weights(model), start)
     assert_close(model.predict(), wave(340)[300:], 2)
+
+
+def test_halved_products_give_nearly_the_same_gradient(monkeypatch):
+    model = DeltaProductForecaster(max_steps=3, validation_size=0, random_state=0)
+    model.fit(panel([wave(seed=seed) for seed in range(40)]), fh=6)
+    batch, network = next(model._predictor.current_batches()), model.network_.train()
+    gradients = []
+    for has_bfloat16 in (True, False):
+        monkeypatch.setattr(delta_product, "HAS_BFLOAT16", has_bfloat16)
+        total = network.quantiles(batch).square().sum()
+        found = torch.autograd.grad(total, network.blocks.parameters())
+        gradients.append(torch.cat([x.flatten() for x in found]))
+    assert 0 < (gradients[0] - gradients[1]).norm() < 0.03 * gradients[1].norm()
