@@ -11,10 +11,10 @@ from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import MEDIAN, Layout
 from skdelta.windows.cutting import WindowSource
-from skdelta.windows.growth import measure_growth
+from skdelta.windows.effects import Effects, SharedEffects
+from skdelta.windows.measuring import measure
+from skdelta.windows.outliers import from_launch
 from skdelta.windows.scaling import Scales
-
-_MAX_CALENDAR = 50_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,16 +25,20 @@ class Context:
     growth: ndarray  # see ``measure_growth``
     stretch: ndarray  # (S, D, I) factors on the model's intervals, learnt from updates
     unscored_from: ndarray  # (S,) neither these factors nor the weights have seen this tick
+    effects: Effects | None = None
 
     @classmethod
     def measure(
-        cls, schema: Schema, panel: Panel, layout: Layout, log_scale: bool | str
+        cls,
+        schema: Schema,
+        panel: Panel,
+        layout: Layout,
+        log_scale: bool | str,
+        shared: SharedEffects | None = None,
     ) -> "Context":
-        scales = Scales.measure(panel, schema.covariates, layout.sp, log_scale)
-        growth = measure_growth(scales.apply(panel), layout.prediction_length, layout.sp)
-        return cls(
-            schema, panel, scales, growth, np.ones((*scales.center.shape, MEDIAN)), panel.stops
-        )
+        scales, effects, growth = measure(schema, panel, layout, log_scale, shared)
+        stretch = np.ones((*scales.center.shape, MEDIAN))
+        return cls(schema, panel, scales, growth, stretch, panel.stops, effects)
 
     def updated(
         self, y: pd.DataFrame, X: pd.DataFrame | None, layout: Layout, log_scale: bool | str
@@ -48,18 +52,25 @@ class Context:
         known = replace(self, stretch=np.where(taken_back[:, None, None], 1.0, self.stretch))
         if schema is self.schema:
             return replace(known, panel=panel)
-        new = Context.measure(schema, panel, layout, log_scale)
+        added = panel.select(np.arange(n_known, panel.n_series))
+        added = from_launch(added) if layout.adjusted else added
+        if (effects := self.effects) is None:
+            new = Context.measure(schema, added, replace(layout, year=0), log_scale)
+        else:
+            new = Context.measure(schema, added, layout, log_scale, effects.shared)
+            effects = effects.including(new.effects, added)
         by_series = {
-            name: np.concatenate([getattr(known, name), getattr(new, name)[n_known:]])
+            name: np.concatenate([getattr(known, name), getattr(new, name)])
             for name in ("growth", "stretch", "unscored_from")
         }
-        return Context(schema, panel, self.scales.including(new.scales), **by_series)
+        return Context(
+            schema, panel, self.scales.including(new.scales), effects=effects, **by_series
+        )
 
     def trimmed(self, layout: Layout) -> "Context":
-        """Only what forecasting, and fine-tuning on the next new value, will need."""
         scales = replace(self.scales, non_negative=self.scales.non_negative & ~self._negative())
-        panel = self.panel.tail(layout.context_length + layout.prediction_length)
-        return replace(self, panel=panel, scales=scales)
+        effects = self.effects and self.effects.tail(layout.n_kept)
+        return replace(self, panel=self.panel.tail(layout.n_kept), scales=scales, effects=effects)
 
     def stays_non_negative(self, series: ndarray, ticks: ndarray) -> ndarray:
         """(B, D): whether no value before each tick was negative."""
@@ -71,18 +82,17 @@ class Context:
 
     def source(self, layout: Layout, n_steps: int = 0) -> WindowSource:
         """Scaled windows that may reach ``n_steps`` and then a horizon past the data."""
-        calendar = None
-        if layout.cycles:
-            first = int(self.panel.starts.min())
-            stop = int(self.panel.stops.max()) + n_steps + layout.prediction_length
-            if stop - first > _MAX_CALENDAR:
-                raise ValueError(
-                    f"The series span {stop - first:,} steps, past the limit of "
-                    f"{_MAX_CALENDAR:,} for calendar features. Set calendar=False."
-                )
-            calendar = Calendar.build(self.schema.grid, layout.cycles, first, stop)
-        scaled = self.scales.apply(self.panel)
-        return WindowSource(scaled, self.scales.typical_change, calendar, layout)
+        first = int(self.panel.starts.min())
+        stop = int(self.panel.stops.max()) + n_steps + layout.prediction_length
+        has_year = self.effects is not None and self.effects.year is not None
+        calendar = Calendar.build(self.schema.grid, layout, has_year, first, stop)
+        return WindowSource(
+            self.scales.apply(self.panel), self.scales, self.effects, calendar, layout
+        )
+
+    @property
+    def shared_effects(self) -> SharedEffects | None:
+        return None if self.effects is None else self.effects.shared
 
     @property
     def cutoff(self) -> pd.Index:

@@ -10,17 +10,26 @@ from skdelta.windows.references import week_length
 
 _TOO_FEW = 20  # points, which a network would only learn by heart
 _HORIZONS, _SEASONS, _WEEKS = 4, 6, 4  # that a context spans
+_REMEMBERED = 24  # seasons
 
 
 def prediction_length(sp: int, lengths: ndarray) -> int:
     return int(np.clip(lengths.max() // 4, 1, max(sp, 12)))
 
 
-def context_length(horizon: int, sp: int, lengths: ndarray) -> int:
+def context_length(horizon: int, periods: tuple[int, ...], lengths: ndarray) -> int:
     """Whole seasons: several horizons' worth, or four weeks, but no more than the data have."""
+    sp = periods[0]
     wanted = max(_HORIZONS * horizon, _SEASONS * sp, 64, min(_WEEKS * (week_length(sp) or 0), 1500))
+    wanted = max([wanted, *(3 * period for period in periods[1:] if period < 200)])
     available = max(int(np.quantile(lengths, 0.75)), 2)
     return math.ceil(min(wanted, available, max(4096, sp)) / sp) * sp
+
+
+def memory(context_length: int, periods: tuple[int, ...], lengths: ndarray) -> int:
+    """Steps before the context, for the references to average many seasons over."""
+    wanted = max(min(_REMEMBERED * periods[0], 1300), *(min(6 * x, max(3 * x, 4100)) for x in periods))
+    return max(min(wanted, int(np.quantile(lengths, 0.75))) - context_length, 0)
 
 
 def patch_length(layout: Layout, n_tokens: int) -> int:

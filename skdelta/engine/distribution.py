@@ -15,7 +15,7 @@ _NODES = np.linspace(-6, 6, 481)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 
-def quantile(knots: ndarray, floor: ndarray, level: ndarray | float) -> ndarray:
+def quantile(knots: ndarray, floor: ndarray, ceiling: float, level: ndarray | float) -> ndarray:
     """The quantile at any level, from knots (..., Q) at ``LEVELS``.
 
     Linear in the normal score between knots and beyond them, so a normal comes out exactly, and
@@ -24,7 +24,7 @@ def quantile(knots: ndarray, floor: ndarray, level: ndarray | float) -> ndarray:
     score = ndtri(np.clip(level, 1e-15, 1 - 1e-15))
     piece = (np.searchsorted(_SCORES, score, side="right") - 1).clip(0, len(LEVELS) - 2)
     start, slope = _line(knots, piece)
-    return np.maximum(start + slope * (score - _SCORES[piece]), floor)
+    return np.minimum(np.maximum(start + slope * (score - _SCORES[piece]), floor), ceiling)
 
 
 def _line(knots: ndarray, piece: ndarray) -> tuple[ndarray, ndarray]:
@@ -42,6 +42,8 @@ class QuantileDistribution(BaseDistribution):
     skpro's own quantile distributions have bounded tails or cannot hold tied quantiles.
     """
 
+    ceiling = np.inf  # for those that were pickled with none
+
     _tags: ClassVar = {
         "capabilities:approx": ["mean", "var", "energy", "pdfnorm"],
         "capabilities:exact": ["pdf", "log_pdf", "cdf", "ppf"],
@@ -51,28 +53,35 @@ class QuantileDistribution(BaseDistribution):
     }
 
     def __init__(
-        self, knots: ndarray, floor: ndarray, index: Any = None, columns: Any = None
+        self,
+        knots: ndarray,
+        floor: ndarray,
+        index: Any = None,
+        columns: Any = None,
+        ceiling: float = np.inf,
     ) -> None:
-        self.knots, self.floor = knots, floor
+        self.knots, self.floor, self.ceiling = knots, floor, ceiling
         super().__init__(index=index, columns=columns)
 
     def _subset_params(self, rowidx: Any, colidx: Any, coerce_scalar: bool = False) -> dict:
         rows, columns = (slice(None) if i is None else i for i in (rowidx, colidx))
         if coerce_scalar:
-            return {"knots": self.knots[rows, columns], "floor": self.floor[rows, columns]}
-        return {"knots": self.knots[rows][:, columns], "floor": self.floor[rows][:, columns]}
+            knots, floor = self.knots[rows, columns], self.floor[rows, columns]
+        else:
+            knots, floor = self.knots[rows][:, columns], self.floor[rows][:, columns]
+        return {"knots": knots, "floor": floor, "ceiling": self.ceiling}
 
     def _ppf(self, p: ndarray) -> ndarray:
-        return quantile(self.knots, self.floor, p)
+        return quantile(self.knots, self.floor, self.ceiling, p)
 
     def _cdf(self, x: ndarray) -> ndarray:
-        return np.where(x < self.floor, 0.0, ndtr(self._score(x)[0]))
+        return np.select([x < self.floor, x >= self.ceiling], [0.0, 1.0], ndtr(self._score(x)[0]))
 
     def _log_pdf(self, x: ndarray) -> ndarray:
         score, slope = self._score(x)
         with np.errstate(divide="ignore", invalid="ignore"):
             density = -(score**2) / 2 - np.log(np.sqrt(2 * np.pi) * slope)
-        return np.where((x < self.floor) | (slope == 0), -np.inf, density)
+        return np.where((x < self.floor) | (x > self.ceiling) | (slope == 0), -np.inf, density)
 
     def _pdf(self, x: ndarray) -> ndarray:
         return np.exp(self._log_pdf(x))

@@ -12,22 +12,19 @@ import pandas as pd
 import torch
 from numpy import ndarray
 from sktime.forecasting.base import ForecastingHorizon
-from torch import Tensor
 
 from skdelta.engine import defaults
 from skdelta.engine.context import Context
+from skdelta.engine.holdout import calibrated
+from skdelta.engine.layout import Needs, choose_layout, frequency
 from skdelta.engine.model import Model
 from skdelta.engine.parameters import SharedParameters
 from skdelta.engine.predictor import Predictor
-from skdelta.frames.calendar import learnable_cycles
-from skdelta.frames.covariates import per_feature
 from skdelta.frames.horizon import steps_ahead
-from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout, Network
 from skdelta.rules import check_parameters
 from skdelta.runtime import resolve_device, resolve_seed, seeded
-from skdelta.training.calibration import fit_stretch, transfer_stretch
 from skdelta.training.checkpoint import Checkpoint
 from skdelta.training.loop import Plan
 from skdelta.training.optimizer import set_weights, weights_of
@@ -35,11 +32,10 @@ from skdelta.training.workers import run_training
 from skdelta.windows.cutting import WindowSource
 from skdelta.windows.framing import Framing, ValueFraming
 from skdelta.windows.growth import pooled_growth
+from skdelta.windows.outliers import from_launch
 from skdelta.windows.sampling import Sampler, hold_out_sizes
-from skdelta.windows.seasonality import infer_period
 
 _MAX_WEIGHTS = 500_000_000
-_MAX_TRAINED_HORIZON = 2048  # unless prediction_length is given; longer forecasts roll forward
 _SHARED = {field.name for field in fields(SharedParameters)}
 
 
@@ -115,16 +111,28 @@ class Learner(SharedParameters):
         schema = Schema.describe(y, X, [past] if isinstance(past, str) else past)
         if pretrained is not None:
             schema = self._fit_to_pretrained(schema, pretrained)
-        panel = schema.read(y, X)
-        layout = self._layout(schema, panel, fh, pretrained)
-        context = Context.measure(schema, panel, layout, self.log_scale)
+        # Weights that were trained on plain windows go on with those.
+        adjusted = bool(self.seasonal_framing) and (
+            pretrained is None or pretrained.layout.adjusted
+        )
+        panel = from_launch(schema.read(y, X)) if adjusted else schema.read(y, X)
+        asked = None if fh is None else int(steps_ahead(fh, schema.grid, panel.stops).max())
+        needs = Needs(self._n_columns_at_once(len(schema.columns)), self._any_length, adjusted)
+        layout, periods = choose_layout(self, needs, schema, panel, asked, pretrained)
+        shared = None
+        if pretrained is not None and self.max_steps == 0:  # then no series bears on another
+            shared = pretrained.effects if pretrained.frequency == frequency(schema) else None
+            layout = replace(layout, year=layout.year * (shared is not None))
+        context = Context.measure(schema, panel, layout, self.log_scale, shared)
         source = context.source(layout)
 
         model = self._new_model(schema, source, pretrained)
+        model = replace(model, periods=periods, effects=context.shared_effects)
         model.network.to(device)
         if pretrained is not None and self.max_steps == 0:
-            calibration = pretrained.stretch if self.calibrate else model.stretch
-            return replace(model, stretch=calibration, growth=pretrained.growth), context
+            if self.calibrate:
+                model = replace(model, stretch=pretrained.stretch, tilt=pretrained.tilt)
+            return replace(model, growth=pretrained.growth), context
         held_out = hold_out_sizes(panel.lengths, layout.prediction_length, self.validation_size)
         sampler = Sampler(source, model.framing, self.batch_size, held_out)
         model = replace(model, growth=pooled_growth(context.growth))
@@ -176,34 +184,19 @@ class Learner(SharedParameters):
         if max_steps and sampler.can_train:
             plan = self._plan(max_steps, model.seed)
             checkpoint = self._checkpoint(model, sampler)
-            plan = replace(plan, learning_rate=pace * plan.learning_rate, checkpoint=checkpoint)
+            plan = replace(
+                plan,
+                learning_rate=pace * plan.learning_rate,
+                checkpoint=checkpoint,
+                n_trials=sampler.n_trials if model.layout.seasonal_framing else None,
+            )
             outcome = run_training(network, sampler, plan, self.n_workers, self.pin_node)
             weights, held_out_weights, history = outcome
         if self.calibrate and sampler.held_out.any():
-            model = replace(
-                model, stretch=self._calibrate(model, sampler, held_out_weights, weights)
-            )
+            n_windows = self._n_calibration_windows(model.layout.prediction_length)
+            model = calibrated(model, sampler, n_windows, held_out_weights, weights)
         set_weights(network.parameters(), weights)
         return replace(model, history=history)
-
-    def _calibrate(self, model: Model, sampler: Sampler, unaware: Tensor, final: Tensor) -> ndarray:
-        """Only the weights that are unaware of the hold-out can show how wide to be on it."""
-        horizon = model.layout.prediction_length
-        origins, some = sampler.held_out_origins(self._n_calibration_windows(horizon)), np.s_[::4]
-
-        def forecast(weights: Tensor, which: slice) -> tuple[ndarray, ndarray]:
-            set_weights(model.network.parameters(), weights)
-            parts = origins.pick(which).split(2 * sampler.batch_size)
-            found = (model.hindcast(sampler.source.cut(part, horizon)) for part in parts)
-            quantiles, truth = map(np.concatenate, zip(*found, strict=True))
-            return quantiles, truth
-
-        quantiles, truth = forecast(unaware, np.s_[:])
-        n_points = int(sampler.held_out.sum()) * sampler.source.panel.values.shape[1]
-        factors = fit_stretch(quantiles, truth, n_points)
-        if torch.equal(unaware, final):
-            return factors
-        return transfer_stretch(factors, quantiles[some], forecast(final, some)[0])
 
     def _checkpoint(self, model: Model, sampler: Sampler) -> Checkpoint | None:
         if self.checkpoint is None:
@@ -214,37 +207,6 @@ class Learner(SharedParameters):
         data = panel.values, panel.covariates, panel.lengths, calendar, sampler.new_from
         fingerprint = joblib.hash((type(self).__name__, repr(given), repr(model.layout), data))
         return Checkpoint(Path(self.checkpoint).absolute(), fingerprint)
-
-    def _layout(
-        self, schema: Schema, panel: Panel, fh: ForecastingHorizon | None, pretrained: Model | None
-    ) -> Layout:
-        sp, horizon, length = self.sp, self.prediction_length, self.context_length
-        asked = None if fh is None else int(steps_ahead(fh, schema.grid, panel.stops).max())
-        cycles = learnable_cycles(schema.grid, int(panel.lengths.max())) if self.calendar else ()
-        if pretrained is not None:
-            known = pretrained.layout
-            resolved = learnable_cycles(schema.grid, 10**12) if self.calendar else ()
-            cycles = tuple(cycle for cycle in known.cycles if cycle in resolved)
-            if pretrained.frequency == _frequency(schema):
-                sp, length = sp or known.sp, length or known.context_length
-                asked = asked or known.prediction_length
-            if not self._any_length:
-                length, horizon = length or known.context_length, horizon or known.prediction_length
-        sp = sp or infer_period(panel, schema.grid)
-        horizon = horizon or min(
-            asked or defaults.prediction_length(sp, panel.lengths), _MAX_TRAINED_HORIZON
-        )
-        roles = per_feature(schema.covariates, "role")
-        return Layout(
-            context_length=int(length or defaults.context_length(horizon, sp, panel.lengths)),
-            prediction_length=int(horizon),
-            sp=int(sp),
-            n_columns=self._n_columns_at_once(len(schema.columns)),
-            n_covariates=len(roles),
-            past_features=tuple(np.flatnonzero(roles == "past").tolist()),
-            cycles=cycles,
-            seasonal_framing=bool(self.seasonal_framing),
-        )
 
     def _new_model(self, schema: Schema, source: WindowSource, pretrained: Model | None) -> Model:
         layout, seed = source.layout, resolve_seed(self.random_state)
@@ -261,9 +223,15 @@ class Learner(SharedParameters):
             network, framing = self._build(layout, settings, seed)
         if pretrained is not None:
             network.load_state_dict(pretrained.network.state_dict())
-        frequency = _frequency(schema)
         return Model(
-            network, framing, layout, settings, architecture, schema.covariates, frequency, seed
+            network,
+            framing,
+            layout,
+            settings,
+            architecture,
+            schema.covariates,
+            frequency(schema),
+            seed,
         )
 
     def _architecture(self, layout: Layout) -> dict[str, Any]:
@@ -307,11 +275,3 @@ def _check_same_architecture(now: dict[str, Any], then: dict[str, Any]) -> None:
                 f"was {value!r} and is now {now[name]!r}. Change it back, or call reset() to "
                 "discard the pretrained weights."
             )
-
-
-def _frequency(schema: Schema) -> str:
-    """Equal for grids of about the same step, whatever their type of index."""
-    spacing = schema.grid.spacing
-    return (
-        "none" if spacing is None else f"2^{round(4 * np.log2(spacing / pd.Timedelta('1s'))) / 4} s"
-    )

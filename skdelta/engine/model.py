@@ -10,8 +10,9 @@ from numpy import ndarray
 from skdelta.engine.context import Context
 from skdelta.frames.covariates import Covariate
 from skdelta.networks.base import MEDIAN, Layout, Network
-from skdelta.training.calibration import NO_STRETCH, stretch
+from skdelta.training.calibration import NO_STRETCH, Hindcast, stretch, tilted
 from skdelta.windows.cutting import Windows
+from skdelta.windows.effects import SharedEffects
 from skdelta.windows.framing import Framing
 from skdelta.windows.growth import RANDOM_WALK, growth_exponents
 
@@ -31,17 +32,27 @@ class Model:
     stretch: ndarray = field(default_factory=NO_STRETCH.copy)
     growth: float = RANDOM_WALK
     history: list[tuple[int, float, float]] = field(default_factory=list)
+    tilt: float = 0.0  # the power of the step by which the stretch grows
+    periods: tuple[int, ...] = ()  # given or found, beside the main one
+    effects: SharedEffects | None = None
+
+    def factors(self, n_steps: int) -> ndarray:
+        """(n_steps, 1, I): the calibration of each step's intervals."""
+        return self.stretch * tilted(self.tilt, self.layout.prediction_length, n_steps)
 
     def forecast(self, context: Context, series: ndarray, ticks: ndarray, n_steps: int) -> ndarray:
         """(B, n_steps, D, Q): quantiles in the data's units, from each (series, tick) on."""
         layout, source = self.layout, context.source(self.layout, n_steps)
-        n_cut = -(-n_steps // layout.prediction_length) * layout.prediction_length
+        places = source.places(ticks, n_steps)
+        n_cut = -(-(int(places.max()) + 1) // layout.prediction_length) * layout.prediction_length
         exponents = growth_exponents(context.growth, self.growth)
         quantiles = np.empty((len(series), n_steps, exponents.shape[1], 2 * MEDIAN + 1))
         for part, windows in source.ahead(series, ticks, n_cut):
-            scaled = source.merge_groups(self._roll(windows))[:, :n_steps]
-            scaled = stretch(scaled, self.stretch * context.stretch[series[part], None])
+            scaled = source.merge_groups(self._roll(windows))
+            scaled = stretch(scaled, self.factors(n_cut) * context.stretch[series[part], None])
             _widen(scaled, layout.prediction_length, exponents[series[part]])
+            scaled += source.merge_groups(windows.effect)[:, layout.context_length :, :, None]
+            scaled = scaled[np.arange(len(scaled))[:, None], places[part]]
             quantiles[part] = context.scales.restore(scaled, series[part])
         if not np.isfinite(quantiles).all():
             raise ValueError(
@@ -50,11 +61,13 @@ class Model:
             )
         return quantiles
 
-    def hindcast(self, windows: Windows) -> tuple[ndarray, ndarray]:
-        """Uncalibrated quantiles (B, H, D, Q) of a future that is known, and that future."""
-        values, future = windows.values.copy(), np.s_[:, self.layout.context_length :]
-        values[future] = np.nan
-        return self._block(replace(windows, values=values)), windows.values[future]
+    def hindcast(self, windows: Windows) -> Hindcast:
+        """Uncalibrated quantiles of a future that is known, and that future."""
+        length, values = self.layout.context_length, windows.values.copy()
+        values[:, length:] = np.nan
+        is_mostly_zero = (windows.zero_share(length)[:, None] > 0.5) & self.layout.adjusted
+        quantiles = self._block(replace(windows, values=values))
+        return Hindcast(quantiles, windows.values[:, length:], is_mostly_zero)
 
     def _roll(self, windows: Windows) -> ndarray:
         """Forecast a horizon at a time, each from the medians of those before."""

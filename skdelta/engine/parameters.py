@@ -1,17 +1,57 @@
 """The parameters that all forecasters share, declared and documented once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from os import PathLike
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
 
-from skdelta.rules import Count, Flag, Length, NonNegative, Positive, Size, real, whole
+from skdelta.networks.base import N_OTHER_PERIODS
+from skdelta.rules import (
+    MAX_LENGTH,
+    Count,
+    Flag,
+    Length,
+    NonNegative,
+    Positive,
+    Rule,
+    Size,
+    real,
+    whole,
+)
+
+
+def _is_list(x: Any) -> bool:
+    return isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.ndim == 1)
+
+
+def _are_periods(x: Any) -> bool:
+    is_short = _is_list(x) and 0 < len(x) <= 1 + N_OTHER_PERIODS
+    return is_short and all(map(whole(1, MAX_LENGTH).accepts, x))
+
+
+def _are_bounds(x: Any) -> bool:
+    if not _is_list(x) or len(x) != 2 or not all(y is None or isinstance(y, Real) for y in x):
+        return False
+    low, high = limits(x)
+    return low < high
+
+
+def limits(bounds: Sequence[float | None] | None) -> tuple[float, float]:
+    low, high = (None, None) if bounds is None else bounds
+    return -np.inf if low is None else float(low), np.inf if high is None else float(high)
+
 
 _HoldOut = Annotated[
     float, real("a count of steps, or a share below 1", lambda x: x >= 0 and (x < 1 or x % 1 == 0))
 ]
+_Periods = Annotated[
+    Sequence[int], Rule(f"a list of up to {1 + N_OTHER_PERIODS} of those", _are_periods)
+]
+_Bounds = Annotated[tuple, Rule("a pair (low, high) of numbers or None, in order", _are_bounds)]
 _Seed = Annotated[int, whole(0, 2**64)]
 
 
@@ -23,8 +63,11 @@ class SharedParameters:
     prediction_length : int, optional
         Steps trained for: the furthest step of the ``fh`` given to ``fit``, else chosen from
         ``sp``. Longer forecasts roll forward.
-    sp : int, optional
-        Seasonal period, or 1 for none. Inferred from the index and the data.
+    sp : int or list of int, optional
+        Seasonal period, several with the main one first, or 1 for none. Inferred from the index
+        and the data.
+    bounds : (low, high), optional
+        Limits on every quantile and path. Either may be None.
     past_covariates : list, optional
         Columns of ``X`` that are not known in the future.
     calendar : bool, default=True
@@ -72,6 +115,8 @@ class SharedParameters:
     ----------
     context_length_, prediction_length_, sp_ : int
         The values in use.
+    periods_ : tuple of int
+        All the periods, given or found, with ``sp_`` first.
     network_ : torch.nn.Module
         The trained network.
     history_ : pandas.DataFrame
@@ -80,7 +125,8 @@ class SharedParameters:
 
     context_length: Length | None = None
     prediction_length: Size | None = None
-    sp: Length | None = None
+    sp: Length | _Periods | None = None
+    bounds: _Bounds | None = None
     past_covariates: list | tuple | str | None = None
     calendar: Flag = True
     log_scale: Flag | Literal["auto"] = "auto"

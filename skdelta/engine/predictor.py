@@ -12,7 +12,7 @@ from sktime.forecasting.base import ForecastingHorizon
 from skdelta.engine.context import Context
 from skdelta.engine.distribution import quantile
 from skdelta.engine.model import Model
-from skdelta.engine.parameters import SharedParameters
+from skdelta.engine.parameters import SharedParameters, limits
 from skdelta.engine.recalibration import recalibrate
 from skdelta.frames.horizon import steps_ahead
 from skdelta.frames.schema import Rows
@@ -21,10 +21,11 @@ from skdelta.frames.schema import Rows
 class Forecast(NamedTuple):
     knots: ndarray  # (rows, D, Q)
     floor: ndarray  # (rows, D)
+    ceiling: float
     rows: Rows
 
     def quantile(self, level: float) -> ndarray:
-        return quantile(self.knots, self.floor, level)
+        return quantile(self.knots, self.floor, self.ceiling, level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +58,7 @@ class Predictor:
         context, steps, rows = self.look_ahead(origins, fh, X)
         knots = self.model.forecast(context, *origins, int(steps.max()))
         knots = knots[np.arange(len(steps))[:, None], steps - 1].reshape(-1, *knots.shape[2:])
-        return Forecast(knots, self.floor(origins).repeat(len(fh), axis=0), rows)
+        return Forecast(knots, self.floor(origins).repeat(len(fh), axis=0), self.ceiling, rows)
 
     def look_ahead(
         self, origins: Rows, fh: ForecastingHorizon, X: pd.DataFrame | None
@@ -71,7 +72,11 @@ class Predictor:
 
     def floor(self, origins: Rows) -> ndarray:
         bounded = self.context.stays_non_negative(*origins) & bool(self.parameters.non_negative)
-        return np.where(bounded, 0.0, -np.inf)
+        return np.where(bounded, 0.0, -np.inf).clip(*limits(self.parameters.bounds))
+
+    @property
+    def ceiling(self) -> float:
+        return limits(self.parameters.bounds)[1]
 
     def current_batches(self) -> Iterator[Any]:
         """Each series' last window, for looking inside the network."""

@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from skdelta.engine.context import Context
 from skdelta.engine.model import Model
-from skdelta.training.calibration import COVERAGES, needed_stretch, stretch
+from skdelta.training.calibration import COVERAGES, Hindcast, stretch
 
 _MAX_ROUNDS = 256  # in one update; earlier ones would have been forgotten by its end
 _LIMITS = 0.25, 4.0
@@ -33,18 +33,19 @@ def recalibrate(model: Model, context: Context) -> Context:
 
     factors, source = context.stretch.copy(), context.source(model.layout)
     for part, windows in source.ahead(series, ticks, horizon, hide=False):
-        quantiles, truth = map(source.merge_groups, model.hindcast(windows))
-        needed = needed_stretch(stretch(quantiles, model.stretch), truth)
+        quantiles, *rest = map(source.merge_groups, model.hindcast(windows))
+        hindcast = Hindcast(stretch(quantiles, model.factors(horizon)), *rest)
+        needed, allowed = hindcast.needed(), hindcast.allowed()
         for current in np.unique(rounds[part]):
             now = rounds[part] == current
             which = series[part][now]
-            factors[which] = _track(factors[which], needed[now])
+            factors[which] = _track(factors[which], needed[now], allowed[now])
     return replace(context, stretch=factors, unscored_from=scored_until)
 
 
-def _track(factors: ndarray, needed: ndarray) -> ndarray:
+def _track(factors: ndarray, needed: ndarray, allowed: ndarray) -> ndarray:
     """Widen the intervals (B, D, I) that missed more than their share of (B, H, D, I) values."""
     horizon = needed.shape[1]
-    excess = np.where(np.isnan(needed), 0, (needed > factors[:, None]) - (1 - COVERAGES))
+    excess = np.where(np.isnan(needed), 0, (needed > factors[:, None]) - allowed)
     gain = min(_GAIN * np.sqrt(horizon), _MAX_GAIN) / np.sqrt(COVERAGES * (1 - COVERAGES))
     return (factors * np.exp(gain * excess.mean(axis=1))).clip(*_LIMITS)

@@ -4,31 +4,40 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
-import numpy as np
 import torch
 
 from skdelta.engine.context import Context
+from skdelta.engine.migration import upgraded
 from skdelta.engine.model import Model
 from skdelta.engine.serialization import FORMAT_VERSION, check_format, from_plain, to_plain
 from skdelta.frames.covariates import Covariate
 from skdelta.frames.grid import Grid
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
-from skdelta.networks.base import MEDIAN, Layout, Network
+from skdelta.networks.base import Layout, Network
 from skdelta.networks.time_llm.backbone import Backbone
 from skdelta.runtime import seeded
+from skdelta.windows.effects import Effects, Response, SharedEffects
 from skdelta.windows.framing import Framing
+from skdelta.windows.pooling import Consensus
 from skdelta.windows.scaling import Scales
+from skdelta.windows.year import SharedYear, Year
 
 _RECORDS: dict[str, type] = {
     "backbone": Backbone,
+    "consensus": Consensus,
     "context": Context,
     "covariate": Covariate,
+    "effects": Effects,
     "grid": Grid,
     "layout": Layout,
     "panel": Panel,
+    "response": Response,
     "scales": Scales,
     "schema": Schema,
+    "shared effects": SharedEffects,
+    "shared year": SharedYear,
+    "year": Year,
 }
 _MODELS = "model", "pretrained"
 # From a layout, settings and a seed to an untrained network and its framing
@@ -42,16 +51,8 @@ def pack(state: dict[str, Any]) -> dict[str, Any]:
 
 def unpack(saved: dict[str, Any], build: Build) -> dict[str, Any]:
     check_format(saved)
-    state = from_plain(_upgraded(saved), _RECORDS)
+    state = from_plain(upgraded(saved), _RECORDS)
     return state | {name: _unpack_model(state[name], build) for name in _MODELS if state[name]}
-
-
-def _upgraded(saved: dict[str, Any]) -> dict[str, Any]:
-    if saved["format_version"] == 1 and (context := saved["context"]) is not None:
-        stretch = np.ones((*context["scales"]["center"].shape, MEDIAN))
-        added = {"stretch": stretch, "unscored_from": context["panel"]["stops"]}
-        saved = saved | {"context": context | added}
-    return saved
 
 
 def _pack_model(model: Model | None) -> dict[str, Any] | None:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _TAG = "__kind__"
 
 

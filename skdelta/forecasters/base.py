@@ -80,6 +80,13 @@ class NeuralForecaster(Learner, SktimeOverrides):
         return self._learnt.layout.sp
 
     @property
+    def periods_(self) -> tuple[int, ...]:
+        model = self._learnt
+        has_year = model.effects is not None and model.effects.year is not None
+        year = [model.layout.year] if has_year else []
+        return tuple(dict.fromkeys([self.sp_, *model.periods, *year]))
+
+    @property
     def network_(self) -> Network:
         return self._learnt.network
 
@@ -138,8 +145,8 @@ class NeuralForecaster(Learner, SktimeOverrides):
     def _predict_proba(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None, marginal: bool = True
     ) -> QuantileDistribution:
-        (knots, floor, _), index = self._forecast(fh, X)
-        return QuantileDistribution(knots, floor, index, pd.Index(self._get_varnames()))
+        (knots, floor, ceiling, _), index = self._forecast(fh, X)
+        return QuantileDistribution(knots, floor, index, pd.Index(self._get_varnames()), ceiling)
 
     def _predict_var(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None = None, cov: bool = False

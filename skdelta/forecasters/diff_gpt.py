@@ -112,16 +112,21 @@ class DiffGPTForecaster(NeuralForecaster):
         check("n_samples", n_samples, Length)
         model, stops = self._model, self._context.panel.stops
         series, framing = np.arange(len(stops)), cast(TokenFraming, model.framing)
-        X, fh = self._check_X(X), self._check_fh(fh)
+        X, fh = self._check_X_y(X=X)[0], self._check_fh(fh)
         context, steps, rows = self._predictor.look_ahead(self._predictor.ends, fh, X)
         sampling = replace(framing.sampling, n_samples=n_samples)
 
         source, parts = context.source(model.layout, int(steps.max())), []
-        for part, windows in source.ahead(series, stops, int(steps.max())):
+        places = np.take_along_axis(source.places(stops, int(steps.max())), steps - 1, axis=1)
+        n_steps = int(places.max()) + 1
+        for part, windows in source.ahead(series, stops, n_steps):
             paths = source.merge_groups(framing.paths(self._gpt, windows, sampling)[0])
-            paths = stretch_paths(paths, model.stretch * context.stretch[series[part], None])
+            paths = stretch_paths(
+                paths, model.factors(n_steps) * context.stretch[series[part], None]
+            )
+            paths += source.merge_groups(windows.effect)[:, -n_steps:, :, None]
             paths = context.scales.restore(paths, series[part])
-            parts.append(paths[np.arange(len(paths))[:, None], steps[part] - 1])
+            parts.append(paths[np.arange(len(paths))[:, None], places[part]])
         paths = np.concatenate(parts)
         paths = np.broadcast_to(paths, (*paths.shape[:3], n_samples))
         # Series were drawn with the same random numbers. Shuffling makes them independent.
@@ -130,6 +135,8 @@ class DiffGPTForecaster(NeuralForecaster):
         )
         paths = np.take_along_axis(paths, shuffled.argsort(axis=-1), axis=-1)
         paths = np.maximum(paths, self._predictor.floor(self._predictor.ends)[:, None, :, None])
+
+        paths = paths.clip(max=self._predictor.ceiling)
 
         index, columns = context.schema.index(*rows), context.schema.columns
         values = np.moveaxis(paths, -1, 0).reshape(-1, len(columns))

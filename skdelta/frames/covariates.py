@@ -22,6 +22,7 @@ class Covariate:
     categories: tuple[Hashable, ...] | None  # None for numbers
     center: float = 0.0
     spread: float = 1.0  # 0 if the column never varied, so that nothing was learnt about it
+    is_flag: bool = False  # has two values, which mean the same in every series
 
     @classmethod
     def describe(cls, column: pd.Series, series: ndarray, is_past: bool) -> "Covariate":
@@ -37,7 +38,9 @@ class Covariate:
         values = values[~np.isnan(values)]
         if not len(values):
             raise ValueError(f"Column {column.name!r} of X has no observed value. Drop it.")
-        return cls(column.name, role, None, float(values.mean()), float((values - values[0]).std()))
+        center, spread = float(values.mean()), float((values - values[0]).std())
+        is_flag = bool(((values == values.min()) | (values == values.max())).all())
+        return cls(column.name, role, None, center, spread, is_flag)
 
     @property
     def width(self) -> int:
@@ -45,7 +48,7 @@ class Covariate:
 
     @property
     def scaled_by_series(self) -> bool:
-        return self.categories is None and self.role != "static"
+        return self.categories is None and self.role != "static" and not self.is_flag
 
     def encode(self, column: pd.Series) -> ndarray:
         """(rows, width): a number, or one indicator a category, all 0 for an unseen one."""

@@ -58,7 +58,7 @@ class Grid:
         else:
             first = min(int(ticks.min()), 0)
             stamps = self._span(first, int(ticks.max()))[ticks - first]
-        if self._follows_wall_clock:
+        if self.follows_wall_clock:
             summer = np.ones(len(ticks), dtype=bool)
             stamps = stamps.tz_localize(self.origin.tz, summer, nonexistent="shift_forward")
         stamps = stamps.as_unit(self.origin.unit)
@@ -76,17 +76,26 @@ class Grid:
         if not isinstance(self.origin, pd.DatetimeIndex):
             return None
         origin = self._on_clock(self.origin)[0]
-        return _duration(self.step) or (origin - (origin - 20 * self.step)) / 20
+        if (duration := _duration(self.step)) is not None:
+            return duration
+        rough = (origin - (origin - 20 * self.step)) / 20
+        n_steps = 20 if rough > 6 * _DAY else 840  # whole weeks, for most opening hours
+        return (origin - (origin - n_steps * self.step)) / n_steps
 
     @property
-    def _follows_wall_clock(self) -> bool:
+    def skips_slots(self) -> bool:
+        """Whether the steps are uneven, as over weekends."""
+        return isinstance(self.step, pd.DateOffset) and _duration(self.step) is None
+
+    @property
+    def follows_wall_clock(self) -> bool:
         """Days and longer steps keep their local time across a clock change; hours do not."""
         duration = None if isinstance(self.step, int) else _duration(self.step)
         zoned = getattr(self.origin, "tz", None) is not None
         return zoned and (duration is None or isinstance(self.step, pd.offsets.Day))
 
     def _on_clock(self, stamps: pd.Index) -> pd.Index:
-        if self._follows_wall_clock:
+        if self.follows_wall_clock:
             return stamps.tz_convert(self.origin.tz).tz_localize(None)
         return stamps
 

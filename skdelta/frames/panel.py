@@ -1,6 +1,6 @@
 """Many series of unequal length in flat arrays, and windows cut from them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,12 @@ class Panel:
         n_rows = int((stops - starts).sum())
         values, covariates = (np.full((n_rows, n), np.nan) for n in (n_columns, n_covariates))
         return cls(values, covariates, starts, stops)
+
+    @classmethod
+    def of_windows(cls, values: ndarray) -> "Panel":
+        """Each window of (B, T, D) as a series."""
+        rows, starts = values.reshape(-1, values.shape[2]), np.zeros(len(values), np.int64)
+        return cls(rows, rows[:, :0], starts, starts + values.shape[1])
 
     @property
     def n_series(self) -> int:
@@ -50,14 +56,17 @@ class Panel:
         self, series: ndarray, ticks: ndarray, column: ndarray | None = None
     ) -> tuple[ndarray, ndarray]:
         """Values, of all columns or of one each, and covariates; NaN outside the series."""
-        rows, inside = self.rows(series, ticks)
+        rows, n_columns = ticks + (self.offsets[series] - self.starts[series]), self.values.shape[1]
         if column is None:
-            values = self.values.take(rows, axis=0)
+            values = self.values.take(rows, axis=0, mode="clip")
         else:
-            values = self.values.take(rows * self.values.shape[1] + column)[..., None]
-        covariates = self.covariates.take(rows, axis=0)
-        if not inside.all():
-            values[~inside] = covariates[~inside] = np.nan
+            values = self.values.take(rows * n_columns + column, mode="clip")[..., None]
+        covariates = np.empty((*rows.shape, 0), self.covariates.dtype)
+        if self.covariates.shape[1]:
+            covariates = self.covariates.take(rows, axis=0, mode="clip")
+        if (outside := (ticks < self.starts[series]) | (ticks >= self.stops[series])).any():
+            for taken in (values, covariates):
+                np.copyto(taken, np.nan, where=outside[..., None])
         return values, covariates
 
     def crop(self, starts: ndarray, stops: ndarray) -> "Panel":
@@ -69,6 +78,12 @@ class Panel:
         frame = replace(self, starts=self.starts[series], stops=self.stops[series])
         which, ticks = frame.coordinates()
         return Panel(*self.take(series[which], ticks), frame.starts, frame.stops)
+
+    def joined(self, other: "Panel") -> "Panel":
+        """These series, then the other's."""
+        return Panel(
+            *(np.concatenate([getattr(x, f.name) for x in (self, other)]) for f in fields(self))
+        )
 
     def tail(self, length: int) -> "Panel":
         return self.crop(np.maximum(self.starts, self.stops - length), self.stops)

@@ -6,6 +6,7 @@ Shapes, here and throughout the package:
     S  series                  D  target columns        C  covariates         Q  quantile levels
     M  model width             A  attention heads       E  features a step    P  sampled paths
     K  key size                I  central intervals     V  value size, or the vocabulary
+    W  wanted steps            F  terms of a regression R  rows of one column each, B * D or S * D
 """
 
 from dataclasses import dataclass, replace
@@ -18,7 +19,9 @@ LEVELS = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)
 MEDIAN = len(LEVELS) // 2
 N_STEP_FEATURES = 4  # that a network reads for each step and column
 N_FEATURES = 16  # E: that it gives the head for each
-N_REFERENCES = 21  # simple forecasts that the head blends
+N_REFERENCES = 40  # simple forecasts that the head blends
+N_TRAITS = 10  # numbers that describe a window to the head
+N_OTHER_PERIODS = 2
 N_CALENDAR_FEATURES = 8  # a sine and a cosine for the day, week, month and year
 MISSING = 0  # the one token that no difference uses
 
@@ -35,6 +38,15 @@ class Layout:
     past_features: tuple[int, ...]  # covariates that are hidden in the future
     cycles: tuple[str, ...]  # calendar cycles in use
     seasonal_framing: bool
+    adjusted: bool = False  # windows are on the local clock, and rid of effects and wild values
+    year: int = 0  # its steps, if the time of year may be among those effects
+    other_periods: tuple[int, ...] = ()  # offered to the network beside ``sp``
+    memory: int = 0  # steps before the context, which only the references read
+
+    @property
+    def n_kept(self) -> int:
+        """Rows that forecasting, and fine-tuning on the next new value, will need."""
+        return self.memory + self.context_length + self.prediction_length
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +70,13 @@ class ValueBatch(Batch):
     calendar: Tensor | None  # (B, T, features)
     mean: Tensor  # (B, 1, D) of the context, in the series' own scale
     deviation: Tensor  # (B, 1, D) likewise
-    references: Tensor  # (B, H, D, references) departures from the baseline, in units
+    traits: Tensor  # (B, D, N_TRAITS)
     reach: Tensor  # (B, H, D) seasons since the value that the baseline repeats
-    target: Tensor  # (B, H, D) the truth less the baseline, in units
-    weight: Tensor  # (B, H, D) 0 where the truth is missing
+    ahead: Tensor  # (B, W) the steps wanted, from 0: all, or for training the same few of each
+    references: Tensor  # (B, W, D, N_REFERENCES) departures from the baseline, in units
+    drivers: Tensor  # (B, W, 2C) covariates, then their change since that value
+    target: Tensor  # (B, W, D) the truth less the baseline, in units
+    weight: Tensor  # (B, W, D) 0 where the truth is missing
 
     @property
     def horizon(self) -> int:
@@ -70,6 +85,12 @@ class ValueBatch(Batch):
     @property
     def context_length(self) -> int:
         return self.steps.shape[1] - self.horizon
+
+    def wanted(self, future: Tensor) -> Tensor:
+        """(B, H, ...) to (B, W, ...)."""
+        return (
+            future if self.ahead.shape[1] == self.horizon else future.index_select(1, self.ahead[0])
+        )
 
 
 class Network(nn.Module):

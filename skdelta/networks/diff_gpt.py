@@ -14,7 +14,14 @@ from torch.nn.functional import pad, scaled_dot_product_attention
 from torch.utils.checkpoint import checkpoint
 
 from skdelta.kernels.norm import rms_normalize
-from skdelta.networks.base import MISSING, N_CALENDAR_FEATURES, Batch, Layout, Network
+from skdelta.networks.base import (
+    MISSING,
+    N_CALENDAR_FEATURES,
+    N_OTHER_PERIODS,
+    Batch,
+    Layout,
+    Network,
+)
 from skdelta.networks.layers import (
     Dropout,
     GatedMLP,
@@ -158,7 +165,7 @@ class DiffGPTNetwork(Network):
         self.output = AttentionResidual(d_model)
 
         self.lags: Tensor  # how many positions back each recalled value lies
-        self.register_buffer("lags", _recall_lags(self.n_slots, layout.sp), persistent=False)
+        self.register_buffer("lags", _recall_lags(self.n_slots, layout), persistent=False)
         self.prior = None
         if layout.seasonal_framing:
             bins = self.values_of(torch.arange(1, vocab_size))
@@ -240,7 +247,10 @@ def soft_cross_entropy(logits: Tensor, truth: Tensor, sigma: float) -> Tensor:
     return -(weights * picked).sum(-1) / weights.sum(-1)
 
 
-def _recall_lags(n_slots: int, sp: int) -> Tensor:
-    """The latest positions; then this slot and the next one, in each of the last seasons."""
-    seasons = sp * n_slots * torch.arange(1, _SEASONS_RECALLED + 1)
-    return torch.cat([torch.arange(min(4 * n_slots, 256)), seasons, seasons - 1])
+def _recall_lags(n_slots: int, layout: Layout) -> Tensor:
+    """The latest positions; then this slot and the next one, a season or another period ago."""
+    seasons = layout.sp * n_slots * torch.arange(1, _SEASONS_RECALLED + 1)
+    periods = [*layout.other_periods, *[layout.sp] * N_OTHER_PERIODS][:N_OTHER_PERIODS]
+    others = n_slots * torch.tensor(periods)
+    latest = torch.arange(min(4 * n_slots, 256))
+    return torch.cat([latest, seasons, seasons - 1, others, others - 1, 2 * others - 1])

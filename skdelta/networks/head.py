@@ -9,8 +9,10 @@ from torch.nn.functional import conv1d, pad, silu
 from skdelta.networks.base import (
     LEVELS,
     MEDIAN,
+    N_CALENDAR_FEATURES,
     N_FEATURES,
     N_REFERENCES,
+    N_TRAITS,
     Layout,
     Network,
     ValueBatch,
@@ -19,6 +21,7 @@ from skdelta.networks.layers import zeroed
 
 _COVARIATE_LAGS = 12
 _HIDDEN = 64
+_N_STEP_CURVES = 5
 _BLEND_GAIN = 0.25  # slows down the weights that multiply large references
 _DIRECT_GAIN = 4.0  # speeds up the few weights that must travel furthest
 
@@ -33,7 +36,7 @@ class QuantileNetwork(Network):
         self.register_buffer("levels", torch.tensor(LEVELS), persistent=False)
 
     def quantiles(self, batch: ValueBatch) -> Tensor:
-        """(B, H, D, Q) departures from the baseline."""
+        """(B, W, D, Q) departures from the baseline."""
         return self.head(self(batch), batch)
 
     def loss(self, batch: ValueBatch) -> Tensor:
@@ -54,9 +57,13 @@ class QuantileHead(nn.Module):
         self.sizes = [1, N_REFERENCES, 1, len(LEVELS) - 1]
         self.blends = layout.seasonal_framing
         self.direct = zeroed(nn.Linear(N_FEATURES, sum(self.sizes), bias=False))
-        self.by_step = zeroed(nn.Linear(5, sum(self.sizes), bias=False))
+        self.by_step = zeroed(nn.Linear(_N_STEP_CURVES, sum(self.sizes), bias=False))
         if self.blends:
             self.hidden = nn.Linear(N_FEATURES + N_REFERENCES, _HIDDEN)
+            self.setting = nn.Linear(N_TRAITS, _HIDDEN, bias=False)
+            n_known = _N_STEP_CURVES + N_CALENDAR_FEATURES + 2 * layout.n_covariates
+            self.known = zeroed(nn.Linear(n_known, _HIDDEN, bias=False))
+            self.by_trait = zeroed(nn.Linear(N_TRAITS, sum(self.sizes), bias=False))
             self.mixed = zeroed(nn.Linear(_HIDDEN, sum(self.sizes), bias=False))
         shape = layout.n_columns, layout.n_covariates, _COVARIATE_LAGS + 1
         self.covariate_filter = nn.Parameter(torch.zeros(shape)) if layout.n_covariates else None
@@ -69,17 +76,23 @@ class QuantileHead(nn.Module):
         self.register_buffer("ladder", scores.diff()[:, None] * from_median, persistent=False)
 
     def forward(self, features: Tensor, batch: ValueBatch) -> Tensor:
-        root_reach = batch.reach.sqrt()[..., None]
-        by_step = self.by_step(_DIRECT_GAIN * _step_features(batch.horizon, features.device))
-        raw = self.direct(features) + by_step[:, None]
+        features, root_reach = batch.wanted(features), batch.wanted(batch.reach).sqrt()[..., None]
+        curves = _step_curves(batch.ahead[0])
+        raw = self.direct(features) + self.by_step(_DIRECT_GAIN * curves)[:, None]
         if self.blends:
             references = (batch.references / root_reach).clamp(-4, 4)
-            raw = raw + self.mixed(silu(self.hidden(torch.cat([features, references], dim=-1))))
+            hidden = self.hidden(torch.cat([features, references], dim=-1))
+            hidden = hidden + self.setting(batch.traits)[:, None]
+            hidden = hidden + self.known(_known(curves, batch))[:, :, None]
+            raw = raw + self.mixed(silu(hidden)) + self.by_trait(batch.traits)[:, None]
         shift, blend, width, gaps = raw.split(self.sizes, dim=-1)
 
         median = shift * root_reach + _BLEND_GAIN * (blend * batch.references).sum(-1, keepdim=True)
         if self.covariate_filter is not None:
-            median = median + self._covariate_effect(batch, self.covariate_filter)[..., None]
+            median = (
+                median
+                + batch.wanted(self._covariate_effect(batch, self.covariate_filter))[..., None]
+            )
         gaps = (width + 0.25 * gaps).clamp(-12, 6).exp() * root_reach
         return median + gaps @ self.ladder
 
@@ -91,7 +104,15 @@ class QuantileHead(nn.Module):
         return _DIRECT_GAIN * conv1d(recent, weights).mT
 
 
-def _step_features(horizon: int, device: torch.device) -> Tensor:
-    """(H, 5): a constant, and curves that fade with the step at different speeds."""
-    steps = torch.arange(horizon, device=device)[:, None]
-    return torch.exp(-steps * torch.tensor([0, 1 / 64, 1 / 16, 1 / 4, 1], device=device))
+def _step_curves(steps: Tensor) -> Tensor:
+    """(W, _N_STEP_CURVES): a constant, and curves that fade with the step at different speeds."""
+    rates = torch.tensor([0, 1 / 64, 1 / 16, 1 / 4, 1], device=steps.device)
+    return torch.exp(-steps[:, None] * rates)
+
+
+def _known(curves: Tensor, batch: ValueBatch) -> Tensor:
+    """(B, W, features): what is known ahead about each wanted step."""
+    dates = curves.new_zeros(*batch.ahead.shape, N_CALENDAR_FEATURES)
+    if batch.calendar is not None:
+        dates = batch.wanted(batch.calendar[:, batch.context_length :])
+    return torch.cat([curves.expand(len(batch), -1, -1), dates, batch.drivers], dim=-1)

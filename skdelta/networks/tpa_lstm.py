@@ -69,4 +69,4 @@ class TPALSTMNetwork(QuantileNetwork):
             return quantiles
         recent = batch.steps[:, batch.context_length - self.ar_length : batch.context_length]
         linear = self.autoregression(recent[..., self.ar_feature].mT / self.ar_length**0.5)
-        return quantiles + linear.mT[..., None]
+        return quantiles + batch.wanted(linear.mT)[..., None]

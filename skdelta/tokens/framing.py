@@ -39,7 +39,7 @@ class TokenFraming:
     domains: tuple[float, ...] | None
     sampling: Sampling
 
-    def batch(self, windows: Windows) -> TokenBatch:
+    def batch(self, windows: Windows, rng: np.random.Generator | None = None) -> TokenBatch:
         return self._tokenize(windows, self._rows(windows))
 
     def forecast(self, network: DiffGPTNetwork, windows: Windows) -> ndarray:

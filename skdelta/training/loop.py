@@ -19,6 +19,8 @@ from skdelta.training.team import Team
 
 _REFIT_SHARE = 0.4  # of the steps and of the time
 _FAST_FALL = 0.85  # the ratio of one validation loss to the one before
+_LUCK = 0.3  # the least by which one forecast's loss varies, as a share of it
+_DOUBT = 1.0
 _N_EVALUATIONS = 20
 _WARMUP = 50
 _DIVERGED = 1e6  # losses are in scaled units, and start near 1
@@ -44,6 +46,8 @@ class Plan:
     compile: bool = False
     verbose: bool = False
     checkpoint: Checkpoint | None = None
+    # Independent forecasts that the validation batches amount to, if the start is worth keeping
+    n_trials: float | None = None
 
 
 class Outcome(NamedTuple):
@@ -57,12 +61,15 @@ class _Progress:
     """With the optimiser's state, everything needed to resume."""
 
     seed: int
+    start: Tensor
     best_weights: Tensor
     last_step: int  # of the current phase
     step: int = 0
     refitting: bool = False
     best_step: int = 0
     best_loss: float = math.inf
+    gains: list[float] = field(default_factory=list)  # over the start, in each validation batch
+    first_losses: list[float] = field(default_factory=list)
     stale: int = 0  # evaluations since the best
     seconds: float = 0.0
     history: list[tuple[int, float, float]] = field(default_factory=list)
@@ -108,7 +115,9 @@ class _Training:
         )
         reserved = int(_REFIT_SHARE * plan.max_steps) if self.refits else 0
         start = weights_of(network.parameters())
-        self.progress = _Progress(team.broadcast(plan.seed), start, plan.max_steps - reserved)
+        self.progress = _Progress(
+            team.broadcast(plan.seed), start, start, plan.max_steps - reserved
+        )
         self.interval = max(self.progress.last_step // _N_EVALUATIONS, 10)
 
     def run(self) -> Outcome:
@@ -119,7 +128,7 @@ class _Training:
         with tqdm(total=plan.max_steps, initial=progress.step, unit="step", disable=silent) as bar:
             if not progress.refitting:
                 self._run_phase(bar, time_share=1 - _REFIT_SHARE * self.refits)
-                if self.refits:
+                if self.refits and self._trust():
                     self._begin_refit()
             weights = progress.best_weights
             if progress.refitting:
@@ -130,7 +139,23 @@ class _Training:
             bar.total = progress.step
         if plan.checkpoint and self.team.leads:
             plan.checkpoint.remove()
-        return Outcome(weights.cpu(), progress.best_weights.cpu(), progress.history)
+        final, unaware = (
+            progress.start.lerp(x, self._trust()) for x in (weights, progress.best_weights)
+        )
+        return Outcome(final.cpu(), unaware.cpu(), progress.history)
+
+    def _trust(self) -> float:
+        """How far to go from the starting weights: not at all, if the gain could well be luck."""
+        progress = self.progress
+        if not self.validation or self.plan.n_trials is None:
+            return 1.0
+        if (gain := progress.history[0][2] - progress.best_loss) <= 0:
+            return 0.0
+        luck = (_LUCK * progress.best_loss) ** 2 / self.plan.n_trials
+        if len(progress.gains) > 1:
+            luck = max(luck, float(np.var(progress.gains, ddof=1)) / len(progress.gains))
+        trust = 1 - _DOUBT * luck / gain**2
+        return 1.0 if trust > 0.9 else max(trust, 0.0)
 
     def _begin_refit(self) -> None:
         progress = self.progress
@@ -184,11 +209,15 @@ class _Training:
 
     def _evaluate(self, losses: list[float]) -> None:
         progress, team = self.progress, self.team
-        training = validation = math.nan
+        training, validation, parts = math.nan, math.nan, []
         if losses:
-            training = self._check(team.sum(sum(losses) / len(losses)) / team.size)
+            training = self._check(team.sum(torch.tensor(losses).mean()).item() / team.size)
         if self.validation:
-            validation = self._check(self._validation_loss())
+            parts = self._validation_losses()
+            validation = self._check(
+                float(np.average(parts, weights=list(map(len, self.validation))))
+            )
+            progress.first_losses = progress.first_losses or parts
         progress.history.append((progress.step, training, validation))
         self.network.train()
         if progress.refitting:
@@ -198,15 +227,17 @@ class _Training:
         if not self.validation or validation < progress.best_loss:
             progress.best_weights = self.optimizer.average.clone()
             progress.best_step, progress.best_loss, progress.stale = progress.step, validation, 0
+            progress.gains = np.subtract(progress.first_losses, parts).tolist()
 
     @torch.no_grad()
-    def _validation_loss(self) -> float:
+    def _validation_losses(self) -> list[float]:
         self.optimizer.use_average()
         self.network.eval()
-        share = self.validation[self.team.rank :: self.team.size]
-        total = sum(len(b) * self.network.loss(b.to(self.network.device)).item() for b in share)
+        losses, team = torch.zeros(len(self.validation), device=self.network.device), self.team
+        for i in range(team.rank, len(losses), team.size):
+            losses[i] = self.network.loss(self.validation[i].to(self.network.device))
         self.optimizer.use_training_weights()
-        return self.team.sum(total) / sum(map(len, self.validation))
+        return team.sum(losses).tolist()
 
     def _check(self, loss: float) -> float:
         if not loss < _DIVERGED:
@@ -229,6 +260,7 @@ class _Training:
         if state is None:
             return False
         self.progress = _Progress(**state["progress"])
+        self.progress.start = self.progress.start.to(self.network.device)
         self.progress.best_weights = self.progress.best_weights.to(self.network.device)
         self.started -= self.progress.seconds
         self.optimizer.load_state_dict(state["optimizer"])

@@ -43,12 +43,10 @@ class Team:
         # Which layers a network uses depends on the data: it may have no dates, say.
         return nn.parallel.DistributedDataParallel(module, find_unused_parameters=True)
 
-    def sum(self, number: float) -> float:
-        if self.size == 1:
-            return number
-        total = torch.tensor(number, dtype=torch.float64, device=self.device)
-        dist.all_reduce(total)
-        return total.item()
+    def sum(self, numbers: torch.Tensor) -> torch.Tensor:
+        if self.size > 1:
+            dist.all_reduce(numbers := numbers.to(self.device))
+        return numbers
 
     def broadcast(self, value: Any) -> Any:
         """The leader's value."""

@@ -118,7 +118,7 @@ def work() -> None:
             outcome = train(network.to(team.device), batches, plan, team)
         if team.leads:
             (folder / "outcome").write_bytes(pickle.dumps(outcome))
-        team.sum(0)  # nobody hangs up on a peer that is still listening
+        team.sum(torch.zeros(()))  # nobody hangs up on a peer that is still listening
     except BaseException as error:
         report = isinstance(error, ValueError), str(error), traceback.format_exc()
         (folder / f"partial-{rank}").write_bytes(pickle.dumps(report))

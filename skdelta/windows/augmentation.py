@@ -9,6 +9,7 @@ from skdelta.networks.base import Layout
 from skdelta.windows.cutting import Windows
 
 _CROPPED, _LONGEST_CROP = 0.4, 0.6  # share of the windows; share of the context
+_BROKEN, _LEAST_BREAK = 0.05, 4  # share of the windows; typical changes
 _GAPPED = 0.1  # share of the windows
 _MOVE = 3.0  # deviations, for a window that spans its whole series
 
@@ -17,7 +18,7 @@ def augment(
     windows: Windows, layout: Layout, series_lengths: ndarray, rng: np.random.Generator
 ) -> Windows:
     if layout.seasonal_framing:
-        windows = _move(_crop(windows, layout, rng), series_lengths, rng)
+        windows = _move(_break(_crop(windows, layout, rng), layout, rng), series_lengths, rng)
     return _gap_covariates(windows, layout, rng) if layout.n_covariates else windows
 
 
@@ -26,7 +27,21 @@ def _crop(windows: Windows, layout: Layout, rng: np.random.Generator) -> Windows
     shape = len(windows.values), 1
     lengths = (rng.random(shape) < _CROPPED) * rng.random(shape) * _LONGEST_CROP
     dropped = np.arange(windows.values.shape[1]) < lengths * layout.context_length
-    return replace(windows, values=np.where(dropped[..., None], np.nan, windows.values))
+    values = np.where(dropped[..., None], np.nan, windows.values)
+    earlier = np.where(dropped[:, :1, None], np.nan, windows.earlier)
+    return replace(windows, values=values, earlier=earlier)
+
+
+def _break(windows: Windows, layout: Layout, rng: np.random.Generator) -> Windows:
+    """Put a lasting shift in the past, so that a network learns to follow one that it never saw."""
+    n_windows, _, n_columns = windows.values.shape
+    sizes = _LEAST_BREAK * 10 ** rng.random((n_windows, n_columns))
+    sizes *= rng.choice([-1, 1], sizes.shape) * (rng.random((n_windows, 1)) < _BROKEN)
+    ages = 1 + layout.context_length ** rng.random((n_windows, 1))
+    is_before = np.arange(windows.values.shape[1]) < layout.context_length - ages.round()
+    shift = (sizes * windows.typical_change)[:, None]
+    values = windows.values + is_before[..., None] * shift
+    return replace(windows, values=values, earlier=windows.earlier + shift)
 
 
 def _move(windows: Windows, series_lengths: ndarray, rng: np.random.Generator) -> Windows:
@@ -37,9 +52,16 @@ def _move(windows: Windows, series_lengths: ndarray, rng: np.random.Generator) -
     n_windows, n_steps, n_columns = windows.values.shape
     share = np.minimum(n_steps / series_lengths, 1)[:, None]
     shift, log_stretch = share * rng.normal(size=(2, n_windows, n_columns))
-    stretch = np.exp(log_stretch)
-    values = windows.values * stretch[:, None] + _MOVE * shift[:, None]
-    return replace(windows, values=values, typical_change=windows.typical_change * stretch)
+    stretch, shift = np.exp(log_stretch), _MOVE * shift
+    return replace(
+        windows,
+        values=windows.values * stretch[:, None] + shift[:, None],
+        effect=windows.effect * stretch[:, None],
+        earlier=windows.earlier * stretch[:, None] + shift[:, None],
+        excess=windows.excess * stretch,
+        typical_change=windows.typical_change * stretch,
+        zero=windows.zero * stretch + shift,
+    )
 
 
 def _gap_covariates(windows: Windows, layout: Layout, rng: np.random.Generator) -> Windows:

@@ -10,6 +10,9 @@ from numpy import ndarray
 from skdelta.frames.calendar import Calendar
 from skdelta.frames.panel import Panel
 from skdelta.networks.base import Layout
+from skdelta.windows.effects import Effects
+from skdelta.windows.outliers import before_launch, find_wild
+from skdelta.windows.scaling import Scales
 
 _STEPS_AT_ONCE = 75_000  # with more, the network's buffers cost time to allocate
 
@@ -32,25 +35,41 @@ class Origins(NamedTuple):
 class Windows:
     """L steps of context and then the future, with NaN for what is unknown."""
 
-    values: ndarray  # (B, T, D) float64
+    values: ndarray  # (B, T, D) float64, without the effect; the context is rid of wild values
+    effect: ndarray  # (B, T, D)
+    earlier: ndarray  # (B, memory, D) the values before those
+    excess: ndarray  # (B, D) what was taken off the last value, as wild
     covariates: ndarray  # (B, T, C)
     calendar: ndarray | None  # (B, T, features)
     typical_change: ndarray  # (B, D)
+    zero: ndarray  # (B, D) where 0 lies, for series that may stay there; else NaN
     columns: ndarray  # (B, D) which of the data's columns these are
 
     def between(self, start: int, stop: int) -> "Windows":
         steps = np.s_[:, start:stop]
-        calendar = None if self.calendar is None else self.calendar[steps]
         return replace(
-            self, values=self.values[steps], covariates=self.covariates[steps], calendar=calendar
+            self,
+            values=self.values[steps],
+            effect=self.effect[steps],
+            earlier=np.concatenate([self.earlier, self.values[:, :start]], axis=1)[:, start:],
+            excess=self.excess * (start == 0),
+            covariates=self.covariates[steps],
+            calendar=None if self.calendar is None else self.calendar[steps],
         )
+
+    def zero_share(self, length: int) -> ndarray:
+        """(B, D): how often the first ``length`` values are 0, in series that never go lower."""
+        past = self.values[:, :length] + self.effect[:, :length]
+        is_zero = np.abs(past - self.zero[:, None]) < 1e-6
+        return is_zero.sum(axis=1) / np.maximum((~np.isnan(past)).sum(axis=1), 1)
 
 
 @dataclass(frozen=True, eq=False)
 class WindowSource:
     panel: Panel  # scaled
-    typical_change: ndarray  # (S, D)
-    calendar: Calendar | None
+    scales: Scales
+    effects: Effects | None
+    calendar: Calendar
     layout: Layout
 
     @property
@@ -71,29 +90,84 @@ class WindowSource:
 
     def cut(self, origins: Origins, n_steps: int, known_until: ndarray | None = None) -> Windows:
         """Windows with ``n_steps`` of future. Values from ``known_until`` (B,) on are hidden."""
-        length = self.layout.context_length
-        series = origins.series[:, None]
-        ticks = origins.tick[:, None] + np.arange(-length, n_steps)
-        column = None if self.n_groups == 1 else origins.column[:, None]
-        values, covariates = self.panel.take(series, ticks, column)
+        layout, calendar = self.layout, self.calendar
+        series, origin = origins.series[:, None], origins.tick[:, None]
+        n_past = layout.memory + layout.context_length
+        ticks = origin + np.arange(-n_past, n_steps)
+        if calendar.clock is not None:  # so that a season earlier is the same time of day
+            ticks -= calendar.clock_change(origin, ticks)
+            np.minimum(ticks[:, :n_past], origin - 1, out=ticks[:, :n_past])
+        columns = origins.column[:, None] + np.arange(layout.n_columns)
+        values, covariates = self.panel.take(series, ticks, columns if self.n_groups > 1 else None)
         if known_until is not None:
-            values[:, length:][ticks[:, length:] >= known_until[:, None]] = np.nan
-        covariates[:, length:, list(self.layout.past_features)] = np.nan
+            values[:, n_past:][ticks[:, n_past:] >= known_until[:, None]] = np.nan
+        covariates[:, n_past:, list(layout.past_features)] = np.nan
 
-        calendar = None
-        if self.calendar is not None:
-            begun = ticks >= self.panel.starts[series]
-            calendar = self.calendar.at(ticks) * begun[..., None]
-        columns = origins.column[:, None] + np.arange(self.layout.n_columns)
-        return Windows(values, covariates, calendar, self.typical_change[series, columns], columns)
+        zero, past = self.scales.zero[series, columns], values[:, :n_past]
+        effect, excess = np.zeros(values.shape, np.float32), np.zeros(columns.shape)
+        if layout.adjusted:
+            _hide_before_launch(past, zero, layout.sp)
+            if self.effects is not None:
+                slots = calendar.year_slots
+                slots = ticks if slots is None else calendar.at(slots, ticks)
+                effect = self.effects.at(series, ticks, columns, covariates, slots)
+                values -= effect
+            excess = _repair(past, self.scales.wild_limit[series, columns], layout.sp)
+
+        near, dates = np.s_[:, layout.memory :], None
+        if calendar.table is not None:
+            begun = ticks[near] >= self.panel.starts[series]
+            dates = calendar.at(calendar.table, ticks[near]) * begun[..., None]
+        return Windows(
+            values=values[near],
+            effect=effect[near],
+            earlier=values[:, : layout.memory],
+            excess=excess,
+            covariates=covariates[near],
+            calendar=dates,
+            typical_change=self.scales.typical_change[series, columns],
+            zero=zero,
+            columns=columns,
+        )
+
+    def places(self, ticks: ndarray, n_steps: int) -> ndarray:
+        """(B, n_steps): where in a window's future each step lies, by the local clock."""
+        origins, steps = ticks[:, None], np.arange(n_steps)
+        places = steps + self.calendar.clock_change(origins, origins + steps)
+        return np.broadcast_to(places.clip(0), (len(ticks), n_steps))
 
     def ahead(
         self, series: ndarray, ticks: ndarray, n_steps: int, hide: bool = True
     ) -> Iterator[tuple[slice, Windows]]:
         """Windows of all columns from each (series, tick) on, a bounded part at a time."""
-        per_origin = (self.layout.context_length + n_steps) * self.panel.values.shape[1]
+        per_origin = (
+            self.layout.context_length + self.layout.memory // 4 + n_steps
+        ) * self.panel.values.shape[1]
         size = max(_STEPS_AT_ONCE // per_origin, 1)
         for start in range(0, len(series), size):
             part = slice(start, start + size)
             origins = self.origins(series[part], ticks[part])
             yield part, self.cut(origins, n_steps, origins.tick if hide else None)
+
+
+def _hide_before_launch(past: ndarray, zero: ndarray, sp: int) -> None:
+    """In place. ``fit`` has dropped such zeros, but a launch may come with an update."""
+    if np.isnan(zero).all():
+        return
+    firsts = np.take_along_axis(past, np.isnan(past).argmin(axis=1, keepdims=True), axis=1)
+    if (begins := (firsts[:, 0] == zero).any(axis=1)).any():
+        some = past[begins]
+        panel = Panel.of_windows(some)
+        some[before_launch(panel, panel.repeat(zero[begins]), sp).reshape(some.shape)] = np.nan
+        past[begins] = some
+
+
+def _repair(past: ndarray, limit: ndarray, sp: int) -> ndarray:
+    """Take wild values back in place, and return what came off the last step."""
+    last, changes = past[:, -1].copy(), past[:, sp:] - past[:, :-sp]
+    largest = np.fmax.reduce(np.abs(changes, out=changes), axis=1, initial=0)
+    if len(suspects := np.flatnonzero((largest > limit).any(axis=1))):
+        rows, columns, excess = find_wild(Panel.of_windows(past[suspects]), limit[suspects], sp)
+        windows, steps = np.divmod(rows, past.shape[1])
+        past[suspects[windows], steps, columns] -= excess
+    return np.nan_to_num(last - past[:, -1])

@@ -11,7 +11,9 @@ from torch import Tensor
 from skdelta.networks.base import N_REFERENCES, Batch, Layout, ValueBatch
 from skdelta.windows.cutting import Windows
 from skdelta.windows.references import (
+    FOLLOWING,
     lagged_changes,
+    long_views,
     references,
     regression,
     seasonal_naive,
@@ -20,14 +22,16 @@ from skdelta.windows.references import (
 
 _TINY = 1e-20
 _LARGEST_REFERENCE = 1.5
+_N_SHRUNK = 21  # the first references, which that limit is for; the rest can follow a break
+_MOST_SCORED = 64  # steps of a training window
 _LIMIT = 50.0  # on anything measured in typical changes, so that one outlier cannot swamp a batch
 
 
 class Framing(Protocol):
     """How a family of networks sees the data."""
 
-    def batch(self, windows: Windows) -> Batch:
-        """Inputs and targets."""
+    def batch(self, windows: Windows, rng: np.random.Generator | None = None) -> Batch:
+        """Inputs and targets. With a generator, a sample of the targets may serve."""
 
     def forecast(self, network: Any, windows: Windows) -> ndarray:
         """(B, H, D, Q): quantiles at ``LEVELS``, in the units of the windows."""
@@ -39,26 +43,28 @@ class ValueFraming:
 
     layout: Layout
 
-    def batch(self, windows: Windows) -> ValueBatch:
-        return self._frame(windows)[0]
+    def batch(self, windows: Windows, rng: np.random.Generator | None = None) -> ValueBatch:
+        horizon = self.layout.prediction_length
+        wanted = np.arange(horizon)
+        if rng is not None and horizon > _MOST_SCORED:  # neighbouring steps teach the same
+            places = (np.arange(_MOST_SCORED) + rng.random()) * horizon / _MOST_SCORED
+            wanted = places.astype(np.int64)
+        return self._frame(windows, wanted)[0]
 
     def forecast(self, network: Any, windows: Windows) -> ndarray:
-        batch, baseline, unit = self._frame(windows)
+        batch, baseline, unit = self._frame(windows, np.arange(self.layout.prediction_length))
         departures = network.quantiles(batch.to(network.device)).cpu().numpy()
         return baseline[..., None] + unit[..., None] * departures
 
-    def _frame(self, windows: Windows) -> tuple[ValueBatch, ndarray, ndarray]:
+    def _frame(self, windows: Windows, wanted: ndarray) -> tuple[ValueBatch, ndarray, ndarray]:
         """The batch, then the baseline (B, H, D) and the unit (B, 1, D) of its targets."""
         layout, (n_windows, _, n_columns) = self.layout, windows.values.shape
         length, horizon, sp = layout.context_length, layout.prediction_length, layout.sp
 
-        def by_window(rows: ndarray) -> ndarray:
-            return rows.reshape(n_windows, n_columns, *rows.shape[1:]).swapaxes(1, 2)
-
         def tensor(rows: ndarray) -> Tensor:
-            return torch.from_numpy(np.ascontiguousarray(by_window(rows), dtype=np.float32))
+            return _tensor(_by_window(rows, n_windows))
 
-        rows = windows.values.swapaxes(1, 2).reshape(-1, length + horizon)
+        rows = _by_row(windows.values)
         anchor = last_observed(rows[:, :length])
         rows = (rows - anchor).astype(np.float32)
         past, future = rows[:, :length], rows[:, length:]
@@ -72,15 +78,23 @@ class ValueFraming:
         unit = unit.astype(np.float32)
         deviation = np.maximum(deviation, 0.1 * unit)
 
+        source = seasonal_naive(past, sp, max(horizon, sp))
+        naive = _zeroed(np.take_along_axis(past, source, axis=1))
+        ahead = windows.covariates[:, length + wanted]
+        repeated = np.arange(n_windows)[:, None, None], _by_window(source[:, wanted], n_windows)
+        moves = _zeroed(ahead[:, :, None] - windows.covariates[repeated])
+        zero_share = windows.zero_share(length).reshape(-1, 1)
         if layout.seasonal_framing:
-            source = seasonal_naive(past, sp, max(horizon, sp))
-            naive = _zeroed(np.take_along_axis(past, source, axis=1))
             baseline, source = naive[:, :horizon], source[:, :horizon]
             reach = np.maximum((length + np.arange(horizon) - source) / sp, 1) ** has_context
-            found = references(past, naive[:, :sp], sp, horizon)
+            found = references(past, naive[:, :sp], sp, wanted)
+            effect = np.zeros((n_windows, 1, n_columns), np.float32)
             if layout.n_covariates:
-                effect = regression(by_window(changes), windows.covariates, by_window(source), sp)
-                found.append(effect.swapaxes(1, 2).reshape(-1, horizon))
+                effect = regression(_by_window(changes, n_windows), windows.covariates, moves, sp)
+            found += [_by_row(effect), *(found[i] for i in FOLLOWING)]
+            found += _undoing(windows, anchor + baseline, source, wanted, zero_share)
+            history = np.hstack([(_by_row(windows.earlier) - anchor).astype(np.float32), past])
+            found += long_views(history, naive[:, :sp], layout, wanted)
         else:
             baseline, reach = mean.repeat(horizon, axis=1), np.ones_like(future)
             unit, found = deviation, []
@@ -97,20 +111,59 @@ class ValueFraming:
                 steps[:, :length, 2] = np.arcsinh(_zeroed(lagged_changes(past, week) * per_unit))
 
         known = np.isfinite(future) & has_context & (unit > 0)
+        target = _zeroed((future - baseline)[:, wanted] * per_unit).clip(-20 * _LIMIT, 20 * _LIMIT)
         # Halfway between counting errors in the window's units and in the whole series' units.
         importance = np.sqrt((unit / (typical + _TINY)).clip(0.2, 5))
+        sizes = np.hstack([*_recent_sizes(past, changes), deviation, typical]) * per_unit
+        traits = np.hstack([0.5 * np.log(sizes + 0.1).clip(max=3), zero_share])
         batch = ValueBatch(
             steps=tensor(steps),
             covariates=torch.from_numpy(covariate_features(windows.covariates)),
             calendar=None if windows.calendar is None else torch.tensor(windows.calendar),
             mean=tensor((anchor + mean).clip(-_LIMIT, _LIMIT)),
             deviation=tensor(deviation.clip(max=_LIMIT)),
-            references=tensor(_stack(found, per_unit, reach)),
+            traits=_tensor(traits.reshape(n_windows, n_columns, -1)),
             reach=tensor(reach),
-            target=tensor(_zeroed((future - baseline) * per_unit).clip(-20 * _LIMIT, 20 * _LIMIT)),
-            weight=tensor(known * importance),
+            ahead=torch.from_numpy(wanted).repeat(n_windows, 1),
+            references=tensor(_stack(found, per_unit, reach[:, wanted])),
+            drivers=_tensor(np.concatenate([_zeroed(ahead), moves[:, :, 0]], axis=2)),
+            target=tensor(target),
+            weight=tensor(known[:, wanted] * importance),
         )
-        return batch, by_window(anchor + baseline), by_window(unit)
+        return batch, _by_window(anchor + baseline, n_windows), _by_window(unit, n_windows)
+
+
+def _undoing(
+    windows: Windows, baseline: ndarray, source: ndarray, wanted: ndarray, zero_share: ndarray
+) -> list[ndarray]:
+    """References that let the network doubt the effects and the repair, or fall back to 0."""
+    effect, length = _by_row(windows.effect), windows.values.shape[1] - baseline.shape[1]
+    ahead = effect[:, length + wanted]
+    return [
+        ahead - np.take_along_axis(effect, source[:, wanted], axis=1),
+        ahead - effect[:, :length].mean(axis=1, keepdims=True),
+        windows.excess.reshape(-1, 1),
+        _zeroed(windows.zero.reshape(-1, 1) - ahead - baseline[:, wanted]) * (zero_share > 0.2),
+    ]
+
+
+def _recent_sizes(past: ndarray, changes: ndarray) -> list[ndarray]:
+    """How large the changes over a season and over a step have been, lately and in all."""
+    seasonal, stepwise = np.abs(changes[:, -60:]), np.abs(lagged_changes(past, 1))
+    return [*(_mean(x[:, -n:]) for x in (seasonal, stepwise) for n in (2, 12, 60)), _mean(stepwise)]
+
+
+def _by_row(windows: ndarray) -> ndarray:
+    """(B, T, D) to (R, T)."""
+    return windows.swapaxes(1, 2).reshape(len(windows) * windows.shape[2], windows.shape[1])
+
+
+def _by_window(rows: ndarray, n_windows: int) -> ndarray:
+    return rows.reshape(n_windows, -1, *rows.shape[1:]).swapaxes(1, 2)
+
+
+def _tensor(array: ndarray) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(array, dtype=np.float32))
 
 
 def last_observed(past: ndarray) -> ndarray:
@@ -138,7 +191,9 @@ def _stack(found: list[ndarray], per_unit: ndarray, reach: ndarray) -> ndarray:
         stacked[:, i] = reference
     stacked *= per_unit[..., None]
     size = np.abs(stacked).sum(axis=2, keepdims=True) / reach.sum(axis=1)[:, None, None]
-    return (stacked / np.maximum(size / _LARGEST_REFERENCE, 1).astype(np.float32)).swapaxes(1, 2)
+    size[:, :_N_SHRUNK] /= _LARGEST_REFERENCE
+    size[:, _N_SHRUNK:] /= _LIMIT
+    return (stacked / np.maximum(size, 1).astype(np.float32)).swapaxes(1, 2)
 
 
 def _mean(rows: ndarray) -> ndarray:

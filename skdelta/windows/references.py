@@ -12,7 +12,11 @@ from functools import lru_cache
 import numpy as np
 from numpy import ndarray
 
+from skdelta.networks.base import Layout
+
 _SEASON_DECAYS = (0.5, 0.8, 0.97)
+_MEDIAN_SEASONS = 5
+FOLLOWING = 6, 8, 14  # the references that carry the last value on
 
 
 def week_length(sp: int) -> int | None:
@@ -32,13 +36,12 @@ def seasonal_naive(past: ndarray, sp: int, horizon: int) -> ndarray:
     return latest[:, np.arange(horizon) % sp].astype(np.int64)
 
 
-def references(past: ndarray, naive: ndarray, sp: int, horizon: int) -> list[ndarray]:
-    """Departures from the baseline, each (R, H) or (R, 1).
+def references(past: ndarray, naive: ndarray, sp: int, steps: ndarray) -> list[ndarray]:
+    """Departures from the baseline at the given future steps, each (R, W) or (R, 1).
 
     ``past`` (R, L) is measured from its last observed value, and ``naive`` (R, sp) is the
     baseline over one season.
     """
-    steps = np.arange(horizon)
     phase, seasons_ahead = steps % sp, (steps // sp + 1).astype(np.float32)
     baseline = naive[:, phase]
 
@@ -58,22 +61,42 @@ def references(past: ndarray, naive: ndarray, sp: int, horizon: int) -> list[nda
 
     # For series that do not keep to the season.
     found += [-baseline, _recent(past, (0.75,))[0] - baseline]
-    return found + _weekly(past, baseline, sp)
+    return found + _weekly(past, baseline, sp, steps)
 
 
-def regression(changes: ndarray, covariates: ndarray, source: ndarray, sp: int) -> ndarray:
-    """(B, H, D): the covariates' effect, by ridge regression within each window.
+def long_views(history: ndarray, naive: ndarray, layout: Layout, steps: ndarray) -> list[ndarray]:
+    """Departures that draw on the memory as well as the context, and on the other periods."""
+    sp, phase = layout.sp, steps % layout.sp
+    baseline, folded = naive[:, phase], _fold(history, sp)
+    profile = _smooth(folded, (1.0,), naive[:, None])[:, 0]
+    seasons = folded[:, -_MEDIAN_SEASONS:, : steps[-1] + 1].swapaxes(1, 2)
+    seasons = np.sort(np.where(np.isnan(seasons), naive[:, : seasons.shape[1], None], seasons))
+    median, flat = seasons[:, phase, seasons.shape[2] // 2], _recent(history[:, -200:], (0.93,))[0]
+    found = [x - baseline for x in (profile[:, phase], profile.mean(1)[:, None], median, flat)]
+
+    rest = (folded - profile[:, None]).reshape(len(history), -1)
+    for period in layout.other_periods:
+        # The steps to forecast, those that the baseline repeats, and the last one.
+        wanted = np.concatenate([steps, phase - sp, [-1]]) % period
+        needed, wanted = np.unique(wanted, return_inverse=True)
+        cycles = _smooth(_fold(rest, period).take(needed, axis=2), (0.0, 0.9))
+        latest, usual = cycles.take(wanted, axis=2).swapaxes(0, 1)
+        ahead, repeated, last = np.split(usual, [len(steps), -1], axis=1)
+        found += [ahead, ahead - repeated, ahead - last, latest[:, : len(steps)] - ahead]
+    return found
+
+
+def regression(changes: ndarray, covariates: ndarray, moves: ndarray, sp: int) -> ndarray:
+    """(B, W, D): the covariates' effect, by ridge regression within each window.
 
     ``changes`` (B, L, D) are the values' seasonal differences, ``covariates`` is (B, T, C), and
-    ``source`` (B, H, D) is where the baseline comes from.
+    ``moves`` (B, W, D, C) is their change since the value that the baseline repeats.
     """
     length, n_covariates = changes.shape[1], covariates.shape[2]
     drivers = lagged_changes(covariates[:, :length], sp)
     drivers = np.nan_to_num(drivers) * ~np.isnan(changes).all(axis=2, keepdims=True)
     gram = (drivers.mT @ drivers).astype(np.float64) + np.eye(n_covariates)
     effects = np.linalg.solve(gram, drivers.mT @ np.nan_to_num(changes))  # (B, C, D)
-    before = covariates[np.arange(len(source))[:, None, None], source]  # (B, H, D, C)
-    moves = np.nan_to_num(covariates[:, length:, None] - before)
     return (moves * effects.mT[:, None]).sum(axis=3).astype(np.float32)
 
 
@@ -83,8 +106,8 @@ def lagged_changes(past: ndarray, lag: int) -> ndarray:
     return changes
 
 
-def _weekly(past: ndarray, baseline: ndarray, sp: int) -> list[ndarray]:
-    week, steps = week_length(sp), np.arange(baseline.shape[1])
+def _weekly(past: ndarray, baseline: ndarray, sp: int, steps: ndarray) -> list[ndarray]:
+    week = week_length(sp)
     if week is None or past.shape[1] < week + sp:
         return [np.zeros_like(baseline)] * 4
     weeks = _smooth(_fold(past, week)[:, :, steps % week], (0.0, 0.9), baseline[:, None])

@@ -12,6 +12,7 @@ from skdelta.windows.cutting import Origins, WindowSource
 from skdelta.windows.framing import Framing
 
 _VALIDATION_BATCHES = 16
+_PARTS = 6  # at least, so that their losses show how much of a gain is luck
 _HELD_OUT = 0.15
 _REFIT_RECENCY = 2.5  # 1 draws all origins alike; more favours the late ones
 _LEAST_HISTORY = 0.4  # share of a series that precedes its first origin, if the context is longer
@@ -37,12 +38,12 @@ class Sampler:
         layout = self.source.layout
         windows = self.source.cut(origins, layout.prediction_length, known_until=stop[series])
         lengths = self.source.panel.lengths[series]
-        return self.framing.batch(augment(windows, layout, lengths, rng))
+        return self.framing.batch(augment(windows, layout, lengths, rng), rng)
 
     def validation(self) -> list[Batch]:
         horizon = self.source.layout.prediction_length
         origins = self.held_out_origins(_VALIDATION_BATCHES * self.batch_size)
-        parts = origins.split(2 * self.batch_size)
+        parts = origins.split(min(2 * self.batch_size, max(-(-len(origins.tick) // _PARTS), 1)))
         return [self.framing.batch(self.source.cut(part, horizon)) for part in parts]
 
     def held_out_origins(self, limit: int) -> Origins:
@@ -54,6 +55,22 @@ class Sampler:
         series = np.searchsorted(counts.cumsum(), picks, side="right")
         step, column = np.divmod(picks - (counts.cumsum() - counts)[series], self.source.n_groups)
         return Origins(series, (self.source.panel.stops - self.held_out)[series] + step, column)
+
+    def earlier_origins(self, count: int) -> Origins:
+        """Origins from the later half of what precedes the hold-out."""
+        rng, panel = np.random.default_rng(0), self.source.panel
+        series = rng.choice(np.flatnonzero(self.held_out), count)
+        length = (panel.lengths - self.held_out)[series]
+        room = np.maximum(length - self.source.layout.prediction_length, length / 2)
+        ticks = panel.starts[series] + np.ceil(room * rng.uniform(0.5, 1, count)).astype(np.int64)
+        return Origins(series, ticks, rng.integers(self.source.n_groups, size=count))
+
+    @property
+    def n_trials(self) -> float:
+        """About how many independent forecasts the hold-out has room for."""
+        layout = self.source.layout
+        n_spans = self.held_out.sum() * self.source.panel.values.shape[1] / layout.prediction_length
+        return float(n_spans)
 
     @property
     def can_train(self) -> bool:

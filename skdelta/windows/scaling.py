@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
@@ -27,15 +28,13 @@ class Scales:
     non_negative: ndarray
     covariate_center: ndarray  # (S, C)
     covariate_spread: ndarray  # (S, C)
+    wild_limit: ndarray  # see ``outliers``; in units of spread
+    least_sale: ndarray  # of sparse demand, in the data's units; else 0
 
     @classmethod
-    def measure(
-        cls, panel: Panel, covariates: Sequence[Covariate], sp: int, log_scale: bool | str
-    ) -> "Scales":
+    def measure(cls, panel: Panel, covariates: Sequence[Covariate], logged: ndarray) -> "Scales":
+        """As for series with no season and nothing wild. ``measuring`` goes on from here."""
         low, high = (panel.reduce(f, panel.values) for f in (np.fmin, np.fmax))
-        logged = (low > 0) & (high > low) & bool(log_scale)
-        if log_scale == "auto" and logged.any():
-            logged &= _prefers_log(panel, sp)
         floor = np.where(logged, low / _LOG_MARGIN, np.nan)
         ceiling = np.where(logged, high * _LOG_MARGIN, np.nan)
 
@@ -43,9 +42,8 @@ class Scales:
         if logged.any():
             values = _log(values, panel.repeat(floor), panel.repeat(ceiling))
         center, spread = _moments(panel, values)
-        change, count = panel.mean(np.abs(panel.changes(values, sp)))
-        change = np.where(count > 0, change, spread)
-        spread = np.where(spread > 0, spread, np.where(center != 0, np.abs(center), 1.0))
+        varies = spread > 0
+        spread = np.where(varies, spread, np.where(center != 0, np.abs(center), 1.0))
 
         pooled_center, pooled_spread, by_series = (
             per_feature(covariates, name).astype(float)
@@ -58,17 +56,23 @@ class Scales:
             ceiling,
             center,
             spread,
-            change / spread,
+            varies.astype(float),
             low >= 0,
             np.where(own, own_center, pooled_center),
             np.where(own, own_spread, np.where(pooled_spread > 0, pooled_spread, np.inf)),
+            np.full(center.shape, np.inf),
+            np.zeros(center.shape),
         )
 
-    def including(self, other: "Scales") -> "Scales":
-        """These scales, then those of the series that only ``other`` has."""
-        ours = {field.name: getattr(self, field.name) for field in fields(self)}
-        n_ours = len(self.center)
-        return Scales(**{k: np.vstack([v, getattr(other, k)[n_ours:]]) for k, v in ours.items()})
+    def including(self, new: "Scales") -> "Scales":
+        return Scales(*(np.vstack([getattr(x, f.name) for x in (self, new)]) for f in fields(self)))
+
+    @cached_property
+    def zero(self) -> ndarray:
+        """Where 0 lies on each scale; NaN if that is logarithmic, or the series goes lower."""
+        return np.where(
+            np.isnan(self.log_floor) & self.non_negative, (0 - self.center) / self.spread, np.nan
+        )
 
     def apply(self, panel: Panel) -> Panel:
         values = panel.values
@@ -87,10 +91,12 @@ class Scales:
             for x in (self.spread, self.center, self.log_floor, self.log_ceiling)
         )
         values = scaled * spread + center
-        if np.isnan(floor).all():
-            return values
-        inner = values.clip(np.log(floor), np.log(ceiling))
-        return np.where(np.isnan(floor), values, np.exp(inner) * (1 + values - inner))
+        if not np.isnan(floor).all():
+            inner = values.clip(np.log(floor), np.log(ceiling))
+            values = np.where(np.isnan(floor), values, np.exp(inner) * (1 + values - inner))
+        if (least := self.least_sale[series][:, None, :, None]).any():
+            values[np.abs(values) < least / 2] = 0  # nothing lies between no sale and the least
+        return values
 
 
 def _log(values: ndarray, floor: ndarray, ceiling: ndarray) -> ndarray:
@@ -108,12 +114,15 @@ def _moments(panel: Panel, per_row: ndarray) -> tuple[ndarray, ndarray]:
     return low + extent * mean, extent * np.sqrt(panel.mean(np.square(unit, out=unit))[0])
 
 
-def _prefers_log(panel: Panel, sp: int) -> ndarray:
-    """Whether seasonal differences are likelier under a Laplace law on the log scale."""
+def can_log(panel: Panel) -> ndarray:
+    low, high = (panel.reduce(f, panel.values) for f in (np.fmin, np.fmax))
+    return (low > 0) & (high > low)
+
+
+def prefers_log(panel: Panel, logs: ndarray, rest: ndarray, log_rest: ndarray, sp: int) -> ndarray:
+    """Whether the seasonal differences of ``log_rest`` are the likelier under a Laplace law."""
     with np.errstate(all="ignore"):
-        logs = np.log(panel.values)
-        plain, count = panel.mean(np.abs(panel.changes(panel.values, sp)))
-        log_changes = panel.changes(logs, sp)
-        relative = panel.mean(np.abs(log_changes))[0]
-        gain = np.log(plain / relative) - panel.mean(logs - log_changes / 2)[0]
-    return gain * count > _LOG_EVIDENCE + _LOG_GAIN * count
+        plain, count = panel.mean(np.abs(panel.changes(rest, sp)))
+        relative = panel.mean(np.abs(panel.changes(log_rest, sp)))[0]
+        gain = np.log(plain / relative) - panel.mean(logs - panel.changes(logs, sp) / 2)[0]
+        return gain * count > _LOG_EVIDENCE + _LOG_GAIN * count

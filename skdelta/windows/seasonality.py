@@ -1,32 +1,45 @@
-"""Find the seasonal period from the index and the data."""
+"""Find the seasonal periods from the index and the data."""
 
 from functools import cache, partial
 
 import numpy as np
-import pandas as pd
 from numpy import ndarray
 
-from skdelta.frames.grid import Grid
 from skdelta.frames.panel import Panel
 
 _MAX_SERIES = 256
 _MAX_POINTS = 4096
 _MAX_PERIOD = 400
 _MIN_CORRELATION = 0.1
+_MIN_ODD_CORRELATION = 0.35
 
 
-def infer_period(panel: Panel, grid: Grid) -> int:
-    """The index's natural period if the data bear it out, else the data's own, else 1."""
-    tracks = _sample(panel)
+def infer_periods(panel: Panel, natural: list[int]) -> tuple[int, ...]:
+    """The main period, and then any others that the data bear out.
+
+    The main one is a natural period if the data bear it out, else the data's own, else 1.
+    """
+    tracks = _sample(panel, max(_MAX_POINTS, 8 * max(natural, default=0)))
     if not len(tracks):
-        return 1
-    for period in _natural_periods(grid):
-        if _strength(tracks, period, z=1.65) > 0:
-            return period
+        return (1,)
+    # Against the calendar's word, chance likeness among series that move together is no evidence.
+    sp = next((period for period in natural if _strength(tracks, period, z=1.65)), None)
+    sp = sp or _own_period(tracks, _MIN_ODD_CORRELATION if natural else _MIN_CORRELATION)
+    if sp == 1 or tracks.shape[1] < 3 * sp:
+        return (sp,)
+    changes = tracks[:, sp:] - tracks[:, :-sp]  # in which the main season cancels
+    others = [period for period in natural if period > sp and _strength(changes, period, z=3.0)]
+    if not others and (own := _own_period(changes, _MIN_ODD_CORRELATION)) > 2 and sp % own:
+        others = [own]
+    return sp, *others
+
+
+def _own_period(tracks: ndarray, least: float) -> int:
+    tracks = tracks[:, -_MAX_POINTS:]
     strength = cache(partial(_strength, tracks, z=3.5))
     peaks = _peaks(tracks)
     strongest = max(peaks, key=strength, default=1)
-    if not peaks or not strength(strongest):
+    if not peaks or strength(strongest) < least:
         return 1
     # Multiples of a period repeat as well as it does, or a little better.
     parts = {2, 3, 4, 5, 6, *(round(strongest / peak) for peak in peaks)}
@@ -37,22 +50,18 @@ def infer_period(panel: Panel, grid: Grid) -> int:
     return strongest
 
 
-def _natural_periods(grid: Grid) -> list[int]:
-    if (spacing := grid.spacing) is None:
-        return []
-    counts = [pd.Timedelta(days=days) / spacing for days in (1, 7, 365.25)]
-    counts += [pd.Timedelta(seconds=seconds) / spacing for seconds in (3600, 60)]
-    return [round(count) for count in counts if 1.9 < count < 1500]
-
-
-def _sample(panel: Panel) -> ndarray:
+def _sample(panel: Panel, length: int) -> ndarray:
     """(R, T): the standardised ends of some of the series and columns."""
     n_columns = panel.values.shape[1]
     picks = np.unique(np.linspace(0, panel.n_series * n_columns - 1, _MAX_SERIES).astype(int))
     series, column = np.divmod(picks[:, None], n_columns)
-    ticks = panel.stops[series] + np.arange(-min(_MAX_POINTS, panel.lengths.max()), 0)
+    ticks = panel.stops[series] + np.arange(-min(length, panel.lengths.max()), 0)
     tracks = panel.take(series, ticks, column)[0][..., 0]
     tracks = tracks[np.fmax.reduce(tracks, axis=1) > np.fmin.reduce(tracks, axis=1)]
+    if len(tracks) and tracks.shape[1] >= 20:  # or one wild value would drown the likeness
+        low, high = np.nanquantile(tracks, [0.05, 0.95], axis=1, keepdims=True)
+        margin = np.where(high > low, (high - low) / 2, np.inf)
+        tracks = tracks.clip(low - margin, high + margin)
     tracks = tracks - np.nanmean(tracks, axis=1, keepdims=True)
     return tracks / np.nanstd(tracks, axis=1, keepdims=True)
 
@@ -81,14 +90,24 @@ def _detrend(tracks: ndarray, width: int) -> ndarray:
     return tracks[:, width // 2 : width // 2 + trend.shape[1]] - trend
 
 
+def _without_drift(tracks: ndarray, period: int) -> ndarray:
+    changes = tracks[:, period:] - tracks[:, :-period]
+    drift = np.nansum(changes, axis=1) / np.maximum((~np.isnan(changes)).sum(axis=1), 1)
+    return tracks - drift[:, None] / period * np.arange(tracks.shape[1])
+
+
 def _strength(tracks: ndarray, period: int, z: float) -> float:
     """Mean correlation with a period earlier, or 0 unless it is ``z`` standard errors up."""
-    if tracks.shape[1] < 2 * period + 2:
+    if tracks.shape[1] < period + max(period // 4, min(period + 2, 10)):
         return 0.0
-    wiggle = _detrend(tracks, period)
+    is_brief = tracks.shape[1] < 2.5 * period + 2  # a moving average would leave too little
+    wiggle = _without_drift(tracks, period) if is_brief else _detrend(tracks, period)
     wiggle = wiggle - np.nan_to_num(wiggle).mean(axis=1, keepdims=True)
     paired = ~np.isnan(wiggle[:, period:] * wiggle[:, :-period])
     now, before = (np.where(paired, x, 0) for x in (wiggle[:, period:], wiggle[:, :-period]))
+    if is_brief:
+        count = np.maximum(paired.sum(axis=1, keepdims=True), 1)
+        now, before = (paired * (x - x.sum(axis=1, keepdims=True) / count) for x in (now, before))
     size = np.sqrt((now**2).sum(1) * (before**2).sum(1))
     usable = size > 1e-9
     if not usable.any():

@@ -30,3 +30,26 @@ def test_noise_and_random_walks_seldom_have_one():
     series = [*noise(10, 200), *noise(10, 200).cumsum(axis=1)]
     assert sum(period(pd.Series(y)) != 1 for y in series) <= 1
     assert period(panel(series)) == 1
+
+
+def periods(y):
+    return TPALSTMForecaster(max_steps=0, calibrate=False).fit(y, fh=1).periods_
+
+
+def test_a_week_is_found_beside_a_day():
+    hours = pd.date_range("2022", periods=1500, freq="h")
+    day = pd.Series(np.sin(hours.hour * np.pi / 12) + 0.3 * noise(1500), hours)
+    assert periods(day) == (24,)
+    assert periods(day - 0.8 * (hours.weekday == 6)) == (24, 168)
+
+
+def test_opening_hours_have_their_own_day():
+    step = pd.offsets.BusinessHour(start="07:00", end="18:00")
+    y = np.resize(3 * noise(11), 440) + noise(440)
+    assert period(pd.Series(y, pd.date_range("2022", periods=440, freq=step))) == 11
+
+
+def test_a_panel_shows_a_year_in_under_two():
+    weeks, year = pd.date_range("2021", periods=80, freq="W"), np.resize(noise(52, seed=99), 80)
+    assert period(panel([pd.Series(year + noise(80, seed=i), weeks) for i in range(30)])) == 52
+    assert period(panel([pd.Series(noise(80, seed=i).cumsum(), weeks) for i in range(30)])) == 1

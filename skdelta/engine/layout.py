@@ -1,0 +1,106 @@
+"""Choose the shape of the windows from the parameters and the data."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skdelta.engine import defaults
+from skdelta.engine.model import Model
+from skdelta.engine.parameters import SharedParameters
+from skdelta.frames.calendar import learnable_cycles, natural_periods, steps_in_year
+from skdelta.frames.covariates import per_feature
+from skdelta.frames.panel import Panel
+from skdelta.frames.schema import Schema
+from skdelta.networks.base import N_OTHER_PERIODS, Layout
+from skdelta.windows.references import week_length
+from skdelta.windows.seasonality import infer_periods
+
+_MAX_TRAINED_HORIZON = 2048  # unless prediction_length is given; longer forecasts roll forward
+
+
+class Needs(NamedTuple):
+    """What a model asks of its windows."""
+
+    n_columns: int
+    any_length: bool
+    adjusted: bool
+
+
+def choose_layout(
+    given: SharedParameters,
+    needs: Needs,
+    schema: Schema,
+    panel: Panel,
+    asked: int | None,
+    pretrained: Model | None,
+) -> tuple[Layout, tuple[int, ...]]:
+    """The layout for forecasts ``asked`` steps ahead, and the periods beside the main one."""
+    grid, longest = schema.grid, int(panel.lengths.max())
+    horizon, length = given.prediction_length, given.context_length
+    periods = tuple(dict.fromkeys(np.ravel(given.sp).tolist())) if given.sp is not None else ()
+    cycles = learnable_cycles(grid, longest) if given.calendar else ()
+    known = None
+    if pretrained is not None:
+        before = pretrained.layout
+        resolved = learnable_cycles(grid, 10**12) if given.calendar else ()
+        cycles = tuple(cycle for cycle in before.cycles if cycle in resolved)
+        if pretrained.frequency == frequency(schema):
+            if periods in ((), (before.sp,), (before.sp, *pretrained.periods)):
+                periods, known = periods or (before.sp, *pretrained.periods), before
+            length, asked = length or before.context_length, asked or before.prediction_length
+        if not needs.any_length:
+            length, horizon = length or before.context_length, horizon or before.prediction_length
+
+    periods = periods or infer_periods(panel, natural_periods(grid))
+    sp, memory = periods[0], 0
+    horizon = horizon or min(
+        asked or defaults.prediction_length(sp, panel.lengths), _MAX_TRAINED_HORIZON
+    )
+    length = length or defaults.context_length(horizon, periods, panel.lengths)
+    others, year = _offered(given, schema, periods, longest) if needs.adjusted else ((), 0)
+    if needs.adjusted and given.context_length is None:
+        memory = defaults.memory(length, (sp, *others), panel.lengths)
+    if known is not None:
+        others, year = known.other_periods, known.year * bool(given.calendar)
+        memory = known.memory if length == known.context_length else memory
+
+    roles = per_feature(schema.covariates, "role")
+    layout = Layout(
+        context_length=int(length),
+        prediction_length=int(horizon),
+        sp=int(sp),
+        n_columns=needs.n_columns,
+        n_covariates=len(roles),
+        past_features=tuple(np.flatnonzero(roles == "past").tolist()),
+        cycles=cycles,
+        seasonal_framing=bool(given.seasonal_framing),
+        adjusted=needs.adjusted,
+        year=year,
+        other_periods=others,
+        memory=memory,
+    )
+    return layout, periods[1:]
+
+
+def _offered(
+    given: SharedParameters, schema: Schema, periods: tuple[int, ...], longest: int
+) -> tuple[tuple[int, ...], int]:
+    """Periods for the network to choose from, and a year to look for a pattern in, or 0.
+
+    The calendar's own are offered whatever the evidence, so that no one guess decides.
+    """
+    sp, year = periods[0], steps_in_year(schema.grid) or 0
+    reads_dates = bool(given.calendar) and (given.sp is None or periods != (1,))
+    natural = natural_periods(schema.grid)[:3] if reads_dates else []
+    offered = dict.fromkeys([*periods[1:], *(x for x in natural if sp % x), week_length(sp) or sp])
+    others = tuple(x for x in offered if x != sp and x < 0.9 * longest)[:N_OTHER_PERIODS]
+    return others, year * (reads_dates and sp < 0.9 * year and longest > 1.1 * year)
+
+
+def frequency(schema: Schema) -> str:
+    """Equal for grids of about the same step, whatever their type of index."""
+    spacing = schema.grid.spacing
+    return (
+        "none" if spacing is None else f"2^{round(4 * np.log2(spacing / pd.Timedelta('1s'))) / 4} s"
+    )

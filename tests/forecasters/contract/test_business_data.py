@@ -1,0 +1,157 @@
+"""Outliers, events, several seasons, launches, sparse demand and bounds."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sktime.forecasting.compose import ForecastingPipeline
+from sktime.transformations.holiday import HolidayFeatures
+
+from tests.helpers import assert_close, capable, noise, panel, tiny, wave, weights
+
+WEEK = np.array([5, 0, 1, 3, 9, 24, 12.0])
+
+
+def sales(n_days, end="2023-06-14", seed=0):
+    """The truth, and the same with noise."""
+    days = pd.date_range(end=end, periods=n_days)
+    truth = pd.Series(200 + WEEK[days.weekday], days, name="y")
+    return truth, truth + 1.5 * noise(n_days, seed=seed)
+
+
+def untrained(cls, **changes):
+    return tiny(cls, **({"max_steps": 0, "validation_size": None} | changes))
+
+
+@pytest.mark.parametrize(("age", "wild"), [(1, 20_000), (2, 0), (6, -999)])
+@pytest.mark.parametrize("arrives", ["in fit", "in an update"])
+def test_a_wild_value_moves_neither_forecast_nor_interval(cls, arrives, age, wild):
+    _, clean = sales(150)
+    found = []
+    for y in (clean, clean.mask(clean.index == clean.index[-age], wild)):
+        model = untrained(cls).fit(y if arrives == "in fit" else y[:-10], fh=14)
+        found.append(model.update(y[-10:], update_params=False).predict_interval())
+    assert_close(*found, 6)
+
+
+def test_a_shift_in_level_is_followed(cls):
+    truth, y = sales(300)
+    model = capable(cls, max_steps=150).fit(y[:280], fh=7)
+    model.update(y[280:290] + 60, update_params=False)
+    assert_close(model.predict(), truth[290:297] + 60, 15)
+
+
+def test_a_rare_flag_has_its_whole_effect_and_no_echo(cls):
+    truth, y = sales(600)
+    X = pd.DataFrame({"strike": np.arange(600) % 43 == 31, "idle": noise(600, seed=3)}, y.index)
+    X.iloc[[583, 595], 0] = True
+    effect = -80 * X["strike"]
+    model = tiny(cls).fit((y + effect)[:586], X[:586], fh=14)
+    assert_close(model.predict(X=X), (truth + effect)[586:], 7)
+
+
+def test_a_panel_teaches_an_effect_that_one_series_never_had(cls):
+    truth, _ = sales(70)
+    offers = np.random.default_rng(0).random((12, 70)) < 0.1
+    offers[0], offers[:, 66] = False, True
+    y = panel([sales(70, seed=i)[1] + 30 * on for i, on in enumerate(offers)])
+    X = pd.DataFrame({"offer": offers.ravel() * 1.0}, y.index)
+    found = untrained(cls).fit(y.groupby(level=0).head(63), X, fh=7).predict(X=X).loc[0, "y"]
+    assert 15 < (found - truth[63:]).iloc[3] < 45
+
+
+def test_holiday_features_in_a_pipeline(cls):
+    truth, y = sales(900, end="2023-07-10")
+    closed = {day.date(): "shut" for day in y.index if (day.month, day.day) in [(7, 4), (2, 20)]}
+    dip = -120 * np.array([day.date() in closed for day in y.index])
+    features = HolidayFeatures(closed, return_dummies=False, return_indicator=True)
+    pipeline = ForecastingPipeline([features, untrained(cls, calendar=False)])
+    X = pd.DataFrame({"open": 1.0}, y.index)
+    found = pipeline.fit((y + dip)[:-10], X[:-10], fh=10).predict(X=X[-10:])
+    assert_close(found, (truth + dip)[-10:], 7)
+
+
+def test_the_days_that_stand_out_each_year_need_no_covariate(cls):
+    truth, y = sales(1200, end="2023-08-20")
+    fair = 70 * ((y.index.month == 8) & y.index.day.isin([10, 11, 12]))
+    swell = 40 * np.sin(2 * np.pi * y.index.dayofyear / 365)
+    model = untrained(cls).fit((y + fair + swell)[:-45], fh=45)
+    assert_close(pickle.loads(pickle.dumps(model)).predict(), (truth + fair + swell)[-45:], 12)
+    assert model.periods_ == (7, 365)
+
+
+def test_a_new_series_takes_the_panels_year(cls):
+    truth, _ = sales(800, end="2023-08-20")
+    fair = 70 * ((truth.index.month == 8) & (truth.index.day == 15))
+    shops = {i: (sales(800, "2023-08-20", i)[1] + fair)[:-10] for i in range(6)}
+    model = untrained(cls).fit(panel(shops), fh=10)
+    found = model.update(panel({"new": shops[0][-60:]}), update_params=False).predict().loc["new"]
+    assert found["y"].idxmax() == pd.Timestamp("2023-08-15")
+
+
+@pytest.mark.parametrize("sp", [[5, 12], None])
+def test_several_periods_at_once(cls, sp):
+    truth = pd.Series(np.resize([9, 0, 0, 5, -9.0], 612) + np.resize(2 * noise(12, seed=4), 612))
+    model = capable(cls, sp=sp, max_steps=150).fit(truth[:600] + 0.2 * noise(600), fh=12)
+    assert model.periods_ == (5, 12)
+    assert model.sp_ == 5
+    assert (model.predict() - truth[600:]).abs().mean() < 0.4 * truth.diff(5).abs().mean()
+
+
+@pytest.mark.parametrize("end", ["2022-11-05 12:00", "2022-11-06 05:00", "2023-03-11 20:00"])
+def test_seasons_follow_the_local_clock(cls, end):
+    zone = "America/Chicago"
+    stamps = pd.date_range(end=pd.Timestamp(end, tz=zone), periods=500, freq="30min")
+    stamps = pd.date_range(stamps[0], periods=596, freq="30min")
+    truth = pd.Series(10 + 40.0 * (stamps.hour == 17), stamps)
+    model = untrained(cls).fit(truth[:500] + 0.3 * noise(500), fh=96)
+    assert_close(model.predict(), truth[500:], 3)
+
+
+@pytest.mark.parametrize("arrives", ["in fit", "in an update"])
+def test_zeros_before_a_launch_are_not_demand(cls, arrives):
+    truth, y = sales(257)
+    y = y.mask(np.arange(257) < 222, 0)
+    model = untrained(cls, sp=7).fit(y[: 250 if arrives == "in fit" else 200], fh=7)
+    low, high = model.update(y[:250], update_params=False).predict_interval().to_numpy().T
+    assert_close((low + high) / 2, truth[250:], 6)
+    assert (high - low).max() < 25
+
+
+def test_sparse_demand_has_a_median_of_zero_and_an_honest_top(cls):
+    rng = np.random.default_rng(0)
+    counts = (rng.random((60, 66)) < 0.25) * rng.integers(2, 9, (60, 66))
+    model = capable(cls, max_steps=100).fit(panel(counts[:, :60]), fh=6)
+    median, top = model.predict_quantiles(alpha=[0.5, 0.9]).to_numpy().T
+    assert (median == 0).mean() > 0.9
+    assert_close((counts[:, 60:].ravel() > top).mean(), 0.1, 0.06)
+
+
+@pytest.mark.parametrize("bounds", [(9, 11), (None, 11), (9, None)], ids=str)
+def test_bounds_limit_every_quantile(cls, bounds):
+    free, bounded = (tiny(cls, bounds=x).fit(wave(), fh=6) for x in (None, bounds))
+    alpha = [0.001, 0.5, 0.999]
+    expected = free.predict_quantiles(alpha=alpha).clip(*bounds)
+    assert_close(bounded.predict_quantiles(alpha=alpha), expected, 1e-9)
+    assert_close(bounded.predict_proba().quantile(alpha), expected, 1e-9)
+    assert (expected != free.predict_quantiles(alpha=alpha)).any(axis=None)
+
+
+@pytest.mark.parametrize("bad", [{"bounds": (2, 1)}, {"bounds": 3}, {"sp": []}, {"sp": [7, 0]}])
+def test_bad_bounds_and_periods_are_named(cls, bad):
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        tiny(cls, **bad).fit(wave(), fh=1)
+
+
+def test_an_untrained_network_is_seasonal_naive_on_clean_data(cls):
+    _, y = sales(1000)
+    model = untrained(cls, log_scale=False).fit(y, fh=7)
+    assert_close(model.predict(), y[-7:], 0.3 if "n_samples" in cls.get_param_names() else 1e-4)
+
+
+def test_a_gain_that_may_be_luck_is_not_kept(cls):
+    """Nothing is to be learnt from a random walk."""
+    y = pd.Series(noise(60, seed=2).cumsum())
+    start = weights(capable(cls, max_steps=0).fit(y, fh=12))
+    assert (weights(capable(cls, max_steps=60).fit(y, fh=12)) == start).all()
