@@ -9,7 +9,7 @@ from sktime.detection.base import BaseDetector
 
 from skdelta.engine.serialization import FORMAT_VERSION, check_format, from_plain, to_plain
 from skdelta.forecasters.diff_gpt import DiffGPTForecaster
-from skdelta.frames.cleaning import series_codes
+from skdelta.frames.time_index import series_codes
 from skdelta.rules import NonNegative, Rate, check
 
 _HELD_OUT = 0.2

@@ -14,18 +14,21 @@ from sktime.datatypes import convert_to, mtype
 from sktime.exceptions import NotFittedError as SktimeNotFittedError
 from sktime.transformations.base import BaseTransformer
 
-from skdelta.engine.serialization import FORMAT_VERSION, check_format, from_plain, to_plain
+from skdelta.engine.serialization import (
+    FORMAT_VERSION,
+    FRAME_RECORDS,
+    check_format,
+    from_plain,
+    to_plain,
+)
 from skdelta.frames.cleaning import is_flat
-from skdelta.frames.grid import Grid
-from skdelta.frames.panel import Panel
-from skdelta.frames.schema import Schema
 from skdelta.rules import Length, Orders, Vocabulary, check, orders_for
 from skdelta.tokens.codec import Codec
 from skdelta.tokens.history import History, Placed
 from skdelta.tokens.mash import Mash
 
 _FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
-_RECORDS: dict[str, type] = {"grid": Grid, "history": History, "panel": Panel, "schema": Schema}
+_RECORDS: dict[str, type] = FRAME_RECORDS | {"history": History}
 _SKLEARN_STATE = "_parent_callback_ctx", "_sklearn_output_config"
 
 

@@ -23,11 +23,6 @@ class Competition:
     def horizon(self) -> int:
         return self.test.shape[1]
 
-    @property
-    def n_validation(self) -> int:
-        """Rows that a peer holds out of each series: skdelta's share of the shortest one."""
-        return max(self.horizon, int(0.15 * min(map(len, self.train))))
-
 
 @dataclass(frozen=True)
 class Rolling:

@@ -11,7 +11,7 @@ from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import MEDIAN, Layout
 from skdelta.windows.cutting import WindowSource
-from skdelta.windows.effects import Effects, SharedEffects
+from skdelta.windows.effects import MEMORY, Effects, SharedEffects
 from skdelta.windows.measuring import measure
 from skdelta.windows.outliers import from_launch
 from skdelta.windows.scaling import Scales
@@ -50,8 +50,8 @@ class Context:
         n_known = self.panel.n_series
         taken_back = panel.stops[:n_known] < np.minimum(self.unscored_from, self.panel.stops)
         known = replace(self, stretch=np.where(taken_back[:, None, None], 1.0, self.stretch))
-        if schema is self.schema:
-            return replace(known, panel=panel)
+        if panel.n_series == n_known:
+            return replace(known, schema=schema, panel=panel)
         added = panel.select(np.arange(n_known, panel.n_series))
         added = from_launch(added) if layout.adjusted else added
         if (effects := self.effects) is None:
@@ -69,8 +69,9 @@ class Context:
 
     def trimmed(self, layout: Layout) -> "Context":
         scales = replace(self.scales, non_negative=self.scales.non_negative & ~self._negative())
-        effects = self.effects and self.effects.tail(layout.n_kept)
-        return replace(self, panel=self.panel.tail(layout.n_kept), scales=scales, effects=effects)
+        n_kept = layout.n_kept + MEMORY * (self.effects is not None)
+        effects = self.effects and self.effects.tail(n_kept)
+        return replace(self, panel=self.panel.tail(n_kept), scales=scales, effects=effects)
 
     def stays_non_negative(self, series: ndarray, ticks: ndarray) -> ndarray:
         """(B, D): whether no value before each tick was negative."""
@@ -84,11 +85,11 @@ class Context:
         """Scaled windows that may reach ``n_steps`` and then a horizon past the data."""
         first = int(self.panel.starts.min())
         stop = int(self.panel.stops.max()) + n_steps + layout.prediction_length
-        has_year = self.effects is not None and self.effects.year is not None
-        calendar = Calendar.build(self.schema.grid, layout, has_year, first, stop)
-        return WindowSource(
-            self.scales.apply(self.panel), self.scales, self.effects, calendar, layout
-        )
+        scaled, driven, year = self.scales.apply(self.panel), None, None
+        if self.effects is not None:
+            driven, year = self.effects.of_covariates(scaled), self.effects.year
+        calendar = Calendar.build(self.schema.grid, layout, year is not None, first, stop)
+        return WindowSource(scaled, self.scales, driven, year, calendar, layout)
 
     @property
     def shared_effects(self) -> SharedEffects | None:
@@ -97,8 +98,7 @@ class Context:
     @property
     def cutoff(self) -> pd.Index:
         """The latest time point of any series."""
-        last = self.panel.stops.max(keepdims=True) - 1
-        return self.schema.grid.stamps(last).rename(self.schema.index_names[-1])
+        return self.schema.cutoff(self.panel.stops)
 
     def _negative(self) -> ndarray:
         return self.panel.reduce(np.fmin, self.panel.values) < 0

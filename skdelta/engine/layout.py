@@ -52,7 +52,12 @@ def choose_layout(
         if not needs.any_length:
             length, horizon = length or before.context_length, horizon or before.prediction_length
 
-    periods = periods or infer_periods(panel, natural_periods(grid))
+    if not periods:
+        periods = infer_periods(panel, natural_periods(grid))
+        year = steps_in_year(grid) or 0
+        # Last year's one day is a poor baseline. The year's pattern averages them all.
+        if needs.adjusted and given.calendar and year > 60 and abs(periods[0] / year - 1) < 0.02:
+            periods = (1,)
     sp, memory = periods[0], 0
     horizon = horizon or min(
         asked or defaults.prediction_length(sp, panel.lengths), _MAX_TRAINED_HORIZON

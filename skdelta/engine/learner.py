@@ -21,7 +21,7 @@ from skdelta.engine.model import Model
 from skdelta.engine.parameters import SharedParameters
 from skdelta.engine.predictor import Predictor
 from skdelta.frames.horizon import steps_ahead
-from skdelta.frames.schema import Schema
+from skdelta.frames.schema import Rows, Schema
 from skdelta.networks.base import Layout, Network
 from skdelta.rules import check_parameters
 from skdelta.runtime import resolve_device, resolve_seed, seeded
@@ -104,11 +104,12 @@ class Learner(SharedParameters):
         X: pd.DataFrame | None,
         fh: ForecastingHorizon | None,
         pretrained: Model | None,
+        date_format: str | None,
     ) -> tuple[Model, Context]:
         self._check_parameters()
         device = resolve_device(self.device)
         past = self.past_covariates or []
-        schema = Schema.describe(y, X, [past] if isinstance(past, str) else past)
+        schema = Schema.describe(y, X, [past] if isinstance(past, str) else past, date_format)
         if pretrained is not None:
             schema = self._fit_to_pretrained(schema, pretrained)
         # Weights that were trained on plain windows go on with those.
@@ -116,7 +117,8 @@ class Learner(SharedParameters):
             pretrained is None or pretrained.layout.adjusted
         )
         panel = from_launch(schema.read(y, X)) if adjusted else schema.read(y, X)
-        asked = None if fh is None else int(steps_ahead(fh, schema.grid, panel.stops).max())
+        ends = Rows(np.arange(panel.n_series), panel.stops)
+        asked = None if fh is None else int(steps_ahead(fh, schema, ends).max())
         needs = Needs(self._n_columns_at_once(len(schema.columns)), self._any_length, adjusted)
         layout, periods = choose_layout(self, needs, schema, panel, asked, pretrained)
         shared = None

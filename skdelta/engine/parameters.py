@@ -117,6 +117,8 @@ class SharedParameters:
         The values in use.
     periods_ : tuple of int
         All the periods, given or found, with ``sp_`` first.
+    calendar_ : str
+        The calendar that the time index was read as, in words.
     network_ : torch.nn.Module
         The trained network.
     history_ : pandas.DataFrame

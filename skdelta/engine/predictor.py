@@ -65,7 +65,7 @@ class Predictor:
     ) -> tuple[Context, ndarray, Rows]:
         """The context with the future's covariates, the steps (B, len(fh)) and their rows."""
         context, (series, ticks) = self.context, origins
-        steps = steps_ahead(fh, context.schema.grid, ticks)
+        steps = steps_ahead(fh, context.schema, origins)
         rows = Rows(series.repeat(len(fh)), (ticks[:, None] + steps - 1).ravel())
         panel = context.schema.extend(context.panel, X, rows, self.model.layout.prediction_length)
         return replace(context, panel=panel), steps, rows

@@ -9,11 +9,14 @@ import torch
 from skdelta.engine.context import Context
 from skdelta.engine.migration import upgraded
 from skdelta.engine.model import Model
-from skdelta.engine.serialization import FORMAT_VERSION, check_format, from_plain, to_plain
+from skdelta.engine.serialization import (
+    FORMAT_VERSION,
+    FRAME_RECORDS,
+    check_format,
+    from_plain,
+    to_plain,
+)
 from skdelta.frames.covariates import Covariate
-from skdelta.frames.grid import Grid
-from skdelta.frames.panel import Panel
-from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout, Network
 from skdelta.networks.time_llm.backbone import Backbone
 from skdelta.runtime import seeded
@@ -23,18 +26,15 @@ from skdelta.windows.pooling import Consensus
 from skdelta.windows.scaling import Scales
 from skdelta.windows.year import SharedYear, Year
 
-_RECORDS: dict[str, type] = {
+_RECORDS: dict[str, type] = FRAME_RECORDS | {
     "backbone": Backbone,
     "consensus": Consensus,
     "context": Context,
     "covariate": Covariate,
     "effects": Effects,
-    "grid": Grid,
     "layout": Layout,
-    "panel": Panel,
     "response": Response,
     "scales": Scales,
-    "schema": Schema,
     "shared effects": SharedEffects,
     "shared year": SharedYear,
     "year": Year,

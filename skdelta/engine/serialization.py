@@ -12,8 +12,20 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
+from skdelta.frames.grid import Grid
+from skdelta.frames.panel import Panel
+from skdelta.frames.schema import Schema
+from skdelta.frames.slots import DayOfMonth, Slots
+
 FORMAT_VERSION = 3
 _TAG = "__kind__"
+FRAME_RECORDS: dict[str, type] = {
+    "day of month": DayOfMonth,
+    "grid": Grid,
+    "panel": Panel,
+    "schema": Schema,
+    "slots": Slots,
+}
 
 
 def check_format(saved: Mapping[str, Any]) -> None:

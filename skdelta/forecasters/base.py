@@ -18,7 +18,7 @@ from skdelta.engine.model import Model
 from skdelta.engine.parameters import SharedParameters
 from skdelta.engine.predictor import Forecast, Predictor
 from skdelta.forecasters.sktime_overrides import SktimeOverrides
-from skdelta.frames.horizon import as_horizon
+from skdelta.frames.horizon import as_horizon, true_stamps
 from skdelta.networks.base import Network
 from skdelta.runtime import resolve_device
 
@@ -87,6 +87,11 @@ class NeuralForecaster(Learner, SktimeOverrides):
         return tuple(dict.fromkeys([self.sp_, *model.periods, *year]))
 
     @property
+    def calendar_(self) -> str:
+        self.check_is_fitted()
+        return self._context.schema.describe_calendar()
+
+    @property
     def network_(self) -> Network:
         return self._learnt.network
 
@@ -105,13 +110,17 @@ class NeuralForecaster(Learner, SktimeOverrides):
     # Learning
 
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: ForecastingHorizon | None) -> Self:
-        model, context = self._learn(y, X, fh, getattr(self, "pretrained_", None))
+        model, context = self._learn(
+            y, X, fh, getattr(self, "pretrained_", None), self._date_format
+        )
         self._keep(Predictor(model, context, self).trimmed())
         return self
 
     def _pretrain(self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None) -> Self:
         fh = None if fh is None else as_horizon(fh)
-        self.pretrained_: Model = self._learn(y, X, fh, getattr(self, "pretrained_", None))[0]
+        self.pretrained_: Model = self._learn(
+            y, X, fh, getattr(self, "pretrained_", None), self._date_format
+        )[0]
         return self
 
     def _update(
@@ -180,7 +189,8 @@ class NeuralForecaster(Learner, SktimeOverrides):
         self, fh: ForecastingHorizon, X: pd.DataFrame | None
     ) -> tuple[Forecast, pd.Index]:
         forecast = self._predictor.forecast(self._predictor.ends, fh, X)
-        return forecast, self._context.schema.index(*forecast.rows)
+        schema = self._context.schema
+        return forecast, schema.index(*forecast.rows, true_stamps(fh, schema))
 
     # Saving
 

@@ -30,8 +30,9 @@ def natural_periods(grid: Grid) -> list[int]:
     counts = [pd.Timedelta(days=days) / spacing for days in (1, 7, 365.25)]
     counts += [pd.Timedelta(seconds=seconds) / spacing for seconds in (3600, 60)]
     if grid.skips_slots and spacing < pd.Timedelta(days=7):
-        days = grid.stamps(np.arange(-round(4 * counts[1]), 0)).normalize()
-        counts = [float(days.value_counts().median()), *counts[1:3]]
+        days = grid.local_dates(np.arange(-round(4 * counts[1]), 0)).tz_localize(None).normalize()
+        sizes = days.value_counts().sort_index().iloc[1:-1]
+        counts = [sizes.iloc[0] * (sizes.nunique() == 1), *counts[1:3]]
     return list(dict.fromkeys(round(count) for count in counts if 1.9 < count < _LONGEST_PERIOD))
 
 
@@ -53,7 +54,7 @@ class YearSlots(NamedTuple):
     @classmethod
     def of(cls, grid: Grid, ticks: ndarray) -> "YearSlots":
         codes, distinct = pd.factorize(ticks, sort=True)
-        stamps, step = _dates(grid, distinct), grid.spacing / pd.Timedelta(days=1)
+        stamps, step = grid.local_dates(distinct), grid.spacing / pd.Timedelta(days=1)
         days = np.asarray(stamps.dayofyear - 1 + ((stamps.month > 2) & ~stamps.is_leap_year))
         days, n_days = (np.minimum(days // 7, 51), 52) if step > 3 else (days, 366)
         n_parts = int(np.clip(round(1 / step), 1, 24))
@@ -86,7 +87,7 @@ class Calendar:
                 "calendar features. Set calendar=False, and drop any time zone."
             )
         ticks, clock = np.arange(first, stop), None
-        stamps = _dates(grid, ticks)
+        stamps = grid.local_dates(ticks)
         if follows_clock:
             ahead = (stamps.tz_localize(None) - stamps.tz_convert(None)) / grid.spacing
             clock = np.rint(np.asarray(ahead - ahead.min())).astype(np.int64)
@@ -113,11 +114,6 @@ def _follows_clock(grid: Grid, layout: Layout) -> bool:
     if not layout.adjusted or getattr(grid.origin, "tz", None) is None or grid.follows_wall_clock:
         return False
     return grid.spacing is not None and not layout.sp * grid.spacing % pd.Timedelta(days=1)
-
-
-def _dates(grid: Grid, ticks: ndarray) -> pd.DatetimeIndex:
-    stamps = grid.stamps(ticks)
-    return stamps.to_timestamp() if isinstance(stamps, pd.PeriodIndex) else stamps
 
 
 def _waves(stamps: pd.DatetimeIndex, cycles: tuple[str, ...]) -> ndarray:

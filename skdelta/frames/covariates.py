@@ -9,6 +9,7 @@ from numpy import ndarray
 from pandas.api.types import infer_dtype
 
 from skdelta.frames.cleaning import as_floats, is_text, text_as_numbers
+from skdelta.frames.tables import warn_of_lookalikes
 
 MAX_CATEGORIES = 32
 
@@ -32,6 +33,7 @@ class Covariate:
             role = "static"
         if _holds_categories(column):
             counts = column.astype(object).value_counts(sort=False)
+            warn_of_lookalikes(counts.index, f"categories of {column.name!r}")
             commonest = counts.sort_values(ascending=False, kind="stable").index[:MAX_CATEGORIES]
             return cls(column.name, role, tuple(commonest.tolist()))
         values = as_floats(column, "X")
@@ -55,6 +57,9 @@ class Covariate:
         if self.categories is None:
             return as_floats(column, "X")[:, None]
         codes = pd.Index(self.categories, dtype=object).get_indexer(column.astype(object))
+        for unseen in column[codes < 0].dropna().unique()[:100]:
+            for known in self.categories:
+                warn_of_lookalikes([known, unseen], f"categories of {self.name!r}")
         indicators = codes[:, None] == np.arange(self.width)
         return np.where(column.isna().to_numpy()[:, None], np.nan, indicators)
 

@@ -1,202 +1,224 @@
-"""The regular grid that time stamps lie on. A tick is a stamp's whole-number place on it."""
+"""The calendar that time stamps lie on. A tick is a stamp's whole-number place on it."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
-from pandas.tseries.frequencies import to_offset
 
-_DAY = pd.Timedelta(days=1)
-_MIN_FILL = 0.6  # a guessed grid with more holes than this allows is more likely a stray stamp
+from skdelta.frames import integer_dates
+from skdelta.frames.slots import Slots
+
+DAY = pd.Timedelta(days=1)
+SECOND = np.timedelta64(1, "s")
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    origin: pd.Index  # the one stamp at tick 0
-    step: Any  # a whole number for integers and periods, else a pandas offset
+    """``anchors``, where a method takes them, are how late each stamp's series is dated."""
 
-    def ticks(self, stamps: pd.Index) -> ndarray:
+    origin: pd.Index  # one stamp, which gives the type; at tick 0 unless the step is ``Slots``
+    step: Any  # a whole number for integers and periods; else a pandas offset, or ``Slots``
+    zone: str | None = None  # whose clock the calendar follows, if the stamps are in UTC
+    slack: float = 0.0  # seconds by which a stamp may miss its slot, by jitter or for a holiday
+    spelling: str | None = None  # of dates as integers
+
+    def ticks(self, stamps: pd.Index, anchors: ndarray | None = None) -> ndarray:
         """Where each stamp lies. Raises if one is off the grid."""
-        ticks, on_grid = self.place(stamps)
+        ticks, misses = self.nearest(stamps, anchors)
+        on_grid, is_moved = np.abs(misses) <= self.slack, np.abs(misses) >= DAY.total_seconds()
+        if is_moved.sum() > max(
+            len(stamps) / 2, 2
+        ):  # holidays move a few; this is another calendar
+            on_grid &= ~is_moved
         if not on_grid.all():
             raise ValueError(
-                f"The time stamp {stamps[~on_grid][0]} is not a whole number of steps ({self.step})"
-                f" from {self.origin[0]}. Resample to the frequency that fit saw."
+                f"The time stamp {stamps[~on_grid][0]} is not on the calendar that fit saw for "
+                f"its series ({self}, through {self.stamps(np.zeros(1, np.int64))[0]}). Drop it, "
+                "or fit again on data that have such stamps."
             )
         return ticks
 
-    def place(self, stamps: pd.Index) -> tuple[ndarray, ndarray]:
-        """Ticks, and whether each stamp is on the grid."""
-        if _kind(stamps) != _kind(self.origin):
+    def nearest(self, stamps: pd.Index, anchors: ndarray | None = None) -> tuple[ndarray, ndarray]:
+        """Each stamp's nearest tick, and how late for it the stamp is: in seconds, if dated."""
+        if _kind(stamps) != (kind := "integers" if self.spelling else _kind(self.origin)):
             raise TypeError(
-                f"The time index holds {_kind(stamps)}, but the fitted y holds "
-                f"{_kind(self.origin)}. Give y, X and an absolute fh the same type of index."
+                f"The time index holds {_kind(stamps)}, but the fitted y holds {kind}. "
+                "Give y, X and an absolute fh the same type of index."
             )
         if isinstance(self.step, int):
-            ticks, rest = np.divmod(_ordinals(stamps) - _ordinals(self.origin), self.step)
-            return ticks, rest == 0
-        origin, stamps = self._on_clock(self.origin)[0], self._on_clock(stamps)
-        if (duration := _duration(self.step)) is not None:
-            ticks, rest = np.divmod((stamps - origin).to_numpy(), duration.to_timedelta64())
-            return ticks, rest == np.timedelta64(0)
-        reach = [(end - origin) / self.spacing for end in (stamps.min(), stamps.max())]
-        first, last = min(int(1.2 * reach[0]), 0) - 16, max(int(1.2 * reach[1]), 0) + 16
-        places = self._span(first, last).get_indexer(stamps)
-        return places + first, places >= 0
+            return np.divmod(ordinals(stamps) - ordinals(self.origin), self.step)
+        if self.spelling:
+            numbers, stamps = stamps, integer_dates.decode(ordinals(stamps), self.spelling)
+            if stamps.hasnans:
+                raise ValueError(
+                    f"{numbers[stamps.isna()][0]} is not a date as {self.spelling}, which is how "
+                    "fit read the index. For a plain count, fit with a RangeIndex."
+                )
+        dates = self.on_clock(stamps) if anchors is None else self.on_clock(stamps) - anchors
+        if self.duration is not None:
+            return _nearest_multiple(dates, self.on_clock(self.origin), self.duration)
+        ticks = self._around(dates)
+        nominal = self._dates(ticks)
+        after = np.searchsorted(nominal, dates).clip(1, len(ticks) - 1)
+        after -= dates - nominal[after - 1] < nominal[after] - dates
+        return ticks[after], (dates - nominal[after]) / SECOND
 
-    def stamps(self, ticks: ndarray) -> pd.Index:
+    def stamps(self, ticks: ndarray, anchors: ndarray | None = None) -> pd.Index:
+        """As the user writes them."""
         if isinstance(self.origin, pd.PeriodIndex):
-            ordinals = self.origin.asi8 + ticks * self.step
-            return pd.PeriodIndex.from_ordinals(ordinals, freq=self.origin.freq)
+            places = self.origin.asi8 + ticks * self.step
+            return pd.PeriodIndex.from_ordinals(places, freq=self.origin.freq)
         if isinstance(self.step, int):
-            return pd.Index(_ordinals(self.origin) + ticks * self.step)
-        if (duration := _duration(self.step)) is not None:
-            stamps = self._on_clock(self.origin)[0] + pd.TimedeltaIndex(ticks * duration.asm8)
-        else:
-            first = min(int(ticks.min()), 0)
-            stamps = self._span(first, int(ticks.max()))[ticks - first]
-        if self.follows_wall_clock:
-            summer = np.ones(len(ticks), dtype=bool)
-            stamps = stamps.tz_localize(self.origin.tz, summer, nonexistent="shift_forward")
+            return pd.Index(ordinals(self.origin) + ticks * self.step)
+        stamps = self._zoned(
+            self._dates(ticks) if anchors is None else self._dates(ticks) + anchors
+        )
+        if self.spelling:
+            return pd.Index(integer_dates.encode(stamps, self.spelling))
+        if self.zone:
+            stamps = stamps.tz_convert(self.origin.tz)
         stamps = stamps.as_unit(self.origin.unit)
+        if self.zone or isinstance(self.step, Slots):
+            return stamps
         try:
             return type(stamps)(stamps, freq=self.step)
         except ValueError:  # the ticks are not consecutive
             return stamps
 
-    @property
+    def local_dates(self, ticks: ndarray) -> pd.DatetimeIndex:
+        """As the calendar's own clock shows them, however the user writes them."""
+        if isinstance(self.origin, pd.PeriodIndex):
+            return self.stamps(ticks).to_timestamp()
+        return self._zoned(self._dates(ticks))
+
+    def on_clock(self, stamps: pd.Index) -> ndarray:
+        """Naive datetime64 or timedelta64, on the clock by which the steps are even."""
+        if self.zone and stamps.tz is None:
+            stamps = stamps.tz_localize("UTC")
+        if getattr(stamps, "tz", None) is None:
+            return stamps.to_numpy()
+        return stamps.tz_convert(self._clock).tz_localize(None).to_numpy()
+
+    @cached_property
+    def duration(self) -> pd.Timedelta | None:
+        """Of a step, if all are alike."""
+        if isinstance(self.step, pd.offsets.Day):
+            return pd.Timedelta(self.step.n * np.timedelta64(86_400, "s"))
+        return pd.Timedelta(self.step) if isinstance(self.step, pd.offsets.Tick) else None
+
+    @cached_property
     def spacing(self) -> pd.Timedelta | None:
         """The mean time between ticks, if the stamps are dates."""
-        if isinstance(self.origin, pd.PeriodIndex):
-            ends = self.stamps(np.array([-20, 0])).to_timestamp()
-            return (ends[1] - ends[0]) / 20
-        if not isinstance(self.origin, pd.DatetimeIndex):
+        if isinstance(self.step, Slots):
+            return pd.Timedelta(seconds=self.step.mean_seconds)
+        if not isinstance(self.origin, pd.DatetimeIndex | pd.PeriodIndex):
             return None
-        origin = self._on_clock(self.origin)[0]
-        if (duration := _duration(self.step)) is not None:
-            return duration
-        rough = (origin - (origin - 20 * self.step)) / 20
-        n_steps = 20 if rough > 6 * _DAY else 840  # whole weeks, for most opening hours
-        return (origin - (origin - n_steps * self.step)) / n_steps
+        if self.duration is not None:
+            return self.duration
+        for n_steps in (20, 840):  # which are whole weeks, for most opening hours
+            if isinstance(self.step, int):
+                ends = self.local_dates(np.array([-n_steps, 0]))
+            else:
+                end = pd.Timestamp(self.on_clock(self.origin).astype("M8[us]")[0])
+                ends = end - n_steps * self.step, end
+            if (spacing := (ends[1] - ends[0]) / n_steps) > 6 * DAY:
+                break
+        return spacing
 
     @property
     def skips_slots(self) -> bool:
         """Whether the steps are uneven, as over weekends."""
-        return isinstance(self.step, pd.DateOffset) and _duration(self.step) is None
+        return not isinstance(self.step, int) and self.duration is None
 
     @property
     def follows_wall_clock(self) -> bool:
-        """Days and longer steps keep their local time across a clock change; hours do not."""
-        duration = None if isinstance(self.step, int) else _duration(self.step)
-        zoned = getattr(self.origin, "tz", None) is not None
-        return zoned and (duration is None or isinstance(self.step, pd.offsets.Day))
+        """Days and uneven steps keep their local time across a clock change; hours do not."""
+        zoned = bool(self.zone) or getattr(self.origin, "tz", None) is not None
+        return zoned and (self.skips_slots or isinstance(self.step, pd.offsets.Day))
 
-    def _on_clock(self, stamps: pd.Index) -> pd.Index:
-        if self.follows_wall_clock:
-            return stamps.tz_convert(self.origin.tz).tz_localize(None)
-        return stamps
+    def __str__(self) -> str:
+        if isinstance(self.step, int):
+            parts = [f"steps of {self.step}{getattr(self.origin, 'freqstr', '')}"]
+        elif isinstance(self.step, pd.offsets.CustomBusinessDay):
+            parts = [str(self.step.weekmask)]
+        else:
+            parts = [
+                str(self.step) if isinstance(self.step, Slots) else f"freq {self.step.freqstr}"
+            ]
+        parts += [f"on the clock of {self.zone}"] * bool(self.zone)
+        parts += [f"give or take {pd.Timedelta(seconds=self.slack)}"] * bool(self.slack)
+        return ", ".join(parts + [f"written as {self.spelling}"] * bool(self.spelling))
 
-    def _span(self, first: int, last: int) -> pd.DatetimeIndex:
-        origin = self._on_clock(self.origin)[0]
-        return pd.date_range(origin + first * self.step, periods=last - first + 1, freq=self.step)
+    @property
+    def _clock(self) -> Any:
+        return (self.zone or self.origin.tz) if self.follows_wall_clock else "UTC"
+
+    def _zoned(self, dates: ndarray) -> pd.Index:
+        stamps = pd.Index(dates)
+        if not self.zone and getattr(self.origin, "tz", None) is None:
+            return stamps
+        summer = np.ones(len(dates), dtype=bool)
+        stamps = stamps.tz_localize(self._clock, summer, nonexistent="shift_forward")
+        return stamps.tz_convert(self.zone or self.origin.tz)
+
+    def _dates(self, ticks: ndarray) -> ndarray:
+        if isinstance(self.step, Slots):
+            return self.step.dates(ticks)
+        origin = self.on_clock(self.origin)
+        if self.duration is not None:
+            return origin + ticks * _exactly(self.duration, origin.dtype)
+        first = min(int(ticks.min()), 0)
+        start = pd.Timestamp(origin[0]) + first * self.step
+        span = pd.date_range(
+            start, periods=int(ticks.max()) - first + 1, freq=self.step, unit=self.origin.unit
+        )
+        return span.to_numpy()[ticks - first]
+
+    def _around(self, dates: ndarray) -> ndarray:
+        """Ticks in order, among which are the nearest to each of these dates."""
+        if isinstance(self.step, Slots):
+            return self.step.around(dates)
+        ends = np.array([dates.min(), dates.max()], "M8[s]") - self.on_clock(self.origin).astype(
+            "M8[s]"
+        )
+        spacing = self.spacing or DAY
+        first, last = (
+            (ends / SECOND) / spacing.total_seconds() * (1.2 if spacing < 6 * DAY else 1.005)
+        )
+        margin = 64 if spacing < 6 * DAY else 2
+        return np.arange(min(int(first), 0) - margin, max(int(last), 0) + margin + 1)
 
 
-def infer_grid(stamps: pd.Index, codes: ndarray, follows: ndarray) -> Grid:
-    """Find the grid of the rows ``stamps[codes]``.
-
-    ``follows`` marks the rows, from the second on, that continue the series of the row before.
-    """
-    origin = stamps[[stamps.argmax()]].rename(None)
-    before, after = codes[:-1][follows], codes[1:][follows]
-    gaps = np.diff(_ordinals(stamps)[codes])[follows]
-    usual = int(pd.Series(gaps).mode().iloc[0]) if len(gaps) else 0
-    finest = int(np.gcd.reduce(gaps)) if len(gaps) else 0
-
-    likeliest = None
-    for step, trusted in _candidate_steps(stamps, usual, finest):
-        if isinstance(step, pd.DateOffset) and not step.is_on_offset(origin[0]):
-            continue
-        grid = Grid(origin, step)
-        ticks, on_grid = grid.place(stamps)
-        if on_grid.all():
-            strides = ticks[after] - ticks[before]
-            dense = len(strides) >= _MIN_FILL * strides.sum() or (strides == 1).mean() >= 0.3
-            if trusted or dense:
-                return grid
-        elif likeliest is None or on_grid.sum() > likeliest.sum():
-            likeliest = on_grid
-
-    remedy = "Resample to a regular frequency, as in y.resample('D').mean()"
-    if not len(gaps):
-        raise ValueError(f"A series needs at least 2 dates to show its frequency. {remedy}.")
-    odd = gaps % usual != 0
-    if likeliest is not None and (likeliest[before] != likeliest[after]).any():
-        odd = likeliest[before] != likeliest[after]
-    if not odd.any():
-        raise ValueError(f"The series do not share one time grid. {remedy}, for all of them.")
-    raise ValueError(
-        f"No regular grid fits the time index: the first odd gap is from "
-        f"{stamps[before[odd.argmax()]]} to {stamps[after[odd.argmax()]]}. {remedy}."
+def _nearest_multiple(
+    dates: ndarray, origin: ndarray, step: pd.Timedelta
+) -> tuple[ndarray, ndarray]:
+    """In whole numbers, since two stamps may lie further apart than a duration can hold."""
+    exact = _exactly(step, kind := np.result_type(dates, origin))
+    kind = np.result_type(kind, exact)
+    size = exact.astype(np.int64)
+    (steps, rest), (first, phase) = (
+        np.divmod(x.astype(kind).view(np.int64), size) for x in (dates, origin)
     )
+    carry, misses = np.divmod(rest - phase + size // 2, size)
+    return steps - first + carry, (misses - size // 2).view(exact.dtype) / SECOND
 
 
-def _candidate_steps(stamps: pd.Index, usual: int, finest: int) -> Iterator[tuple[Any, bool]]:
-    """Steps to try, likeliest first, each with whether it may leave the grid mostly empty."""
-    if not isinstance(stamps, pd.DatetimeIndex | pd.TimedeltaIndex):
-        own = stamps.freq.n if isinstance(stamps, pd.PeriodIndex) else 1
-        yield from [(usual or own, True), (finest or own, finest == own and own != 1), (own, False)]
-        return
-    if stamps.freq is not None and stamps.freq.n > 0:
-        yield stamps.freq, False
-    if not usual:
-        return
-    gap = pd.Timedelta(usual, unit=stamps.unit)
-    if isinstance(stamps, pd.DatetimeIndex):
-        if len(stamps) >= 3 and (inferred := pd.infer_freq(stamps.sort_values())):
-            yield to_offset(inferred), False
-        yield from ((step, False) for step in _calendar_steps(stamps, gap))
-    yield to_offset(gap), True
-    yield to_offset(pd.Timedelta(finest, unit=stamps.unit)), False
+def _exactly(step: pd.Timedelta, like: np.dtype) -> np.timedelta64:
+    """In the unit of those stamps, if that can hold it."""
+    converted = step.asm8.astype(f"m8[{np.datetime_data(like)[0]}]")
+    return converted if converted == step.asm8 else step.asm8
 
 
-def _calendar_steps(stamps: pd.DatetimeIndex, gap: pd.Timedelta) -> Iterator[pd.DateOffset]:
-    days, last = round(gap / _DAY), stamps.max()
-    if days >= 28:
-        months = round(days / 30.44)
-        if months in (3, 12):
-            prefix = "Q" if months == 3 else "Y"
-            month = last.month_name()[:3].upper()
-            yield from (to_offset(f"{prefix}{edge}-{month}") for edge in "SE")
-        yield from (to_offset(f"{months}{name}") for name in ("MS", "ME", "BMS", "BME"))
-        if last.day <= 28:
-            yield pd.DateOffset(months=months)
-    if days == 7:
-        yield pd.offsets.Week(weekday=last.weekday())
-    if days == 1:
-        weekdays = sorted(set(stamps.weekday))
-        span = (last - stamps.min()).days
-        if weekdays[-1] < 5 and span >= 5:
-            yield pd.offsets.BusinessDay()
-        elif len(weekdays) < 7 and span >= 28:
-            yield pd.offsets.CustomBusinessDay(weekmask=[day in weekdays for day in range(7)])
-    if days >= 1:
-        yield from (pd.offsets.Day(days), pd.offsets.Day())
-
-
-def _duration(step: pd.DateOffset) -> pd.Timedelta | None:
-    if isinstance(step, pd.offsets.Day):
-        return step.n * _DAY
-    return pd.Timedelta(step) if isinstance(step, pd.offsets.Tick) else None
-
-
-def _ordinals(stamps: pd.Index) -> ndarray:
+def ordinals(stamps: pd.Index) -> ndarray:
     return stamps.to_numpy(np.int64) if _kind(stamps) == "integers" else stamps.asi8
 
 
 def _kind(stamps: pd.Index) -> str:
     if isinstance(stamps, pd.DatetimeIndex):
         return "dates" if stamps.tz is None else "dates with a time zone"
-    return "integers" if pd.api.types.is_integer_dtype(stamps) else str(stamps.dtype).split("64")[0]
+    if isinstance(stamps, pd.TimedeltaIndex):
+        return "durations"
+    return "integers" if pd.api.types.is_integer_dtype(stamps) else str(stamps.dtype)

@@ -9,7 +9,7 @@ from numpy import ndarray
 from sktime.forecasting.base import ForecastingHorizon
 from sktime.utils.validation.forecasting import check_fh
 
-from skdelta.frames.grid import Grid
+from skdelta.frames.schema import Rows, Schema
 from skdelta.rules import MAX_LENGTH
 
 
@@ -23,15 +23,25 @@ def as_horizon(fh: Any) -> ForecastingHorizon:
     return horizon
 
 
-def steps_ahead(fh: ForecastingHorizon, grid: Grid, stops: ndarray) -> ndarray:
-    """(B, len(fh)): how far ahead, from 1, each wanted row lies for series ending at ``stops``."""
-    values = fh.to_pandas()
+def steps_ahead(fh: ForecastingHorizon, schema: Schema, origins: Rows) -> ndarray:
+    """(B, len(fh)): how far ahead, from 1, each wanted row lies."""
+    values, (series, stops) = fh.to_pandas(), origins
     if _counts_steps(fh):
         return np.broadcast_to(values.to_numpy(np.int64), (len(stops), len(values)))
-    if not fh.is_relative:
-        return _checked(grid.ticks(values) - stops[:, None] + 1)
-    ends = grid.stamps(stops - 1)
-    return _checked(np.stack([grid.ticks(ends + delay) - stops + 1 for delay in values], axis=1))
+    if fh.is_relative:
+        ends = schema.stamps(series, stops - 1)
+        ticks = np.stack([schema.ticks(series, ends + delay) for delay in values], axis=1)
+    elif schema.anchors is None:
+        ticks = schema.grid.ticks(values)
+    else:
+        wanted = values[np.tile(np.arange(len(values)), len(series))]
+        ticks = schema.ticks(series.repeat(len(values)), wanted).reshape(len(series), -1)
+    return _checked(ticks - stops[:, None] + 1)
+
+
+def true_stamps(fh: ForecastingHorizon, schema: Schema) -> pd.Index | None:
+    """Those of an absolute horizon, where they may differ from the calendar's nominal ones."""
+    return fh.to_pandas() if schema.grid.slack and not fh.is_relative else None
 
 
 def _counts_steps(fh: ForecastingHorizon) -> bool:

@@ -1,5 +1,7 @@
 """The labels of the user's frames, and the way between those frames and a ``Panel``."""
 
+import warnings
+from skdelta.frames.recurring import stray_stamp
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -8,10 +10,13 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from skdelta.frames.cleaning import check_unique_columns, series_codes
+from skdelta.frames.cleaning import check_unique_columns
 from skdelta.frames.covariates import Covariate, per_feature
-from skdelta.frames.grid import Grid, infer_grid
+from skdelta.frames.grid import DAY, Grid
+from skdelta.frames.inference import NoCalendarError, Stamps, infer_grid
 from skdelta.frames.panel import Panel
+from skdelta.frames.tables import warn_of_lookalikes
+from skdelta.frames.time_index import resampling, series_codes
 
 MAX_ABSENT_ROWS = 5_000_000  # or ten for each row that is present, whichever is more
 
@@ -30,13 +35,25 @@ class Schema:
     columns: pd.Index
     grid: Grid
     covariates: tuple[Covariate, ...]
+    anchors: ndarray | None = None  # (S,) how much later than the grid each series is dated
+    latest: pd.Index | None = None  # the last stamp given, if it may be off its slot
 
     @classmethod
     def describe(
-        cls, y: pd.DataFrame, X: pd.DataFrame | None, past_covariates: Sequence[Hashable]
+        cls,
+        y: pd.DataFrame,
+        X: pd.DataFrame | None,
+        past_covariates: Sequence[Hashable],
+        date_format: str | None = None,
     ) -> "Schema":
         series, keys = _series_and_keys(y.index)
-        grid = infer_grid(*_stamps_and_codes(y.index), series[1:] == series[:-1])
+        try:
+            grid, anchors = infer_grid(Stamps(*_stamps_and_codes(y.index), series))
+        except NoCalendarError as error:
+            remedy = resampling("y", y.index.nlevels, error.step, date_format)
+            raise ValueError(f"{error} Resample it, and any X alike: {remedy}") from None
+        _check_names(keys)
+        _check_strays(y.index, grid, anchors)
         names = [] if X is None else list(X.columns)
         if unknown := [name for name in past_covariates if name not in names]:
             raise ValueError(f"past_covariates names {unknown}, but the columns of X are {names}.")
@@ -47,7 +64,9 @@ class Schema:
             covariates = tuple(
                 Covariate.describe(X[n], series, n in past_covariates) for n in names
             )
-        return cls(keys, tuple(y.index.names), y.columns, grid, covariates)
+        return cls(
+            keys, tuple(y.index.names), y.columns, grid, covariates, anchors, _latest(y.index, grid)
+        )
 
     @property
     def n_series(self) -> int:
@@ -55,29 +74,85 @@ class Schema:
 
     def including(self, index: pd.Index) -> "Schema":
         """This schema, with any new series of the index at the end."""
-        keys = self._keys_of(index, "y")[1]
-        if self.keys is None or keys is None or keys.isin(self.keys).all():
-            return self
-        return replace(self, keys=self.keys.append(keys[~keys.isin(self.keys)]))
+        series, keys = self._keys_of(index, "y")
+        schema = replace(self, latest=_latest(index, self.grid))
+        if self.keys is None or keys is None or not (is_new := ~keys.isin(self.keys)).any():
+            return schema
+        _check_names(joined := self.keys.append(keys[is_new]))
+        anchors = self.anchors
+        if (
+            anchors is None
+            and (self.grid.spacing or DAY) > 6 * DAY
+            and index.levels[-1].dtype.kind == "M"
+        ):
+            anchors = np.zeros(self.n_series, f"m8[{self.grid.origin.unit}]")
+        if anchors is not None:
+            firsts = index.get_level_values(-1)[np.flatnonzero(np.diff(series, prepend=-1))]
+            late = pd.to_timedelta(self.grid.nearest(firsts[is_new])[1], "s")
+            anchors = np.concatenate([anchors, late.to_numpy().astype(anchors.dtype)])
+            anchors = anchors if anchors.any() else None
+        return replace(schema, keys=joined, anchors=anchors)
 
     def locate(self, index: pd.Index, name: str) -> Rows:
         series, keys = self._keys_of(index, name)
         if self.keys is not None:
             series = self.keys.get_indexer(keys)[series]
         stamps, codes = _stamps_and_codes(index)
-        return Rows(series, self.grid.ticks(stamps)[codes])
+        if self.anchors is None:
+            ticks = self.grid.ticks(stamps)[codes]
+        else:
+            ticks, known = np.zeros(len(series), np.int64), series >= 0
+            ticks[known] = self.ticks(series[known], stamps[codes[known]])
+        if self.grid.slack:
+            shared = (np.diff(ticks) == 0) & (np.diff(series) == 0) & (series[1:] >= 0)
+            if shared.any():
+                raise ValueError(
+                    f"{name} has two rows for one slot of its calendar ({self.grid}): "
+                    f"{index[shared.argmax()]} and {index[shared.argmax() + 1]}. Drop one of them."
+                )
+        return Rows(series, ticks)
 
-    def index(self, series: ndarray, ticks: ndarray) -> pd.Index:
-        """The inverse of ``locate``."""
+    def ticks(self, series: ndarray, stamps: pd.Index) -> ndarray:
+        return self.grid.ticks(stamps, None if self.anchors is None else self.anchors[series])
+
+    def stamps(self, series: ndarray, ticks: ndarray) -> pd.Index:
+        return self.grid.stamps(ticks, None if self.anchors is None else self.anchors[series])
+
+    def index(self, series: ndarray, ticks: ndarray, given: pd.Index | None = None) -> pd.Index:
+        """The inverse of ``locate``. ``given`` are each series' stamps, in place of the nominal."""
         if self.keys is None:
-            return self.grid.stamps(ticks).rename(self.index_names[0])
-        codes, distinct = pd.factorize(ticks, sort=True)
+            stamps = self.grid.stamps(ticks) if given is None else given
+            return stamps.rename(self.index_names[0])
+        if given is not None:
+            codes, stamps = np.arange(len(ticks)) % len(given), given
+        elif self.anchors is None:
+            codes, distinct = pd.factorize(ticks, sort=True)
+            stamps = self.grid.stamps(distinct)
+        else:
+            codes, stamps = pd.factorize(self.stamps(series, ticks), sort=True)
         keys = pd.MultiIndex.from_arrays([self.keys]) if self.keys.nlevels == 1 else self.keys
         return pd.MultiIndex(
-            levels=[*keys.levels, self.grid.stamps(distinct)],
+            levels=[*keys.levels, stamps],
             codes=[*(level[series] for level in keys.codes), codes],
             names=self.index_names,
             verify_integrity=False,
+        )
+
+    def cutoff(self, stops: ndarray) -> pd.Index:
+        """The latest time point of any series."""
+        series = (
+            np.flatnonzero(stops >= stops.max() - 1)
+            if self.anchors is not None
+            else np.array([stops.argmax()])
+        )
+        ends = self.stamps(series, stops[series] - 1)
+        if self.latest is not None and self.grid.nearest(self.latest)[0] == stops.max() - 1:
+            ends = self.latest
+        return (ends if len(ends) == 1 else ends[[ends.argmax()]]).rename(self.index_names[-1])
+
+    def describe_calendar(self) -> str:
+        return str(self.grid) + ", with each series on dates of its own" * (
+            self.anchors is not None
         )
 
     def name(self, series: int) -> str:
@@ -215,3 +290,28 @@ def _stamps_and_codes(index: pd.Index) -> tuple[pd.Index, ndarray]:
     stamps, codes = index.levels[-1], index.codes[-1]
     used = np.bincount(codes, minlength=len(stamps)) > 0
     return (stamps, codes) if used.all() else (stamps[used], (np.cumsum(used) - 1)[codes])
+
+
+def _latest(index: pd.Index, grid: Grid) -> pd.Index | None:
+    if not grid.slack:
+        return None
+    stamps = _stamps_and_codes(index)[0]
+    return stamps[[stamps.argmax()]]
+
+
+def _check_names(keys: pd.Index | None) -> None:
+    for level in range(0 if keys is None else keys.nlevels):
+        if (names := keys.unique(level)).dtype.kind in "OU":  # type: ignore[union-attr]
+            warn_of_lookalikes(names, "series names")
+
+
+def _check_strays(index: pd.Index, grid: Grid, anchors: ndarray | None) -> None:
+    stamps = _stamps_and_codes(index)[0]
+    if not isinstance(stamps, pd.DatetimeIndex) or anchors is not None or grid.zone or grid.slack:
+        return
+    is_long = (stamps.max().date() - stamps.min().date()).days >= 28
+    if (grid.spacing or DAY) < 4 * DAY and stamps.freq is None and is_long and (stray := stray_stamp(stamps)):
+        warnings.warn(
+            f"Few rows fall on the weekday or hour of {stray}, yet they make it part of the calendar ({grid}), so it will be forecast. Drop those rows if it is normally closed.",
+            stacklevel=2,
+        )

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from skdelta.frames.cleaning import tidy_index
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows, Schema
+from skdelta.frames.time_index import tidy_index
 from skdelta.tokens.codec import Codec
 
 _REMEDY = "For other data, use encode and decode, which carry the start values."

@@ -10,9 +10,9 @@ from numpy import ndarray
 from skdelta.frames.calendar import Calendar
 from skdelta.frames.panel import Panel
 from skdelta.networks.base import Layout
-from skdelta.windows.effects import Effects
 from skdelta.windows.outliers import before_launch, find_wild
 from skdelta.windows.scaling import Scales
+from skdelta.windows.year import Year
 
 _STEPS_AT_ONCE = 75_000  # with more, the network's buffers cost time to allocate
 
@@ -68,7 +68,8 @@ class Windows:
 class WindowSource:
     panel: Panel  # scaled
     scales: Scales
-    effects: Effects | None
+    driven: Panel | None  # the covariates' effect in each row
+    year: Year | None
     calendar: Calendar
     layout: Layout
 
@@ -98,7 +99,8 @@ class WindowSource:
             ticks -= calendar.clock_change(origin, ticks)
             np.minimum(ticks[:, :n_past], origin - 1, out=ticks[:, :n_past])
         columns = origins.column[:, None] + np.arange(layout.n_columns)
-        values, covariates = self.panel.take(series, ticks, columns if self.n_groups > 1 else None)
+        which = columns if self.n_groups > 1 else None
+        values, covariates = self.panel.take(series, ticks, which)
         if known_until is not None:
             values[:, n_past:][ticks[:, n_past:] >= known_until[:, None]] = np.nan
         covariates[:, n_past:, list(layout.past_features)] = np.nan
@@ -107,11 +109,13 @@ class WindowSource:
         effect, excess = np.zeros(values.shape, np.float32), np.zeros(columns.shape)
         if layout.adjusted:
             _hide_before_launch(past, zero, layout.sp)
-            if self.effects is not None:
-                slots = calendar.year_slots
-                slots = ticks if slots is None else calendar.at(slots, ticks)
-                effect = self.effects.at(series, ticks, columns, covariates, slots)
-                values -= effect
+            if self.driven is not None:
+                driven = self.driven.take(series, ticks, which)[0]
+                np.copyto(effect, driven, where=~np.isnan(driven))
+            if self.year is not None and calendar.year_slots is not None:
+                slots = calendar.at(calendar.year_slots, ticks)[..., None]
+                effect += self.year.at(series[..., None], ticks[..., None], columns[:, None], slots)
+            values -= effect
             excess = _repair(past, self.scales.wild_limit[series, columns], layout.sp)
 
         near, dates = np.s_[:, layout.memory :], None

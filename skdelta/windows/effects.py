@@ -16,6 +16,8 @@ from skdelta.windows.pooling import Consensus, regress
 from skdelta.windows.year import SharedYear, Year
 
 _BENDS_FROM = 200  # rows
+_MOST_BENT = 8
+MEMORY = 24  # steps over which a covariate may go on acting
 _SEASONS = 3  # on each side of a row, whose mean it is compared with
 
 
@@ -24,36 +26,48 @@ class Response:
     """The form of the covariates' effects, and what a panel's series agree on."""
 
     straight: ndarray  # which features are known ahead
-    bent: ndarray  # which of them may change slope at their mean and a deviation to each side
+    bent: ndarray  # which of them vary freely, and have the data for more than a slope
+    sp: int
+    by_phase: bool  # whether those slopes may change over the season
     consensus: Consensus | None = None
 
     @classmethod
-    def choose(cls, covariates: Sequence[Covariate], n_rows: int) -> "Response":
+    def choose(cls, covariates: Sequence[Covariate], panel: Panel, sp: int) -> "Response":
         is_known = per_feature(covariates, "role") == "future"
-        bends = is_known & per_feature(covariates, "scaled_by_series").astype(bool)
-        return cls(np.flatnonzero(is_known), np.flatnonzero(bends & (n_rows >= _BENDS_FROM)))
+        is_free = is_known & per_feature(covariates, "scaled_by_series").astype(bool)
+        n_rows = len(panel.values)
+        bent = np.flatnonzero(is_free)[:_MOST_BENT] if n_rows >= _BENDS_FROM else np.zeros(0, int)
+        return cls(np.flatnonzero(is_known), bent, sp, sp >= 12 and n_rows >= 50 * sp)
 
-    def terms(self, covariates: ndarray) -> ndarray:
-        """(..., C) to (..., F). A missing value counts as the mean."""
-        features = np.moveaxis(np.where(np.isnan(covariates), 0, covariates), -1, 0)
-        bent = features[self.bent]  # numpy is slow along a short last axis
-        hinges = (np.maximum(x, 0) for x in (bent, bent - 1, -1 - bent))
-        return np.moveaxis(np.concatenate([features[self.straight], *hinges]), 0, -1)
+    def terms(self, covariates: ndarray, first: int) -> ndarray:
+        """(rows, F) for one series' covariates from its first tick. NaN counts as the mean."""
+        straight, now = np.nan_to_num(covariates[:, self.straight]), covariates[:, self.bent]
+        if not len(self.bent):
+            return straight
+        lately = _trailing_mean(now, MEMORY if self.by_phase else 3)
+        both = np.hstack([np.nan_to_num(now), lately])
+        hinges = [np.maximum(x, 0) for x in (both, both - 1, -1 - both)]
+        terms = [straight, lately, *hinges]
+        if self.by_phase:
+            turn = np.exp(2j * np.pi * (first + np.arange(len(now))) / self.sp)[:, None]
+            waves = turn.real, turn.imag, (turn**2).real, (turn**2).imag
+            terms += [wave * x[:, : len(self.bent)] for wave in waves for x in (both, hinges[0])]
+        return np.hstack(terms)
 
-    def fit(self, panel: Panel, sp: int) -> tuple[ndarray, "Response"]:
+    def fit(self, panel: Panel) -> tuple[ndarray, "Response"]:
         """Slopes (S, D, F), and this response with its consensus."""
         shape = panel.n_series, panel.values.shape[1], -1
         if not len(self.straight):
             return np.zeros((*shape[:2], 0)), self
-        slopes, consensus = regress(self._problems(panel, sp), self.consensus)
+        slopes, consensus = regress(self._problems(panel), self.consensus)
         return slopes.reshape(shape), replace(self, consensus=consensus)
 
     def explained(self, panel: Panel, slopes: ndarray) -> ndarray:
         """(rows, D)."""
         effect = np.zeros(panel.values.shape)
-        for offset, length, own in zip(panel.offsets, panel.lengths, slopes, strict=True):
-            rows = np.s_[offset : offset + length]
-            effect[rows] = self.terms(panel.covariates[rows]) @ own.T
+        if len(self.straight):
+            for own, (rows, terms) in zip(slopes, self._by_series(panel), strict=True):
+                effect[rows] = terms @ own.T
         return effect
 
     def is_unusual(self, panel: Panel) -> ndarray:
@@ -62,11 +76,15 @@ class Response:
         distances = np.abs(known - panel.repeat(panel.mean(known)[0]))
         return np.asarray((distances > 3 * panel.repeat(panel.mean(distances)[0])).any(axis=1))
 
-    def _problems(self, panel: Panel, sp: int) -> Iterator[tuple[ndarray, ndarray]]:
-        for offset, length in zip(panel.offsets, panel.lengths, strict=True):
-            terms = self.terms(panel.covariates[offset : offset + length])
-            for column in panel.values[offset : offset + length].T:
-                both = _against_nearby_seasons(np.column_stack([terms, column]), sp)
+    def _by_series(self, panel: Panel) -> Iterator[tuple[slice, ndarray]]:
+        for offset, length, first in zip(panel.offsets, panel.lengths, panel.starts, strict=True):
+            rows = np.s_[offset : offset + length]
+            yield rows, self.terms(panel.covariates[rows], first)
+
+    def _problems(self, panel: Panel) -> Iterator[tuple[ndarray, ndarray]]:
+        for rows, terms in self._by_series(panel):
+            for column in panel.values[rows].T:
+                both = _against_nearby_seasons(np.column_stack([terms, column]), self.sp)
                 yield both[:, :-1], both[:, -1]
 
 
@@ -88,15 +106,11 @@ class Effects:
     def shared(self) -> SharedEffects:
         return SharedEffects(self.response, None if self.year is None else self.year.shared)
 
-    def at(
-        self, series: ndarray, ticks: ndarray, columns: ndarray, covariates: ndarray, slots: ndarray
-    ) -> ndarray:
-        """(B, T, D) for series (B, 1), ticks and slots of the year (B, T), and columns (B, D)."""
-        effect = self.response.terms(covariates) @ self.slopes[series, columns].mT
-        if self.year is not None:
-            ticks, slots = ticks[..., None], slots[..., None]
-            effect += self.year.at(series[..., None], ticks, columns[:, None], slots)
-        return effect
+    def of_covariates(self, panel: Panel) -> Panel | None:
+        if not self.slopes.any():
+            return None
+        effect = self.response.explained(panel, self.slopes).astype(np.float32)
+        return replace(panel, values=effect, covariates=panel.covariates[:, :0])
 
     def including(self, new: "Effects | None", panel: Panel) -> "Effects":
         """These effects, then those of the panel's series, which are new."""
@@ -119,3 +133,11 @@ def _against_nearby_seasons(rows: ndarray, sp: int) -> ndarray:
             total[here] += rows[there]
             count[here] += seen[there]
     return rows - total / np.where(seen & (count > 0), count, np.nan)
+
+
+def _trailing_mean(rows: ndarray, width: int) -> ndarray:
+    seen = ~np.isnan(rows)
+    total, count = (np.cumsum(x, axis=0, dtype=np.float64) for x in (np.where(seen, rows, 0), seen))
+    for x in (total, count):
+        x[width:] -= x[:-width].copy()
+    return total / np.maximum(count, 1)

@@ -27,7 +27,7 @@ def measure(
 ) -> tuple[Scales, Effects | None, ndarray]:
     """Scales, effects if there are any, and growth. With ``shared``, each series stands alone."""
     sp, covariates = layout.sp, schema.covariates if layout.adjusted else ()
-    response = shared.response if shared else Response.choose(covariates, len(panel.values))
+    response = shared.response if shared else Response.choose(covariates, panel, sp)
     tame = _tamed(panel, sp, response.is_unusual(panel)) if layout.adjusted else panel
     scales = Scales.measure(tame, schema.covariates, _logged(schema, tame, sp, log_scale, response))
     rest, effects = scales.apply(tame), None
@@ -65,7 +65,7 @@ def _logged(
     for i, where in enumerate((np.zeros_like(logged), logged) if len(response.straight) else ()):
         scales = Scales.measure(panel, schema.covariates, where)
         scaled = scales.apply(panel)
-        effect = response.explained(scaled, response.fit(scaled, sp)[0])
+        effect = response.explained(scaled, response.fit(scaled)[0])
         rests[i] = rests[i] - effect * panel.repeat(scales.spread)
     return logged & prefers_log(panel, logs, rests[0], rests[1], sp)
 
@@ -80,13 +80,13 @@ def _explain(
 ) -> tuple[Panel, Effects | None]:
     """What is left of the scaled panel without its effects, and those."""
     sp, rest, year = layout.sp, whole, None
-    slopes, fitted = response.fit(tame, sp)
+    slopes, fitted = response.fit(tame)
     if len(response.straight):
         rest = replace(whole, values=whole.values - response.explained(whole, slopes))
         # A wild value that a covariate excused, and did not explain.
         if (hidden := np.isnan(_tamed(rest, sp).values) & ~np.isnan(tame.values)).any():
             slopes, fitted = response.fit(
-                replace(tame, values=np.where(hidden, np.nan, tame.values)), sp
+                replace(tame, values=np.where(hidden, np.nan, tame.values))
             )
             rest = replace(whole, values=whole.values - response.explained(whole, slopes))
     if layout.year and (shared is None or shared.year is not None):

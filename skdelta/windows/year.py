@@ -75,9 +75,14 @@ class Year:
 
     def at(self, series: ndarray, ticks: ndarray, columns: ndarray, slots: ndarray) -> ndarray:
         """The effect at each (series, tick, column), whose slots of the year are given."""
-        (rows, inside), (n_columns, n_slots) = self.hindsight.rows(series, ticks), self.table.shape[1:]
+        (rows, inside), (n_columns, n_slots) = (
+            self.hindsight.rows(series, ticks),
+            self.table.shape[1:],
+        )
         hindsight = self.hindsight.values.take(rows * n_columns + columns)
-        return self.table.take((series * n_columns + columns) * n_slots + slots) + inside * hindsight
+        return (
+            self.table.take((series * n_columns + columns) * n_slots + slots) + inside * hindsight
+        )
 
     def including(self, new: "Year | None", panel: Panel) -> "Year":
         """This year, then that of the panel's series, which are new."""

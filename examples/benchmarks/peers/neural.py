@@ -21,18 +21,16 @@ _DATES = ["day_sin", "day_cos", "week_sin", "week_cos"]
 
 
 def competition(name: str, data: Competition, seed: int) -> Scores:
-    """The hold-out chooses the number of steps, and then a new fit has all the rows."""
+    """It trains for all its steps on all the rows: stopping early made it worse on these data."""
     is_short = min(map(len, data.train)) < _CONTEXT
     settings = {"h": data.horizon, "input_size": _CONTEXT, "random_seed": seed}
     if is_short:
         settings |= {"input_size": 2 * data.horizon, "start_padding_enabled": True}
-    frame = long_frame(data.train)
-    (_, n_steps), stopping = timed(_fit_to_best, name, frame, 1, data.n_validation, settings)
-    peer = _peer(name, 1, settings | {"max_steps": n_steps})
-    refit = timed(peer.fit, frame)[1]
+    peer = _peer(name, 1, settings | {"max_steps": _STOPPING["max_steps"]})
+    fit = timed(peer.fit, long_frame(data.train))[1]
     forecast, predict = timed(peer.predict)
     quantiles = forecast.iloc[:, 2:].to_numpy().reshape(*data.test.shape, -1)
-    return competition_scores(data, quantiles) | {"fit, s": stopping + refit, "predict, s": predict}
+    return competition_scores(data, quantiles) | {"fit, s": fit, "predict, s": predict}
 
 
 def rolling(name: str, data: Rolling, seed: int) -> Scores:
@@ -40,7 +38,7 @@ def rolling(name: str, data: Rolling, seed: int) -> Scores:
     if name != "PatchTST":  # which takes no covariates
         settings["futr_exog_list"] = _DATES
     frame = _with_dates(data.before(np.array([data.n_seen]), data.n_seen))
-    (peer, _), fit = timed(_fit_to_best, name, frame, "h", data.n_seen - data.n_train, settings)
+    peer, fit = timed(_fit_to_best, name, frame, "h", data.n_seen - data.n_train, settings)
     future = data.before(data.origins + data.horizon, data.horizon).drop(columns="y")
     forecast = peer.predict(
         _with_dates(data.before(data.origins, _CONTEXT)), futr_df=_with_dates(future)
@@ -65,8 +63,8 @@ def _peer(name: str, freq: str | int, settings: dict[str, Any]) -> Any:
 
 def _fit_to_best(
     name: str, frame: pd.DataFrame, freq: str | int, n_validation: int, settings: dict[str, Any]
-) -> tuple[Any, int]:
-    """A peer with its best weights, which early stopping alone does not restore, and their step."""
+) -> Any:
+    """A peer with its best weights, which early stopping alone does not restore."""
     from pytorch_lightning import Callback
 
     best: dict[str, Any] = {"loss": math.inf}
@@ -75,14 +73,13 @@ def _fit_to_best(
         def on_validation_end(self, trainer: Any, model: Any) -> None:
             loss = float(trainer.callback_metrics.get("ptl/val_loss", math.inf))
             if trainer.global_step and loss < best["loss"]:
-                weights = deepcopy(model.state_dict())
-                best.update(loss=loss, step=trainer.global_step, weights=weights)
+                best.update(loss=loss, weights=deepcopy(model.state_dict()))
 
     peer = _peer(name, freq, settings | _STOPPING)
     peer.models_init[0].trainer_kwargs.setdefault("callbacks", []).append(KeepBest())
     peer.fit(frame, val_size=n_validation, use_init_models=True)
     peer.models[0].load_state_dict(best["weights"])
-    return peer, best["step"]
+    return peer
 
 
 def _with_dates(frame: pd.DataFrame) -> pd.DataFrame:

@@ -68,7 +68,7 @@ def test_what_cannot_be_tidied_names_the_remedy(cls):
     with pytest.raises(ValueError, match="repeated.*2021-01-04.*groupby"):
         forecast(cls, pd.concat([y, y[3:4]]))
     with pytest.raises(TypeError, match="pd.to_datetime"):
-        forecast(cls, y.set_axis(y.index.strftime("%d/%m/%Y")))
+        forecast(cls, y.set_axis(y.index.strftime("day %j of %Y")))
     with pytest.raises(ValueError, match="'1,0.*thousands="):
         forecast(cls, (100 * y).map("{:,.0f}".format))
 

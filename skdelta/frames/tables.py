@@ -1,0 +1,88 @@
+"""What spreadsheets and long tables bring along with the data."""
+
+import re
+import unicodedata
+import warnings
+from collections.abc import Hashable, Iterable
+from itertools import combinations
+
+import pandas as pd
+from pandas.api.types import is_float_dtype, is_numeric_dtype
+
+from skdelta.frames.time_index import Data, holds_dates, is_unlabelled
+
+
+def without_blanks(data: Data) -> Data:
+    """Without wholly empty rows, and empty columns that have no name."""
+    if isinstance(data, pd.DataFrame):
+        unnamed = [x for x in data.columns if re.fullmatch(r"Unnamed: \d+|\s*", str(x))]
+        if empty := [x for x in unnamed if data[[x]].isna().all(axis=None)]:
+            data = data.drop(columns=empty)
+    if (unlabelled := is_unlabelled(data.index)).any():
+        data = data[~(unlabelled & pd.DataFrame(data).isna().all(axis=1).to_numpy())]
+    return data
+
+
+def check_not_long(y: pd.DataFrame) -> None:
+    """A frame with its dates, or the names of its series, among the columns."""
+    if y.index.nlevels > 1 or y.columns.has_duplicates or y.shape[1] < 2:
+        return
+    labels = [x for x in y.columns if not is_float_dtype(y[x])]
+    if holds_dates(y.index[:200].dropna().unique()):
+        if y.index.is_unique:
+            return
+        keys = _keys(y, labels, pd.Series(y.index, y.index))
+        order = [*range(1, len(keys) + 1), 0]
+        remedy = f"y.set_index({keys}, append=True).reorder_levels({order})"
+        if not keys:
+            return
+    else:
+        dated = [x for x in labels if holds_dates(pd.Index(y[x].dropna().unique()))]
+        if not dated:
+            return
+        keys = _keys(y, [x for x in labels if x != dated[0]], y[dated[0]])
+        remedy = f"y.set_index({[*keys, dated[0]]})"
+    raise TypeError(
+        "y is a long table, with dates or the names of its series in columns, not in the index, "
+        f"where they are read as categorical or other values to forecast. Move them: y = {remedy}"
+    )
+
+
+def _keys(y: pd.DataFrame, labels: list[Hashable], dates: pd.Series) -> list[Hashable]:
+    """The columns of text, and the fewest of whole numbers, that tell each date's rows apart."""
+    words = [x for x in labels if not is_numeric_dtype(y[x]) and not _is_numeric_text(y[x])]
+    numbers = sorted((x for x in labels if is_numeric_dtype(y[x])), key=lambda x: y[x].nunique())[
+        :6
+    ]
+    for extra in (x for n in range(3) for x in combinations(numbers, n)):
+        keys = [x for x in y.columns if x in (*words, *extra)]
+        is_unique = not pd.MultiIndex.from_arrays([*(y[x] for x in keys), dates]).has_duplicates
+        # Values may tell rows apart too, but they do not come back date after date.
+        if (
+            is_unique
+            and len(keys) < y.shape[1] - 1 + (dates.name not in y)
+            and all(3 * y[x].nunique() <= len(y) for x in extra)
+        ):
+            return keys
+    return words
+
+
+def _is_numeric_text(column: pd.Series) -> bool:
+    return bool(column.head(50).astype(str).str.fullmatch(r"[-+$€£ ]*[\d.,' ]+").mean() > 0.5)
+
+
+def warn_of_lookalikes(labels: Iterable[Hashable], what: str) -> None:
+    seen: dict[str, str] = {}
+    for label in (x for x in labels if isinstance(x, str)):
+        twin = seen.setdefault(unicodedata.normalize("NFKC", label).strip().casefold(), label)
+        if twin != label:
+            shown = [
+                ascii(x) if twin.strip().lower() != label.strip().lower() else repr(x)
+                for x in (twin, label)
+            ]
+            warnings.warn(
+                f"The {what} {shown[0]} and {shown[1]} differ only in case, outer spaces or "
+                "Unicode form, and are kept apart. If they are one, spell them alike.",
+                stacklevel=2,
+            )
+            return
