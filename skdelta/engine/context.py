@@ -1,6 +1,7 @@
 """The user's series as a forecaster holds them: labels, scales and values."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,9 @@ from skdelta.windows.measuring import measure
 from skdelta.windows.outliers import from_launch
 from skdelta.windows.scaling import Scales
 
+SAVED_IN_SAMPLE = 730  # rows
+_MOST_PARTS = 64
+
 
 @dataclass(frozen=True, eq=False)
 class Context:
@@ -26,6 +30,11 @@ class Context:
     stretch: ndarray  # (S, D, I) factors on the model's intervals, learnt from updates
     unscored_from: ndarray  # (S,) neither these factors nor the weights have seen this tick
     effects: Effects | None = None
+    # Only in-sample forecasts read these, so they stay out of the way of updates.
+    older: tuple[Panel, ...] = ()  # rows that were trimmed off; later parts hold the later news
+    recalls_from: ndarray | None = (
+        None  # (S,) saving has dropped what precedes these ticks' context
+    )
 
     @classmethod
     def measure(
@@ -59,19 +68,59 @@ class Context:
         else:
             new = Context.measure(schema, added, layout, log_scale, effects.shared)
             effects = effects.including(new.effects, added)
-        by_series = {
+        by_series: dict[str, Any] = {
             name: np.concatenate([getattr(known, name), getattr(new, name)])
             for name in ("growth", "stretch", "unscored_from")
         }
-        return Context(
-            schema, panel, self.scales.including(new.scales), effects=effects, **by_series
+        scales = self.scales.including(new.scales)
+        return replace(
+            self, schema=schema, panel=panel, scales=scales, effects=effects, **by_series
         )
 
     def trimmed(self, layout: Layout) -> "Context":
         scales = replace(self.scales, non_negative=self.scales.non_negative & ~self._negative())
-        n_kept = layout.n_kept + MEMORY * (self.effects is not None)
-        effects = self.effects and self.effects.tail(n_kept)
-        return replace(self, panel=self.panel.tail(n_kept), scales=scales, effects=effects)
+        context, n_kept = replace(self, scales=scales), self._n_kept(layout)
+        if self.panel.lengths.max() <= n_kept:
+            return context
+        older = (
+            (*self.older, self.panel) if len(self.older) < _MOST_PARTS else (self.whole().panel,)
+        )
+        return replace(context, panel=self.panel.tail(n_kept), older=older)
+
+    def whole(self) -> "Context":
+        """With all the rows that it still has."""
+        if not self.older:
+            return self
+        starts = self.panel.starts.copy()
+        for part in self.older:
+            starts[: part.n_series] = np.minimum(starts[: part.n_series], part.starts)
+        panel = Panel.blank(
+            starts, self.panel.stops, self.panel.values.shape[1], self.panel.covariates.shape[1]
+        )
+        for part in (*self.older, self.panel):
+            panel.lay(part)
+        return replace(self, panel=panel, older=())
+
+    def bounded(self, layout: Layout) -> "Context":
+        """What is saved: enough for in-sample forecasts of each series' latest rows."""
+        whole, length = self.whole(), self._n_kept(layout) + SAVED_IN_SAMPLE
+        if not (is_cut := whole.panel.lengths > length).any():
+            return whole
+        recalls_from = np.where(is_cut, whole.panel.stops - SAVED_IN_SAMPLE, self.recalled())
+        effects = self.effects and self.effects.tail(length)
+        return replace(
+            whole, panel=whole.panel.tail(length), effects=effects, recalls_from=recalls_from
+        )
+
+    def recalled(self) -> ndarray:
+        """(S,): the first tick that an in-sample forecast can be made of."""
+        ticks = np.full(self.panel.n_series, np.iinfo(np.int64).min)
+        if self.recalls_from is not None:
+            ticks[: len(self.recalls_from)] = self.recalls_from
+        return ticks
+
+    def _n_kept(self, layout: Layout) -> int:
+        return layout.n_kept + MEMORY * (self.effects is not None)
 
     def stays_non_negative(self, series: ndarray, ticks: ndarray) -> ndarray:
         """(B, D): whether no value before each tick was negative."""

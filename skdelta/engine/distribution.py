@@ -15,7 +15,9 @@ _NODES = np.linspace(-6, 6, 481)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 
-def quantile(knots: ndarray, floor: ndarray, ceiling: float, level: ndarray | float) -> ndarray:
+def quantile(
+    knots: ndarray, floor: ndarray | float, ceiling: float, level: ndarray | float
+) -> ndarray:
     """The quantile at any level, from knots (..., Q) at ``LEVELS``.
 
     Linear in the normal score between knots and beyond them, so a normal comes out exactly, and

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from skdelta.engine.dependence import fit_shares
 from skdelta.engine.model import Model
 from skdelta.training.calibration import Hindcast, calibrate, transfer_stretch
 from skdelta.training.optimizer import set_weights
@@ -32,4 +33,5 @@ def calibrated(
     if not torch.equal(unaware, final):
         after = forecast(final, origins.pick(some))
         factors = transfer_stretch(factors, held_out.quantiles[some], after.quantiles)
-    return replace(model, stretch=factors, tilt=tilt)
+    shares = fit_shares(held_out, model.layout.sp, model.growth, sampler.n_trials)
+    return replace(model, stretch=factors, tilt=tilt, dependence=shares)

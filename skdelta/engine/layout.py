@@ -32,7 +32,7 @@ def choose_layout(
     needs: Needs,
     schema: Schema,
     panel: Panel,
-    asked: int | None,
+    asked: int,
     pretrained: Model | None,
 ) -> tuple[Layout, tuple[int, ...]]:
     """The layout for forecasts ``asked`` steps ahead, and the periods beside the main one."""
@@ -98,7 +98,8 @@ def _offered(
     sp, year = periods[0], steps_in_year(schema.grid) or 0
     reads_dates = bool(given.calendar) and (given.sp is None or periods != (1,))
     natural = natural_periods(schema.grid)[:3] if reads_dates else []
-    offered = dict.fromkeys([*periods[1:], *(x for x in natural if sp % x), week_length(sp) or sp])
+    guessed = [] if natural else [week_length(sp) or sp]
+    offered = dict.fromkeys([*periods[1:], *(x for x in natural if sp % x), *guessed])
     others = tuple(x for x in offered if x != sp and x < 0.9 * longest)[:N_OTHER_PERIODS]
     return others, year * (reads_dates and sp < 0.9 * year and longest > 1.1 * year)
 

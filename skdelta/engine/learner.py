@@ -116,9 +116,10 @@ class Learner(SharedParameters):
         adjusted = bool(self.seasonal_framing) and (
             pretrained is None or pretrained.layout.adjusted
         )
-        panel = from_launch(schema.read(y, X)) if adjusted else schema.read(y, X)
+        whole = schema.read(y, X)
+        panel = from_launch(whole) if adjusted else whole
         ends = Rows(np.arange(panel.n_series), panel.stops)
-        asked = None if fh is None else int(steps_ahead(fh, schema, ends).max())
+        asked = 0 if fh is None else max(int(steps_ahead(fh, schema, ends).max()), 0)
         needs = Needs(self._n_columns_at_once(len(schema.columns)), self._any_length, adjusted)
         layout, periods = choose_layout(self, needs, schema, panel, asked, pretrained)
         shared = None
@@ -127,6 +128,7 @@ class Learner(SharedParameters):
             layout = replace(layout, year=layout.year * (shared is not None))
         context = Context.measure(schema, panel, layout, self.log_scale, shared)
         source = context.source(layout)
+        context = replace(context, panel=whole)
 
         model = self._new_model(schema, source, pretrained)
         model = replace(model, periods=periods, effects=context.shared_effects)
@@ -134,7 +136,9 @@ class Learner(SharedParameters):
         if pretrained is not None and self.max_steps == 0:
             if self.calibrate:
                 model = replace(model, stretch=pretrained.stretch, tilt=pretrained.tilt)
-            return replace(model, growth=pretrained.growth), context
+            return replace(
+                model, growth=pretrained.growth, dependence=pretrained.dependence
+            ), context
         held_out = hold_out_sizes(panel.lengths, layout.prediction_length, self.validation_size)
         sampler = Sampler(source, model.framing, self.batch_size, held_out)
         model = replace(model, growth=pooled_growth(context.growth))

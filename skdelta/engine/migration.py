@@ -37,7 +37,18 @@ def _to_version_3(saved: State) -> State:
     if (context := saved["context"]) is not None:
         shape = context["scales"]["center"].shape
         added = {"wild_limit": np.full(shape, np.inf), "least_sale": np.zeros(shape)}
-        changed["context"] = context | {"scales": context["scales"] | added}
+        # A series of the greatest length that was kept may have had earlier rows.
+        layout, starts, stops = (
+            saved["model"]["layout"],
+            *map(context["panel"].get, ("starts", "stops")),
+        )
+        length = layout["context_length"]
+        is_cut = stops - starts >= length + layout["prediction_length"]
+        recalls_from = np.where(is_cut, starts + length, np.iinfo(np.int64).min)
+        changed["context"] = context | {
+            "scales": context["scales"] | added,
+            "recalls_from": recalls_from,
+        }
     return saved | changed
 
 

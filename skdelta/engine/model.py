@@ -35,6 +35,7 @@ class Model:
     tilt: float = 0.0  # the power of the step by which the stretch grows
     periods: tuple[int, ...] = ()  # given or found, beside the main one
     effects: SharedEffects | None = None
+    dependence: ndarray | None = None  # see ``dependence``
 
     def factors(self, n_steps: int) -> ndarray:
         """(n_steps, 1, I): the calibration of each step's intervals."""
@@ -44,7 +45,10 @@ class Model:
         """(B, n_steps, D, Q): quantiles in the data's units, from each (series, tick) on."""
         layout, source = self.layout, context.source(self.layout, n_steps)
         places = source.places(ticks, n_steps)
-        n_cut = -(-(int(places.max()) + 1) // layout.prediction_length) * layout.prediction_length
+        n_needed = int(places.max()) + 1
+        n_cut = -(-n_needed // layout.prediction_length) * layout.prediction_length
+        if self.framing.draws_paths and n_needed < layout.prediction_length:
+            n_cut = n_needed
         exponents = growth_exponents(context.growth, self.growth)
         quantiles = np.empty((len(series), n_steps, exponents.shape[1], 2 * MEDIAN + 1))
         for part, windows in source.ahead(series, ticks, n_cut):

@@ -3,19 +3,23 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 from sktime.forecasting.base import ForecastingHorizon
 
-from skdelta.engine.context import Context
+from skdelta.engine.context import SAVED_IN_SAMPLE, Context
 from skdelta.engine.distribution import quantile
 from skdelta.engine.model import Model
 from skdelta.engine.parameters import SharedParameters, limits
 from skdelta.engine.recalibration import recalibrate
 from skdelta.frames.horizon import steps_ahead
 from skdelta.frames.schema import Rows
+from skdelta.networks.base import LEVELS
+
+_LAST_DRAWN: WeakKeyDictionary[Context, tuple[Any, ndarray]] = WeakKeyDictionary()
 
 
 class Forecast(NamedTuple):
@@ -56,9 +60,46 @@ class Predictor:
 
     def forecast(self, origins: Rows, fh: ForecastingHorizon, X: pd.DataFrame | None) -> Forecast:
         context, steps, rows = self.look_ahead(origins, fh, X)
-        knots = self.model.forecast(context, *origins, int(steps.max()))
-        knots = knots[np.arange(len(steps))[:, None], steps - 1].reshape(-1, *knots.shape[2:])
-        return Forecast(knots, self.floor(origins).repeat(len(fh), axis=0), self.ceiling, rows)
+        floor, is_known = self.floor(origins).repeat(len(fh), axis=0), steps.ravel() < 1
+        if is_known.all():
+            knots = np.empty((*floor.shape, len(LEVELS)))
+        else:
+            knots = self._ahead(context, origins, int(steps.max()))
+            knots = knots[np.arange(len(steps))[:, None], steps.clip(1) - 1].reshape(
+                *floor.shape, -1
+            )
+        if is_known.any():
+            knots[is_known] = self.in_sample(Rows(*(x[is_known] for x in rows)))
+        return Forecast(knots, floor, self.ceiling, rows)
+
+    def in_sample(self, rows: Rows) -> ndarray:
+        """Knots (rows, D, Q), each one step ahead from the rows before it; NaN before a series.
+
+        A series' first row has none before it, and gets the forecast that is made from it.
+        """
+        context, (series, ticks) = self.context.whole(), rows
+        if (is_lost := ticks < context.recalled()[series]).any():
+            first = context.schema.index(series[is_lost][:1], ticks[is_lost][:1])[0]
+            raise ValueError(
+                f"This forecaster was loaded, and reaches back at most {SAVED_IN_SAMPLE} rows "
+                f"from where it was saved, so not to {first}. Ask for later rows, or fit again."
+            )
+        starts = context.panel.starts[series]
+        knots = np.full((len(series), len(context.schema.columns), len(LEVELS)), np.nan)
+        if (begun := ticks >= starts).any():
+            origins = np.maximum(ticks, starts + 1)[begun]
+            knots[begun] = self.model.forecast(context, series[begun], origins, 1)[:, 0]
+        return knots
+
+    def _ahead(self, context: Context, origins: Rows, n_steps: int) -> ndarray:
+        """Paths are slow to draw, and ``predict_interval`` often follows ``predict``."""
+        if not self.model.framing.draws_paths:
+            return self.model.forecast(context, *origins, n_steps)
+        weights = [x.detach().cpu().numpy() for x in self.model.network.parameters()]
+        key = n_steps, [x.tobytes() for x in (*origins, context.panel.covariates, *weights)]
+        if (last := _LAST_DRAWN.get(self.context)) is None or last[0] != key:
+            last = _LAST_DRAWN[self.context] = key, self.model.forecast(context, *origins, n_steps)
+        return last[1]
 
     def look_ahead(
         self, origins: Rows, fh: ForecastingHorizon, X: pd.DataFrame | None
@@ -67,7 +108,10 @@ class Predictor:
         context, (series, ticks) = self.context, origins
         steps = steps_ahead(fh, context.schema, origins)
         rows = Rows(series.repeat(len(fh)), (ticks[:, None] + steps - 1).ravel())
-        panel = context.schema.extend(context.panel, X, rows, self.model.layout.prediction_length)
+        if not (is_ahead := steps.ravel() > 0).any():
+            return context, steps, rows
+        wanted = rows if is_ahead.all() else Rows(*(x[is_ahead] for x in rows))
+        panel = context.schema.extend(context.panel, X, wanted, self.model.layout.prediction_length)
         return replace(context, panel=panel), steps, rows
 
     def floor(self, origins: Rows) -> ndarray:

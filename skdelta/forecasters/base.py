@@ -17,7 +17,7 @@ from skdelta.engine.learner import Learner
 from skdelta.engine.model import Model
 from skdelta.engine.parameters import SharedParameters
 from skdelta.engine.predictor import Forecast, Predictor
-from skdelta.forecasters.sktime_overrides import SktimeOverrides
+from skdelta.forecasters.analysis import Analysis
 from skdelta.frames.horizon import as_horizon, true_stamps
 from skdelta.networks.base import Network
 from skdelta.runtime import resolve_device
@@ -28,7 +28,7 @@ _SAVED = "_model", "_context", "pretrained_", "_fh", "_cutoff", "_y_metadata"
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class NeuralForecaster(Learner, SktimeOverrides):
+class NeuralForecaster(Learner, Analysis):
     """One global network behind sktime's interface.
 
     Its state is a ``Model``, which holds what was learnt, and a ``Context``, which holds the end
@@ -44,9 +44,9 @@ class NeuralForecaster(Learner, SktimeOverrides):
         "capability:exogenous": True,
         "capability:categorical_in_X": True,
         "capability:missing_values": True,
-        "capability:insample": False,
+        "capability:insample": True,
         "capability:pred_int": True,
-        "capability:pred_int:insample": False,
+        "capability:pred_int:insample": True,
         "capability:update": True,
         "capability:pretrain": True,
         "capability:random_state": True,
@@ -63,7 +63,7 @@ class NeuralForecaster(Learner, SktimeOverrides):
     def __post_init__(self) -> None:
         # Both the dataclass and BaseForecaster.__init__ call this hook.
         if "_state" not in vars(self):
-            SktimeOverrides.__init__(self)
+            Analysis.__init__(self)
 
     # What was chosen and learnt
 
@@ -133,10 +133,6 @@ class NeuralForecaster(Learner, SktimeOverrides):
         self._model, self._context = predictor.model, predictor.context
         self._cutoff = predictor.context.cutoff
 
-    @property
-    def _predictor(self) -> Predictor:
-        return Predictor(self._model, self._context, self)
-
     # Forecasting
 
     def _predict(self, fh: ForecastingHorizon, X: pd.DataFrame | None) -> pd.DataFrame:
@@ -205,7 +201,9 @@ class NeuralForecaster(Learner, SktimeOverrides):
                 "parameters": parameters,
                 "model": state.get("_model"),
                 "pretrained": state.get("pretrained_"),
-                "context": state.get("_context"),
+                "context": self._context.bounded(self._model.layout)
+                if "_context" in state
+                else None,
                 "fh": horizon,
                 "y_metadata": metadata,
                 "attributes": {k: x for k, x in state.items() if k not in {*_SAVED, *parameters}},
@@ -226,7 +224,7 @@ class NeuralForecaster(Learner, SktimeOverrides):
         if state["pretrained"] is not None:
             self.pretrained_ = state["pretrained"]
         if state["model"] is not None:
-            self._keep(Predictor(state["model"], state["context"], self))
+            self._keep(Predictor(state["model"], state["context"], self).trimmed())
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = object.__new__(type(self))

@@ -20,14 +20,12 @@ from skdelta.rules import (
     Rate,
     Size,
     Vocabulary,
-    check,
     orders_for,
     real,
 )
 from skdelta.tokens.codec import Codec
 from skdelta.tokens.framing import TokenFraming, token_lag
 from skdelta.tokens.mash import Mash
-from skdelta.training.calibration import stretch_paths
 from skdelta.training.loop import Plan
 from skdelta.windows.cutting import WindowSource
 
@@ -100,51 +98,6 @@ class DiffGPTForecaster(NeuralForecaster):
     _adjustable = ("dropout", "n_samples", "temperature", "top_p", "gradient_checkpointing")
     _effort = 0.5
 
-    def predict_samples(
-        self, fh: Any = None, X: Any = None, n_samples: int | None = None
-    ) -> pd.DataFrame:
-        """Draw future paths, with the columns of ``y`` and a first index level, ``sample``.
-
-        A path's steps belong together, so sums and maxima over it have the right spread.
-        """
-        self.check_is_fitted()
-        n_samples = self.n_samples if n_samples is None else n_samples
-        check("n_samples", n_samples, Length)
-        model, stops = self._model, self._context.panel.stops
-        series, framing = np.arange(len(stops)), cast(TokenFraming, model.framing)
-        X, fh = self._check_X_y(X=X)[0], self._check_fh(fh)
-        context, steps, rows = self._predictor.look_ahead(self._predictor.ends, fh, X)
-        sampling = replace(framing.sampling, n_samples=n_samples)
-
-        source, parts = context.source(model.layout, int(steps.max())), []
-        places = np.take_along_axis(source.places(stops, int(steps.max())), steps - 1, axis=1)
-        n_steps = int(places.max()) + 1
-        for part, windows in source.ahead(series, stops, n_steps):
-            paths = source.merge_groups(framing.paths(self._gpt, windows, sampling)[0])
-            paths = stretch_paths(
-                paths, model.factors(n_steps) * context.stretch[series[part], None]
-            )
-            paths += source.merge_groups(windows.effect)[:, -n_steps:, :, None]
-            paths = context.scales.restore(paths, series[part])
-            parts.append(paths[np.arange(len(paths))[:, None], places[part]])
-        paths = np.concatenate(parts)
-        paths = np.broadcast_to(paths, (*paths.shape[:3], n_samples))
-        # Series were drawn with the same random numbers. Shuffling makes them independent.
-        shuffled = np.random.default_rng(model.seed).random(
-            (len(paths), 1, source.n_groups, n_samples)
-        )
-        paths = np.take_along_axis(paths, shuffled.argsort(axis=-1), axis=-1)
-        paths = np.maximum(paths, self._predictor.floor(self._predictor.ends)[:, None, :, None])
-
-        paths = paths.clip(max=self._predictor.ceiling)
-
-        index, columns = context.schema.index(*rows), context.schema.columns
-        values = np.moveaxis(paths, -1, 0).reshape(-1, len(columns))
-        labels = index.take(np.tile(np.arange(len(index)), n_samples))
-        levels = [labels.get_level_values(i) for i in range(index.nlevels)]
-        sample = pd.Index(np.arange(n_samples).repeat(len(index)), name="sample")
-        return pd.DataFrame(values, pd.MultiIndex.from_arrays([sample, *levels]), columns)
-
     @torch.no_grad()
     def anomaly_scores(self, y: Any, X: Any = None) -> pd.DataFrame:
         """The surprise of each value of ``y``: -log p(token | context), in nats.
@@ -167,7 +120,7 @@ class DiffGPTForecaster(NeuralForecaster):
             batch = framing.batch(windows).to(self._gpt.device)
             surprise = self._gpt.surprise(batch, horizon)
             surprise[~batch.scored[:, -horizon:]] = torch.nan
-            scores.append(source.merge_groups(surprise.double().cpu().numpy()))
+            scores.append(source.merge_groups(surprise.cpu().double().numpy()))
         found = np.concatenate(scores)[which, step]
         found[(rows.ticks == starts)[:, None] | y.isna().to_numpy()] = np.nan
         return pd.DataFrame(found, y.index, y.columns)

@@ -68,7 +68,7 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
         if not network.destationary:
             raise ValueError("Ordinary attention has no tau or delta. Fit with destationary=True.")
         factors = zip(*map(network.factors, self._predictor.current_batches()), strict=True)
-        tau, delta = (torch.cat(parts).double().cpu().numpy() for parts in factors)
+        tau, delta = (torch.cat(parts).cpu().double().numpy() for parts in factors)
         schema, last = self._context.schema, self._context.panel.stops - 1
         series, back = np.arange(len(last)), np.arange(delta.shape[1])[::-1]
         ticks = last[:, None] - back * network.embed.patch_length

@@ -86,6 +86,10 @@ class SktimeOverrides(BaseForecaster):
         X, y = twin._check_X_y(X=X, y=y)[:2]
         return y, X
 
+    def _as_request(self, fh: Any, X: Any) -> tuple[ForecastingHorizon, pd.DataFrame | None]:
+        self.check_is_fitted()
+        return self._check_fh(fh), self._check_X_y(X=X)[0]
+
     def _like_y(self, frame: pd.DataFrame) -> Any:
         store, mtype = self._converter_store_y, self._y_metadata["mtype"]
         return convert_to(frame, mtype, store=store, store_behaviour="freeze")

@@ -67,7 +67,7 @@ class TPALSTMForecaster(NeuralForecaster):
             for batch in self._predictor.current_batches()
         ]
         index = self._context.schema.index(np.arange(len(stops)), stops - 1)
-        weights = pd.DataFrame(torch.cat(parts).double().cpu().numpy(), index)
+        weights = pd.DataFrame(torch.cat(parts).cpu().double().numpy(), index)
         return weights.rename_axis(columns="hidden_feature")
 
     def _check_parameters(self) -> None:

@@ -23,7 +23,7 @@ class Covariate:
     categories: tuple[Hashable, ...] | None  # None for numbers
     center: float = 0.0
     spread: float = 1.0  # 0 if the column never varied, so that nothing was learnt about it
-    is_flag: bool = False  # has two values, which mean the same in every series
+    off: float | None = None  # the lower of its two values, if it has no others
 
     @classmethod
     def describe(cls, column: pd.Series, series: ndarray, is_past: bool) -> "Covariate":
@@ -42,7 +42,9 @@ class Covariate:
             raise ValueError(f"Column {column.name!r} of X has no observed value. Drop it.")
         center, spread = float(values.mean()), float((values - values[0]).std())
         is_flag = bool(((values == values.min()) | (values == values.max())).all())
-        return cls(column.name, role, None, center, spread, is_flag)
+        return cls(
+            column.name, role, None, center, spread, float(values.min()) if is_flag else None
+        )
 
     @property
     def width(self) -> int:
@@ -50,7 +52,15 @@ class Covariate:
 
     @property
     def scaled_by_series(self) -> bool:
-        return self.categories is None and self.role != "static" and not self.is_flag
+        return self.categories is None and self.role != "static" and self.off is None
+
+    def usual(self, centers: ndarray) -> ndarray:
+        """The encoding against which its effect is told, given its series' mean (rows, width)."""
+        if self.categories is None:
+            return centers if self.off is None else np.full_like(centers, self.off)
+        is_boolean = all(isinstance(x, bool) for x in self.categories) and False in self.categories
+        which = self.categories.index(False) if is_boolean else 0  # the commonest
+        return np.broadcast_to(np.arange(self.width) == which, centers.shape)
 
     def encode(self, column: pd.Series) -> ndarray:
         """(rows, width): a number, or one indicator a category, all 0 for an unseen one."""

@@ -24,7 +24,7 @@ def as_horizon(fh: Any) -> ForecastingHorizon:
 
 
 def steps_ahead(fh: ForecastingHorizon, schema: Schema, origins: Rows) -> ndarray:
-    """(B, len(fh)): how far ahead, from 1, each wanted row lies."""
+    """(B, len(fh)): how far ahead each wanted row lies. The last known one is at 0."""
     values, (series, stops) = fh.to_pandas(), origins
     if _counts_steps(fh):
         return np.broadcast_to(values.to_numpy(np.int64), (len(stops), len(values)))
@@ -49,11 +49,6 @@ def _counts_steps(fh: ForecastingHorizon) -> bool:
 
 
 def _checked(steps: ndarray) -> ndarray:
-    if steps.min() < 1:
-        raise NotImplementedError(
-            "This forecaster can not perform in-sample prediction, but fh asks for step "
-            f"{steps.min()}. Ask for steps from 1 on, after the end of every series."
-        )
     _check_reach(steps.max())
     return steps
 

@@ -79,6 +79,12 @@ class Panel:
         which, ticks = frame.coordinates()
         return Panel(*self.take(series[which], ticks), frame.starts, frame.stops)
 
+    def lay(self, other: "Panel") -> None:
+        """Write in place what another panel, of these series or the first few, has observed."""
+        rows, inside = self.rows(*other.coordinates())
+        for ours, theirs in ((self.values, other.values), (self.covariates, other.covariates)):
+            overlay(ours, rows[inside], theirs[inside])
+
     def joined(self, other: "Panel") -> "Panel":
         """These series, then the other's."""
         return Panel(
@@ -113,3 +119,9 @@ class Panel:
         seen = ~np.isnan(per_row)
         counts = self.sum(seen)
         return self.sum(np.where(seen, per_row, 0)) / np.maximum(counts, 1), counts
+
+
+def overlay(target: ndarray, rows: ndarray, new: ndarray) -> None:
+    """Write what is observed, and leave what is already there under a NaN."""
+    missing = np.isnan(new)
+    target[rows] = np.where(missing, target[rows], new) if missing.any() else new

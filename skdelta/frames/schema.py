@@ -1,7 +1,6 @@
 """The labels of the user's frames, and the way between those frames and a ``Panel``."""
 
 import warnings
-from skdelta.frames.recurring import stray_stamp
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,7 +13,8 @@ from skdelta.frames.cleaning import check_unique_columns
 from skdelta.frames.covariates import Covariate, per_feature
 from skdelta.frames.grid import DAY, Grid
 from skdelta.frames.inference import NoCalendarError, Stamps, infer_grid
-from skdelta.frames.panel import Panel
+from skdelta.frames.panel import Panel, overlay
+from skdelta.frames.recurring import stray_stamp
 from skdelta.frames.tables import warn_of_lookalikes
 from skdelta.frames.time_index import resampling, series_codes
 
@@ -178,10 +178,8 @@ class Schema:
         width = sum(covariate.width for covariate in self.covariates)
         panel = Panel.blank(starts, stops, len(self.columns), width)
         if past is not None:
-            places, inside = panel.rows(*past.coordinates())
-            panel.values[places[inside]] = past.values[inside]
-            panel.covariates[places[inside]] = past.covariates[inside]
-        _overlay(panel.values, panel.rows(*rows)[0], y.to_numpy(np.float64))
+            panel.lay(past)
+        overlay(panel.values, panel.rows(*rows)[0], y.to_numpy(np.float64))
         self._check_observed(panel, 0 if past is None else past.n_series)
 
         given = self._read_covariates(panel, X, ("future", "past"))
@@ -237,7 +235,7 @@ class Schema:
             for covariate in self.covariates:
                 if covariate.role in (*roles, "static") and covariate.name in X.columns:
                     target = panel.covariates[:, start : start + covariate.width]
-                    _overlay(target, places[inside], covariate.encode(X[covariate.name][inside]))
+                    overlay(target, places[inside], covariate.encode(X[covariate.name][inside]))
                 start += covariate.width
         if (static := per_feature(self.covariates, "role") == "static").any():
             known = panel.covariates[:, static]
@@ -268,12 +266,6 @@ class Schema:
                 f"Column {self.columns[column]!r} of {self.name(first_new + series)} has no "
                 "observed value: it is all NaN. Drop it, or give it at least 1 value."
             )
-
-
-def _overlay(target: ndarray, rows: ndarray, new: ndarray) -> None:
-    """Write what is observed, and leave what is already there under a NaN."""
-    missing = np.isnan(new)
-    target[rows] = np.where(missing, target[rows], new) if missing.any() else new
 
 
 def _series_and_keys(index: pd.Index) -> tuple[ndarray, pd.Index | None]:
@@ -310,8 +302,14 @@ def _check_strays(index: pd.Index, grid: Grid, anchors: ndarray | None) -> None:
     if not isinstance(stamps, pd.DatetimeIndex) or anchors is not None or grid.zone or grid.slack:
         return
     is_long = (stamps.max().date() - stamps.min().date()).days >= 28
-    if (grid.spacing or DAY) < 4 * DAY and stamps.freq is None and is_long and (stray := stray_stamp(stamps)):
+    if (
+        (grid.spacing or DAY) < 4 * DAY
+        and stamps.freq is None
+        and is_long
+        and (stray := stray_stamp(stamps))
+    ):
         warnings.warn(
-            f"Few rows fall on the weekday or hour of {stray}, yet they make it part of the calendar ({grid}), so it will be forecast. Drop those rows if it is normally closed.",
+            f"Few rows fall on the weekday or hour of {stray}, yet they make it part of the "
+            f"calendar ({grid}), so it will be forecast. Drop those rows if it is normally closed.",
             stacklevel=2,
         )

@@ -40,12 +40,14 @@ def run_loop(
     sizes: tuple[int, ...],
     inputs: tuple[Tensor, ...],
     outputs: tuple[Tensor, ...],
+    is_slow: bool = False,
 ) -> None:
-    """Share the items of the loop ``module.function`` among threads."""
+    """Share the items of the loop ``module.function`` among threads, if they are work enough."""
     module, function = name.split(".")
     loops = import_module(f"skdelta.kernels.{module}")  # numba is slow to import
     arrays = tuple(map(_flat, inputs)), tuple(map(_flat, outputs))
-    n_threads = min(torch.get_num_threads(), sum(map(len, arrays[0])) // _WORK_PER_THREAD, n_items)
+    n_shares = n_items if is_slow else sum(map(len, arrays[0])) // _WORK_PER_THREAD
+    n_threads = min(torch.get_num_threads(), n_shares, n_items)
     share = -(-n_items // max(n_threads, 1))
     loop, firsts, errors = getattr(loops, function), iter(range(0, n_items, share)), []
 

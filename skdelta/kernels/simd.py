@@ -158,13 +158,33 @@ def total(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def _clamp(_: Any, vector: Any, low: Any, high: Any) -> Any:
+def clamp(_: Any, vector: Any, low: Any, high: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         x, low, high = args
         x = builder.select(builder.fcmp_ordered("<", x, low), low, x)
         return builder.select(builder.fcmp_ordered(">", x, high), high, x)
 
     return _lanes(_lanes, _lanes, _lanes), build
+
+
+@intrinsic
+def sqrt(_: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f32")
+        return builder.call(root, args)
+
+    return _lanes(_lanes), build
+
+
+@intrinsic
+def is_less(_: Any, left: Any, right: Any) -> Any:
+    """1 or 0 in each lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.uitofp(builder.fcmp_ordered("<", *args), _VECTOR)
+
+    return _lanes(_lanes, _lanes), build
 
 
 @intrinsic
@@ -200,14 +220,19 @@ _define(operator.truediv, "fdiv")
 
 
 @inlined
-def sigmoid(x: Any) -> Any:
-    """The exponential is a power of two, times a short series in what is left over."""
-    exponent = _clamp(x, splat(-40.0), splat(40.0)) * splat(-1.4426950408889634)
+def exp(x: Any) -> Any:
+    """Of lanes taken to within 40 of 0: a power of two, times a short series in what is left."""
+    exponent = clamp(x, splat(-40.0), splat(40.0)) * splat(1.4426950408889634)
     field, power = _floor_and_power(exponent + splat(127.5))
     rest = (exponent - (field - splat(127.0))) * splat(0.6931471805599453)
     series = splat(1 / 24) + rest * (splat(1 / 120) + rest * splat(1 / 720))
     series = splat(1.0) + rest * (splat(1 / 2) + rest * (splat(1 / 6) + rest * series))
-    return splat(1.0) / (splat(1.0) + power * (splat(1.0) + rest * series))
+    return power * (splat(1.0) + rest * series)
+
+
+@inlined
+def sigmoid(x: Any) -> Any:
+    return splat(1.0) / (splat(1.0) + exp(splat(0.0) - x))
 
 
 @inlined

@@ -1,14 +1,26 @@
 """Draw DiffGPT's future tokens, for many windows and paths at once."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from skdelta.networks.diff_gpt import DOMAIN, DiffGPTNetwork, TokenBatch, attend_causally
+from skdelta.kernels.operators import run_loop
+from skdelta.kernels.sizes import LANES
+from skdelta.networks.diff_gpt import (
+    DOMAIN,
+    LOGIT_CAP,
+    DiffGPTNetwork,
+    Prior,
+    TokenBatch,
+    attend_causally,
+    turns,
+)
 
+FEW_PATHS = 8
 _CACHE_SIZE = 12_000_000  # numbers in the caches of the paths that are decoded together
 
 
@@ -77,9 +89,15 @@ class Cache:
 
 @torch.no_grad()
 def decode(network: DiffGPTNetwork, batch: TokenBatch, sampling: Sampling) -> tuple[Tensor, Tensor]:
-    """The future's differences (B, H, D, P) in bins, and their mean variance (B, H, D, 1)."""
+    """The future's differences (B, H, D, P) in bins, and their mean variance (B, H, D, 1).
+
+    The variance is for use with fewer than ``FEW_PATHS``, and may be 0 with more.
+    """
     n_steps = batch.tokens.shape[1] - network.layout.context_length
     uniforms = sampling.uniforms(n_steps * network.layout.n_columns).to(network.device)
+    if network.prior is not None and _fits_loop(network, sampling):
+        bins = _decode_fused(network, network.prior, batch, uniforms).unflatten(1, (n_steps, -1))
+        return bins, torch.zeros_like(bins[..., :1])
     per_token = 2 * len(network.blocks) * network.tokens.shape[1]
     per_path = per_token * min(n_steps * network.n_slots, network.reach)
     n_paths = min(max(_CACHE_SIZE // per_path, 1), uniforms.shape[1])
@@ -126,3 +144,63 @@ def _decode(
             calendar = network.calendar_at(batch, places)
             hidden = network(tokens, recalled, calendar, places, [c.read_next for c in caches])
     return torch.stack(draws, dim=2)
+
+
+def _fits_loop(network: DiffGPTNetwork, sampling: Sampling) -> bool:
+    tokens, head_size = network.tokens, network.head_size
+    is_plain = sampling.temperature == 1 == sampling.top_p and sampling.n_samples >= FEW_PATHS
+    has_sizes = not (tokens.shape[0] % 8 or tokens.shape[1] % 8 or head_size % 2)
+    return is_plain and has_sizes and tokens.is_cpu and tokens.dtype == torch.float32
+
+
+def _decode_fused(
+    network: DiffGPTNetwork, prior: Prior, batch: TokenBatch, uniforms: Tensor
+) -> Tensor:
+    """(B, draws, P). Torch reads the context, and ``sampling_loops`` draws the paths."""
+    tokens, origin = batch.tokens.flatten(1), network.layout.context_length * network.n_slots
+    caches = [Cache(network.reach, 0, 0) for _ in network.blocks]
+    hidden = network(*network.inputs(batch, origin), [cache.read_context for cache in caches])
+    keys, values = (
+        torch.stack([getattr(x, name) for x in caches], 1) for name in ("keys", "values")
+    )
+
+    places = torch.arange(origin, tokens.shape[1])
+    known = network.slots[places % network.n_slots].expand(len(batch), -1, -1)
+    if batch.calendar is not None:  # the last place is never read, and has no next step
+        known = known + network.calendar(
+            network.calendar_at(batch, places.clamp(max=places[-1] - 1))
+        )
+    token_values = network.values_of(torch.arange(len(network.tokens)))
+    (n_draws, n_paths), uniforms = uniforms.shape, pad(uniforms, (0, -uniforms.shape[1] % LANES))
+    inputs = (
+        *(keys, values, torch.cat(turns(places - network.first, network.head_size), dim=1)),
+        *(torch.cat([_packed(block) for block in network.blocks]), network.output.query),
+        (network.tokens * prior.trust / LOGIT_CAP).T,
+        *(0.25 * torch.cat([prior.shape.weight.flatten(), prior.shape.bias]), prior.linear),
+        *(token_values, token_values.asinh(), network.lags.float(), tokens.float()),
+        *(network.tokens, prior.embed.weight.T, known, hidden[:, -1], uniforms.clamp(min=1e-7)),
+    )
+    n_groups, drawn = uniforms.shape[1] // LANES, torch.empty(len(batch), *uniforms.shape)
+    sizes = (
+        *(len(caches), hidden.shape[2], keys.shape[2], len(network.tokens), len(network.lags)),
+        *(network.n_slots, network.layout.n_covariates, origin, len(places), keys.shape[3]),
+        *(network.reach, n_groups, n_draws),
+    )
+    n_items = len(batch) * n_groups
+    run_loop(
+        "sampling_loops.sample", n_items, tuple(map(int, sizes)), inputs, (drawn,), is_slow=True
+    )
+    return drawn[..., :n_paths]
+
+
+def _packed(block: Any) -> Tensor:
+    """A block's weights in the order that the loop reads them, each matrix by inputs."""
+    attention, mlp = block.attention, block.mlp
+    products = (
+        [attention.query, attention.key, attention.value, attention.gate],
+        [attention.output],
+        [mlp.gate, mlp.up],
+        [mlp.down],
+    )
+    matrices = (torch.cat([layer.weight for layer in layers]).T.flatten() for layers in products)
+    return torch.cat([*matrices, block.attention_input.query, block.mlp_input.query])

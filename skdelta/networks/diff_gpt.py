@@ -32,7 +32,7 @@ from skdelta.networks.layers import (
 
 DOMAIN = 12.0  # of a window's own bins, in typical changes
 _SEASONS_RECALLED = 7
-_LOGIT_CAP = 15.0
+LOGIT_CAP = 15.0
 
 # Queries, keys and values (B, A, T, K) to the attention's output
 Attend = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -45,11 +45,17 @@ class TokenBatch(Batch):
     calendar: Tensor | None  # (B, T, features)
 
 
+def turns(positions: Tensor, head_size: int) -> tuple[Tensor, Tensor]:
+    half = head_size // 2
+    rates = 1e4 ** -(torch.arange(half, device=positions.device) / max(half, 1))
+    angles = positions[:, None] * rates
+    return angles.cos(), angles.sin()
+
+
 def rotate(x: Tensor, positions: Tensor) -> Tensor:
     """Rotary positions, on pairs of features. An odd one out stays as it is."""
     half = x.shape[-1] // 2
-    angles = positions[:, None] * 1e4 ** -(torch.arange(half, device=x.device) / max(half, 1))
-    cos, sin = angles.cos(), angles.sin()
+    cos, sin = turns(positions, x.shape[-1])
     a, b, rest = x.split([half, half, x.shape[-1] % 2], dim=-1)
     return torch.cat([a * cos - b * sin, a * sin + b * cos, rest], dim=-1)
 
@@ -154,7 +160,7 @@ class DiffGPTNetwork(Network):
         super().__init__()
         self.layout, self.sigma, self.checkpoints = layout, sigma, gradient_checkpointing
         self.n_slots, self.zero = layout.n_covariates + layout.n_columns, vocab_size // 2
-        span = min(attention_span, layout.context_length)
+        self.head_size, span = d_model // n_heads, min(attention_span, layout.context_length)
         self.first = (layout.context_length - span) * self.n_slots  # where the sequence begins
         self.reach = (span + layout.prediction_length) * self.n_slots
 
@@ -211,7 +217,7 @@ class DiffGPTNetwork(Network):
     def logits(self, hidden: Tensor, recalled: Tensor, places: Tensor) -> Tensor:
         """(B, T, V - 1) for the next token, which is never the missing one."""
         trusted = hidden if self.prior is None else hidden * self.prior.trust
-        logits = _LOGIT_CAP * torch.tanh(trusted @ (self.tokens[1:].T / _LOGIT_CAP))
+        logits = LOGIT_CAP * torch.tanh(trusted @ (self.tokens[1:].T / LOGIT_CAP))
         if self.prior is None:
             return logits
         return logits + self.prior(hidden, recalled, places % self.n_slots)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,13 +11,11 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from skdelta.networks.base import LEVELS, MEDIAN, MISSING, Layout
-from skdelta.networks.decoding import Sampling, decode
+from skdelta.networks.decoding import FEW_PATHS, Sampling, decode
 from skdelta.networks.diff_gpt import DOMAIN, DiffGPTNetwork, TokenBatch
 from skdelta.tokens.mash import Mash
 from skdelta.windows.cutting import Windows
 from skdelta.windows.framing import last_observed, typical_size
-
-_FEW_PATHS = 8
 
 
 class _Rows(NamedTuple):
@@ -38,24 +36,23 @@ class TokenFraming:
     order: int | tuple[int, ...]
     domains: tuple[float, ...] | None
     sampling: Sampling
+    draws_paths = True
 
     def batch(self, windows: Windows, rng: np.random.Generator | None = None) -> TokenBatch:
         return self._tokenize(windows, self._rows(windows))
 
     def forecast(self, network: DiffGPTNetwork, windows: Windows) -> ndarray:
         paths, deviation = self.paths(network, windows, self.sampling)
-        if paths.shape[-1] < _FEW_PATHS:
+        if paths.shape[-1] < FEW_PATHS:
             return np.median(paths, axis=-1, keepdims=True) + deviation * ndtri(LEVELS)
         return _quantiles(paths)
 
-    def paths(
-        self, network: DiffGPTNetwork, windows: Windows, sampling: Sampling
-    ) -> tuple[ndarray, ndarray]:
+    def paths(self, network: Any, windows: Windows, sampling: Sampling) -> tuple[ndarray, ndarray]:
         """Paths (B, H, D, P), and their deviation (B, H, D, 1) if the steps were independent."""
         rows = self._rows(windows)
         batch = self._tokenize(windows, rows).to(network.device)
         bins, variance = (
-            x.permute(1, 0, 2, 3).flatten(1, 2).double().cpu().numpy()
+            x.permute(1, 0, 2, 3).flatten(1, 2).cpu().double().numpy()
             for x in decode(network, batch, sampling)
         )
         past = rows.values[: self.layout.context_length]

@@ -18,7 +18,8 @@ from skdelta.windows.year import SharedYear, Year
 _BENDS_FROM = 200  # rows
 _MOST_BENT = 8
 MEMORY = 24  # steps over which a covariate may go on acting
-_SEASONS = 3  # on each side of a row, whose mean it is compared with
+_HALF_LIFE = 200, 1500  # of a row's weight: the longer of these seasons and these rows
+_SEASONS = 7  # on each side of a row, whose mean it is compared with
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +84,10 @@ class Response:
 
     def _problems(self, panel: Panel) -> Iterator[tuple[ndarray, ndarray]]:
         for rows, terms in self._by_series(panel):
+            ages = np.arange(len(terms))[::-1, None] / max(_HALF_LIFE[0] * self.sp, _HALF_LIFE[1])
             for column in panel.values[rows].T:
                 both = _against_nearby_seasons(np.column_stack([terms, column]), self.sp)
+                both *= np.sqrt(0.5**ages)
                 yield both[:, :-1], both[:, -1]
 
 

@@ -30,6 +30,10 @@ _LIMIT = 50.0  # on anything measured in typical changes, so that one outlier ca
 class Framing(Protocol):
     """How a family of networks sees the data."""
 
+    @property
+    def draws_paths(self) -> bool:
+        """Whether it forecasts step by step, so that it can stop early and is slow to repeat."""
+
     def batch(self, windows: Windows, rng: np.random.Generator | None = None) -> Batch:
         """Inputs and targets. With a generator, a sample of the targets may serve."""
 
@@ -42,6 +46,7 @@ class ValueFraming:
     """Standardise each window, and ask the network for the departure from a baseline."""
 
     layout: Layout
+    draws_paths = False
 
     def batch(self, windows: Windows, rng: np.random.Generator | None = None) -> ValueBatch:
         horizon = self.layout.prediction_length

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-_EVIDENCE = 3.0  # the squared z-score below which a coefficient is dropped
+_EVIDENCE = 4.0  # the squared z-score below which a coefficient is dropped
 _MAX_SERIES = 1000  # that the shared mean and variances are learnt from
 _ROUNDS = 40
 _NOTHING = 1e-14

@@ -84,6 +84,11 @@ class Scales:
         covariates = covariates.clip(-_COVARIATE_LIMIT, _COVARIATE_LIMIT).astype(np.float32)
         return replace(panel, values=values, covariates=covariates)
 
+    def scale(self, values: ndarray, series: ndarray) -> ndarray:
+        """Put (B, H, D), of the given (B,) series, on their scales."""
+        logs = _log(values, self.log_floor[series, None], self.log_ceiling[series, None])
+        return (logs - self.center[series, None]) / self.spread[series, None]
+
     def restore(self, scaled: ndarray, series: ndarray) -> ndarray:
         """Take (B, H, D, Q), for the given (B,) series, back to the data's units."""
         spread, center, floor, ceiling = (

@@ -24,6 +24,8 @@ def infer_periods(panel: Panel, natural: list[int]) -> tuple[int, ...]:
         return (1,)
     # Against the calendar's word, chance likeness among series that move together is no evidence.
     sp = next((period for period in natural if _strength(tracks, period, z=1.65)), None)
+    if sp and sp == 7 * natural[0] > 50:  # a week holds days, and a day is the nearer baseline
+        return natural[0], sp
     sp = sp or _own_period(tracks, _MIN_ODD_CORRELATION if natural else _MIN_CORRELATION)
     if sp == 1 or tracks.shape[1] < 3 * sp:
         return (sp,)
@@ -117,3 +119,14 @@ def _strength(tracks: ndarray, period: int, z: float) -> float:
     smooth = ((now[:, 1:] * now[:, :-1]).sum() / (now**2).sum()) ** 2
     error = np.sqrt(min((1 + smooth) / (1.001 - smooth), period / 3 + 1) / paired[usable].sum())
     return correlation if correlation > max(_MIN_CORRELATION, min(z * error, 0.9)) else 0.0
+
+
+def profile(past: ndarray, period: int) -> ndarray:
+    """(B, period, D): the mean season of (B, T, D) around its trend, from the step after it on."""
+    tracks = past.swapaxes(1, 2).reshape(-1, past.shape[1])
+    if tracks.shape[1] > period:
+        tracks = _without_drift(tracks, period)
+    tracks = np.pad(tracks, ((0, 0), (-tracks.shape[1] % period, 0)), constant_values=np.nan)
+    means = np.ma.masked_invalid(tracks).reshape(len(tracks), -1, period).mean(axis=1)
+    shape = (means - means.mean(axis=1, keepdims=True)).filled(0)
+    return np.asarray(shape.reshape(len(past), -1, period).swapaxes(1, 2))

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from skdelta import DiffGPTForecaster
+from skdelta.tokens import framing
 from tests.helpers import assert_close, noise, panel, tiny, wave, weights
 
 
@@ -44,3 +45,15 @@ def test_samples_keep_to_the_recalibrated_intervals():
     found = np.ptp(np.quantile(paths, [0.1, 0.9], axis=1, method="hazen"), axis=0)
     expected = np.diff(model.predict_interval(coverage=0.8)).ravel()
     np.testing.assert_allclose(found, expected, rtol=0.05)
+
+
+def test_the_same_paths_are_not_drawn_twice(monkeypatch):
+    X, calls, decode = pd.DataFrame({"x": noise(70)}), [], framing.decode
+    model = tiny(DiffGPTForecaster, calibrate=False).fit(wave(), X, fh=3)
+    monkeypatch.setattr(framing, "decode", lambda *x: calls.append(1) or decode(*x))
+    first = model.predict(X=X)
+    model.predict_interval(X=X)
+    assert len(calls) == 1
+    assert (model.predict(X=X + 1) != first).all()
+    assert model.update(wave(61)[60:], X, update_params=False).predict(X=X + 1).index[0] == 61
+    assert len(calls) == 3

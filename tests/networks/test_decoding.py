@@ -40,3 +40,25 @@ def test_temperature_and_top_p():
     assert_close(shares(1, 0.8), [0, 0.6 / 0.85, 0, 0.25 / 0.85], 0.01)
     assert_close(shares(0.5, 1), np.array([0.01, 0.36, 0.0025, 0.0625]) / 0.435, 0.01)
     assert_close(shares(0, 1), [0, 1, 0, 0], 0)
+
+
+@pytest.mark.parametrize("n_steps", [1, 3, 25])
+@pytest.mark.parametrize("mixed", [True, False])
+def test_the_fused_decoder_draws_the_plain_ones_paths(monkeypatch, n_steps, mixed):
+    y, X = pd.DataFrame({"a": wave(), "b": -wave()}), pd.DataFrame({"x": noise(60)})
+    sizes = {"context_length": 12, "attention_span": 7, "n_layers": 2, "d_model": 16}
+    model = tiny(DiffGPTForecaster, mix_columns=mixed, learning_rate=0.1, max_steps=9, **sizes)
+    network, generator = (
+        model.fit(y, X if mixed else None, fh=3).network_,
+        torch.Generator().manual_seed(0),
+    )
+    tokens = torch.randint(100, 156, (3, 12 + n_steps, network.n_slots), generator=generator)
+    batch = TokenBatch(tokens, tokens > 0, torch.randn(3, 12 + n_steps, 8, generator=generator))
+    sampling = Sampling(21, 1, 1, 0)
+    assert decoding._fits_loop(network, sampling)
+    fused = decode(network, batch, sampling)[0]
+    monkeypatch.setattr(decoding, "_fits_loop", lambda *_: False)
+    # A draw on the edge of a bin may fall either way, and its path then goes on a little apart.
+    errors = (fused - decode(network, batch, sampling)[0]).abs()
+    assert errors.quantile(0.95) < 0.01
+    assert errors.max() < 2

@@ -1,0 +1,61 @@
+"""Joint paths of the future: DiffGPT's own draws, or a forecast's quantiles tied together."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+from sktime.forecasting.base import ForecastingHorizon
+
+from skdelta.engine.context import Context
+from skdelta.engine.dependence import assumed_shares, draw_levels
+from skdelta.engine.distribution import quantile
+from skdelta.engine.model import Model
+from skdelta.engine.predictor import Predictor
+from skdelta.frames.schema import Rows
+from skdelta.tokens.framing import TokenFraming
+from skdelta.training.calibration import stretch_paths
+
+
+def draw_paths(
+    predictor: Predictor, fh: ForecastingHorizon, X: pd.DataFrame | None, n_paths: int
+) -> tuple[ndarray, Rows]:
+    """(P, rows, D), and those rows."""
+    model, ends = predictor.model, predictor.ends
+    context, steps, rows = predictor.look_ahead(ends, fh, X)
+    if steps.min() < 1:
+        raise ValueError("Paths are of the future alone. Ask for steps from 1 on.")
+    if isinstance(model.framing, TokenFraming):
+        paths = _decoded(model, model.framing, context, ends, steps, n_paths)
+    else:
+        knots = predictor.forecast(ends, fh, X).knots
+        shares = assumed_shares(model.growth) if model.dependence is None else model.dependence
+        levels = draw_levels(shares, model.layout.sp, int(steps.max()), n_paths, model.seed)
+        drawn = [quantile(knots, -np.inf, np.inf, x[steps.ravel() - 1, None]) for x in levels.T]
+        paths = np.stack(drawn, axis=-1).reshape(*steps.shape, -1, n_paths)
+    # All were drawn with the same random numbers. Shuffling makes them independent.
+    n_groups = (
+        paths.shape[2] // model.layout.n_columns if model.framing.draws_paths else paths.shape[2]
+    )
+    order = np.random.default_rng(model.seed).random((len(paths), 1, n_groups, n_paths)).argsort()
+    paths = np.take_along_axis(paths, order, axis=-1)
+    paths = paths.clip(predictor.floor(ends)[:, None, :, None], predictor.ceiling)
+    return np.moveaxis(paths, -1, 0).reshape(n_paths, -1, paths.shape[2]), rows
+
+
+def _decoded(
+    model: Model, framing: TokenFraming, context: Context, ends: Rows, steps: ndarray, n_paths: int
+) -> ndarray:
+    """(S, steps, D, P)."""
+    series, stops = ends
+    source, parts = context.source(model.layout, int(steps.max())), []
+    places = np.take_along_axis(source.places(stops, int(steps.max())), steps - 1, axis=1)
+    n_steps, sampling = int(places.max()) + 1, replace(framing.sampling, n_samples=n_paths)
+    for part, windows in source.ahead(series, stops, n_steps):
+        paths = source.merge_groups(framing.paths(model.network, windows, sampling)[0])
+        paths = stretch_paths(paths, model.factors(n_steps) * context.stretch[series[part], None])
+        paths += source.merge_groups(windows.effect)[:, -n_steps:, :, None]
+        paths = context.scales.restore(paths, series[part])
+        parts.append(paths[np.arange(len(paths))[:, None], places[part]])
+    paths = np.concatenate(parts)
+    return np.broadcast_to(paths, (*paths.shape[:3], n_paths))  # greedy decoding gives one
