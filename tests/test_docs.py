@@ -6,14 +6,19 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
+from dask.distributed import Client, LocalCluster
 
+from examples import partitions
 from skdelta.engine import defaults
 from skdelta.networks.time_llm.tiny_backbones import tiny_backbone
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 CODE = {page: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES}
+
+SCRIPTS = [x for x in sorted(ROOT.glob("examples/*.py")) if x.stem != "partitions"]
 
 
 @pytest.fixture(autouse=True)
@@ -39,10 +44,23 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda x: x.name)
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda x: x.name)
 def test_an_example_prints_and_saves_what_it_says(script, capsys):
     names = runpy.run_path(str(script), run_name="__main__")
     assert re.search(r"\d", capsys.readouterr().out)
     assert [x.name for x in Path().iterdir()] == re.findall(
         r"\w+\.(?:png|joblib)", names["__doc__"]
     )
+
+
+def test_partitions_on_a_cluster_equal_one_process():
+    (source := Path("sales").absolute()).mkdir()
+    partitions.write_sales(source, n_files=3, n_shops=5)
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster) as client:
+        model = partitions.forecast_all(source, Path("forecasts").absolute())
+        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 3
+    found = pd.read_parquet("forecasts").reset_index(drop=True)
+    pd.testing.assert_frame_equal(found, partitions.forecast(pd.read_parquet(source), model))

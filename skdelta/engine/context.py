@@ -72,7 +72,7 @@ class Context:
             name: np.concatenate([getattr(known, name), getattr(new, name)])
             for name in ("growth", "stretch", "unscored_from")
         }
-        scales = self.scales.including(new.scales)
+        scales = Scales.joined([self.scales, new.scales])
         return replace(
             self, schema=schema, panel=panel, scales=scales, effects=effects, **by_series
         )

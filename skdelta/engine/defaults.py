@@ -29,7 +29,7 @@ def context_length(horizon: int, periods: tuple[int, ...], lengths: ndarray) -> 
 def memory(context_length: int, periods: tuple[int, ...], lengths: ndarray) -> int:
     """Steps before the context, for the references to average many seasons over."""
     wanted = max(
-        min(_REMEMBERED * periods[0], 1300), *(min(6 * x, max(3 * x, 4100)) for x in periods)
+        min(_REMEMBERED * periods[0], 1300), *(min(6 * x, max(4 * x, 4100)) for x in periods)
     )
     return max(min(wanted, int(np.quantile(lengths, 0.75))) - context_length, 0)
 

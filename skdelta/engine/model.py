@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy import ndarray
+from tqdm import tqdm
 
 from skdelta.engine.context import Context
 from skdelta.frames.covariates import Covariate
@@ -41,7 +42,9 @@ class Model:
         """(n_steps, 1, I): the calibration of each step's intervals."""
         return self.stretch * tilted(self.tilt, self.layout.prediction_length, n_steps)
 
-    def forecast(self, context: Context, series: ndarray, ticks: ndarray, n_steps: int) -> ndarray:
+    def forecast(
+        self, context: Context, series: ndarray, ticks: ndarray, n_steps: int, verbose: bool = False
+    ) -> ndarray:
         """(B, n_steps, D, Q): quantiles in the data's units, from each (series, tick) on."""
         layout, source = self.layout, context.source(self.layout, n_steps)
         places = source.places(ticks, n_steps)
@@ -51,6 +54,7 @@ class Model:
             n_cut = n_needed
         exponents = growth_exponents(context.growth, self.growth)
         quantiles = np.empty((len(series), n_steps, exponents.shape[1], 2 * MEDIAN + 1))
+        bar = tqdm(total=len(series), unit="forecast", disable=not verbose)
         for part, windows in source.ahead(series, ticks, n_cut):
             scaled = source.merge_groups(self._roll(windows))
             scaled = stretch(scaled, self.factors(n_cut) * context.stretch[series[part], None])
@@ -58,6 +62,8 @@ class Model:
             scaled += source.merge_groups(windows.effect)[:, layout.context_length :, :, None]
             scaled = scaled[np.arange(len(scaled))[:, None], places[part]]
             quantiles[part] = context.scales.restore(scaled, series[part])
+            bar.update(len(scaled))
+        bar.close()
         if not np.isfinite(quantiles).all():
             raise ValueError(
                 "The forecast is not finite. Fit again with a lower learning_rate or, if the "

@@ -109,7 +109,7 @@ class SharedParameters:
     random_state : int, RandomState or Generator, optional
         Makes fits repeat exactly.
     verbose : int, default=0
-        1 shows a progress bar.
+        1 shows progress bars, in training and in forecasting.
 
     Attributes
     ----------
@@ -136,7 +136,7 @@ class SharedParameters:
     seasonal_framing: Flag = True
     max_steps: Count | None = None
     batch_size: Size = 64
-    learning_rate: Positive = 5e-3
+    learning_rate: Positive = 3e-3
     weight_decay: NonNegative = 0.05
     max_time: Positive | None = None
     validation_size: _HoldOut | None = None

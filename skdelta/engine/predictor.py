@@ -65,9 +65,9 @@ class Predictor:
             knots = np.empty((*floor.shape, len(LEVELS)))
         else:
             knots = self._ahead(context, origins, int(steps.max()))
-            knots = knots[np.arange(len(steps))[:, None], steps.clip(1) - 1].reshape(
-                *floor.shape, -1
-            )
+            if len(fh) != knots.shape[1] or is_known.any() or (steps[:, 0] != 1).any():
+                knots = knots[np.arange(len(steps))[:, None], steps.clip(1) - 1]
+            knots = knots.reshape(*floor.shape, -1)
         if is_known.any():
             knots[is_known] = self.in_sample(Rows(*(x[is_known] for x in rows)))
         return Forecast(knots, floor, self.ceiling, rows)
@@ -88,18 +88,21 @@ class Predictor:
         knots = np.full((len(series), len(context.schema.columns), len(LEVELS)), np.nan)
         if (begun := ticks >= starts).any():
             origins = np.maximum(ticks, starts + 1)[begun]
-            knots[begun] = self.model.forecast(context, series[begun], origins, 1)[:, 0]
+            knots[begun] = self._knots(context, Rows(series[begun], origins), 1)[:, 0]
         return knots
+
+    def _knots(self, context: Context, origins: Rows, n_steps: int) -> ndarray:
+        return self.model.forecast(context, *origins, n_steps, bool(self.parameters.verbose))
 
     def _ahead(self, context: Context, origins: Rows, n_steps: int) -> ndarray:
         """Paths are slow to draw, and ``predict_interval`` often follows ``predict``."""
         if not self.model.framing.draws_paths:
-            return self.model.forecast(context, *origins, n_steps)
+            return self._knots(context, origins, n_steps)
         weights = [x.detach().cpu().numpy() for x in self.model.network.parameters()]
         key = n_steps, [x.tobytes() for x in (*origins, context.panel.covariates, *weights)]
         if (last := _LAST_DRAWN.get(self.context)) is None or last[0] != key:
-            last = _LAST_DRAWN[self.context] = key, self.model.forecast(context, *origins, n_steps)
-        return last[1]
+            last = _LAST_DRAWN[self.context] = key, self._knots(context, origins, n_steps)
+        return last[1].copy()
 
     def look_ahead(
         self, origins: Rows, fh: ForecastingHorizon, X: pd.DataFrame | None

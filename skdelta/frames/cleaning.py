@@ -45,7 +45,11 @@ def as_floats(column: pd.Series, name: str) -> ndarray:
             f"Column {column.name!r} of {name} must hold real numbers, not categorical or other "
             f"values of type {column.dtype}. Drop it, or convert it with pd.to_numeric."
         )
-    floats = numbers.to_numpy(np.float64, na_value=np.nan)
+    floats = (
+        numbers.to_numpy()
+        if numbers.dtype == np.float64
+        else numbers.to_numpy(np.float64, na_value=np.nan)
+    )
     if (infinite := np.isinf(floats)).any():
         raise ValueError(
             f"Column {column.name!r} of {name} is infinite at {column.index[infinite.argmax()]}. "
@@ -76,5 +80,6 @@ def tidy_targets(y: Data, date_format: str | None = None) -> Data:
     check_unique_columns(y, "y")
     if not len(y.columns):
         raise ValueError("y has no columns; it needs at least 1.")
-    values = np.stack([as_floats(column, "y") for _, column in y.items()], axis=1)
+    columns = [as_floats(column, "y") for _, column in y.items()]
+    values = columns[0][:, None] if len(columns) == 1 else np.stack(columns, axis=1)
     return pd.DataFrame(values, y.index, y.columns, copy=False)

@@ -1,10 +1,14 @@
 """Many series of unequal length in flat arrays, and windows cut from them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from numpy import ndarray
+
+ROWS_AT_ONCE = 1_000_000  # so that what is worked out for each row never weighs much
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +52,11 @@ class Panel:
 
     def rows(self, series: ndarray, ticks: ndarray) -> tuple[ndarray, ndarray]:
         """The row of each (series, tick), and whether the series reaches that tick."""
-        steps = ticks - self.starts[series]
-        inside = (steps >= 0) & (steps < self.lengths[series])
-        return (steps + self.offsets[series]) * inside, inside
+        rows = ticks - self.starts[series]
+        inside = (rows >= 0) & (rows < self.lengths[series])
+        rows += self.offsets[series]
+        rows *= inside
+        return rows, inside
 
     def take(
         self, series: ndarray, ticks: ndarray, column: ndarray | None = None
@@ -71,8 +77,26 @@ class Panel:
 
     def crop(self, starts: ndarray, stops: ndarray) -> "Panel":
         """A copy over other ticks, which may reach beyond the data."""
-        frame = replace(self, starts=starts, stops=stops)
-        return Panel(*self.take(*frame.coordinates()), starts, stops)
+        cropped = Panel.blank(starts, stops, self.values.shape[1], self.covariates.shape[1])
+        for first, part in cropped.parts():
+            series, ticks = part.coordinates()
+            part.values[:], part.covariates[:] = self.take(first + series, ticks)
+        return cropped
+
+    def parts(self) -> Iterator[tuple[int, "Panel"]]:
+        """Views of a bounded number of rows, each with the number of its first series."""
+        firsts = np.unique(self.offsets // ROWS_AT_ONCE, return_index=True)[1]
+        for first, stop in pairwise([*firsts, self.n_series]):
+            rows = np.s_[self.offsets[first] : self.offsets[stop - 1] + self.lengths[stop - 1]]
+            yield (
+                first,
+                Panel(
+                    self.values[rows],
+                    self.covariates[rows],
+                    self.starts[first:stop],
+                    self.stops[first:stop],
+                ),
+            )
 
     def select(self, series: ndarray) -> "Panel":
         frame = replace(self, starts=self.starts[series], stops=self.stops[series])

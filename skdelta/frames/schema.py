@@ -13,7 +13,7 @@ from skdelta.frames.cleaning import check_unique_columns
 from skdelta.frames.covariates import Covariate, per_feature
 from skdelta.frames.grid import DAY, Grid
 from skdelta.frames.inference import NoCalendarError, Stamps, infer_grid
-from skdelta.frames.panel import Panel, overlay
+from skdelta.frames.panel import ROWS_AT_ONCE, Panel, overlay
 from skdelta.frames.recurring import stray_stamp
 from skdelta.frames.tables import warn_of_lookalikes
 from skdelta.frames.time_index import resampling, series_codes
@@ -87,7 +87,7 @@ class Schema:
         ):
             anchors = np.zeros(self.n_series, f"m8[{self.grid.origin.unit}]")
         if anchors is not None:
-            firsts = index.get_level_values(-1)[np.flatnonzero(np.diff(series, prepend=-1))]
+            firsts = index.get_level_values(-1)[_firsts(series)]
             late = pd.to_timedelta(self.grid.nearest(firsts[is_new])[1], "s")
             anchors = np.concatenate([anchors, late.to_numpy().astype(anchors.dtype)])
             anchors = anchors if anchors.any() else None
@@ -164,7 +164,7 @@ class Schema:
         Each series of ``y`` ends at its last row there, even if ``past`` went further.
         """
         rows = self.locate(y.index, "y")
-        firsts = np.flatnonzero(np.diff(rows.series, prepend=-1))
+        firsts = _firsts(rows.series)
         lasts = np.append(firsts[1:], len(y)) - 1
         present = rows.series[firsts]
         starts = np.full(self.n_series, np.iinfo(np.int64).max)
@@ -179,7 +179,10 @@ class Schema:
         panel = Panel.blank(starts, stops, len(self.columns), width)
         if past is not None:
             panel.lay(past)
-        overlay(panel.values, panel.rows(*rows)[0], y.to_numpy(np.float64))
+        values = y.to_numpy(np.float64)
+        for part in (np.s_[at : at + ROWS_AT_ONCE] for at in range(0, len(y), ROWS_AT_ONCE)):
+            overlay(panel.values, panel.rows(rows.series[part], rows.ticks[part])[0], values[part])
+        del rows
         self._check_observed(panel, 0 if past is None else past.n_series)
 
         given = self._read_covariates(panel, X, ("future", "past"))
@@ -268,11 +271,15 @@ class Schema:
             )
 
 
+def _firsts(series: ndarray) -> ndarray:
+    return np.flatnonzero(np.append(True, series[1:] != series[:-1]))
+
+
 def _series_and_keys(index: pd.Index) -> tuple[ndarray, pd.Index | None]:
     series = series_codes(index)
     if index.nlevels == 1:
         return series, None
-    return series, index[np.flatnonzero(np.diff(series, prepend=-1))].droplevel(-1)
+    return series, index[_firsts(series)].droplevel(-1)
 
 
 def _stamps_and_codes(index: pd.Index) -> tuple[pd.Index, ndarray]:

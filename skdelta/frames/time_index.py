@@ -18,10 +18,16 @@ _TIME_WORDS = "time", "step", "age", "hour", "period", "horizon", "lag", "day", 
 
 def series_codes(index: pd.Index) -> ndarray:
     """Number each row's series, in order of first appearance."""
-    codes = np.zeros(len(index), dtype=np.int64)
-    for level in range(index.nlevels - 1):
-        codes = pd.factorize(codes * len(index.levels[level]) + index.codes[level])[0]
-    return codes
+    # By runs of rows, which are far fewer.
+    begins = np.zeros(len(index), dtype=bool)
+    begins[:1], keys = True, index.codes[:-1] if index.nlevels > 1 else []
+    for level in keys:
+        begins[1:] |= level[1:] != level[:-1]
+    firsts = np.flatnonzero(begins)
+    codes = np.zeros(len(firsts), dtype=np.int64)
+    for level in keys:
+        codes = pd.factorize(codes * (int(level.max()) + 2) + level[firsts])[0]
+    return codes.repeat(np.diff(firsts, append=len(index)))
 
 
 def tidy_index(data: Data, name: str, date_format: str | None = None) -> Data:
@@ -59,7 +65,9 @@ def tidy_index(data: Data, name: str, date_format: str | None = None) -> Data:
     if index is not data.index:
         data = data.set_axis(index)
 
-    places = series_codes(index) * (int(ranks.max()) + 1) + ranks
+    places = series_codes(index)
+    places *= int(ranks.max()) + 1
+    places += ranks
     if (places[1:] > places[:-1]).all():
         return data
     if index.has_duplicates:

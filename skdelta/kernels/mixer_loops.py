@@ -14,9 +14,8 @@ def scratch(sizes: tuple[int, ...]) -> tuple[Any, ...]:
     """One window's queries, keys and values, their gradients, SiLU's slopes and inverse lengths."""
     n_tokens, n_writes, n_heads, n_keys, n_values, _ = sizes
     widths = [n_tokens * n_heads * n for n in (n_keys, n_writes * n_keys, n_writes * n_values)]
-    parts, d_parts = (tuple(map(aligned, widths)) for _ in range(2))
-    slopes, scales = aligned(sum(widths)), aligned(n_tokens * n_heads * (1 + n_writes))
-    return parts, d_parts, slopes, scales, recurrence_loops.scratch(sizes[:5])
+    room = aligned(*widths, *widths, sum(widths), n_tokens * n_heads * (1 + n_writes))
+    return room[:3], room[3:6], *room[6:], recurrence_loops.scratch(sizes[:5])
 
 
 @inlined

@@ -27,7 +27,7 @@ def scratch(sizes: tuple[int, ...]) -> tuple[ndarray, ...]:
     """Room for a span's tiles, its errors, a tile's gradient and a square of products."""
     _, n_writes, _, n_keys, _ = sizes
     rows = (SPAN * n_writes + 1) * n_keys, SPAN * n_writes, n_keys, LANES
-    return tuple(aligned(n * LANES) for n in rows)
+    return aligned(*(n * LANES for n in rows))
 
 
 @inlined

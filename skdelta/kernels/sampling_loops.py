@@ -37,7 +37,7 @@ def scratch(sizes: tuple[int, ...]) -> tuple[ndarray, ...]:
         cache,
         cache,
     )
-    return tuple(aligned(n * LANES) for n in (*rows, n_lags, n_lags, n_places, n_places, 2))
+    return aligned(*(n * LANES for n in (*rows, n_lags, n_lags, n_places, n_places, 2)))
 
 
 @inlined

@@ -7,6 +7,7 @@ date of its own file alone: touch the ``*_loops.py`` files after changing this o
 
 import operator
 from collections.abc import Callable
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numba
@@ -243,7 +244,9 @@ def dot(left: ndarray, at: int, right: ndarray, to: int, length: int) -> Any:
     return total(products)
 
 
-def aligned(length: int) -> ndarray:
-    """Room for floats that begins on a cache line."""
-    space = np.empty(length + LANES, np.float32)
-    return space[-space.ctypes.data // 4 % LANES :]
+def aligned(*lengths: int) -> tuple[ndarray, ...]:
+    """Room for so many floats, each part beginning on a cache line."""
+    edges = list(accumulate((-(-n // LANES) * LANES for n in lengths), initial=0))
+    space = np.empty(edges[-1] + LANES, np.float32)
+    space = space[-space.ctypes.data // 4 % LANES :]
+    return tuple(space[start:stop] for start, stop in pairwise(edges))

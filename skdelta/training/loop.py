@@ -18,9 +18,10 @@ from skdelta.training.optimizer import ScheduleFreeAdamW, weights_of
 from skdelta.training.team import Team
 
 _REFIT_SHARE = 0.4  # of the steps and of the time
+_REFIT_PACE = 0.6  # of the learning rate
 _FAST_FALL = 0.85  # the ratio of one validation loss to the one before
 _LUCK = 0.3  # the least by which one forecast's loss varies, as a share of it
-_DOUBT = 1.0
+_FEW_TRIALS, _RESTRAINT = 10, 0.25  # on little data the last quarter of the way is overfitting
 _N_EVALUATIONS = 20
 _WARMUP = 50
 _DIVERGED = 1e6  # losses are in scaled units, and start near 1
@@ -145,7 +146,7 @@ class _Training:
         return Outcome(final.cpu(), unaware.cpu(), progress.history)
 
     def _trust(self) -> float:
-        """How far to go from the starting weights: not at all, if the gain could well be luck."""
+        """How far to go from the starting weights: the less, the likelier that the gain is luck."""
         progress = self.progress
         if not self.validation or self.plan.n_trials is None:
             return 1.0
@@ -154,8 +155,9 @@ class _Training:
         luck = (_LUCK * progress.best_loss) ** 2 / self.plan.n_trials
         if len(progress.gains) > 1:
             luck = max(luck, float(np.var(progress.gains, ddof=1)) / len(progress.gains))
-        trust = 1 - _DOUBT * luck / gain**2
-        return 1.0 if trust > 0.9 else max(trust, 0.0)
+        most = 1 - _RESTRAINT * _FEW_TRIALS / (_FEW_TRIALS + self.plan.n_trials)
+        trust = most * gain**2 / (gain**2 + luck)
+        return 1.0 if trust > 0.9 else trust if trust > 0.1 else 0.0
 
     def _begin_refit(self) -> None:
         progress = self.progress
@@ -196,6 +198,8 @@ class _Training:
         progress = self.progress
         # Seeding by the step leaves no generator state to save.
         rng = np.random.default_rng([progress.seed, progress.step, self.team.rank])
+        pace = _REFIT_PACE if progress.refitting else 1
+        self.optimizer.learning_rate = pace * self.plan.learning_rate
         batch = self.batches.training(rng, progress.refitting).to(self.network.device)
         for dropout in self.dropouts:
             dropout.seed.fill_(int(rng.integers(2**31)))

@@ -10,9 +10,10 @@ import time
 import traceback
 import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
+import psutil
 import torch
 
 from skdelta.networks.base import Network
@@ -21,8 +22,6 @@ from skdelta.training.loop import Batches, Outcome, Plan, train
 from skdelta.training.team import Team
 
 _WORKER = "from skdelta.training.workers import work; work()"
-# Otherwise glibc hands memory back after each step, and faults it in again at the next.
-_KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**30), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 
 
 def run_training(
@@ -69,15 +68,14 @@ def _launch(
             n_threads = len(cores) if cores else max(torch.get_num_threads() // size, 1)
             environment = {
                 "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
-                **_KEEP_MEMORY,
                 **os.environ,
                 "OMP_NUM_THREADS": str(n_threads),
                 "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
             }
             if sys.platform == "win32":  # has no fixed name for loopback
                 del environment["GLOO_SOCKET_IFNAME"]
-            command = [sys.executable, "-c", _WORKER, name, str(rank)]
-            worker = subprocess.Popen(command, stdin=subprocess.PIPE, env=environment)
+            command = [sys.executable, "-c", _WORKER, name, str(rank), str(os.getpid())]
+            worker = subprocess.Popen(command, stdin=subprocess.DEVNULL, env=environment)
             stack.enter_context(worker)
             stack.callback(worker.kill)
             workers.append(worker)
@@ -107,14 +105,13 @@ def _wait(workers: list[subprocess.Popen[bytes]], folder: Path) -> None:
 def work() -> None:
     """A worker's whole life."""
     folder, rank = Path(sys.argv[1]), int(sys.argv[2])
-    threading.Thread(target=_end_with_parent, daemon=True).start()
+    threading.Thread(target=_end_with, args=[int(sys.argv[3])], daemon=True).start()
     try:
         network, batches, plan, device, placements = pickle.loads((folder / "job").read_bytes())
         with numa.pinned(placements[rank]):
-            meeting = (folder / "meeting").as_uri()
-            team = Team.join(
-                device, rank, init_method=meeting, rank=rank, world_size=len(placements)
-            )
+            # Not a file URL, whose escapes torch leaves in the path.
+            store = torch.distributed.FileStore(str(folder / "meeting"), len(placements))
+            team = Team.join(device, rank, store=store, rank=rank, world_size=len(placements))
             outcome = train(network.to(team.device), batches, plan, team)
         if team.leads:
             (folder / "outcome").write_bytes(pickle.dumps(outcome))
@@ -127,7 +124,10 @@ def work() -> None:
     os._exit(0)
 
 
-def _end_with_parent() -> None:
-    """The pipe closes when the parent ends, however it ends."""
-    os.read(0, 1)
+def _end_with(parent: int) -> None:
+    """However it ends. Waiting on standard input instead would hang later imports on Windows."""
+    with suppress(psutil.NoSuchProcess):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.2)
     os._exit(1)

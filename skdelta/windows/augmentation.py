@@ -9,8 +9,7 @@ from skdelta.networks.base import Layout
 from skdelta.windows.cutting import Windows
 
 _CROPPED, _LONGEST_CROP = 0.4, 0.6  # share of the windows; share of the context
-_BROKEN, _LEAST_BREAK = 0.05, 4  # share of the windows; typical changes
-_GAPPED = 0.1  # share of the windows
+_BROKEN, _GAPPED = 0.04, 0.1  # share of the windows
 _MOVE = 3.0  # deviations, for a window that spans its whole series
 
 
@@ -33,15 +32,25 @@ def _crop(windows: Windows, layout: Layout, rng: np.random.Generator) -> Windows
 
 
 def _break(windows: Windows, layout: Layout, rng: np.random.Generator) -> Windows:
-    """Put a lasting shift in the past, so that a network learns to follow one that it never saw."""
-    n_windows, _, n_columns = windows.values.shape
-    sizes = _LEAST_BREAK * 10 ** rng.random((n_windows, n_columns))
-    sizes *= rng.choice([-1, 1], sizes.shape) * (rng.random((n_windows, 1)) < _BROKEN)
-    ages = 1 + layout.context_length ** rng.random((n_windows, 1))
-    is_before = np.arange(windows.values.shape[1]) < layout.context_length - ages.round()
-    shift = (sizes * windows.typical_change)[:, None]
-    values = windows.values + is_before[..., None] * shift
-    return replace(windows, values=values, earlier=windows.earlier + shift)
+    """Shift a few pasts in place, so that a network learns to follow a break that it never saw.
+
+    It is larger than the window's own swings, which would otherwise be taken for such shifts.
+    """
+    broken, length = (
+        np.flatnonzero(rng.random(len(windows.values)) < _BROKEN),
+        layout.context_length,
+    )
+    values, earlier, weight = windows.values, windows.earlier, np.ones(windows.columns.shape)
+    for i in broken:
+        swing = np.nan_to_num(
+            np.fmax.reduce(values[i, :length]) - np.fmin.reduce(values[i, :length])
+        )
+        shift = swing * rng.choice([-1, 1]) * 1.5 * 4 ** rng.random()
+        values[i, : max(length - 1 - round(length ** rng.random()), 0)] += shift
+        earlier[i] += shift
+        # Or their large errors would drown the rest.
+        weight[i] = 1 / np.maximum(np.abs(shift) / (4 * windows.typical_change[i] + 1e-12), 1)
+    return replace(windows, weight=weight)
 
 
 def _move(windows: Windows, series_lengths: ndarray, rng: np.random.Generator) -> Windows:

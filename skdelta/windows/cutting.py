@@ -44,6 +44,7 @@ class Windows:
     typical_change: ndarray  # (B, D)
     zero: ndarray  # (B, D) where 0 lies, for series that may stay there; else NaN
     columns: ndarray  # (B, D) which of the data's columns these are
+    weight: ndarray | float = 1.0  # (B, D) in the loss
 
     def between(self, start: int, stop: int) -> "Windows":
         steps = np.s_[:, start:stop]

@@ -119,6 +119,7 @@ class ValueFraming:
         target = _zeroed((future - baseline)[:, wanted] * per_unit).clip(-20 * _LIMIT, 20 * _LIMIT)
         # Halfway between counting errors in the window's units and in the whole series' units.
         importance = np.sqrt((unit / (typical + _TINY)).clip(0.2, 5))
+        importance *= np.reshape(windows.weight, (-1, 1))
         sizes = np.hstack([*_recent_sizes(past, changes), deviation, typical]) * per_unit
         traits = np.hstack([0.5 * np.log(sizes + 0.1).clip(max=3), zero_share])
         batch = ValueBatch(

@@ -28,6 +28,25 @@ def measure(
     """Scales, effects if there are any, and growth. With ``shared``, each series stands alone."""
     sp, covariates = layout.sp, schema.covariates if layout.adjusted else ()
     response = shared.response if shared else Response.choose(covariates, panel, sp)
+    if not (len(response.straight) or layout.year) and len(parts := list(panel.parts())) > 1:
+        # Nothing is pooled, so a part at a time gives the same in far less memory.
+        scales, _, growth = zip(
+            *(_measure(schema, x, layout, log_scale, response, shared) for _, x in parts),
+            strict=True,
+        )
+        return Scales.joined(scales), None, np.concatenate(growth)
+    return _measure(schema, panel, layout, log_scale, response, shared)
+
+
+def _measure(
+    schema: Schema,
+    panel: Panel,
+    layout: Layout,
+    log_scale: bool | str,
+    response: Response,
+    shared: SharedEffects | None,
+) -> tuple[Scales, Effects | None, ndarray]:
+    sp = layout.sp
     tame = _tamed(panel, sp, response.is_unusual(panel)) if layout.adjusted else panel
     scales = Scales.measure(tame, schema.covariates, _logged(schema, tame, sp, log_scale, response))
     rest, effects = scales.apply(tame), None

@@ -69,10 +69,9 @@ def find_wild(panel: Panel, limit: ndarray, sp: int) -> Wild:
 
 def before_launch(panel: Panel, zero: ndarray | float, sp: int) -> ndarray:
     """(rows, D): the first zeros of series that then sell steadily. ``zero`` is by row."""
-    values, places = panel.values, np.arange(len(panel.values))[:, None]
-    is_zero = values == zero
-    if not is_zero.any():
+    if not (is_zero := panel.values == zero).any():
         return is_zero
+    values, places = panel.values, np.arange(len(panel.values))[:, None]
     sells = ~is_zero & ~np.isnan(values)
     launch = panel.reduce(np.minimum, np.where(sells, places, len(values)))
     early = is_zero & (places < panel.repeat(launch))
@@ -85,7 +84,8 @@ def before_launch(panel: Panel, zero: ndarray | float, sp: int) -> ndarray:
 
 def from_launch(panel: Panel) -> Panel:
     """The panel without the zeros before each launch."""
-    if not (early := before_launch(panel, 0.0, 1)).any():
+    early = np.concatenate([before_launch(part, 0.0, 1) for _, part in panel.parts()])
+    if not early.any():
         return panel
     values = np.where(early, np.nan, panel.values)
     ticks = np.where(np.isnan(values).all(axis=1), panel.stops.max(), panel.coordinates()[1])

@@ -64,8 +64,9 @@ class Scales:
             np.zeros(center.shape),
         )
 
-    def including(self, new: "Scales") -> "Scales":
-        return Scales(*(np.vstack([getattr(x, f.name) for x in (self, new)]) for f in fields(self)))
+    @classmethod
+    def joined(cls, parts: Sequence["Scales"]) -> "Scales":
+        return cls(*(np.vstack([getattr(x, f.name) for x in parts]) for f in fields(cls)))
 
     @cached_property
     def zero(self) -> ndarray:
@@ -75,19 +76,25 @@ class Scales:
         )
 
     def apply(self, panel: Panel) -> Panel:
-        values = panel.values
-        if not np.isnan(self.log_floor).all():
-            values = _log(values, panel.repeat(self.log_floor), panel.repeat(self.log_ceiling))
-        values = (values - panel.repeat(self.center)) / panel.repeat(self.spread)
-        covariates = panel.covariates - panel.repeat(self.covariate_center)
-        covariates /= panel.repeat(self.covariate_spread)
-        covariates = covariates.clip(-_COVARIATE_LIMIT, _COVARIATE_LIMIT).astype(np.float32)
-        return replace(panel, values=values, covariates=covariates)
+        scaled = replace(
+            panel,
+            values=np.empty_like(panel.values),
+            covariates=np.empty(panel.covariates.shape, np.float32),
+        )
+        for (first, part), (_, target) in zip(panel.parts(), scaled.parts(), strict=True):
+            series = part.repeat(first + np.arange(part.n_series))
+            target.values[:] = self.scale(part.values[:, None], series)[:, 0]
+            covariates = (part.covariates - self.covariate_center[series]) / self.covariate_spread[
+                series
+            ]
+            target.covariates[:] = covariates.clip(-_COVARIATE_LIMIT, _COVARIATE_LIMIT)
+        return scaled
 
     def scale(self, values: ndarray, series: ndarray) -> ndarray:
         """Put (B, H, D), of the given (B,) series, on their scales."""
-        logs = _log(values, self.log_floor[series, None], self.log_ceiling[series, None])
-        return (logs - self.center[series, None]) / self.spread[series, None]
+        if not np.isnan(floor := self.log_floor[series, None]).all():
+            values = _log(values, floor, self.log_ceiling[series, None])
+        return (values - self.center[series, None]) / self.spread[series, None]
 
     def restore(self, scaled: ndarray, series: ndarray) -> ndarray:
         """Take (B, H, D, Q), for the given (B,) series, back to the data's units."""

@@ -6,8 +6,10 @@ import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -105,7 +107,69 @@ def test_under_torchrun_all_ranks_stop_together_with_the_same_weights(tmp_path):
     assert_close(first.predict_interval(), second.predict_interval(), 0)
 
 
-@pytest.mark.parametrize("event", ["death", "interrupt"])
+@pytest.fixture
+def two_hosts():
+    """Network namespaces joined by a virtual cable, at 10.77.0.1 and 10.77.0.2."""
+    hosts = [f"skdelta{os.getpid()}{x}" for x in "ab"]
+
+    def ip(command):
+        subprocess.run(["ip", *command.split()], check=True, capture_output=True)
+
+    try:
+        try:
+            for host in hosts:
+                ip(f"netns add {host}")
+            ip(f"link add cable netns {hosts[0]} type veth peer name cable netns {hosts[1]}")
+        except (OSError, subprocess.CalledProcessError):
+            pytest.skip("cannot make network namespaces")
+        for number, host in enumerate(hosts, 1):
+            for command in (
+                f"addr add 10.77.0.{number}/24 dev cable",
+                "link set cable up",
+                "link set lo up",
+            ):
+                ip(f"-n {host} {command}")
+        yield hosts
+    finally:
+        for host in hosts:
+            with suppress(OSError, subprocess.CalledProcessError):
+                ip(f"netns delete {host}")
+
+
+def test_two_hosts_end_with_the_same_weights(two_hosts, tmp_path):
+    model = tiny(DeltaProductForecaster, max_steps=20)
+    write_job(tmp_path, model)
+    torchrun = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nnodes=2",
+        "--master-addr=10.77.0.1",
+    ]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "cable"}
+    with ExitStack() as stack:
+        jobs = []
+        for rank, host in enumerate(two_hosts):
+            own = [f"--node-rank={rank}", f"--local-addr=10.77.0.{rank + 1}", "fit.py"]
+            command = ["ip", "netns", "exec", host, *torchrun, *own]
+            jobs.append(
+                stack.enter_context(subprocess.Popen(command, cwd=tmp_path, env=environment))
+            )
+            stack.callback(jobs[-1].terminate)
+        assert [job.wait(200) for job in jobs] == [0, 0]
+    first, second = (pickle.loads((tmp_path / f"rank{i}").read_bytes()) for i in range(2))
+    assert torch.equal(weights(first), weights(second))
+    assert not torch.equal(weights(first), weights(model.fit(wave(), fh=3)))
+
+
+def test_workers_meet_in_a_folder_of_any_name(tmp_path, monkeypatch):
+    (folder := tmp_path / "Zoë's files").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    model = tiny(DeltaProductForecaster, n_workers=2).fit(wave(), fh=3)
+    assert model.history_["step"].max() == 3
+
+
+@pytest.mark.parametrize("event", ["death", "interrupt", "parent's death"])
 def test_a_dead_worker_or_an_interrupt_leaves_no_process(tmp_path, event):
     checkpoint = tmp_path / "progress"
     write_job(
@@ -116,8 +180,12 @@ def test_a_dead_worker_or_an_interrupt_leaves_no_process(tmp_path, event):
     ) as parent:
         wait_for(checkpoint.exists)
         children = running_workers(parent.pid)
-        children[1].kill() if event == "death" else parent.send_signal(signal.SIGINT)
-        errors = parent.communicate(timeout=60)[1].decode()
+        victim = children[1] if event == "death" else parent
+        victim.send_signal(signal.SIGINT if event == "interrupt" else signal.SIGKILL)
+        errors = parent.communicate(timeout=60)[1].decode()  # the workers share that pipe
+    if event == "parent's death":
+        assert checkpoint.exists()  # they did not train on to the end
+        return
     assert ("worker 1 died" if event == "death" else "KeyboardInterrupt") in errors
     assert [child.is_running() for child in children] == [False, False]
 

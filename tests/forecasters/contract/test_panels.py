@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 
+from skdelta import TPALSTMForecaster
 from tests.helpers import assert_close, panel, tiny, wave
 
 DAYS = pd.date_range("2021-01-01", periods=70)
@@ -41,3 +42,13 @@ def test_arrays_come_back_as_arrays(cls):
     found = tiny(cls).fit(wave().to_numpy(), fh=3).predict()
     assert isinstance(found, np.ndarray)
     assert_close(found.ravel(), tiny(cls).fit(wave(), fh=3).predict(), 0)
+
+
+def test_a_large_panel_is_worked_in_parts_to_the_same_result(monkeypatch):
+    y = panel([wave(40 + 9 * i, seed=i) ** (i + 1) for i in range(7)])
+    expected = tiny(TPALSTMForecaster, context_length=12).fit(y, fh=3).predict_interval()
+    for module in ("panel", "schema"):
+        monkeypatch.setattr(f"skdelta.frames.{module}.ROWS_AT_ONCE", 100)
+    assert_close(
+        tiny(TPALSTMForecaster, context_length=12).fit(y, fh=3).predict_interval(), expected, 0
+    )

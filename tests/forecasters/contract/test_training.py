@@ -38,8 +38,10 @@ def test_silent_and_writes_nothing(cls, tmp_path, monkeypatch, capfd):
 
 
 def test_verbose_shows_a_bar(cls, capfd):
-    tiny(cls, verbose=1).fit(wave(), fh=3)
+    model = tiny(cls, verbose=1).fit(wave(), fh=3)
     assert "3/3" in capfd.readouterr().err
+    model.predict()
+    assert "1/1" in capfd.readouterr().err
 
 
 def test_divergence_is_an_error_with_a_remedy(cls):
