@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 import pytest
 from dask.distributed import Client, LocalCluster
@@ -13,6 +14,7 @@ from dask.distributed import Client, LocalCluster
 from examples import partitions
 from skdelta.engine import defaults
 from skdelta.networks.time_llm.tiny_backbones import tiny_backbone
+from tests.helpers import noise
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -45,11 +47,18 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda x: x.name)
-def test_an_example_prints_and_saves_what_it_says(script, capsys):
+def test_an_example_prints_and_saves_what_it_says(script, capsys, tmp_path_factory):
+    if script.stem == "demand_planning":  # on made-up data of the real file's layout
+        ids, days = ["B1_1", "B1_2", "B2_1", "B2_2"], pd.date_range("2020", periods=200)
+        rows = pd.MultiIndex.from_product([ids, days], names=["id", "time"]).to_frame()
+        rows["promo"] = (noise(800) > 1).astype(int)
+        rows["y"] = np.random.default_rng(0).poisson(5 + 9 * rows["promo"])
+        sys.argv.append(tmp_path_factory.mktemp("data") / "sales.csv")
+        rows.to_csv(sys.argv[-1], index=False)
     names = runpy.run_path(str(script), run_name="__main__")
     assert re.search(r"\d", capsys.readouterr().out)
-    assert [x.name for x in Path().iterdir()] == re.findall(
-        r"\w+\.(?:png|joblib)", names["__doc__"]
+    assert {x.name for x in Path().iterdir()} == set(
+        re.findall(r"\w+\.(?:png|joblib)", names["__doc__"])
     )
 
 

@@ -69,7 +69,7 @@ class _Progress:
     refitting: bool = False
     best_step: int = 0
     best_loss: float = math.inf
-    gains: list[float] = field(default_factory=list)  # over the start, in each validation batch
+    gains: list[float] = field(default_factory=list)  # over the start, in logs, by validation batch
     first_losses: list[float] = field(default_factory=list)
     stale: int = 0  # evaluations since the best
     seconds: float = 0.0
@@ -150,9 +150,10 @@ class _Training:
         progress = self.progress
         if not self.validation or self.plan.n_trials is None:
             return 1.0
-        if (gain := progress.history[0][2] - progress.best_loss) <= 0:
+        if progress.best_loss >= progress.history[0][2]:
             return 0.0
-        luck = (_LUCK * progress.best_loss) ** 2 / self.plan.n_trials
+        gain = math.log(progress.history[0][2] / max(progress.best_loss, 1e-12))
+        luck = _LUCK**2 / self.plan.n_trials
         if len(progress.gains) > 1:
             luck = max(luck, float(np.var(progress.gains, ddof=1)) / len(progress.gains))
         most = 1 - _RESTRAINT * _FEW_TRIALS / (_FEW_TRIALS + self.plan.n_trials)
@@ -231,7 +232,10 @@ class _Training:
         if not self.validation or validation < progress.best_loss:
             progress.best_weights = self.optimizer.average.clone()
             progress.best_step, progress.best_loss, progress.stale = progress.step, validation, 0
-            progress.gains = np.subtract(progress.first_losses, parts).tolist()
+            progress.gains = [
+                math.log((a + 1e-6) / (b + 1e-6))
+                for a, b in zip(progress.first_losses, parts, strict=True)
+            ]
 
     @torch.no_grad()
     def _validation_losses(self) -> list[float]:

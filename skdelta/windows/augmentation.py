@@ -9,7 +9,7 @@ from skdelta.networks.base import Layout
 from skdelta.windows.cutting import Windows
 
 _CROPPED, _LONGEST_CROP = 0.4, 0.6  # share of the windows; share of the context
-_BROKEN, _GAPPED = 0.04, 0.1  # share of the windows
+_GAPPED = 0.1  # share of the windows
 _MOVE = 3.0  # deviations, for a window that spans its whole series
 
 
@@ -17,7 +17,7 @@ def augment(
     windows: Windows, layout: Layout, series_lengths: ndarray, rng: np.random.Generator
 ) -> Windows:
     if layout.seasonal_framing:
-        windows = _move(_break(_crop(windows, layout, rng), layout, rng), series_lengths, rng)
+        windows = _move(_crop(windows, layout, rng), series_lengths, rng)
     return _gap_covariates(windows, layout, rng) if layout.n_covariates else windows
 
 
@@ -29,28 +29,6 @@ def _crop(windows: Windows, layout: Layout, rng: np.random.Generator) -> Windows
     values = np.where(dropped[..., None], np.nan, windows.values)
     earlier = np.where(dropped[:, :1, None], np.nan, windows.earlier)
     return replace(windows, values=values, earlier=earlier)
-
-
-def _break(windows: Windows, layout: Layout, rng: np.random.Generator) -> Windows:
-    """Shift a few pasts in place, so that a network learns to follow a break that it never saw.
-
-    It is larger than the window's own swings, which would otherwise be taken for such shifts.
-    """
-    broken, length = (
-        np.flatnonzero(rng.random(len(windows.values)) < _BROKEN),
-        layout.context_length,
-    )
-    values, earlier, weight = windows.values, windows.earlier, np.ones(windows.columns.shape)
-    for i in broken:
-        swing = np.nan_to_num(
-            np.fmax.reduce(values[i, :length]) - np.fmin.reduce(values[i, :length])
-        )
-        shift = swing * rng.choice([-1, 1]) * 1.5 * 4 ** rng.random()
-        values[i, : max(length - 1 - round(length ** rng.random()), 0)] += shift
-        earlier[i] += shift
-        # Or their large errors would drown the rest.
-        weight[i] = 1 / np.maximum(np.abs(shift) / (4 * windows.typical_change[i] + 1e-12), 1)
-    return replace(windows, weight=weight)
 
 
 def _move(windows: Windows, series_lengths: ndarray, rng: np.random.Generator) -> Windows:

@@ -10,7 +10,7 @@ from numpy import ndarray
 from skdelta.frames.calendar import Calendar
 from skdelta.frames.panel import Panel
 from skdelta.networks.base import Layout
-from skdelta.windows.outliers import before_launch, find_wild
+from skdelta.windows.outliers import before_launch, find_wild, level_break
 from skdelta.windows.scaling import Scales
 from skdelta.windows.year import Year
 
@@ -44,7 +44,6 @@ class Windows:
     typical_change: ndarray  # (B, D)
     zero: ndarray  # (B, D) where 0 lies, for series that may stay there; else NaN
     columns: ndarray  # (B, D) which of the data's columns these are
-    weight: ndarray | float = 1.0  # (B, D) in the loss
 
     def between(self, start: int, stop: int) -> "Windows":
         steps = np.s_[:, start:stop]
@@ -168,11 +167,13 @@ def _hide_before_launch(past: ndarray, zero: ndarray, sp: int) -> None:
 
 
 def _repair(past: ndarray, limit: ndarray, sp: int) -> ndarray:
-    """Take wild values back in place, and return what came off the last step."""
+    """Take wild values and breaks out in place, and return what came off the last step."""
     last, changes = past[:, -1].copy(), past[:, sp:] - past[:, :-sp]
     largest = np.fmax.reduce(np.abs(changes, out=changes), axis=1, initial=0)
     if len(suspects := np.flatnonzero((largest > limit).any(axis=1))):
         rows, columns, excess = find_wild(Panel.of_windows(past[suspects]), limit[suspects], sp)
         windows, steps = np.divmod(rows, past.shape[1])
         past[suspects[windows], steps, columns] -= excess
+        for i, column in np.argwhere(largest > limit).tolist():
+            level_break(past[i, :, column], limit[i, column], sp)
     return np.nan_to_num(last - past[:, -1])

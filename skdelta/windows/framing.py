@@ -21,8 +21,8 @@ from skdelta.windows.references import (
 )
 
 _TINY = 1e-20
-_LARGEST_REFERENCE = 1.5
-_N_SHRUNK = 21  # the first references, which that limit is for; the rest can follow a break
+# In units. Those that average the past are held short, lest they pull back to a level that is gone.
+_LARGEST_REFERENCES = np.repeat([1.5, 50, 2.5, 50], [21, 7, 4, 8])
 _MOST_SCORED = 64  # steps of a training window
 _LIMIT = 50.0  # on anything measured in typical changes, so that one outlier cannot swamp a batch
 
@@ -119,7 +119,6 @@ class ValueFraming:
         target = _zeroed((future - baseline)[:, wanted] * per_unit).clip(-20 * _LIMIT, 20 * _LIMIT)
         # Halfway between counting errors in the window's units and in the whole series' units.
         importance = np.sqrt((unit / (typical + _TINY)).clip(0.2, 5))
-        importance *= np.reshape(windows.weight, (-1, 1))
         sizes = np.hstack([*_recent_sizes(past, changes), deviation, typical]) * per_unit
         traits = np.hstack([0.5 * np.log(sizes + 0.1).clip(max=3), zero_share])
         batch = ValueBatch(
@@ -197,9 +196,9 @@ def _stack(found: list[ndarray], per_unit: ndarray, reach: ndarray) -> ndarray:
         stacked[:, i] = reference
     stacked *= per_unit[..., None]
     size = np.abs(stacked).sum(axis=2, keepdims=True) / reach.sum(axis=1)[:, None, None]
-    size[:, :_N_SHRUNK] /= _LARGEST_REFERENCE
-    size[:, _N_SHRUNK:] /= _LIMIT
-    return (stacked / np.maximum(size, 1).astype(np.float32)).swapaxes(1, 2)
+    return (
+        stacked / np.maximum(size / _LARGEST_REFERENCES[:, None], 1).astype(np.float32)
+    ).swapaxes(1, 2)
 
 
 def _mean(rows: ndarray) -> ndarray:

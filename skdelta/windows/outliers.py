@@ -67,6 +67,22 @@ def find_wild(panel: Panel, limit: ndarray, sp: int) -> Wild:
     return Wild(rows[wild], columns[wild], excess)
 
 
+def level_break(past: ndarray, limit: float, sp: int) -> None:
+    """If one lasting shift is all that stands out in (T,), move what came before to the new level.
+
+    A network that has seen no break would otherwise expect the old level back.
+    """
+    changes = past[sp:] - past[:-sp]
+    large = np.flatnonzero(np.abs(changes) > limit)
+    if not len(large) or large[-1] - large[0] >= sp or len(changes) - large[0] < max(3, sp // 2):
+        return
+    run, since = changes[large[0] :][:sp], past[large[0] + sp :]
+    shift = np.nanmedian(run)
+    drift = since - np.resize(since[:sp], len(since))
+    if large[0] >= sp and not (np.abs(np.append(run - shift, drift)) > abs(shift) / 2).any():
+        past[: large[0] + sp] += shift
+
+
 def before_launch(panel: Panel, zero: ndarray | float, sp: int) -> ndarray:
     """(rows, D): the first zeros of series that then sell steadily. ``zero`` is by row."""
     if not (is_zero := panel.values == zero).any():

@@ -13,6 +13,7 @@ from skdelta.windows.framing import Framing
 
 _VALIDATION_BATCHES = 16
 _PARTS = 6  # at least, so that their losses show how much of a gain is luck
+_TRIAL = 24  # steps, at most, that count as one forecast
 _HELD_OUT = 0.15
 _REFIT_RECENCY = 2.5  # 1 draws all origins alike; more favours the late ones
 _LEAST_HISTORY = 0.4  # share of a series that precedes its first origin, if the context is longer
@@ -68,9 +69,8 @@ class Sampler:
     @property
     def n_trials(self) -> float:
         """About how many independent forecasts the hold-out has room for."""
-        layout = self.source.layout
-        n_spans = self.held_out.sum() * self.source.panel.values.shape[1] / layout.prediction_length
-        return float(n_spans)
+        n_points = self.held_out.sum() * self.source.panel.values.shape[1]
+        return float(n_points / min(self.source.layout.prediction_length, _TRIAL))
 
     @property
     def can_train(self) -> bool:

@@ -7,7 +7,7 @@ from skdelta import TPALSTMForecaster
 from skdelta.networks.base import Network
 from skdelta.training.loop import Plan, train
 from skdelta.training.team import Team
-from tests.helpers import backtest, capable, noise, r_squared
+from tests.helpers import assert_close, backtest, capable, noise, r_squared
 
 
 class Level(Network):
@@ -47,3 +47,20 @@ def test_the_latest_points_are_learnt_although_held_out():
         explained[refit] = r_squared(y[120:], backtest(model, y, X, range(120, 220, 5), 5, X))
     assert explained[True] > 0.5
     assert explained[False] < 0.1
+
+
+class Agreeing(Overshooting):
+    def validation(self):
+        return [torch.tensor([3.0]), torch.tensor([17.0])]
+
+
+def test_the_less_the_evidence_the_nearer_to_the_start():
+    def level(n_trials, batches):
+        plan = Plan(300, 0.5, 0, 0, refit=False, n_trials=n_trials)
+        return train(Level(), batches, plan, Team(torch.device("cpu"))).weights.item()
+
+    assert_close(level(None, Agreeing()), 10, 0.5)
+    # At 10 the mean loss has fallen from 149 to 49, and the two batches' from 9 and 289.
+    gain, error = np.log(149 / 49), np.log(289 / 9) / 2
+    assert_close(level(1e9, Agreeing()), 10 * gain**2 / (gain**2 + error**2), 0.3)
+    assert level(1, Agreeing()) < 0.85 * level(1e9, Agreeing())

@@ -8,7 +8,7 @@ import pytest
 from sktime.forecasting.compose import ForecastingPipeline
 from sktime.transformations.holiday import HolidayFeatures
 
-from tests.helpers import assert_close, capable, noise, panel, tiny, wave, weights
+from tests.helpers import assert_close, capable, noise, panel, tiny, wave
 
 WEEK = np.array([5, 0, 1, 3, 9, 24, 12.0])
 
@@ -35,11 +35,12 @@ def test_a_wild_value_moves_neither_forecast_nor_interval(cls, arrives, age, wil
     assert_close(*found, 6)
 
 
-def test_a_shift_in_level_is_followed(cls):
-    truth, y = sales(300)
-    model = capable(cls, max_steps=150).fit(y[:280], fh=7)
-    model.update(y[280:290] + 60, update_params=False)
-    assert_close(model.predict(), truth[290:297] + 60, 15)
+@pytest.mark.parametrize("age", [4, 10, 30])
+def test_a_shift_in_level_is_followed(cls, age):
+    truth, y = sales(320)
+    model = tiny(cls, max_steps=20).fit(y[:280], fh=7)
+    model.update(y[280 : 280 + age] + 60, update_params=False)
+    assert_close(model.predict(), truth[280 + age :][:7] + 60, 8)
 
 
 def test_a_rare_flag_has_its_whole_effect_and_no_echo(cls):
@@ -150,8 +151,12 @@ def test_an_untrained_network_is_seasonal_naive_on_clean_data(cls):
     assert_close(model.predict(), y[-7:], 0.3 if "n_samples" in cls.get_param_names() else 1e-4)
 
 
-def test_a_gain_that_may_be_luck_is_not_kept(cls):
-    """Nothing is to be learnt from a random walk."""
-    y = pd.Series(noise(60, seed=2).cumsum())
-    start = weights(capable(cls, max_steps=0).fit(y, fh=12))
-    assert (weights(capable(cls, max_steps=60).fit(y, fh=12)) == start).all()
+def test_training_on_a_small_panel_does_no_harm(cls):
+    """Nothing is to be learnt from random walks, which can only be learnt by heart."""
+    values = noise(6, 80, seed=2).cumsum(axis=1)
+    found = capable(cls, max_steps=100).fit(panel(values[:, :64]), fh=16).predict()
+    errors = (
+        np.abs(x - values[:, 64:]).mean()
+        for x in (found.to_numpy().reshape(6, 16), values[:, 63:64])
+    )
+    assert next(errors) < 1.15 * next(errors)
