@@ -11,7 +11,11 @@ from skdelta.networks.time_llm import loading
 @pytest.mark.parametrize("name", skdelta.__all__)
 def test_sktime_checks(name, monkeypatch):
     monkeypatch.setattr(loading, "_IN_USE", {})  # or hundreds of checks each read the backbone
-    results = check_estimator(getattr(skdelta, name), raise_exceptions=False, verbose=False)
+    estimator = getattr(skdelta, name)
+    if name.startswith(("DeltaProduct", "Nonstationary", "TimeLLM")):
+        # The checks are of the shared base, so a second set of sizes would only cost minutes.
+        estimator = estimator.create_test_instance()
+    results = check_estimator(estimator, raise_exceptions=False, verbose=False)
     assert len(results) > 30
     assert {test: result for test, result in results.items() if result != "PASSED"} == {}
 

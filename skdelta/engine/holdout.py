@@ -22,12 +22,15 @@ def calibrated(
 
     def forecast(weights: Tensor, origins: Origins) -> Hindcast:
         set_weights(model.network.parameters(), weights)
-        horizon, parts = model.layout.prediction_length, origins.split(2 * sampler.batch_size)
+        horizon, parts = (
+            model.layout.prediction_length,
+            origins.split(max(2 * sampler.batch_size, 64)),
+        )
         found = (model.hindcast(sampler.source.cut(part, horizon)) for part in parts)
         return Hindcast(*map(np.concatenate, zip(*found, strict=True)))
 
     held_out = forecast(unaware, origins)
-    before = forecast(unaware, sampler.earlier_origins(n_windows // 32 + 8))
+    before = forecast(unaware, sampler.earlier_origins(min(len(origins.tick), n_windows // 32) + 8))
     n_points = int(sampler.held_out.sum()) * sampler.source.panel.values.shape[1]
     factors, tilt = calibrate(held_out, origins.series, before, n_points)
     if not torch.equal(unaware, final):

@@ -101,7 +101,8 @@ def _offered(
     guessed = [] if natural else [week_length(sp) or sp]
     offered = dict.fromkeys([*periods[1:], *(x for x in natural if sp % x), *guessed])
     others = tuple(x for x in offered if x != sp and x < 0.9 * longest)[:N_OTHER_PERIODS]
-    return others, year * (reads_dates and sp < 0.9 * year and longest > 1.1 * year)
+    n_years = 1.1 if year < 400 else 2.1  # one earlier year of an hour of the day is mostly noise
+    return others, year * (reads_dates and sp < 0.9 * year and longest > n_years * year)
 
 
 def frequency(schema: Schema) -> str:

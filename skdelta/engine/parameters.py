@@ -136,7 +136,7 @@ class SharedParameters:
     seasonal_framing: Flag = True
     max_steps: Count | None = None
     batch_size: Size = 64
-    learning_rate: Positive = 3e-3
+    learning_rate: Positive = 5e-3
     weight_decay: NonNegative = 0.05
     max_time: Positive | None = None
     validation_size: _HoldOut | None = None

@@ -13,8 +13,11 @@ from skdelta.engine.distribution import quantile
 from skdelta.engine.model import Model
 from skdelta.engine.predictor import Predictor
 from skdelta.frames.schema import Rows
+from skdelta.networks.base import LEVELS
 from skdelta.tokens.framing import TokenFraming
 from skdelta.training.calibration import stretch_paths
+
+_ENOUGH_PATHS = 20  # to show their own 80% interval
 
 
 def draw_paths(
@@ -27,6 +30,8 @@ def draw_paths(
         raise ValueError("Paths are of the future alone. Ask for steps from 1 on.")
     if isinstance(model.framing, TokenFraming):
         paths = _decoded(model, model.framing, context, ends, steps, n_paths)
+        if _ENOUGH_PATHS <= n_paths != model.framing.sampling.n_samples:
+            paths = _matched(paths, predictor.forecast(ends, fh, X).knots)
     else:
         knots = predictor.forecast(ends, fh, X).knots
         shares = assumed_shares(model.growth) if model.dependence is None else model.dependence
@@ -41,6 +46,16 @@ def draw_paths(
     paths = np.take_along_axis(paths, order, axis=-1)
     paths = paths.clip(predictor.floor(ends)[:, None, :, None], predictor.ceiling)
     return np.moveaxis(paths, -1, 0).reshape(n_paths, -1, paths.shape[2]), rows
+
+
+def _matched(paths: ndarray, knots: ndarray) -> ndarray:
+    """With the forecast's median and 80% interval, which other draws, and calibration, have set."""
+    low, middle, high = np.quantile(paths, [0.1, 0.5, 0.9], axis=-1, keepdims=True, method="hazen")
+    knots = knots.reshape(*paths.shape[:3], -1)
+    new_low, new_middle, new_high = (knots[..., LEVELS.index(x), None] for x in (0.1, 0.5, 0.9))
+    old = np.where(paths > middle, high - middle, middle - low)
+    new = np.where(paths > middle, new_high - new_middle, new_middle - new_low)
+    return new_middle + (paths - middle) * np.divide(new, old, out=np.ones_like(old), where=old > 0)
 
 
 def _decoded(

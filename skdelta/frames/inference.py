@@ -23,7 +23,7 @@ from skdelta.frames.recurring import (
     steady_clock,
     week_slots,
 )
-from skdelta.frames.slots import Slots
+from skdelta.frames.slots import WEEKDAYS, Slots
 
 _MIN_FILL = 0.6  # a guessed grid with more holes than this allows is more likely a stray stamp
 _JITTER = 0.2  # of a step
@@ -162,7 +162,7 @@ def _calendar_steps(stamps: pd.DatetimeIndex, gap: pd.Timedelta) -> Iterator[pd.
         if weekdays[-1] < 5 and span >= 5 and (len(weekdays) == 5 or span < 28):
             yield pd.offsets.BusinessDay()
         elif len(weekdays) < 7 and span >= 28:
-            yield pd.offsets.CustomBusinessDay(weekmask=[day in weekdays for day in range(7)])
+            yield pd.offsets.CustomBusinessDay(weekmask=" ".join(WEEKDAYS[day] for day in weekdays))
     if days >= 1:
         yield from (pd.offsets.Day(days), pd.offsets.Day())
 

@@ -61,6 +61,8 @@ def week_slots(dates: ndarray, step: pd.Timedelta | None, may_move: bool) -> Ite
     if may_move:  # holidays take a date off its usual weekday
         yield Slots(first, grid[counts == counts.max()][:1])
         return
+    if step is None and counts.sum(axis=0).min() < 2:
+        return  # a time of day that comes once is a stray
     present = np.unique(days)
     is_open = _open_slots(counts, present, dates)
     if step is not None and len(times) < DAY / step.asm8:

@@ -81,7 +81,10 @@ def _without_break(needed: ndarray, series: ndarray) -> ndarray:
     if peaks[worst := peaks.argmax()] < _BREAK * usual:
         return needed
     is_near = np.abs(np.arange(len(peaks)) - worst) <= 2 * needed.shape[1]  # they are in order
-    is_part = (is_near & (series == series[worst]))[:, None, None] & (scores > _BREAK / 2 * usual)
+    is_near &= series == series[worst]
+    if (peaks[~is_near] >= _BREAK * usual).sum() > 0.01 * len(peaks):
+        return needed  # they are the rule here
+    is_part = is_near[:, None, None] & (scores > _BREAK / 2 * usual)
     return np.where(is_part[..., None], np.nan, needed)
 
 
@@ -92,7 +95,8 @@ def _tilt(needed: ndarray, level: float) -> float:
     if len(parts) < 2 or not all(map(len, parts)):
         return 0.0
     factors = np.clip([np.quantile(part, level) for part in parts], *_LIMITS)
-    slope = np.polyfit(np.log((edges[1:] + edges[:-1] + 1) / 2), np.log(factors), 1)[0]
+    middles = [x.mean() for x in np.split(np.log(np.arange(1, edges[-1] + 1)), edges[1:-1])]
+    slope = np.polyfit(middles, np.log(factors), 1)[0]
     return float(np.clip(slope, -0.6, 0.6))
 
 

@@ -12,7 +12,7 @@ from skdelta.windows.cutting import Origins, WindowSource
 from skdelta.windows.framing import Framing
 
 _VALIDATION_BATCHES = 16
-_PARTS = 6  # at least, so that their losses show how much of a gain is luck
+_PARTS = 4  # at least, so that their losses show how much of a gain is luck
 _TRIAL = 24  # steps, at most, that count as one forecast
 _HELD_OUT = 0.15
 _REFIT_RECENCY = 2.5  # 1 draws all origins alike; more favours the late ones
