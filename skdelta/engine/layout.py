@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy import ndarray
 
 from skdelta.engine import defaults
 from skdelta.engine.model import Model
@@ -16,6 +17,7 @@ from skdelta.networks.base import N_OTHER_PERIODS, Layout
 from skdelta.windows.references import week_length
 from skdelta.windows.seasonality import infer_periods
 
+_ROWS_PER_COVARIATE = 150
 _MAX_TRAINED_HORIZON = 2048  # unless prediction_length is given; longer forecasts roll forward
 
 
@@ -71,6 +73,7 @@ def choose_layout(
         memory = known.memory if length == known.context_length else memory
 
     roles = per_feature(schema.covariates, "role")
+    gains = _covariate_gains(roles, len(panel.values)) if needs.adjusted else ()
     layout = Layout(
         context_length=int(length),
         prediction_length=int(horizon),
@@ -84,8 +87,20 @@ def choose_layout(
         year=year,
         other_periods=others,
         memory=memory,
+        covariate_gains=gains if pretrained is None else pretrained.layout.covariate_gains,
     )
     return layout, periods[1:]
+
+
+def _covariate_gains(roles: ndarray, n_rows: int) -> tuple[float, ...]:
+    """Known covariates tell few rows apart, so a network would learn those rows by heart.
+
+    Shown faintly, they are left to the regression.
+    """
+    is_known = roles == "future"
+    if n_rows >= (enough := _ROWS_PER_COVARIATE * is_known.sum()):
+        return ()
+    return tuple(np.where(is_known, max((n_rows / enough) ** 2, 0.03), 1).tolist())
 
 
 def _offered(

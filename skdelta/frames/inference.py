@@ -94,7 +94,7 @@ def infer_grid(stamps: Stamps) -> tuple[Grid, ndarray | None]:
     even, likeliest = _even_grid(stamps)
     if isinstance(distinct, pd.DatetimeIndex | pd.TimedeltaIndex) and len(stamps.gaps):
         if even is not None:
-            if even.step == distinct.freq:
+            if even.step is distinct.freq:
                 return even, None
             return _with_closures(
                 replace(even, slack=_HOLIDAY * _may_move(even.step)), stamps
@@ -270,7 +270,10 @@ def _refusal(stamps: Stamps, likeliest: ndarray | None) -> ValueError:
             f"No regular grid fits the time index: the first odd gap is from {first} to {second}."
         )
     if not isinstance(stamps.distinct, pd.DatetimeIndex | pd.TimedeltaIndex):
-        return ValueError(f"{cause} Give the index one step, or dates.")
+        return ValueError(
+            f"{cause} Give the index one step, or dates: for seconds since 1970, use "
+            "pd.to_datetime(y.index, unit='s')."
+        )
     if 28 <= stamps.gap().days <= 31:
         return NoCalendarError(cause, "MS")
     return NoCalendarError(cause, to_offset(round_duration(stamps.gap(), 0.1)).freqstr)

@@ -16,7 +16,7 @@ def find_spelling(numbers: ndarray, needs_jump: bool = False) -> str | None:
     for spelling, digits in _DIGITS.items():
         if not _YEARS[0] <= numbers.min() // 10**digits <= numbers.max() // 10**digits <= _YEARS[1]:
             continue
-        jumps = len(np.unique(np.diff(np.sort(numbers)))) > 1
+        jumps = len(np.unique(gaps := np.diff(np.sort(numbers)))) > 1
         turns_year = jumps and np.ptp(numbers // 10**digits) > 0
         is_telling = spelling.startswith("YYYYMM") and (
             spelling != "YYYYMM" or numbers.min() % 10_000 > 1
@@ -25,7 +25,8 @@ def find_spelling(numbers: ndarray, needs_jump: bool = False) -> str | None:
             continue
         if not decode(numbers, spelling).hasnans:
             return spelling
-        if spelling == "YYYYWW" and (numbers % 100).max() <= 53 and not needs_jump:
+        are_weeks = spelling == "YYYYWW" and (numbers % 100).max() <= 53 and np.median(gaps) == 1
+        if are_weeks and not needs_jump:
             raise ValueError(
                 "The index looks like years and weeks, but "
                 f"{numbers[decode(numbers, spelling).isna()][0]} is no ISO week. Use "

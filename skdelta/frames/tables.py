@@ -25,27 +25,50 @@ def without_blanks(data: Data) -> Data:
 
 def check_not_long(y: pd.DataFrame) -> None:
     """A frame with its dates, or the names of its series, among the columns."""
-    if y.index.nlevels > 1 or y.columns.has_duplicates or y.shape[1] < 2:
+    _check_separator(y)
+    if y.columns.has_duplicates:
         return
-    labels = [x for x in y.columns if not is_float_dtype(y[x])]
-    if holds_dates(y.index[:200].dropna().unique()):
-        if y.index.is_unique:
-            return
-        keys = _keys(y, labels, pd.Series(y.index, y.index))
+    last = y.index.get_level_values(-1)[:200] if y.index.nlevels == 1 else y.index.levels[-1]
+    if last.dtype.kind in "fOU" and not holds_dates(last.dropna().unique()) and _dated(y):
+        # Something else took the index's place.
+        flat = y.reset_index()
+        keys = _keys(flat, [x for x in _labels(flat) if x != _dated(y)[0]], flat[_dated(y)[0]])
+        raise _long_table(f"y.reset_index().set_index({[*keys, _dated(y)[0]]})")
+    if y.index.nlevels > 1 or y.shape[1] < 2:
+        return
+    if not holds_dates(last.dropna().unique()):
+        for dates in _dated(y)[:1]:
+            keys = _keys(y, [x for x in _labels(y) if x != dates], y[dates])
+            raise _long_table(f"y.set_index({[*keys, dates]})")
+    elif not y.index.is_unique and (keys := _keys(y, _labels(y), pd.Series(y.index, y.index))):
         order = [*range(1, len(keys) + 1), 0]
-        remedy = f"y.set_index({keys}, append=True).reorder_levels({order})"
-        if not keys:
-            return
-    else:
-        dated = [x for x in labels if holds_dates(pd.Index(y[x].dropna().unique()))]
-        if not dated:
-            return
-        keys = _keys(y, [x for x in labels if x != dated[0]], y[dated[0]])
-        remedy = f"y.set_index({[*keys, dated[0]]})"
-    raise TypeError(
+        raise _long_table(f"y.set_index({keys}, append=True).reorder_levels({order})")
+
+
+def _long_table(remedy: str) -> TypeError:
+    return TypeError(
         "y is a long table, with dates or the names of its series in columns, not in the index, "
         f"where they are read as categorical or other values to forecast. Move them: y = {remedy}"
     )
+
+
+def _check_separator(y: pd.DataFrame) -> None:
+    """Read with the wrong one, a file's whole header is one name."""
+    for name in (*y.index.names, *y.columns[:1]) if len(y) else ():
+        sign = re.search(r"[;\t|]", str(name))
+        if y.shape[1] < 2 and sign and sign[0] in "".join(map(str, [y.index[0], *y.iloc[0]])):
+            raise ValueError(
+                f"The header {name!r} of y was not split into columns. Pass sep={sign[0]!r} to "
+                "read_csv, and decimal=',' if the numbers have decimal commas."
+            )
+
+
+def _labels(y: pd.DataFrame) -> list[Hashable]:
+    return [x for x in y.columns if not is_float_dtype(y[x])]
+
+
+def _dated(y: pd.DataFrame) -> list[Hashable]:
+    return [x for x in _labels(y) if holds_dates(pd.Index(y[x].dropna().unique()))]
 
 
 def _keys(y: pd.DataFrame, labels: list[Hashable], dates: pd.Series) -> list[Hashable]:

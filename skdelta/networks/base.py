@@ -42,6 +42,7 @@ class Layout:
     year: int = 0  # its steps, if the time of year may be among those effects
     other_periods: tuple[int, ...] = ()  # offered to the network beside ``sp``
     memory: int = 0  # steps before the context, which only the references read
+    covariate_gains: tuple[float, ...] = ()  # by which the network is shown each; none for 1
 
     @property
     def n_kept(self) -> int:

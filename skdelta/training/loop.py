@@ -22,6 +22,7 @@ _REFIT_PACE = 0.6  # of the learning rate
 _FAST_FALL = 0.85  # the ratio of one validation loss to the one before
 _LUCK = 0.3  # the least by which one forecast's loss varies, as a share of it
 _FEW_TRIALS, _RESTRAINT = 10, 0.25  # on little data the last quarter of the way is overfitting
+_MANY_TRIALS = 40
 _N_EVALUATIONS = 20
 _WARMUP = 50
 _DIVERGED = 1e6  # losses are in scaled units, and start near 1
@@ -150,14 +151,14 @@ class _Training:
         progress = self.progress
         if not self.validation or self.plan.n_trials is None:
             return 1.0
-        if progress.best_loss >= progress.history[0][2]:
-            return 0.0
-        gain = math.log(progress.history[0][2] / max(progress.best_loss, 1e-12))
+        gain = math.log((progress.history[0][2] + 1e-12) / (progress.best_loss + 1e-12))
         luck = _LUCK**2 / self.plan.n_trials
         if len(progress.gains) > 1:
             luck = max(luck, float(np.var(progress.gains, ddof=1)) / len(progress.gains))
         most = 1 - _RESTRAINT * _FEW_TRIALS / (_FEW_TRIALS + self.plan.n_trials)
-        trust = most * gain**2 / (gain**2 + luck)
+        # On much data a small gain is seldom luck, and the refit has the latest rows to learn.
+        least = 1 / (1 + (_MANY_TRIALS / self.plan.n_trials) ** 2)
+        trust = max(most * gain**2 / (gain**2 + luck), least)
         return 1.0 if trust > 0.9 else trust if trust > 0.1 else 0.0
 
     def _begin_refit(self) -> None:

@@ -118,6 +118,8 @@ class WindowSource:
             values -= effect
             excess = _repair(past, self.scales.wild_limit[series, columns], layout.sp)
 
+        if layout.covariate_gains:
+            covariates *= np.array(layout.covariate_gains, np.float32)
         near, dates = np.s_[:, layout.memory :], None
         if calendar.table is not None:
             begun = ticks[near] >= self.panel.starts[series]

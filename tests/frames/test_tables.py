@@ -147,3 +147,15 @@ def test_lookalikes_are_kept_apart_with_a_warning(twin):
         X.iloc[place] = twin
         with pytest.warns(UserWarning, match="categories of 'town'"):
             TPALSTMForecaster(max_steps=0).fit(SALES, X[:60], fh=6).predict(X=X[60:])
+
+
+def test_the_wrong_separator_is_named():
+    for options in ({}, {"decimal": ","}):
+        with pytest.raises(ValueError, match="sep=';'"):
+            forecast(read(SALES.to_csv(sep=";", **options)))
+
+
+@pytest.mark.parametrize("y", [SALES, SHOPS], ids=["series", "panel"])
+def test_values_in_place_of_the_index(y):
+    backwards = y.reset_index().iloc[:, ::-1].to_csv(index=False)
+    assert_is_clean(remedied(read(backwards), "set_index"), y)

@@ -62,5 +62,5 @@ def test_the_less_the_evidence_the_nearer_to_the_start():
     assert_close(level(None, Agreeing()), 10, 0.5)
     # At 10 the mean loss has fallen from 149 to 49, and the two batches' from 9 and 289.
     gain, error = np.log(149 / 49), np.log(289 / 9) / 2
-    assert_close(level(1e9, Agreeing()), 10 * gain**2 / (gain**2 + error**2), 0.3)
-    assert level(1, Agreeing()) < 0.85 * level(1e9, Agreeing())
+    assert_close(level(10, Agreeing()), 10 * 0.875 * gain**2 / (gain**2 + error**2), 0.3)
+    assert level(1, Agreeing()) < level(10, Agreeing()) < level(60, Agreeing())
