@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 from sktime.datasets import load_airline
 from sktime.forecasting.naive import NaiveForecaster
 from sktime.performance_metrics.forecasting import mean_absolute_percentage_error
@@ -13,6 +14,7 @@ from examples.benchmarks.datasets import Competition
 from examples.benchmarks.options import Options, Rows, Scores, baselines, default_models
 from examples.benchmarks.peers import boosted, neural, statistical
 from examples.benchmarks.scoring import run_competition, run_rolling, timed
+from examples.benchmarks.suite import Task
 from skdelta import DeltaProductForecaster, DiffGPTForecaster, TimeLLMForecaster
 
 PLOTTED = {
@@ -68,6 +70,22 @@ def variants(options: Options) -> Rows:
     return options.compare(models, partial(run_competition, data=datasets.m4_hourly(options.data)))
 
 
+def totals(options: Options) -> Rows:
+    """How often the 80% interval from DeltaProduct's paths holds the sum over the horizon."""
+    for name in filter(options.wants, ("m4_hourly/H/short", "car_parts/M/short")):
+        task = Task.load(options.data, name, validation=False)
+        before, inside = next(task.windows())
+        model = DeltaProductForecaster(random_state=0).fit(task.y(before), fh=task.horizon)
+        truth = task.y(inside).to_numpy().reshape(-1, task.horizon).sum(axis=1)
+        paths = model.predict_samples().to_numpy().reshape(-1, len(truth), task.horizon)
+        shuffled = np.random.default_rng(0).permuted(paths, axis=0)
+        scores = {}
+        for column, drawn in (("80% covers", paths), ("with independent steps", shuffled)):
+            low, high = np.quantile(drawn.sum(axis=2), [0.1, 0.9], axis=0)
+            scores[column] = ((low <= truth) & (truth <= high))[~np.isnan(truth)].mean()
+        yield name.split("/")[0], scores
+
+
 def _competition(options: Options, data: Competition) -> Rows:
     fixed = {
         "seasonal naive": statistical.naive_competition,
@@ -87,4 +105,4 @@ def _peers(
         yield row, options.over_seeds(partial(seeded[row], data))
 
 
-PARTS = {part.__name__: part for part in (m4, etth1, m1, airline, variants)}
+PARTS = {part.__name__: part for part in (m4, etth1, m1, airline, variants, totals)}

@@ -16,7 +16,9 @@ def cells(scores: Scores) -> dict[str, str]:
 
 
 def record(part: str, row: str, scores: Scores) -> None:
-    table = _read(part) | {row: cells(scores)}
+    # A new measurement takes the place of one that was marked as due.
+    table = {row if name == f"{row} †" else name: x for name, x in _read(part).items()}
+    table[row] = cells(scores)
     columns = list(dict.fromkeys(name for known in table.values() for name in known))
     lines = [["", *columns], ["---", *["---:"] * len(columns)]]
     lines += [[name, *(known.get(x, "") for x in columns)] for name, known in table.items()]
@@ -38,6 +40,7 @@ def plot(parts: dict[str, tuple[str, str]]) -> None:
             .replace(",", "", regex=True)
         )
         for row, (seconds, score) in table.astype(float).iterrows():
+            row = row.removesuffix(" †")
             if row == _PEERS[0]:
                 axis.axhline(score, color="gray", linestyle=":", label=row)
             elif "=" not in row and row != "head alone":

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 
@@ -16,6 +17,7 @@ from examples.benchmarks import datasets
 from examples.benchmarks.options import Options, Rows, Scores
 from examples.benchmarks.scoring import timed
 from skdelta import DeltaProductForecaster
+from skdelta.frames.schema import Schema
 from skdelta.networks.head import QuantileNetwork
 from skdelta.training.optimizer import ScheduleFreeAdamW
 
@@ -26,6 +28,8 @@ def growth(options: Options) -> Rows:
         "1,000 x 500, 1,000 steps": (partial(datasets.synthetic_panel, 1000, 500), 24, 1000),
         "10,000 x 500, 1,000 steps": (partial(datasets.synthetic_panel, 10_000, 500), 24, 1000),
         "100,000 x 200, defaults": (partial(datasets.synthetic_panel, 100_000, 200), 24, None),
+        "100,000 x 100, no steps": (partial(datasets.synthetic_panel, 100_000, 100), 12, 0),
+        "1,000,000 x 100, no steps": (partial(datasets.synthetic_panel, 10**6, 100), 12, 0),
         "M4 Hourly, defaults": (partial(_m4_panel, options.data), 48, None),
     }
     for row in filter(options.wants, cases):
@@ -44,6 +48,22 @@ def workers(_: Options) -> Rows:
     rates = pd.DataFrame(rounds).median()
     for row, rate in rates.items():
         yield str(row), {"windows a second": rate, "ratio": rate / rates.iloc[0]}
+
+
+def calendars(_: Options) -> Rows:
+    """Finding the calendar of a series in minutes, with no ``freq``."""
+    for n_rows in (10**6, 10**7):
+        days = pd.bdate_range("1950", periods=n_rows // 500, unit="s").to_numpy()
+        kinds = {
+            "opening hours": (days[:, None] + np.arange(480, 980).astype("m8[m]")).ravel(),
+            "jitter": days[0]
+            + (60 * np.arange(n_rows) + np.arange(n_rows) ** 2 % 7).astype("m8[s]"),
+        }
+        frames = {kind: pd.DataFrame({"y": 0.0}, stamps) for kind, stamps in kinds.items()}
+        yield (
+            f"{n_rows:,} rows",
+            {f"{kind}, s": timed(Schema.describe, y, None, ())[1] for kind, y in frames.items()},
+        )
 
 
 def pickles(_: Options) -> Rows:
@@ -93,4 +113,4 @@ def _fit_and_predict(load: Callable[[], pd.DataFrame], horizon: int, n_steps: in
     return scores | {"peak, GB": int(peak) * 1024 / 1e9}
 
 
-PARTS = {part.__name__: part for part in (growth, workers, pickles)}
+PARTS = {part.__name__: part for part in (growth, workers, calendars, pickles)}

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from sktime.split import SlidingWindowSplitter
+from torch.utils.flop_counter import FlopCounterMode
 
 from examples.benchmarks import datasets
 from examples.benchmarks.options import MINILM, Options, Rows, default_models
@@ -33,6 +34,26 @@ def kernel(_: Options) -> Rows:
             f"{name}, {length} tokens",
             {"ms": 1e3 * seconds, "ratio": seconds / fused, "MB kept": run() / 1e6},
         )
+
+
+def step(options: Options) -> Rows:
+    """DeltaProduct's whole training step on M4 Hourly, beside a large float32 matrix product."""
+    y = datasets.as_panel(datasets.m4_hourly(options.data).train)
+    model = DeltaProductForecaster(sp=24, validation_size=0, random_state=0)
+
+    def fit(n_steps: int) -> None:
+        model.set_params(max_steps=n_steps).fit(y, fh=48)
+
+    with FlopCounterMode(display=False) as counter:
+        fit(1)
+    seconds, square = (
+        float(np.median([_step_time(fit, 10, 110) for _ in range(3)])),
+        torch.randn(2048, 2048),
+    )
+    best = 2 * len(square) ** 3 / median_time(lambda: square @ square)
+    rate = counter.get_total_flops() / seconds
+    scores = {"ms": 1e3 * seconds, "windows a second": model.batch_size / seconds}
+    yield "64 windows", scores | {"GFLOP/s": rate / 1e9, "share of a large product's": rate / best}
 
 
 def tokens(_: Options) -> Rows:
@@ -147,4 +168,6 @@ def _ratio(row: str, ours: float, other: float) -> tuple[str, dict[str, float]]:
     return row, {"skdelta, ms": 1e3 * ours, "baseline, ms": 1e3 * other, "ratio": other / ours}
 
 
-PARTS = {part.__name__: part for part in (kernel, tokens, decoding, llm_speed, backtest, compiling)}
+PARTS = {
+    part.__name__: part for part in (kernel, step, tokens, decoding, llm_speed, backtest, compiling)
+}

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy import ndarray
 
 from skdelta.frames import integer_dates
-from skdelta.frames.slots import Slots
+from skdelta.frames.slots import WEEKDAYS, Slots
 
 DAY = pd.Timedelta(days=1)
 SECOND = np.timedelta64(1, "s")
@@ -143,7 +143,8 @@ class Grid:
         if isinstance(self.step, int):
             parts = [f"steps of {self.step}{getattr(self.origin, 'freqstr', '')}"]
         elif isinstance(self.step, pd.offsets.CustomBusinessDay):
-            parts = [str(self.step.weekmask)]
+            is_open = self.step.calendar.weekmask
+            parts = [" ".join(day for day, on in zip(WEEKDAYS, is_open, strict=True) if on)]
         else:
             parts = [
                 str(self.step) if isinstance(self.step, Slots) else f"freq {self.step.freqstr}"

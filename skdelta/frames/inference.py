@@ -69,11 +69,9 @@ class Stamps:
     def fill(self, ticks: ndarray) -> float:
         """How full these ticks of the rows leave a grid; 0 if two rows share one."""
         strides = np.diff(ticks)[self.follows]
-        return (
-            len(strides) / strides.sum() * (strides.min() > 0)
-            if strides.any()
-            else float(not len(strides))
-        )
+        if not len(strides):
+            return 1.0
+        return len(strides) / strides.sum() if strides.min() > 0 else 0.0
 
     def is_dense(self, ticks: ndarray) -> bool:
         fill = self.fill(ticks)

@@ -48,20 +48,49 @@ def test_saved_estimators_load_whole(name, version):
     np.testing.assert_allclose(outputs(estimator), expected, rtol=1e-3)
 
 
+DAYS = pd.date_range(
+    "2019-01-07", periods=900, freq=pd.offsets.CDay(weekmask="Mon Tue Wed Thu Fri")
+)
+OPEN = pd.DatetimeIndex([day + pd.Timedelta(hours=hour) for day in DAYS for hour in (9, 15)])
+
+
+def shop_outputs(estimator):
+    later = estimator.update(pd.Series(500.0, OPEN[1790:1791]), update_params=False)
+    parts = later.predict_interval(), later.predict_samples(n_samples=3), later.predict([-400])
+    return np.concatenate([np.ravel(part) for part in parts]).tolist()
+
+
+def fitted_shop():
+    """With what the other files lack: open slots, a year, and a wild value to come."""
+    steps = np.arange(len(OPEN))
+    y = pd.Series(OPEN.hour + 9.0 * (OPEN.dayofyear // 5 == 33) + steps**2 % 13 / 13, OPEN)
+    model = tiny(skdelta.TPALSTMForecaster, validation_size=None).fit(y[:1790], fh=9)
+    assert model.periods_[-1] > 500
+    return model
+
+
+@pytest.mark.parametrize("version", range(3, FORMAT_VERSION + 1))
+def test_saved_estimators_keep_their_calendar_and_year(version):
+    estimator = pickle.loads(gzip.decompress((FOLDER / f"shop-{version}.pickle.gz").read_bytes()))
+    expected = json.loads((FOLDER / f"shop-{version}.json").read_text())
+    np.testing.assert_allclose(shop_outputs(estimator), expected, rtol=1e-3)
+
+
 def fitted(name):
     if name == "DiffTokenizer":
         return skdelta.DiffTokenizer(order=2, lag=6).fit(PAST)
     if name == "DiffGPTDetector":
         return skdelta.DiffGPTDetector(tiny(skdelta.DiffGPTForecaster)).fit(PAST)
-    model = tiny(getattr(skdelta, name), max_steps=30, validation_size=None)
+    model = tiny(getattr(skdelta, name), max_steps=30, validation_size=None, bounds=(None, 150))
     model.pretrain(PAST, X, fh=3).fit(PAST.groupby(level=0).head(50), X, fh=3)
     return model.update(PAST, X, update_params=False)
 
 
 if __name__ == "__main__":
-    for name in skdelta.__all__:
+    for name in [*skdelta.__all__, "shop"]:
         path = FOLDER / f"{name}-{FORMAT_VERSION}.pickle.gz"
         if not path.exists():
-            estimator = fitted(name)
+            estimator = fitted_shop() if name == "shop" else fitted(name)
             path.write_bytes(gzip.compress(pickle.dumps(estimator), mtime=0))
-            (FOLDER / f"{name}-{FORMAT_VERSION}.json").write_text(json.dumps(outputs(estimator)))
+            found = (shop_outputs if name == "shop" else outputs)(estimator)
+            (FOLDER / f"{name}-{FORMAT_VERSION}.json").write_text(json.dumps(found))

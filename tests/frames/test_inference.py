@@ -219,3 +219,10 @@ def test_a_stray_stamp_gets_a_refusal():
     stamps = [*pd.date_range("2022", periods=99, freq="s"), pd.Timestamp("2200")]
     with pytest.raises(ValueError, match="gap.*limit"):
         naive().fit(wave(100, plain(stamps)), fh=1)
+
+
+def test_a_set_of_weekdays_is_described():
+    days = pd.date_range("2022", periods=90)
+    assert (
+        naive().fit(wave(90, days)[days.weekday != 6], fh=1).calendar_ == "Mon Tue Wed Thu Fri Sat"
+    )
