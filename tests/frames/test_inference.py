@@ -74,7 +74,19 @@ def test_any_days_of_the_month(start, days, late, seed):
 
 @given(
     STARTS,
-    st.sampled_from(["SMS", "SME", "BME", "BMS", "BQE", "WOM-3FRI", "LWOM-TUE", "2W", "bh"]),
+    st.sampled_from(
+        [
+            "SMS",
+            "SME",
+            "BME",
+            "BMS",
+            "BQE",
+            "WOM-3FRI",
+            pd.offsets.LastWeekOfMonth(weekday=1),
+            "2W",
+            "bh",
+        ]
+    ),
     SEEDS,
 )
 def test_pandas_own_calendars_without_their_freq(start, freq, seed):
