@@ -49,7 +49,8 @@ def plot(parts: dict[str, tuple[str, str]]) -> None:
         axis.set(title=title, xlabel="fit time, seconds", ylabel=error, xscale="log")
         axis.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
         axis.minorticks_off()
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    fullest = max((axis.get_legend_handles_labels() for axis in axes), key=lambda x: len(x[1]))
+    figure.legend(*fullest, loc="outside lower center", ncols=5)
     figure.savefig(PAGE.with_name("accuracy.png"), dpi=90)
 
 
