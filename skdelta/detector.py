@@ -1,25 +1,40 @@
 """DiffGPTDetector: anomalies as the points that surprise a DiffGPT."""
 
-import math
+import hashlib
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sktime.detection.base import BaseDetector
+from numpy import ndarray
 
-from skdelta.engine.serialization import FORMAT_VERSION, check_format, from_plain, to_plain
+from skdelta.engine.predictor import Predictor
+from skdelta.engine.serialization import (
+    FORMAT_VERSION,
+    FRAME_RECORDS,
+    check_format,
+    from_plain,
+    to_plain,
+)
+from skdelta.engine.surprise import surprise_by_horizon
+from skdelta.engine.watch import Watch
 from skdelta.forecasters.diff_gpt import DiffGPTForecaster
-from skdelta.frames.time_index import series_codes
+from skdelta.forecasters.sktime_overrides import DetectorOverrides
+from skdelta.frames import logs
+from skdelta.frames.schema import Rows
+from skdelta.frames.time_index import date_format_of, series_codes
 from skdelta.rules import NonNegative, Rate, check
 
 _HELD_OUT = 0.2
+_ROUNDING = 1e-4  # nats by which a score may differ in another batch
+_RECORDS = FRAME_RECORDS | {"watch": Watch}
 
 
-class DiffGPTDetector(BaseDetector):
-    """Flag the points whose tokens a ``DiffGPTForecaster`` finds least likely.
+class DiffGPTDetector(DetectorOverrides):
+    """Flag the points that a ``DiffGPTForecaster`` finds unlikely, and shifts that last.
 
-    A point's score is the largest surprise among its columns, in nats, and NaN where it has no
-    value or no context.
+    A point's score, in nats, is the largest over its columns of its surprise and of how far it
+    has strayed from the series' usual level and season. It is NaN where there is no value
+    or no context. Stamps may repeat or be irregular, and an array continues the series.
 
     Parameters
     ----------
@@ -37,7 +52,7 @@ class DiffGPTDetector(BaseDetector):
     Attributes
     ----------
     forecaster_ : DiffGPTForecaster
-        Its ``anomaly_scores`` gives the score of each column.
+        Its ``anomaly_scores`` gives the surprise in each column.
     threshold_ : float
         The threshold in use.
 
@@ -59,9 +74,14 @@ class DiffGPTDetector(BaseDetector):
         "fit_is_empty": False,
         "capability:multivariate": True,
         "capability:missing_values": True,
+        "capability:update": True,
         "capability:random_state": True,
         "property:randomness": "derandomized",
     }
+    _watch: Watch | None = None  # files of formats 1 and 2 have none, and score as they did
+    _ends: dict | None = None  # see ``logs.numbered``, if the stamps keep to no calendar
+    _fitted = 0, 0, ""  # first tick, length and fingerprint, by which an array is known again
+    _date_format: str | None = None
 
     def __init__(
         self,
@@ -74,7 +94,7 @@ class DiffGPTDetector(BaseDetector):
         self.contamination, self.threshold = contamination, threshold
         super().__init__()
 
-    def _fit(self, X: pd.DataFrame, y: Any = None) -> Self:
+    def _fit(self, X: pd.DataFrame | ndarray, y: Any = None) -> Self:
         check("forecaster", self.forecaster, DiffGPTForecaster | None)
         check("contamination", self.contamination, Rate)
         check("threshold", self.threshold, NonNegative | None)
@@ -83,52 +103,108 @@ class DiffGPTDetector(BaseDetector):
             forecaster.set_params(random_state=self.random_state)
         # The network knows what it trained on too well, so a part is kept from it.
         forecaster.set_params(validation_size=_HELD_OUT, refit=False, calibrate=False)
-        self.forecaster_ = forecaster.fit(X)
-        self.threshold_ = self._find_threshold(X) if self.threshold is None else self.threshold
-        return self
 
-    def _find_threshold(self, X: pd.DataFrame) -> float:
-        scores = self._transform_scores(X)
-        if scores.isna().all():
+        frame, ends = logs.in_time_order(pd.DataFrame(X), None)[0], None
+        if not logs.has_calendar(frame):
+            frame, ends = logs.numbered(frame, {})
+        frame = forecaster.fit(once := frame[~frame.index.duplicated("last")])._as_update(
+            once, None
+        )[0]
+        context = forecaster._context.whole()
+        rows = context.schema.locate(frame.index, "X")
+        scores, watch = Watch.begin(forecaster._model, context, rows)
+        if np.isnan(scores).all():
             raise ValueError("No point of X has the context to be scored. Fit on more data.")
-        held_out = scores.groupby(series_codes(scores.index)).apply(
-            lambda series: series.tail(math.ceil(_HELD_OUT * len(series)))
-        )
-        return float(np.nanmax([x.quantile(1 - self.contamination) for x in (scores, held_out)]))
 
-    def _update(self, X: pd.DataFrame, y: Any = None) -> Self:
-        self.forecaster_.update(X, update_params=False)
+        self.forecaster_, self._watch, self._ends = forecaster, watch, ends
+        self._date_format = date_format_of(pd.DataFrame(X).index)
+        self._fitted = int(rows.ticks[0]), len(X), _fingerprint(frame)
+        if len(frame) < len(X):  # the rows that share a stamp count too
+            scores, rows = (
+                self._read(X)[0][:, None],
+                Rows(series_codes(pd.DataFrame(X).index), rows.ticks),
+            )
+        self.threshold_ = self.threshold
+        if self.threshold is None:
+            self.threshold_ = self._find_threshold(np.fmax.reduce(scores, axis=1), rows.series)
         return self
 
-    def _transform_scores(self, X: pd.DataFrame) -> pd.Series:
-        return self.forecaster_.anomaly_scores(X).max(axis=1).rename("scores")
+    def _find_threshold(self, scores: ndarray, series: ndarray) -> float:
+        by_series = pd.Series(scores).groupby(series)
+        held_out = by_series.cumcount(ascending=False) < _HELD_OUT * by_series.transform("size")
+        parts = pd.Series(scores), pd.Series(scores[held_out])
+        highest = np.nanmax([x.quantile(1 - self.contamination, "higher") for x in parts])
+        return float(highest) + _ROUNDING
 
-    def _predict(self, X: pd.DataFrame) -> pd.DataFrame:
+    def _read(
+        self, X: pd.DataFrame | ndarray
+    ) -> tuple[ndarray, Predictor, Watch | None, dict | None]:
+        """A score for each row in the order given, and the state that would follow them."""
+        predictor, watch = self.forecaster_._predictor, self._watch
+        frame, order, ends = self._placed(X)
+        scores = np.empty(len(frame))
+        for run in logs.runs(frame.index):
+            y = self.forecaster_._as_update(frame.iloc[run], None)[0]
+            predictor = predictor.including(y, None)
+            model, context = predictor.model, predictor.context
+            rows = context.schema.locate(y.index, "X")
+            if watch is None:
+                found = surprise_by_horizon(model, context, rows)
+            else:
+                found, watch = watch.read(model, context, rows)
+            scores[order[run]] = np.fmax.reduce(np.where(y.isna(), np.nan, found), axis=1)
+            predictor = predictor.trimmed()
+        return scores, predictor, watch, ends
+
+    def _placed(self, X: pd.DataFrame | ndarray) -> tuple[pd.DataFrame, ndarray, dict | None]:
+        """On the forecaster's time index and in its order, and where each row came from."""
+        context = self.forecaster_._context
+        schema = context.schema
+        if isinstance(X, ndarray) and schema.keys is None:
+            first, length, fingerprint = self._fitted
+            is_fitted = _fingerprint(X[:length]) == fingerprint
+            ticks = (first if is_fitted else context.panel.stops[0]) + np.arange(len(X))
+            frame = pd.DataFrame(X, schema.index(0 * ticks, ticks))
+            frame = (
+                frame.set_axis(schema.columns, axis=1)
+                if X.shape[1] == len(schema.columns)
+                else frame
+            )
+            ends = self._ends and {(): (int(ticks[-1]) + 1, self._ends[()][1])}
+            return frame, np.arange(len(X)), ends
+        frame, order = logs.in_time_order(pd.DataFrame(X), self._date_format)
+        if self._ends is None:
+            return logs.on_calendar(frame, schema), order, None
+        frame, ends = logs.numbered(frame, self._ends)
+        return frame, order, ends
+
+    def _update(self, X: pd.DataFrame | ndarray, y: Any = None) -> Self:
+        _, predictor, self._watch, self._ends = self._read(X)
+        self.forecaster_._keep(predictor)
+        return self
+
+    def _transform_scores(self, X: pd.DataFrame | ndarray) -> pd.Series:
+        return pd.Series(self._read(X)[0], pd.DataFrame(X).index, name="scores")
+
+    def _predict(self, X: pd.DataFrame | ndarray) -> pd.DataFrame:
         return pd.DataFrame({"ilocs": np.flatnonzero(self._transform_scores(X) > self.threshold_)})
 
-    def _predict_scores(self, X: pd.DataFrame) -> pd.Series:
+    def _predict_scores(self, X: pd.DataFrame | ndarray) -> pd.Series:
         scores = self._transform_scores(X)
         return scores[scores > self.threshold_].reset_index(drop=True)
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Train on ``X``, which should be mostly normal."""
-        super().fit(X, y)
-        del self._X, self._y  # sktime keeps all the data, but the forecaster has what is needed
-        return self
-
-    def update(self, X: Any, y: Any = None) -> Self:
-        """Move the context on to the end of ``X``. The weights and the threshold stay."""
-        self.check_is_fitted()
-        return self._update(self._check_X(X))
-
     def __getstate__(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, "attributes": to_plain(vars(self))}
+        return {"format_version": FORMAT_VERSION, "attributes": to_plain(vars(self), _RECORDS)}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         check_format(saved)
-        self.__dict__.update(from_plain(saved["attributes"]))
+        self.__dict__.update(from_plain(saved["attributes"], _RECORDS))
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         first, second = (DiffGPTForecaster(**x) for x in DiffGPTForecaster.get_test_params())
         return [{"forecaster": first}, {"forecaster": second, "threshold": 5.0}]
+
+
+def _fingerprint(values: pd.DataFrame | ndarray) -> str:
+    return hashlib.sha256(np.asarray(values, np.float64).tobytes()).hexdigest()

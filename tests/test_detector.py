@@ -1,9 +1,13 @@
+import pickle
+from copy import deepcopy
+
 import numpy as np
 import pandas as pd
 import pytest
+from sktime.datasets import load_airline
 
 from skdelta import DiffGPTDetector, DiffGPTForecaster
-from tests.helpers import assert_close, tiny, wave
+from tests.helpers import assert_close, noise, panel, tiny, wave
 
 
 @pytest.fixture(scope="module")
@@ -32,11 +36,105 @@ def test_a_score_is_minus_the_log_of_a_probability():
     assert np.exp(-np.array(scores)).sum() == pytest.approx(1, abs=1e-5)
 
 
-def test_the_detector_flags_the_highest_scores(spiked):
-    detector = DiffGPTDetector(DiffGPTForecaster(max_steps=60), contamination=0.005, random_state=0)
-    scores = detector.fit(spiked[:600]).transform_scores(spiked[600:])
-    assert_close(scores, detector.forecaster_.anomaly_scores(spiked[600:]).iloc[:, 0], 0)
-    flagged = detector.predict(spiked[600:])["ilocs"]
-    assert {50, 177} <= set(flagged)
-    assert len(flagged) < 15
-    assert 1 <= len(detector.predict(spiked[:600])) <= 3
+@pytest.fixture(scope="module")
+def fitted(spiked):
+    return DiffGPTDetector(DiffGPTForecaster(max_steps=0), contamination=0.005).fit(spiked[:600])
+
+
+def quick(**changes):
+    return DiffGPTDetector(DiffGPTForecaster(max_steps=0), random_state=0, **changes)
+
+
+def test_spikes_are_flagged_and_their_echoes_are_not(fitted, spiked):
+    flagged = set(fitted.predict(spiked[600:])["ilocs"])
+    assert {50, 177} <= flagged
+    assert not flagged & {51, 56, 57, 62, 178, 183, 184, 189}
+    assert len(flagged) < 8
+
+
+@pytest.mark.parametrize("size", [7, 12, 1e6])
+def test_the_return_after_a_spike_in_a_random_walk_is_not_flagged(size):
+    y = pd.Series(noise(420).cumsum())
+    y[410] += size
+    assert list(quick(contamination=0).fit(y[:400]).predict(y[400:])["ilocs"]) == [10]
+
+
+def test_scores_rise_with_the_surprise_however_large(fitted):
+    spikes = [pd.Series([10.0 + size], [600]) for size in (2, 4, 10, 100, 1e4, 1e8)]
+    for score in (fitted.transform_scores, fitted.forecaster_.anomaly_scores):
+        assert (np.diff([np.ravel(score(spike))[0] for spike in spikes]) > 1).all()
+
+
+def test_a_shift_is_flagged_while_it_lasts(fitted):
+    y = wave(700)[600:]
+    y.iloc[30:48] += 1.5
+    flags = fitted.transform(y).to_numpy()[:, 0]
+    assert flags[30:48].mean() > 0.8
+    assert flags[49:].mean() < 0.06
+
+
+@pytest.mark.parametrize("as_array", [False, True])
+def test_a_stream_scores_as_it_would_at_once(fitted, spiked, as_array):
+    y, detector, scores = spiked[600:665].mask(lambda x: x.index == 640), deepcopy(fitted), []
+    for part in (np.s_[:45], *(np.s_[i : i + 1] for i in range(45, 65))):
+        rows = y.iloc[part].to_numpy() if as_array else y.iloc[part]
+        scores += list(detector.transform_scores(rows))
+        detector = pickle.loads(pickle.dumps(detector.update(rows)))
+    np.testing.assert_allclose(scores, fitted.transform_scores(y), atol=1e-3)
+    assert detector.forecaster_.cutoff[0] == 664
+
+
+def test_a_forecaster_scores_a_stream_as_it_would_at_once(fitted, spiked):
+    model, scores = deepcopy(fitted.forecaster_), []
+    for i in range(600, 615):
+        scores.append(model.anomaly_scores(spiked[i : i + 1]))
+        model.update(spiked[i : i + 1], update_params=False)
+    assert_close(pd.concat(scores), fitted.forecaster_.anomaly_scores(spiked[600:615]), 1e-3)
+
+
+def test_an_array_continues_the_series_unless_it_is_the_fitted_one(spiked):
+    y = spiked.to_numpy()
+    detector = quick().fit(y[:640])
+    assert_close(
+        detector.transform_scores(y[:660])[640:], detector.transform_scores(y[640:660]), 1e-3
+    )
+    assert 10 in detector.update_predict(y[640:660])["ilocs"].to_numpy()
+    assert detector.forecaster_.cutoff[0] == 659
+
+
+@pytest.mark.parametrize("contamination", [0, 0.01, 0.1])
+def test_no_more_than_the_contamination_passes(contamination):
+    y = load_airline()[:120]
+    detector = quick(contamination=contamination).fit(y)
+    assert len(detector.predict(y)) <= contamination * detector.transform_scores(y).count()
+
+
+@pytest.mark.parametrize("stamps", ["repeated", "all twice", "irregular", "irregular later"])
+def test_a_log_gets_a_score_for_each_row_in_its_order(stamps):
+    seconds, rng = 300 * np.arange(400), np.random.default_rng(0)
+    if stamps == "repeated":
+        seconds[[50, 350, 351]] = seconds[[49, 349, 349]]
+    elif stamps == "all twice":
+        seconds = seconds // 600 * 600
+    else:
+        seconds += rng.integers(280, size=400) * (np.arange(400) >= 300 * ("later" in stamps))
+    y = pd.Series(noise(400), pd.Timestamp("2024") + pd.to_timedelta(seconds, "s"))
+    y.iloc[350] += 12
+    detector, later = quick().fit(y[:300]), y[300:].iloc[np.r_[60:100, :60]]
+    scores = detector.transform_scores(later)
+    assert scores.index.equals(later.index)
+    assert scores.notna().all()
+    assert scores.argmax() == 90
+    assert len(detector.predict(y[:300])) <= 3
+
+
+def test_a_panel_s_series_and_columns_are_scored_apart():
+    y = panel({key: pd.DataFrame(noise(220, 2, seed=i)) for i, key in enumerate("ab")})
+    y.loc[("b", 210), 1] = 15
+    is_later = y.index.get_level_values(1) >= 200
+    assert quick().fit(y[~is_later]).transform_scores(y[is_later]).idxmax() == ("b", 210)
+
+
+def test_a_change_after_constant_data_is_flagged():
+    detector = quick().fit(pd.Series(np.ones(100)))
+    assert list(detector.predict(np.array([1.0, 1, 2, 1]))["ilocs"]) == [2]

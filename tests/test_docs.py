@@ -12,8 +12,8 @@ import pytest
 from dask.distributed import Client, LocalCluster
 
 from examples import partitions
-from skdelta.engine import defaults
 from skdelta.networks.time_llm.tiny_backbones import tiny_backbone
+from skdelta.windows import defaults
 from tests.helpers import noise
 
 ROOT = Path(__file__).parents[1]
@@ -25,7 +25,7 @@ SCRIPTS = [x for x in sorted(ROOT.glob("examples/*.py")) if x.stem != "partition
 
 @pytest.fixture(autouse=True)
 def briefly(tmp_path, monkeypatch):
-    monkeypatch.setattr(defaults, "max_steps", lambda *_: 10)
+    monkeypatch.setattr(defaults, "max_steps", lambda *_, **__: 10)
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # other processes would train in full
     monkeypatch.setattr(sys, "argv", ["example"])
     monkeypatch.chdir(tmp_path)
@@ -35,7 +35,8 @@ def briefly(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if CODE[page]], ids=lambda x: x.name)
 def test_a_page_runs(page):
-    Path("gpt2").symlink_to(tiny_backbone("gpt2", 32))  # a folder in place of a hub name
+    Path("openai-community").mkdir()  # a folder in place of a hub name
+    Path("openai-community/gpt2").symlink_to(tiny_backbone("gpt2", 32))
     Path("page.py").write_text("\n".join(CODE[page]))
     assert "model" in runpy.run_path("page.py", run_name="page") or "tokenizer" in page.name
 

@@ -34,8 +34,7 @@ def windows_found(scores: ndarray, labels: ndarray) -> Scores:
 
 
 def _run(folder: Path, name: str, row: str) -> Scores:
-    """Rows are numbered, since some files have repeated or irregular stamps."""
-    rows = _read(folder).query("id == @name").reset_index(drop=True)
+    rows = _read(folder).query("id == @name").set_index("time")
     y, n_fitted = rows["y"], int(_FITTED * len(rows))
     if row == "DiffGPTDetector":
         scores = DiffGPTDetector(random_state=0).fit(y[:n_fitted]).transform_scores(y[n_fitted:])
@@ -45,7 +44,7 @@ def _run(folder: Path, name: str, row: str) -> Scores:
 
 
 def _read(folder: Path) -> pd.DataFrame:
-    return pd.read_csv(folder / "nab.csv.gz")
+    return pd.read_csv(folder / "nab.csv.gz", parse_dates=["time"])
 
 
 PARTS = {"anomalies": anomalies}

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from skdelta.frames.calendar import Calendar
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import MEDIAN, Layout
@@ -131,14 +130,8 @@ class Context:
         return clean
 
     def source(self, layout: Layout, n_steps: int = 0) -> WindowSource:
-        """Scaled windows that may reach ``n_steps`` and then a horizon past the data."""
-        first = int(self.panel.starts.min())
-        stop = int(self.panel.stops.max()) + n_steps + layout.prediction_length
-        scaled, driven, year = self.scales.apply(self.panel), None, None
-        if self.effects is not None:
-            driven, year = self.effects.of_covariates(scaled), self.effects.year
-        calendar = Calendar.build(self.schema.grid, layout, year is not None, first, stop)
-        return WindowSource(scaled, self.scales, driven, year, calendar, layout)
+        grid = self.schema.grid
+        return WindowSource.build(self.panel, self.scales, self.effects, grid, layout, n_steps)
 
     @property
     def shared_effects(self) -> SharedEffects | None:

@@ -13,19 +13,31 @@ from skdelta.training.optimizer import set_weights
 from skdelta.windows.cutting import Origins
 from skdelta.windows.sampling import Sampler
 
+# Pretrained intervals are about right to begin with. They count as so many held-out forecasts.
+_PRIOR_TRIALS = 20
+_LEAST_BELIEF = 0.1
+# They also follow each window's own unrest, while the hold-out may be of a calm or a stormy time.
+# Its effects and scales were measured with it in view, so it errs on the calm side.
+_WIDENING, _NARROWING = 0.6, 0.25
+_CUED_STEPS = 24_000  # forecast for that, about
+_STEPS_AT_ONCE = 6000
+
 
 def calibrated(
     model: Model, sampler: Sampler, n_windows: int, unaware: Tensor, final: Tensor
 ) -> Model:
     """Only the weights that are unaware of the hold-out can show how wide to be on it."""
+    belief = sampler.n_trials / (sampler.n_trials + _PRIOR_TRIALS) if model.layout.cued else 1
+    if belief < _LEAST_BELIEF:
+        return model
+    horizon = model.layout.prediction_length
+    if model.layout.cued:
+        n_windows = min(n_windows, max(_CUED_STEPS // horizon, 96))
     origins, some = sampler.held_out_origins(n_windows), np.s_[::4]
 
     def forecast(weights: Tensor, origins: Origins) -> Hindcast:
         set_weights(model.network.parameters(), weights)
-        horizon, parts = (
-            model.layout.prediction_length,
-            origins.split(max(2 * sampler.batch_size, 64)),
-        )
+        parts = origins.split(int(np.clip(_STEPS_AT_ONCE // horizon, 4, 128)))
         found = (model.hindcast(sampler.source.cut(part, horizon)) for part in parts)
         return Hindcast(*map(np.concatenate, zip(*found, strict=True)))
 
@@ -36,5 +48,8 @@ def calibrated(
     if not torch.equal(unaware, final):
         after = forecast(final, origins.pick(some))
         factors = transfer_stretch(factors, held_out.quantiles[some], after.quantiles)
+    if model.layout.cued:
+        factors = factors ** (belief * np.where(factors > 1, _WIDENING, _NARROWING))
+        tilt *= belief * _NARROWING
     shares = fit_shares(held_out, model.layout.sp, model.growth, sampler.n_trials)
     return replace(model, stretch=factors, tilt=tilt, dependence=shares)

@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from skdelta.engine import defaults
 from skdelta.engine.model import Model
 from skdelta.engine.parameters import SharedParameters
 from skdelta.frames.calendar import learnable_cycles, natural_periods, steps_in_year
 from skdelta.frames.covariates import per_feature
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
-from skdelta.networks.base import N_OTHER_PERIODS, Layout
-from skdelta.windows.references import week_length
+from skdelta.networks.base import Layout
+from skdelta.windows import defaults
 from skdelta.windows.seasonality import infer_periods
 
 _ROWS_PER_COVARIATE = 150
@@ -27,6 +26,7 @@ class Needs(NamedTuple):
     n_columns: int
     any_length: bool
     adjusted: bool
+    cued: bool
 
 
 def choose_layout(
@@ -65,7 +65,9 @@ def choose_layout(
         asked or defaults.prediction_length(sp, panel.lengths), _MAX_TRAINED_HORIZON
     )
     length = length or defaults.context_length(horizon, periods, panel.lengths)
-    others, year = _offered(given, schema, periods, longest) if needs.adjusted else ((), 0)
+    reads_dates = bool(given.calendar) and (given.sp is None or periods != (1,))
+    others, year = defaults.offered(grid if reads_dates else None, periods, longest)
+    others, year = (others, year) if needs.adjusted else ((), 0)
     if needs.adjusted and given.context_length is None:
         memory = defaults.memory(length, (sp, *others), panel.lengths)
     if known is not None:
@@ -84,6 +86,7 @@ def choose_layout(
         cycles=cycles,
         seasonal_framing=bool(given.seasonal_framing),
         adjusted=needs.adjusted,
+        cued=needs.cued,
         year=year,
         other_periods=others,
         memory=memory,
@@ -101,23 +104,6 @@ def _covariate_gains(roles: ndarray, n_rows: int) -> tuple[float, ...]:
     if n_rows >= (enough := _ROWS_PER_COVARIATE * is_known.sum()):
         return ()
     return tuple(np.where(is_known, max((n_rows / enough) ** 2, 0.03), 1).tolist())
-
-
-def _offered(
-    given: SharedParameters, schema: Schema, periods: tuple[int, ...], longest: int
-) -> tuple[tuple[int, ...], int]:
-    """Periods for the network to choose from, and a year to look for a pattern in, or 0.
-
-    The calendar's own are offered whatever the evidence, so that no one guess decides.
-    """
-    sp, year = periods[0], steps_in_year(schema.grid) or 0
-    reads_dates = bool(given.calendar) and (given.sp is None or periods != (1,))
-    natural = natural_periods(schema.grid)[:3] if reads_dates else []
-    guessed = [] if natural else [week_length(sp) or sp]
-    offered = dict.fromkeys([*periods[1:], *(x for x in natural if sp % x), *guessed])
-    others = tuple(x for x in offered if x != sp and x < 0.9 * longest)[:N_OTHER_PERIODS]
-    n_years = 1.1 if year < 400 else 2.1  # one earlier year of an hour of the day is mostly noise
-    return others, year * (reads_dates and sp < 0.9 * year and longest > n_years * year)
 
 
 def frequency(schema: Schema) -> str:

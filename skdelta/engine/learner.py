@@ -1,5 +1,6 @@
 """From parameters and data to a trained ``Model``. Subclasses say which network to build."""
 
+import os
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, fields, replace
@@ -13,22 +14,24 @@ import torch
 from numpy import ndarray
 from sktime.forecasting.base import ForecastingHorizon
 
-from skdelta.engine import defaults
 from skdelta.engine.context import Context
 from skdelta.engine.holdout import calibrated
 from skdelta.engine.layout import Needs, choose_layout, frequency
 from skdelta.engine.model import Model
 from skdelta.engine.parameters import SharedParameters
 from skdelta.engine.predictor import Predictor
+from skdelta.engine.starting import Start, choose_start
 from skdelta.frames.horizon import steps_ahead
 from skdelta.frames.schema import Rows, Schema
 from skdelta.networks.base import Layout, Network
+from skdelta.prior.weights import patch_length
 from skdelta.rules import check_parameters
 from skdelta.runtime import resolve_device, resolve_seed, seeded
 from skdelta.training.checkpoint import Checkpoint
 from skdelta.training.loop import Plan
 from skdelta.training.optimizer import set_weights, weights_of
 from skdelta.training.workers import run_training
+from skdelta.windows import defaults
 from skdelta.windows.cutting import WindowSource
 from skdelta.windows.framing import Framing, ValueFraming
 from skdelta.windows.growth import pooled_growth
@@ -36,12 +39,14 @@ from skdelta.windows.outliers import from_launch
 from skdelta.windows.sampling import Sampler, hold_out_sizes
 
 _MAX_WEIGHTS = 500_000_000
+_TUNING_PACE = float(os.environ.get("PACE", 0.3))  # of the learning rate, from pretrained weights
 _SHARED = {field.name for field in fields(SharedParameters)}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Learner(SharedParameters):
     _network_type: ClassVar[Callable[..., Network]]
+    _pretrained_part: ClassVar[str | None] = None  # which of the shipped weights it takes
     _mixes_columns: ClassVar[bool] = False  # else each column is a series to the network
     _any_length: ClassVar[bool] = False  # whether one set of weights serves any window
     _adjustable: ClassVar[tuple[str, ...]] = ("dropout",)  # may change after pretrain
@@ -59,12 +64,16 @@ class Learner(SharedParameters):
         return type(self)._network_type(layout, **settings)
 
     def _framing(self, layout: Layout, settings: dict[str, Any], seed: int) -> Framing:
-        return ValueFraming(layout)
+        return ValueFraming(layout, 32 if layout.cued else 64)
 
     def _build(
         self, layout: Layout, settings: dict[str, Any], seed: int
     ) -> tuple[Network, Framing]:
         return self._network(layout, settings).eval(), self._framing(layout, settings, seed)
+
+    def _misfit(self, schema: Schema) -> str | None:
+        """Why no pretrained weights can serve, if so."""
+        return None if self.seasonal_framing else "they need seasonal_framing=True"
 
     def _n_columns_at_once(self, n_columns: int) -> int:
         return n_columns if self._mixes_columns else 1
@@ -87,6 +96,9 @@ class Learner(SharedParameters):
 
     def _own_parameters(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _SHARED}
+
+    def _own_defaults(self) -> dict[str, Any]:
+        return {f.name: f.default for f in fields(self) if f.name not in _SHARED}
 
     def _check_parameters(self) -> None:
         check_parameters(self)
@@ -120,7 +132,10 @@ class Learner(SharedParameters):
         panel = from_launch(whole) if adjusted else whole
         ends = Rows(np.arange(panel.n_series), panel.stops)
         asked = 0 if fh is None else max(int(steps_ahead(fh, schema, ends).max()), 0)
-        needs = Needs(self._n_columns_at_once(len(schema.columns)), self._any_length, adjusted)
+        start = self._start(schema) if pretrained is None else None
+        cued = start is not None if pretrained is None else pretrained.layout.cued
+        n_columns = self._n_columns_at_once(len(schema.columns))
+        needs = Needs(n_columns, self._any_length, adjusted, cued)
         layout, periods = choose_layout(self, needs, schema, panel, asked, pretrained)
         shared = None
         if pretrained is not None and self.max_steps == 0:  # then no series bears on another
@@ -130,7 +145,7 @@ class Learner(SharedParameters):
         source = context.source(layout)
         context = replace(context, panel=whole)
 
-        model = self._new_model(schema, source, pretrained)
+        model = self._new_model(schema, source, pretrained, start)
         model = replace(model, periods=periods, effects=context.shared_effects)
         model.network.to(device)
         if pretrained is not None and self.max_steps == 0:
@@ -142,7 +157,7 @@ class Learner(SharedParameters):
         held_out = hold_out_sizes(panel.lengths, layout.prediction_length, self.validation_size)
         sampler = Sampler(source, model.framing, self.batch_size, held_out)
         model = replace(model, growth=pooled_growth(context.growth))
-        return self._train(model, sampler, self._max_steps(panel.values.size)), context
+        return self._train(model, sampler, self._max_steps(panel.values.size, layout)), context
 
     def _moved_on(
         self, predictor: Predictor, y: pd.DataFrame, X: pd.DataFrame | None, trains: bool
@@ -167,7 +182,7 @@ class Learner(SharedParameters):
         panel = context.panel
         n_new = int(np.maximum(panel.stops - new_from, 0).sum())
         # A few new points must not outweigh all that came before.
-        max_steps = min(self._max_steps(panel.values.size) // 4, 2 * n_new + 2)
+        max_steps = min(self._max_steps(panel.values.size, model.layout) // 4, 2 * n_new + 2)
         max_steps = max(max_steps, self.max_steps != 0)
         source, nothing = context.source(model.layout), np.zeros_like(new_from)
         sampler = Sampler(source, model.framing, self.batch_size, nothing, new_from)
@@ -178,10 +193,10 @@ class Learner(SharedParameters):
         later = [(done + step, *losses) for step, *losses in tuned.history if step]
         return replace(tuned, history=[*model.history, *later])  # type: ignore[list-item]
 
-    def _max_steps(self, n_points: int) -> int:
-        return (
-            defaults.max_steps(n_points, self._effort) if self.max_steps is None else self.max_steps
-        )
+    def _max_steps(self, n_points: int, layout: Layout) -> int:
+        if self.max_steps is None:
+            return defaults.max_steps(n_points, self._effort, is_pretrained=layout.cued)
+        return self.max_steps
 
     def _train(self, model: Model, sampler: Sampler, max_steps: int, pace: float = 1.0) -> Model:
         network = model.network
@@ -196,6 +211,14 @@ class Learner(SharedParameters):
                 checkpoint=checkpoint,
                 n_trials=sampler.n_trials if model.layout.seasonal_framing else None,
             )
+            if model.layout.cued:
+                plan = replace(
+                    plan,
+                    learning_rate=_TUNING_PACE * plan.learning_rate,
+                    rotates=bool(int(os.environ.get("ROT", 0))),
+                    n_evaluations=8,
+                    patience=self.patience or 3,
+                )
             outcome = run_training(network, sampler, plan, self.n_workers, self.pin_node)
             weights, held_out_weights, history = outcome
         if self.calibrate and sampler.held_out.any():
@@ -214,21 +237,38 @@ class Learner(SharedParameters):
         fingerprint = joblib.hash((type(self).__name__, repr(given), repr(model.layout), data))
         return Checkpoint(Path(self.checkpoint).absolute(), fingerprint)
 
-    def _new_model(self, schema: Schema, source: WindowSource, pretrained: Model | None) -> Model:
+    def _start(self, schema: Schema) -> Start | None:
+        own, usual = self._own_parameters(), self._own_defaults()
+        return choose_start(self.weights, self._pretrained_part, own, usual, self._misfit(schema))
+
+    def _new_model(
+        self, schema: Schema, source: WindowSource, pretrained: Model | None, start: Start | None
+    ) -> Model:
         layout, seed = source.layout, resolve_seed(self.random_state)
         architecture = self._architecture(layout)
         if pretrained is None:
             settings = self._settings(source)
         else:
-            _check_same_architecture(architecture, pretrained.architecture)
+            # A parameter that is newer than the saved weights was at its default for them.
+            newer = {k: x for k, x in self._own_defaults().items() if k in architecture}
+            _check_same_architecture(architecture, newer | pretrained.architecture)
             settings = pretrained.settings | {
                 name: getattr(self, name) for name in self._adjustable
             }
+        if start is not None:
+            tied = start.weights.settings
+            settings |= {name: x for name, x in tied.items() if x is not None}
+            settings |= {"patch_length": patch_length(layout)} if "patch_length" in tied else {}
         with seeded(seed):
             self._check_network_size(layout, settings)
             network, framing = self._build(layout, settings, seed)
+        started_from = None
         if pretrained is not None:
             network.load_state_dict(pretrained.network.state_dict())
+            started_from = "pretrain"
+        elif start is not None:
+            start.weights.give_to(network, settings.get("patch_length"))
+            started_from = start.name
         return Model(
             network,
             framing,
@@ -238,6 +278,7 @@ class Learner(SharedParameters):
             schema.covariates,
             frequency(schema),
             seed,
+            started_from=started_from,
         )
 
     def _architecture(self, layout: Layout) -> dict[str, Any]:

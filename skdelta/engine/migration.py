@@ -34,6 +34,8 @@ def _to_version_3(saved: State) -> State:
         for name in ("model", "pretrained")
         if (model := saved[name]) is not None
     }
+    if len(changed) == 2:
+        changed["model"]["started_from"] = "pretrain"
     if (context := saved["context"]) is not None:
         shape = context["scales"]["center"].shape
         added = {"wild_limit": np.full(shape, np.inf), "least_sale": np.zeros(shape)}

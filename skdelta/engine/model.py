@@ -37,6 +37,7 @@ class Model:
     periods: tuple[int, ...] = ()  # given or found, beside the main one
     effects: SharedEffects | None = None
     dependence: ndarray | None = None  # see ``dependence``
+    started_from: str | None = None
 
     def factors(self, n_steps: int) -> ndarray:
         """(n_steps, 1, I): the calibration of each step's intervals."""

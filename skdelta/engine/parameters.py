@@ -80,8 +80,11 @@ class SharedParameters:
     seasonal_framing : bool, default=True
         Learn departures from seasonal naive, with simple forecasts to build on. If False, the
         network sees only standardised windows, as in its paper.
+    weights : "auto", path or None, default="auto"
+        What to start from: the shipped weights if they fit the other parameters, a file that
+        ``python -m skdelta.prior`` wrote, or None for a fit from scratch.
     max_steps : int, optional
-        Most training steps; 0 trains nothing. Grows with the amount of data.
+        Most training steps; 0 forecasts with the starting weights. Grows with the amount of data.
     batch_size : int
         Windows in a step, for each worker.
     learning_rate, weight_decay : float
@@ -119,6 +122,8 @@ class SharedParameters:
         All the periods, given or found, with ``sp_`` first.
     calendar_ : str
         The calendar that the time index was read as, in words.
+    weights_ : str or None
+        What the fit started from: "shipped", the path, "pretrain" or None.
     network_ : torch.nn.Module
         The trained network.
     history_ : pandas.DataFrame
@@ -134,6 +139,7 @@ class SharedParameters:
     log_scale: Flag | Literal["auto"] = "auto"
     non_negative: Flag = True
     seasonal_framing: Flag = True
+    weights: str | PathLike | None = "auto"
     max_steps: Count | None = None
     batch_size: Size = 64
     learning_rate: Positive = 5e-3

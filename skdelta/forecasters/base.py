@@ -38,6 +38,7 @@ class NeuralForecaster(Learner, Analysis):
     _tags: ClassVar = {
         "authors": "skdelta developers",
         "maintainers": "skdelta developers",
+        "category": ["deep_learning"],
         "y_inner_mtype": FRAMES,
         "X_inner_mtype": FRAMES,
         "capability:multivariate": True,
@@ -90,6 +91,10 @@ class NeuralForecaster(Learner, Analysis):
     def calendar_(self) -> str:
         self.check_is_fitted()
         return self._context.schema.describe_calendar()
+
+    @property
+    def weights_(self) -> str | None:
+        return self._learnt.started_from
 
     @property
     def network_(self) -> Network:

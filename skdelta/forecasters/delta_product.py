@@ -62,6 +62,7 @@ class DeltaProductForecaster(NeuralForecaster):
     allow_neg_eigval: Flag = True
 
     _network_type = DeltaProductNetwork
+    _pretrained_part = "delta-product"
     _any_length = True
 
     @classmethod

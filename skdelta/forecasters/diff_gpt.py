@@ -1,15 +1,16 @@
 import warnings
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, cast
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
-import torch
 
+from skdelta.engine.surprise import surprise
 from skdelta.forecasters.base import NeuralForecaster
+from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
 from skdelta.networks.decoding import Sampling
-from skdelta.networks.diff_gpt import DiffGPTNetwork
+from skdelta.networks.diff_gpt import SPAN, DiffGPTNetwork
 from skdelta.rules import (
     Depth,
     Flag,
@@ -29,7 +30,6 @@ from skdelta.tokens.mash import Mash
 from skdelta.training.loop import Plan
 from skdelta.windows.cutting import WindowSource
 
-_SPAN = 24
 _OF_THE_FRAMING = {"order", "domains", "mix_columns", "n_samples", "temperature", "top_p"}
 
 
@@ -94,40 +94,23 @@ class DiffGPTForecaster(NeuralForecaster):
     batch_size: Size = 32
     learning_rate: Positive = 1e-2
 
+    _pretrained_part = "diff-gpt"
     _any_length = True
     _adjustable = ("dropout", "n_samples", "temperature", "top_p", "gradient_checkpointing")
     _effort = 0.5
 
-    @torch.no_grad()
     def anomaly_scores(self, y: Any, X: Any = None) -> pd.DataFrame:
         """The surprise of each value of ``y``: -log p(token | context), in nats.
 
-        Where ``y`` continues the fitted series, that gives its first values their context. Values
-        that are missing, or have no context, score NaN.
+        Past the likeliest 99% it rises steadily with the value. Where ``y`` continues the fitted
+        series, that gives its first values their context. Values that are missing, or have no
+        context, score NaN.
         """
         self.check_is_fitted()
         y, X = self._as_update(y, X)
-        layout, framing = self._model.layout, cast(TokenFraming, self._model.framing)
-        context = self._context.updated(y, X, layout, self.log_scale)
-        source, horizon = context.source(layout), layout.prediction_length
-        rows = context.schema.locate(y.index, "y")
-        starts = context.panel.starts[rows.series]
-        step = (rows.ticks - starts) % horizon
-        origins, which = np.unique([rows.series, rows.ticks - step], axis=1, return_inverse=True)
-
-        scores = []
-        for _, windows in source.ahead(origins[0], origins[1], horizon, hide=False):
-            batch = framing.batch(windows).to(self._gpt.device)
-            surprise = self._gpt.surprise(batch, horizon)
-            surprise[~batch.scored[:, -horizon:]] = torch.nan
-            scores.append(source.merge_groups(surprise.cpu().double().numpy()))
-        found = np.concatenate(scores)[which, step]
-        found[(rows.ticks == starts)[:, None] | y.isna().to_numpy()] = np.nan
-        return pd.DataFrame(found, y.index, y.columns)
-
-    @property
-    def _gpt(self) -> DiffGPTNetwork:
-        return cast(DiffGPTNetwork, self.network_)
+        context = self._predictor.including(y, X).context
+        scores = surprise(self._model, context, context.schema.locate(y.index, "y"))
+        return pd.DataFrame(np.where(y.isna(), np.nan, scores), y.index, y.columns)
 
     def _settings(self, source: WindowSource) -> dict[str, Any]:
         layout, panel = source.layout, source.panel
@@ -136,7 +119,7 @@ class DiffGPTForecaster(NeuralForecaster):
         mashes = [Mash(self.vocab_size, k, token_lag(layout)) for k in orders]
         if not all(mash.has_headroom for mash in mashes):
             warnings.warn(mashes[int(np.argmax(orders))].lost_bound, stacklevel=2)
-        span = _SPAN if self.seasonal_framing else layout.context_length
+        span = SPAN if self.seasonal_framing else layout.context_length
         return super()._settings(source) | {
             "order": orders if np.ndim(order) else orders[0],
             "domains": None
@@ -156,6 +139,11 @@ class DiffGPTForecaster(NeuralForecaster):
         return TokenFraming(
             layout, settings["vocab_size"], settings["order"], settings["domains"], sampling
         )
+
+    def _misfit(self, schema: Schema) -> str | None:
+        if schema.covariates or self._n_columns_at_once(len(schema.columns)) > 1:
+            return "they read one column at a time, with no X"
+        return super()._misfit(schema)
 
     def _n_columns_at_once(self, n_columns: int) -> int:
         return n_columns if self.mix_columns else 1

@@ -7,7 +7,7 @@ import torch
 
 from skdelta.forecasters.base import NeuralForecaster
 from skdelta.networks.nonstationary import NonstationaryNetwork
-from skdelta.rules import Count, Depth, Flag, Rate, Size
+from skdelta.rules import Count, Depth, Flag, Positive, Rate, Size
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -32,6 +32,12 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
         Latest steps that the decoder reads before the horizon. Half the context.
     destationary : bool, default=True
         If False, attention is the ordinary kind, with no tau and no delta.
+    attention_dropout : float, default=0.0
+        Dropout on the attention weights.
+    attention_scale : float, optional
+        Multiplies the attention's logits. One over the root of ``key_size``.
+    key_size, value_size : int, optional
+        Of each head. ``d_model / n_heads``.
     {shared}
 
     Examples
@@ -52,9 +58,15 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
     dropout: Rate = 0.0
     label_length: Count | None = None
     destationary: Flag = True
+    attention_dropout: Rate = 0.0
+    attention_scale: Positive | None = None
+    key_size: Size | None = None
+    value_size: Size | None = None
 
     _network_type = NonstationaryNetwork
+    _pretrained_part = "head"
     _mixes_columns = True
+    _adjustable = ("dropout", "attention_dropout")
 
     @torch.no_grad()
     def destationary_factors(self) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -68,15 +80,33 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
         if not network.destationary:
             raise ValueError("Ordinary attention has no tau or delta. Fit with destationary=True.")
         factors = zip(*map(network.factors, self._predictor.current_batches()), strict=True)
-        tau, delta = (torch.cat(parts).cpu().double().numpy() for parts in factors)
-        schema, last = self._context.schema, self._context.panel.stops - 1
-        series, back = np.arange(len(last)), np.arange(delta.shape[1])[::-1]
-        ticks = last[:, None] - back * network.embed.patch_length
-        index = schema.index(series.repeat(len(back)), ticks.ravel())
+        tau, delta = (torch.cat(parts).cpu().numpy().astype(np.float64) for parts in factors)
+        last = self._context.panel.stops - 1
         return (
-            pd.DataFrame({"tau": tau}, schema.index(series, last)),
-            pd.DataFrame({"delta": delta.ravel()}, index),
+            pd.DataFrame({"tau": tau}, self._context.schema.index(np.arange(len(last)), last)),
+            pd.DataFrame({"delta": delta.ravel()}, self._patch_index()),
         )
+
+    @torch.no_grad()
+    def attention_weights(self) -> pd.DataFrame:
+        """The encoder's, for the current context.
+
+        A row for each series and attending patch, as delta has. A column for each layer, head and
+        attended patch, from the oldest. A head's weights in a row add up to 1.
+        """
+        self.check_is_fitted()
+        network = cast(NonstationaryNetwork, self.network_)
+        weights = torch.cat([*map(network.attention_weights, self._predictor.current_batches())])
+        weights = weights.movedim(3, 1).flatten(0, 1)
+        names = ["layer", "head", "patch"]
+        columns = pd.MultiIndex.from_product([range(n) for n in weights.shape[1:]], names=names)
+        values = weights.flatten(1).cpu().numpy().astype(np.float64)
+        return pd.DataFrame(values, self._patch_index(), columns)
+
+    def _patch_index(self) -> pd.Index:
+        embed, last = cast(NonstationaryNetwork, self.network_).embed, self._context.panel.stops - 1
+        ticks = last[:, None] - np.arange(embed.n_past)[::-1] * embed.patch_length
+        return self._context.schema.index(np.arange(len(last)).repeat(embed.n_past), ticks.ravel())
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from sktime.datatypes import convert_to
+from sktime.detection.base import BaseDetector
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
 from skdelta.engine.context import Context
@@ -93,3 +94,28 @@ class SktimeOverrides(BaseForecaster):
     def _like_y(self, frame: pd.DataFrame) -> Any:
         store, mtype = self._converter_store_y, self._y_metadata["mtype"]
         return convert_to(frame, mtype, store=store, store_behaviour="freeze")
+
+
+class DetectorOverrides(BaseDetector):
+    def _check_X(self, X: Any) -> pd.DataFrame | np.ndarray:
+        """sktime refuses stamps that are out of order, and would number an array from 0."""
+        if isinstance(X, np.ndarray) and X.ndim in (1, 2) and X.size:
+            return X.reshape(len(X), -1)
+        return without_blanks(pd.DataFrame(X)) if is_flat(X) else super()._check_X(X)
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Train on ``X``, which should be mostly normal."""
+        super().fit(X, y)
+        del self._X, self._y  # sktime keeps all the data
+        return self
+
+    def update(self, X: Any, y: Any = None) -> Self:
+        """Move the context on to the end of ``X``. The weights and the threshold stay."""
+        self.check_is_fitted()
+        return self._update(self._check_X(X))
+
+    def update_predict(self, X: Any, y: Any = None) -> pd.DataFrame:
+        """Flag the rows of ``X``, and move on to its end."""
+        flagged = self.predict(X)
+        self.update(X)
+        return flagged

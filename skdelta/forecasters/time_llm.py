@@ -1,7 +1,7 @@
 from dataclasses import dataclass
 from importlib.util import find_spec
 from os import PathLike
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from skdelta.forecasters.base import NeuralForecaster
 from skdelta.networks.time_llm.loading import load_backbone
@@ -19,8 +19,8 @@ class TimeLLMForecaster(NeuralForecaster):
 
     Parameters
     ----------
-    llm : str or path, default="gpt2"
-        A hub name, a local folder or a GGUF file, of the Llama, GPT-2 or BERT family.
+    llm : str or path, default="openai-community/gpt2"
+        A hub name, a local folder or a GGUF file, of any text model that accepts embeddings.
     llm_layers : int, default=2
         Its first layers, which are kept.
     llm_dtype : "float32" or "bfloat16", default="float32"
@@ -42,18 +42,22 @@ class TimeLLMForecaster(NeuralForecaster):
         window and ``sp``, with no overlap.
     dropout : float, default=0.0
         Dropout before the head.
+    attention_dropout : float, default=0.0
+        Dropout on the reprogramming layer's attention weights.
+    key_size : int, optional
+        Of each of that layer's heads. ``d_model / n_heads``.
     {shared}
 
     Examples
     --------
     >>> from sktime.datasets import load_airline
     >>> from skdelta import TimeLLMForecaster
-    >>> model = TimeLLMForecaster(llm="gpt2", description="Monthly airline passengers.")
+    >>> model = TimeLLMForecaster(description="Monthly airline passengers.")
     >>> model.fit(load_airline(), fh=[1, 2, 3]).predict().shape  # doctest: +SKIP
     (3,)
     """
 
-    llm: str | PathLike = "gpt2"
+    llm: str | PathLike = "openai-community/gpt2"
     llm_layers: Depth = 2
     llm_dtype: Literal["float32", "bfloat16"] = "float32"
     description: str = ""
@@ -65,13 +69,16 @@ class TimeLLMForecaster(NeuralForecaster):
     patch_length: Size | None = None
     stride: Size | None = None
     dropout: Rate = 0.0
+    attention_dropout: Rate = 0.0
+    key_size: Size | None = None
     batch_size: Size = 32
 
+    _tags: ClassVar = {"python_dependencies": ["transformers"]}
     _network_type = TimeLLMNetwork
-    _adjustable = ("dropout", "description")
+    _pretrained_part = "head"
+    _adjustable = ("dropout", "attention_dropout", "description")
     _n_tokens = 16
     _effort = 0.2
-    _calibration_windows = 1024
 
     def _settings(self, source: WindowSource) -> dict[str, Any]:
         settings = super()._settings(source)

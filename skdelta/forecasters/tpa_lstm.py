@@ -52,6 +52,7 @@ class TPALSTMForecaster(NeuralForecaster):
     ar_length: Count = 24
 
     _network_type = TPALSTMNetwork
+    _pretrained_part = "head"
     _mixes_columns = True
 
     @torch.no_grad()
@@ -67,7 +68,7 @@ class TPALSTMForecaster(NeuralForecaster):
             for batch in self._predictor.current_batches()
         ]
         index = self._context.schema.index(np.arange(len(stops)), stops - 1)
-        weights = pd.DataFrame(torch.cat(parts).cpu().double().numpy(), index)
+        weights = pd.DataFrame(torch.cat(parts).cpu().numpy().astype(np.float64), index)
         return weights.rename_axis(columns="hidden_feature")
 
     def _check_parameters(self) -> None:

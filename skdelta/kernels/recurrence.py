@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from skdelta.kernels.chunked import chunked
-from skdelta.kernels.flash import flash
+from skdelta.kernels.flash import flash, serves
 from skdelta.kernels.fused import fused
 
 Backend = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -32,11 +32,14 @@ def delta_product(
     Each token forgets, S <- exp(g) S; writes N times, S <- S + beta k (v - S'k)'; and reads
     S'q / sqrt(K).
     """
-    run = BACKENDS[backend or choose_backend(query.device, query.dtype)]
+    run = BACKENDS[
+        backend or choose_backend(query.device, query.dtype, key.shape[2], *state.shape[2:])
+    ]
     return run(query, key, value, beta, log_gate, state)
 
 
-def choose_backend(device: torch.device, dtype: torch.dtype) -> str:
+def choose_backend(device: torch.device, dtype: torch.dtype, *sizes: int) -> str:
+    """``sizes`` are N, K and V."""
     if device.type == "cpu" and dtype == torch.float32:
         return "fused"
-    return "flash" if device.type == "cuda" and _HAS_FLASH else "chunked"
+    return "flash" if device.type == "cuda" and _HAS_FLASH and serves(device, *sizes) else "chunked"

@@ -17,10 +17,8 @@ from torch import Tensor, nn
 
 LEVELS = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)
 MEDIAN = len(LEVELS) // 2
-N_STEP_FEATURES = 4  # that a network reads for each step and column
-N_FEATURES = 16  # E: that it gives the head for each
-N_REFERENCES = 40  # simple forecasts that the head blends
-N_TRAITS = 10  # numbers that describe a window to the head
+N_FEATURES = 16  # E: that a network gives the head for each step and column
+N_CUES = 11  # numbers that describe a future step to a pretrained head
 N_OTHER_PERIODS = 2
 N_CALENDAR_FEATURES = 8  # a sine and a cosine for the day, week, month and year
 MISSING = 0  # the one token that no difference uses
@@ -43,6 +41,22 @@ class Layout:
     other_periods: tuple[int, ...] = ()  # offered to the network beside ``sp``
     memory: int = 0  # steps before the context, which only the references read
     covariate_gains: tuple[float, ...] = ()  # by which the network is shown each; none for 1
+    cued: bool = False  # windows carry the further statistics that pretrained weights read
+
+    @property
+    def n_step_features(self) -> int:
+        """Numbers that a network reads for each step and column."""
+        return 6 if self.cued else 4
+
+    @property
+    def n_references(self) -> int:
+        """Simple forecasts that the head blends."""
+        return 60 if self.cued else 40
+
+    @property
+    def n_traits(self) -> int:
+        """Numbers that describe a window."""
+        return 42 if self.cued else 10
 
     @property
     def n_kept(self) -> int:
@@ -66,15 +80,16 @@ class Batch:
 class ValueBatch(Batch):
     """Standardised windows. A unit is the window's typical error of the baseline."""
 
-    steps: Tensor  # (B, T, D, N_STEP_FEATURES); the future holds the baseline
+    steps: Tensor  # (B, T, D, step features); the future holds the baseline
     covariates: Tensor  # (B, T, 2C) values, then flags for the missing ones
     calendar: Tensor | None  # (B, T, features)
     mean: Tensor  # (B, 1, D) of the context, in the series' own scale
     deviation: Tensor  # (B, 1, D) likewise
-    traits: Tensor  # (B, D, N_TRAITS)
-    reach: Tensor  # (B, H, D) seasons since the value that the baseline repeats
+    traits: Tensor  # (B, D, traits)
+    reach: Tensor  # (B, H, D) the square of the baseline's expected error; else its age in seasons
     ahead: Tensor  # (B, W) the steps wanted, from 0: all, or for training the same few of each
-    references: Tensor  # (B, W, D, N_REFERENCES) departures from the baseline, in units
+    references: Tensor  # (B, W, D, references) departures from the baseline, in units
+    cues: Tensor | None  # (B, W, D, N_CUES)
     drivers: Tensor  # (B, W, 2C) covariates, then their change since that value
     target: Tensor  # (B, W, D) the truth less the baseline, in units
     weight: Tensor  # (B, W, D) 0 where the truth is missing

@@ -42,7 +42,7 @@ class Sampling:
         noise = np.random.default_rng(self.seed).random((n_draws, 3, half))
         lower = (noise[:, 0].argsort(axis=1) + noise[:, 1]) / (2 * half)
         drawn = np.where(noise[:, 2] < 0.5, lower, 1 - lower)
-        return torch.tensor(np.hstack([drawn, 1 - drawn])[:, : self.n_samples], dtype=torch.float32)
+        return torch.tensor(np.hstack([drawn, 1 - drawn], dtype=np.float32)[:, : self.n_samples])
 
     def draw(self, logits: Tensor, uniforms: Tensor) -> tuple[Tensor, Tensor]:
         """A class for each row of logits, and where in its bin the draw fell, from -0.5 to 0.5."""

@@ -16,10 +16,8 @@ from skdelta.networks.layers import (
     PatchEmbedding,
     RMSNorm,
     StepFeatures,
+    halved,
 )
-from skdelta.runtime import HAS_BFLOAT16
-
-_HALVED_FROM = 32_768  # numbers in a batch of tokens; with fewer, the casts cost what they save
 
 
 class ShortConvolution(nn.Module):
@@ -135,6 +133,7 @@ class DeltaProductNetwork(QuantileNetwork):
             for _ in range(n_layers)
         )
         self.features = StepFeatures(d_model, patch_length, layout.n_columns)
+        self.setting = nn.Linear(layout.n_traits, d_model, bias=False) if layout.cued else None
 
     def mix(self, tokens: Tensor, n_wanted: int) -> Tensor:
         """Run the blocks over (B, T, M), and return the last ``n_wanted`` tokens."""
@@ -145,11 +144,14 @@ class DeltaProductNetwork(QuantileNetwork):
         return tokens
 
     def forward(self, batch: ValueBatch) -> Tensor:
-        n_numbers = len(batch) * (self.embed.n_past + self.embed.n_future) * len(self.embed.future)
-        halved = self.training and HAS_BFLOAT16 and n_numbers >= _HALVED_FROM
-        # Only the products are halved. The state, the residual stream and the head are not.
-        with torch.autocast("cpu", torch.bfloat16, enabled=halved):
-            past, future = self.embed(batch)
-            tokens = self.mix(torch.cat([past, future], dim=1), future.shape[1])
-            features = self.features.unpack(rms_normalize(tokens), batch.horizon)
-        return features.to(tokens.dtype)
+        return self.read(batch, self.embed, self.features)
+
+    def read(self, batch: ValueBatch, embed: PatchEmbedding, features: StepFeatures) -> Tensor:
+        n_numbers = len(batch) * (embed.n_past + embed.n_future) * len(embed.future)
+        with halved(self.training, n_numbers):  # the state and the residual stream are not
+            tokens = torch.cat(embed(batch), dim=1)
+            if self.setting is not None:
+                tokens = tokens + self.setting(batch.traits)
+            tokens = self.mix(tokens, embed.n_future)
+            unpacked = features.unpack(rms_normalize(tokens), batch.horizon)
+        return unpacked.to(tokens.dtype)

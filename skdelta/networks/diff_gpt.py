@@ -31,6 +31,7 @@ from skdelta.networks.layers import (
 )
 
 DOMAIN = 12.0  # of a window's own bins, in typical changes
+SPAN = 24  # steps of the context that attention reads, unless the user says
 _SEASONS_RECALLED = 7
 LOGIT_CAP = 15.0
 
@@ -158,11 +159,9 @@ class DiffGPTNetwork(Network):
         gradient_checkpointing: bool,
     ) -> None:
         super().__init__()
-        self.layout, self.sigma, self.checkpoints = layout, sigma, gradient_checkpointing
+        self.sigma, self.checkpoints = sigma, gradient_checkpointing
         self.n_slots, self.zero = layout.n_covariates + layout.n_columns, vocab_size // 2
-        self.head_size, span = d_model // n_heads, min(attention_span, layout.context_length)
-        self.first = (layout.context_length - span) * self.n_slots  # where the sequence begins
-        self.reach = (span + layout.prediction_length) * self.n_slots
+        self.head_size, self.attention_span = d_model // n_heads, attention_span
 
         self.tokens = nn.Parameter(0.05 * torch.randn(vocab_size, d_model))
         self.slots = nn.Parameter(0.05 * torch.randn(self.n_slots, d_model))
@@ -171,11 +170,19 @@ class DiffGPTNetwork(Network):
         self.output = AttentionResidual(d_model)
 
         self.lags: Tensor  # how many positions back each recalled value lies
-        self.register_buffer("lags", _recall_lags(self.n_slots, layout), persistent=False)
+        self.register_buffer("lags", None, persistent=False)
+        self.lay_out(layout)
         self.prior = None
         if layout.seasonal_framing:
             bins = self.values_of(torch.arange(1, vocab_size))
             self.prior = Prior(d_model, self.n_slots, len(self.lags), bins)
+
+    def lay_out(self, layout: Layout) -> None:
+        """No weight depends on the lengths or the periods."""
+        self.layout, span = layout, min(self.attention_span, layout.context_length)
+        self.first = (layout.context_length - span) * self.n_slots  # where the sequence begins
+        self.reach = (span + layout.prediction_length) * self.n_slots
+        self.lags = _recall_lags(self.n_slots, layout).to(self.device)
 
     def values_of(self, tokens: Tensor) -> Tensor:
         return (tokens - self.zero) * (tokens != MISSING) * (DOMAIN / self.zero)
@@ -222,8 +229,8 @@ class DiffGPTNetwork(Network):
             return logits
         return logits + self.prior(hidden, recalled, places % self.n_slots)
 
-    def surprise(self, batch: TokenBatch, n_steps: int, sigma: float = 0.0) -> Tensor:
-        """(B, n_steps, D): the cross-entropy of the last steps' targets."""
+    def judge(self, batch: TokenBatch, n_steps: int) -> tuple[Tensor, Tensor]:
+        """Logits (B, n_steps, D, V - 1) for the last steps' targets, and their true classes."""
         stop = batch.tokens.shape[1] * self.n_slots - 1
         tokens, recalled, calendar, places = self.inputs(batch, stop)
         hidden = self(tokens, recalled, calendar, places)
@@ -233,12 +240,19 @@ class DiffGPTNetwork(Network):
         )
         wanted = wanted.view(n_steps, -1)[:, -n_columns:].flatten()
         logits = self.logits(hidden[:, wanted], recalled[:, wanted], places[wanted])
-        truth = (batch.tokens[:, -n_steps:, -n_columns:].flatten(1) - 1).clamp(min=0)
-        return soft_cross_entropy(logits, truth, sigma).view(len(batch), n_steps, n_columns)
+        truth = (batch.tokens[:, -n_steps:, -n_columns:] - 1).clamp(min=0)
+        return logits.unflatten(1, (n_steps, n_columns)), truth
+
+    def surprise(self, batch: TokenBatch, n_steps: int, sigma: float = 0.0) -> Tensor:
+        """(B, n_steps, D): the cross-entropy of the last steps' targets."""
+        return soft_cross_entropy(*self.judge(batch, n_steps), sigma)
 
     def loss(self, batch: TokenBatch) -> Tensor:
         # The context is more to learn from, but in validation it is not held out.
         n_steps = self.reach // self.n_slots - 1 if self.training else self.layout.prediction_length
+        return self.mean_surprise(batch, n_steps)
+
+    def mean_surprise(self, batch: TokenBatch, n_steps: int) -> Tensor:
         return (self.surprise(batch, n_steps, self.sigma) * batch.scored[:, -n_steps:]).mean()
 
 

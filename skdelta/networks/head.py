@@ -6,23 +6,23 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv1d, pad, silu
 
+from skdelta.kernels.norm import rms_normalize
 from skdelta.networks.base import (
     LEVELS,
     MEDIAN,
     N_CALENDAR_FEATURES,
+    N_CUES,
     N_FEATURES,
-    N_REFERENCES,
-    N_TRAITS,
     Layout,
     Network,
     ValueBatch,
 )
-from skdelta.networks.layers import zeroed
+from skdelta.networks.layers import GatedMLP, halved, zeroed
 
 _COVARIATE_LAGS = 12
-_HIDDEN = 64
 _N_STEP_CURVES = 5
 _BLEND_GAIN = 0.25  # slows down the weights that multiply large references
+_RELUCTANCE = 4.0  # so that the baseline starts with half of the choice
 _DIRECT_GAIN = 4.0  # speeds up the few weights that must travel furthest
 
 
@@ -54,17 +54,23 @@ class QuantileHead(nn.Module):
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
-        self.sizes = [1, N_REFERENCES, 1, len(LEVELS) - 1]
+        self.sizes = [1, layout.n_references, 1, len(LEVELS) - 1]
+        if layout.cued:  # a choice among the references, and a gate on the blend
+            self.sizes += [layout.n_references, 1]
         self.blends = layout.seasonal_framing
         self.direct = zeroed(nn.Linear(N_FEATURES, sum(self.sizes), bias=False))
         self.by_step = zeroed(nn.Linear(_N_STEP_CURVES, sum(self.sizes), bias=False))
         if self.blends:
-            self.hidden = nn.Linear(N_FEATURES + N_REFERENCES, _HIDDEN)
-            self.setting = nn.Linear(N_TRAITS, _HIDDEN, bias=False)
+            width = 128 if layout.cued else 64
+            self.hidden = nn.Linear(N_FEATURES + layout.n_references + N_CUES * layout.cued, width)
+            self.setting = nn.Linear(layout.n_traits, width, bias=False)
             n_known = _N_STEP_CURVES + N_CALENDAR_FEATURES + 2 * layout.n_covariates
-            self.known = zeroed(nn.Linear(n_known, _HIDDEN, bias=False))
-            self.by_trait = zeroed(nn.Linear(N_TRAITS, sum(self.sizes), bias=False))
-            self.mixed = zeroed(nn.Linear(_HIDDEN, sum(self.sizes), bias=False))
+            self.known = zeroed(nn.Linear(n_known, width, bias=False))
+            self.by_trait = zeroed(nn.Linear(layout.n_traits, sum(self.sizes), bias=False))
+            self.mixed = zeroed(nn.Linear(width, sum(self.sizes), bias=False))
+        if layout.cued:
+            self.deeper = GatedMLP(width, 96)
+            self.by_cue = zeroed(nn.Linear(N_CUES, sum(self.sizes), bias=False))
         shape = layout.n_columns, layout.n_covariates, _COVARIATE_LAGS + 1
         self.covariate_filter = nn.Parameter(torch.zeros(shape)) if layout.n_covariates else None
 
@@ -80,14 +86,12 @@ class QuantileHead(nn.Module):
         curves = _step_curves(batch.ahead[0])
         raw = self.direct(features) + self.by_step(_DIRECT_GAIN * curves)[:, None]
         if self.blends:
-            references = (batch.references / root_reach).clamp(-4, 4)
-            hidden = self.hidden(torch.cat([features, references], dim=-1))
-            hidden = hidden + self.setting(batch.traits)[:, None]
-            hidden = hidden + self.known(_known(curves, batch))[:, :, None]
-            raw = raw + self.mixed(silu(hidden)) + self.by_trait(batch.traits)[:, None]
-        shift, blend, width, gaps = raw.split(self.sizes, dim=-1)
+            raw = raw + self._weigh(features, curves, root_reach, batch)
+        shift, blend, width, gaps, *choice = raw.split(self.sizes, dim=-1)
 
         median = shift * root_reach + _BLEND_GAIN * (blend * batch.references).sum(-1, keepdim=True)
+        if choice:
+            median = _chosen(batch.references, choice[0]) + 2 * choice[1].sigmoid() * median
         if self.covariate_filter is not None:
             median = (
                 median
@@ -96,12 +100,36 @@ class QuantileHead(nn.Module):
         gaps = (width + 0.25 * gaps).clamp(-12, 6).exp() * root_reach
         return median + gaps @ self.ladder
 
+    def _weigh(
+        self, features: Tensor, curves: Tensor, root_reach: Tensor, batch: ValueBatch
+    ) -> Tensor:
+        references = (batch.references / root_reach).clamp(-4, 4)
+        inputs = [features, references] + ([] if batch.cues is None else [batch.cues])
+        with halved(self.training and batch.cues is not None, references.numel()):
+            hidden = self.hidden(torch.cat(inputs, dim=-1)) + self.setting(batch.traits)[:, None]
+            hidden = silu(hidden + self.known(_known(curves, batch))[:, :, None])
+            if batch.cues is None:
+                raw = self.mixed(hidden)
+            else:
+                hidden = hidden + self.deeper(rms_normalize(hidden))
+                raw = self.mixed(hidden) + self.by_cue(batch.cues)
+        return raw + self.by_trait(batch.traits)[:, None]
+
     @staticmethod
     def _covariate_effect(batch: ValueBatch, weights: Tensor) -> Tensor:
         """(B, H, D): a linear response to each covariate's present and recent values."""
         values = batch.covariates[..., : weights.shape[1]].mT
         recent = pad(values, (_COVARIATE_LAGS, 0))[..., batch.context_length :]
         return _DIRECT_GAIN * conv1d(recent, weights).mT
+
+
+def _chosen(references: Tensor, logits: Tensor) -> Tensor:
+    """A weighted mean of the references and the baseline.
+
+    Unlike a free blend it is exact where the likely ones agree, however far off the baseline is.
+    """
+    weights = pad(logits - _RELUCTANCE, (1, 0)).softmax(dim=-1)[..., 1:]
+    return (weights * references).sum(-1, keepdim=True)
 
 
 def _step_curves(steps: Tensor) -> Tensor:

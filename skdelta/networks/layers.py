@@ -4,16 +4,24 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad, silu
+from torch.nn.functional import pad, scaled_dot_product_attention, silu
 
 from skdelta.kernels.norm import rms_norm, rms_normalize
 from skdelta.networks.base import (
     N_CALENDAR_FEATURES,
     N_FEATURES,
-    N_STEP_FEATURES,
     Layout,
     ValueBatch,
 )
+from skdelta.runtime import HAS_BFLOAT16
+
+_HALVED_FROM = 32_768  # numbers in an input; with fewer, the casts cost what they save
+
+
+def halved(is_training: bool, n_numbers: int) -> torch.autocast:
+    """Products in bfloat16, where that is quicker. Forecasts are never rounded so."""
+    pays = is_training and HAS_BFLOAT16 and n_numbers >= _HALVED_FROM
+    return torch.autocast("cpu", torch.bfloat16, enabled=pays)
 
 
 def zeroed(layer: nn.Linear) -> nn.Linear:
@@ -84,6 +92,22 @@ torch.library.impl("skdelta::dropout_mask", "default", _dropout_mask)
 torch.library.register_fake("skdelta::dropout_mask", lambda like, *_: like.new_empty(like.shape))
 
 
+def attend(
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    dropout: Dropout | None = None,
+    bias: Tensor | None = None,
+    causal: bool = False,
+    scale: float | None = None,
+) -> Tensor:
+    """softmax(scale QK' + bias) V on (B, A, T, K), fused unless the weights are to be dropped."""
+    if dropout is None or not (dropout.training and dropout.rate):
+        return scaled_dot_product_attention(query, key, value, bias, is_causal=causal, scale=scale)
+    every_key = torch.eye(key.shape[2], device=key.device).expand(*key.shape[:2], -1, -1)
+    return dropout(attend(query, key, every_key, None, bias, causal, scale)) @ value
+
+
 class PatchEmbedding(nn.Module):
     """One token for each patch of steps. The context's last patch ends at the origin."""
 
@@ -97,7 +121,7 @@ class PatchEmbedding(nn.Module):
         before = (self.n_past - 1) * self.stride + patch_length - layout.context_length
         self.padding = 0, 0, before, -layout.prediction_length % patch_length
 
-        self.steps = nn.Linear(patch_length * layout.n_columns * N_STEP_FEATURES, width)
+        self.steps = nn.Linear(patch_length * layout.n_columns * layout.n_step_features, width)
         self.future = nn.Parameter(0.5 * torch.randn(width))
         self.calendar = zeroed(nn.Linear(N_CALENDAR_FEATURES, width, bias=False))
         self.covariates = None

@@ -1,11 +1,11 @@
 """The Non-stationary Transformer (Liu et al. 2022)."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import gelu, scaled_dot_product_attention
+from torch.nn.functional import gelu
 
 from skdelta.networks.base import Layout, ValueBatch
 from skdelta.networks.head import QuantileNetwork
@@ -13,6 +13,7 @@ from skdelta.networks.layers import (
     Dropout,
     PatchEmbedding,
     StepFeatures,
+    attend,
     merge_heads,
     split_heads,
     zeroed,
@@ -28,32 +29,63 @@ class Factors(NamedTuple):
     delta: Tensor | None = None  # (B, keys)
 
 
+class Heads(NamedTuple):
+    """How every attention layer is set up."""
+
+    n_heads: int
+    key_size: int
+    value_size: int
+    scale: float | None
+    dropout: float
+
+
 def destationary_attention(
-    query: Tensor, key: Tensor, value: Tensor, factors: Factors, causal: bool = False
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    factors: Factors,
+    causal: bool = False,
+    scale: float | None = None,
+    dropout: Dropout | None = None,
 ) -> Tensor:
-    """softmax((tau QK' + delta) / sqrt(K)) V, on (B, A, T, K)."""
-    tau, delta = factors
+    """softmax(scale (tau QK' + delta)) V, on (B, A, T, K). The usual scale is 1 / sqrt(K)."""
+    (tau, delta), scale = factors, scale or query.shape[-1] ** -0.5
     query = query if tau is None else query * tau[:, None, None, None]
-    bias = None if delta is None else delta[:, None, None] / math.sqrt(query.shape[-1])
-    return scaled_dot_product_attention(query, key, value, bias, is_causal=causal)
+    bias = None if delta is None else scale * delta[:, None, None]
+    return attend(query, key, value, dropout, bias, causal, scale)
 
 
 class Attention(nn.Module):
     """With its residual connection and norm."""
 
-    def __init__(self, d_model: int, n_heads: int, dropout: float, causal: bool = False) -> None:
+    def __init__(self, d_model: int, heads: Heads, dropout: float, causal: bool = False) -> None:
         super().__init__()
-        self.n_heads, self.causal = n_heads, causal
-        self.query, self.key, self.value, self.output = (
-            nn.Linear(d_model, d_model) for _ in range(4)
+        self.heads, self.causal = heads, causal
+        self.query, self.key = (
+            nn.Linear(d_model, heads.n_heads * heads.key_size) for _ in range(2)
         )
+        self.value = nn.Linear(d_model, heads.n_heads * heads.value_size)
+        self.output = nn.Linear(heads.n_heads * heads.value_size, d_model)
+        self.weight_dropout = Dropout(heads.dropout)
         self.dropout, self.norm = Dropout(dropout), nn.LayerNorm(d_model)
 
     def forward(self, x: Tensor, memory: Tensor, factors: Factors) -> Tensor:
-        parts = self.query(x), self.key(memory), self.value(memory)
-        query, key, value = (split_heads(part, self.n_heads) for part in parts)
-        attended = destationary_attention(query, key, value, factors, self.causal)
+        attended = self._mix(
+            x, memory, split_heads(self.value(memory), self.heads.n_heads), factors
+        )
         return self.norm(x + self.dropout(self.output(merge_heads(attended))))
+
+    def weights(self, x: Tensor, factors: Factors) -> Tensor:
+        """(B, A, T, T), of the tokens on each other."""
+        every_key = torch.eye(x.shape[1], device=x.device).expand(
+            len(x), self.heads.n_heads, -1, -1
+        )
+        return self._mix(x, x, every_key, factors)
+
+    def _mix(self, x: Tensor, memory: Tensor, value: Tensor, factors: Factors) -> Tensor:
+        query, key = (split_heads(y, self.heads.n_heads) for y in (self.query(x), self.key(memory)))
+        options = self.causal, self.heads.scale, self.weight_dropout
+        return destationary_attention(query, key, value, factors, *options)
 
 
 class FeedForward(nn.Module):
@@ -67,9 +99,9 @@ class FeedForward(nn.Module):
 
 
 class EncoderLayer(nn.Module):
-    def __init__(self, d_model: int, n_heads: int, dropout: float) -> None:
+    def __init__(self, d_model: int, heads: Heads, dropout: float) -> None:
         super().__init__()
-        self.attention = Attention(d_model, n_heads, dropout)
+        self.attention = Attention(d_model, heads, dropout)
         self.feed_forward = FeedForward(d_model, dropout)
 
     def forward(self, x: Tensor, factors: Factors) -> Tensor:
@@ -77,10 +109,10 @@ class EncoderLayer(nn.Module):
 
 
 class DecoderLayer(nn.Module):
-    def __init__(self, d_model: int, n_heads: int, dropout: float) -> None:
+    def __init__(self, d_model: int, heads: Heads, dropout: float) -> None:
         super().__init__()
-        self.own = Attention(d_model, n_heads, dropout, causal=True)
-        self.cross = Attention(d_model, n_heads, dropout)
+        self.own = Attention(d_model, heads, dropout, causal=True)
+        self.cross = Attention(d_model, heads, dropout)
         self.feed_forward = FeedForward(d_model, dropout)
 
     def forward(self, x: Tensor, memory: Tensor, factors: Factors) -> Tensor:
@@ -122,12 +154,18 @@ class NonstationaryNetwork(QuantileNetwork):
         dropout: float,
         label_length: int | None,
         destationary: bool,
+        attention_dropout: float = 0.0,
+        attention_scale: float | None = None,
+        key_size: int | None = None,
+        value_size: int | None = None,
     ) -> None:
         super().__init__(layout)
         self.embed = PatchEmbedding(layout, patch_length, d_model)
         label_length = layout.context_length // 2 if label_length is None else label_length
         self.first_label = max(self.embed.n_past - math.ceil(label_length / patch_length), 0)
-        sizes = d_model, n_heads, dropout
+        key_size, value_size = (size or d_model // n_heads for size in (key_size, value_size))
+        heads = Heads(n_heads, key_size, value_size, attention_scale, attention_dropout)
+        sizes = d_model, heads, dropout
         self.encoder = nn.ModuleList(EncoderLayer(*sizes) for _ in range(n_layers))
         self.decoder = nn.ModuleList(DecoderLayer(*sizes) for _ in range(n_decoder_layers))
         self.features = StepFeatures(d_model, patch_length, layout.n_columns)
@@ -144,9 +182,24 @@ class NonstationaryNetwork(QuantileNetwork):
         tau = torch.exp(_MAX_LOG_TAU * torch.tanh(log_tau / _MAX_LOG_TAU))
         return Factors(tau, self.delta(window, batch.mean))
 
+    def attention_weights(self, batch: ValueBatch) -> Tensor:
+        """(B, layers, A, T, T) of the encoder."""
+        memory, factors, found = (
+            self._tokens(batch)[:, : self.embed.n_past],
+            self.factors(batch),
+            [],
+        )
+        for layer in self.encoder:
+            found.append(cast(EncoderLayer, layer).attention.weights(memory, factors))
+            memory = layer(memory, factors)
+        return torch.stack(found, dim=1)
+
+    def _tokens(self, batch: ValueBatch) -> Tensor:
+        tokens = torch.cat(self.embed(batch), dim=1)
+        return tokens + _sinusoids(tokens.shape[1], tokens.shape[2], tokens.device)
+
     def forward(self, batch: ValueBatch) -> Tensor:
-        tokens, factors = torch.cat(self.embed(batch), dim=1), self.factors(batch)
-        tokens = tokens + _sinusoids(tokens.shape[1], tokens.shape[2], tokens.device)
+        tokens, factors = self._tokens(batch), self.factors(batch)
         memory, x = tokens[:, : self.embed.n_past], tokens[:, self.first_label :]
         for layer in self.encoder:
             memory = layer(memory, factors)

@@ -52,7 +52,7 @@ class TokenFraming:
         rows = self._rows(windows)
         batch = self._tokenize(windows, rows).to(network.device)
         bins, variance = (
-            x.permute(1, 0, 2, 3).flatten(1, 2).cpu().double().numpy()
+            x.permute(1, 0, 2, 3).flatten(1, 2).cpu().numpy().astype(np.float64)
             for x in decode(network, batch, sampling)
         )
         past = rows.values[: self.layout.context_length]
@@ -65,6 +65,15 @@ class TokenFraming:
             for x in (paths + rows.center[:, None], np.sqrt(variance) * width)
         )
         return paths, deviation
+
+    def overflow(self, windows: Windows) -> ndarray:
+        """(B, T, D): how many times the last bin's reach each difference is, or 1 if within it."""
+        rows = self._rows(windows)
+        found = np.ones(rows.values.shape)
+        for mash, which in self._by_order(rows.order):
+            reach = np.where(rows.width > 0, (mash.zero - 1) * rows.width, np.inf)[which]
+            found[:, which] = np.fmax(np.abs(mash.differences(rows.values[:, which])) / reach, 1)
+        return found.reshape(len(found), len(windows.values), -1).swapaxes(0, 1)
 
     def _rows(self, windows: Windows) -> _Rows:
         length, columns = self.layout.context_length, windows.columns.ravel()

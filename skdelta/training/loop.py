@@ -23,7 +23,6 @@ _FAST_FALL = 0.85  # the ratio of one validation loss to the one before
 _LUCK = 0.3  # the least by which one forecast's loss varies, as a share of it
 _FEW_TRIALS, _RESTRAINT = 10, 0.25  # on little data the last quarter of the way is overfitting
 _MANY_TRIALS = 40
-_N_EVALUATIONS = 20
 _WARMUP = 50
 _DIVERGED = 1e6  # losses are in scaled units, and start near 1
 
@@ -42,6 +41,8 @@ class Plan:
     seed: int
     betas: tuple[float, float] = (0.9, 0.99)
     amsgrad: bool = False
+    rotates: bool = False
+    n_evaluations: int = 20
     patience: int = 8
     max_time: float | None = None
     refit: bool = True
@@ -114,13 +115,14 @@ class _Training:
             plan.betas,
             plan.amsgrad,
             warmup=min(max(plan.max_steps // 20, 1), _WARMUP),
+            rotates=plan.rotates,
         )
         reserved = int(_REFIT_SHARE * plan.max_steps) if self.refits else 0
         start = weights_of(network.parameters())
         self.progress = _Progress(
             team.broadcast(plan.seed), start, start, plan.max_steps - reserved
         )
-        self.interval = max(self.progress.last_step // _N_EVALUATIONS, 10)
+        self.interval = max(self.progress.last_step // plan.n_evaluations, 10)
 
     def run(self) -> Outcome:
         if not self._resume():

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from skdelta.training.rotation import Rotation
+
 _STATE = ("fast", "average", "square", "peak", "n_steps", "total_weight")
 
 
@@ -25,12 +27,14 @@ class ScheduleFreeAdamW:
         amsgrad: bool,
         warmup: int,
         max_norm: float = 1.0,
+        rotates: bool = False,
     ) -> None:
         self.parameters = [p for p in parameters if p.requires_grad]
         self.learning_rate, self.betas, self.amsgrad = learning_rate, betas, amsgrad
         self.warmup, self.max_norm = warmup, max_norm
         # Biases and norms' scales do not decay.
         self.decay = _flat(torch.full_like(p, weight_decay * (p.ndim > 1)) for p in self.parameters)
+        self.rotation = Rotation(self.parameters) if rotates else None
         self.restart(weights_of(self.parameters))
 
     def restart(self, weights: Tensor) -> None:
@@ -48,12 +52,17 @@ class ScheduleFreeAdamW:
         gradient *= (self.max_norm / gradient.norm()).clamp(max=1)
 
         self.n_steps += 1
+        if self.rotation is not None:
+            self.rotation.observe(gradient, self.n_steps)
+            self.rotation.turn(gradient)
         square = self.square.mul_(self.betas[1]).addcmul_(
             gradient, gradient, value=1 - self.betas[1]
         )
         if self.amsgrad:
             square = torch.maximum(self.peak, square, out=self.peak)
         gradient /= (square / (1 - self.betas[1] ** self.n_steps)).sqrt_().add_(1e-8)
+        if self.rotation is not None:
+            self.rotation.turn(gradient, back=True)
         gradient.addcmul_(self.decay, self._between())
 
         warmth = min(self.n_steps / self.warmup, 1.0)
@@ -69,10 +78,17 @@ class ScheduleFreeAdamW:
         set_weights(self.parameters, self.average)
 
     def state_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _STATE}
+        state = {name: getattr(self, name) for name in _STATE}
+        if self.rotation is not None:
+            state["rotation"] = self.rotation.moments + self.rotation.axes
+        return state
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        for name, value in state.items():
+        if self.rotation is not None:
+            held = self.rotation.moments + self.rotation.axes
+            for ours, saved in zip(held, state["rotation"], strict=True):
+                ours.copy_(saved)
+        for name, value in ((name, state[name]) for name in _STATE):
             setattr(self, name, value.to(self.decay.device) if torch.is_tensor(value) else value)
         self.use_training_weights()
 

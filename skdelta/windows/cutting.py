@@ -8,8 +8,10 @@ import numpy as np
 from numpy import ndarray
 
 from skdelta.frames.calendar import Calendar
+from skdelta.frames.grid import Grid
 from skdelta.frames.panel import Panel
 from skdelta.networks.base import Layout
+from skdelta.windows.effects import Effects
 from skdelta.windows.outliers import before_launch, find_wild, level_break
 from skdelta.windows.scaling import Scales
 from skdelta.windows.year import Year
@@ -72,6 +74,25 @@ class WindowSource:
     year: Year | None
     calendar: Calendar
     layout: Layout
+
+    @classmethod
+    def build(
+        cls,
+        panel: Panel,
+        scales: Scales,
+        effects: Effects | None,
+        grid: Grid,
+        layout: Layout,
+        n_steps: int,
+    ) -> "WindowSource":
+        """For windows that may reach ``n_steps`` and then a horizon past the data."""
+        first = int(panel.starts.min())
+        stop = int(panel.stops.max()) + n_steps + layout.prediction_length
+        scaled, driven, year = scales.apply(panel), None, None
+        if effects is not None:
+            driven, year = effects.of_covariates(scaled), effects.year
+        calendar = Calendar.build(grid, layout, year is not None, first, stop)
+        return cls(scaled, scales, driven, year, calendar, layout)
 
     @property
     def n_groups(self) -> int:

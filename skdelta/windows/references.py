@@ -7,12 +7,12 @@ one set of weights serves any period, context and horizon.
 Arrays here hold one row for each window and column, R = B * D, with time last.
 """
 
-from functools import lru_cache
-
 import numpy as np
 from numpy import ndarray
+from scipy.ndimage import uniform_filter1d
 
 from skdelta.networks.base import Layout
+from skdelta.windows.rows import fold, lagged_changes, recent, row_mean, smooth, zeroed
 
 _SEASON_DECAYS = (0.5, 0.8, 0.97)
 _MEDIAN_SEASONS = 5
@@ -31,7 +31,7 @@ def seasonal_naive(past: ndarray, sp: int, horizon: int) -> ndarray:
     """
     length = past.shape[1]
     positions = np.where(np.isnan(past), np.float32(-1), np.arange(length, dtype=np.float32))
-    latest = _fold(positions, sp, fill=-1).max(axis=1)
+    latest = fold(positions, sp, fill=-1).max(axis=1)
     latest = np.where(latest < 0, latest.max(axis=1, keepdims=True).clip(0), latest)
     return latest[:, np.arange(horizon) % sp].astype(np.int64)
 
@@ -45,33 +45,33 @@ def references(past: ndarray, naive: ndarray, sp: int, steps: ndarray) -> list[n
     phase, seasons_ahead = steps % sp, (steps // sp + 1).astype(np.float32)
     baseline = naive[:, phase]
 
-    profiles = _smooth(_fold(past, sp), _SEASON_DECAYS, naive[:, None]) - naive[:, None]
+    profiles = smooth(fold(past, sp), _SEASON_DECAYS, naive[:, None]) - naive[:, None]
     levels = profiles.mean(axis=2, keepdims=True)
     shapes = profiles - levels
     found = [*shapes[:, :, phase].swapaxes(0, 1), *levels.swapaxes(0, 1)]
 
     # How the last steps stand against the usual shape, and against a season earlier.
-    found += _recent(-shapes[:, 1], (0.0, 0.7))
+    found += recent(-shapes[:, 1], (0.0, 0.7))
     changes = lagged_changes(past, sp)
-    found += _recent(changes, (0.0, 0.7))
+    found += recent(changes, (0.0, 0.7))
 
-    drifts = _recent(changes, (1 - 1 / (sp + 1), 1 - 1 / (3 * sp + 6), 1.0))
-    drifts.append(_smooth(_fold(changes, sp), (0.6,))[:, 0, phase])
+    drifts = recent(changes, (1 - 1 / (sp + 1), 1 - 1 / (3 * sp + 6), 1.0))
+    drifts.append(smooth(fold(changes, sp), (0.6,))[:, 0, phase])
     found += [drift * seasons_ahead for drift in drifts]
 
     # For series that do not keep to the season.
-    found += [-baseline, _recent(past, (0.75,))[0] - baseline]
+    found += [-baseline, recent(past, (0.75,))[0] - baseline]
     return found + _weekly(past, baseline, sp, steps)
 
 
 def long_views(history: ndarray, naive: ndarray, layout: Layout, steps: ndarray) -> list[ndarray]:
     """Departures that draw on the memory as well as the context, and on the other periods."""
     sp, phase = layout.sp, steps % layout.sp
-    baseline, folded = naive[:, phase], _fold(history, sp)
-    profile = _smooth(folded, (1.0,), naive[:, None])[:, 0]
+    baseline, folded = naive[:, phase], fold(history, sp)
+    profile = smooth(folded, (1.0,), naive[:, None])[:, 0]
     seasons = folded[:, -_MEDIAN_SEASONS:, : steps[-1] + 1].swapaxes(1, 2)
     seasons = np.sort(np.where(np.isnan(seasons), naive[:, : seasons.shape[1], None], seasons))
-    median, flat = seasons[:, phase, seasons.shape[2] // 2], _recent(history[:, -200:], (0.93,))[0]
+    median, flat = seasons[:, phase, seasons.shape[2] // 2], recent(history[:, -200:], (0.93,))[0]
     found = [x - baseline for x in (profile[:, phase], profile.mean(1)[:, None], median, flat)]
 
     rest = (folded - profile[:, None]).reshape(len(history), -1)
@@ -79,11 +79,51 @@ def long_views(history: ndarray, naive: ndarray, layout: Layout, steps: ndarray)
         # The steps to forecast, those that the baseline repeats, and the last one.
         wanted = np.concatenate([steps, phase - sp, [-1]]) % period
         needed, wanted = np.unique(wanted, return_inverse=True)
-        cycles = _smooth(_fold(rest, period).take(needed, axis=2), (0.0, 0.9))
+        cycles = smooth(fold(rest, period).take(needed, axis=2), (0.0, 0.9))
         latest, usual = cycles.take(wanted, axis=2).swapaxes(0, 1)
         ahead, repeated, last = np.split(usual, [len(steps), -1], axis=1)
         found += [ahead, ahead - repeated, ahead - last, latest[:, : len(steps)] - ahead]
     return found
+
+
+def finer_references(
+    history: ndarray,
+    rest: ndarray,
+    season: ndarray,
+    baseline: ndarray,
+    layout: Layout,
+    steps: ndarray,
+) -> list[ndarray]:
+    """For pretrained weights, which have had the data to weigh more.
+
+    ``rest`` (R, L) is the context without its ``season`` (R, sp).
+    """
+    sp, phase = layout.sp, steps % layout.sp
+    shape = season[:, phase]
+    found = [level + shape - baseline for level in recent(rest, (0.0, 0.5, 0.8, 0.93, 0.98))]
+    *slopes, drift = recent(lagged_changes(rest, 1), (0.5, 0.85, 0.96, 1.0))
+    climbs = [slope * (steps + 1).astype(np.float32) for slope in (slopes[1], drift)]
+    found += [found[0] + climbs[0], found[1] + climbs[1], climbs[0] - baseline]
+    for slope, kept in zip(slopes, (0.7, 0.92, 0.98), strict=True):
+        found.append(slope * ((1 - kept ** (steps + 1)) / (1 - kept)).astype(np.float32))
+    found += [_blurred(season, sp // n)[:, phase] - shape for n in (48, 12)]
+
+    # Skewed and sparse series keep nearer to their median, or to their floor, than to their mean.
+    ranked = np.sort(rest[:, -256:])
+    n_seen = (~np.isnan(ranked)).sum(axis=1, keepdims=True)
+    median = zeroed(np.take_along_axis(ranked, n_seen // 2 * (n_seen > 1), axis=1))
+    floor = zeroed(np.fmin.reduce(history[:, -rest.shape[1] :], axis=1, keepdims=True))
+    found += [median + shape - baseline, floor - baseline, shape]
+
+    # The latest seasons say where the level is, and the other period what each step adds to it.
+    period = layout.other_periods[0] if layout.other_periods else sp
+    middle = row_mean(history)
+    cycle = smooth(fold(history - middle, period), (0.85,))[:, 0]
+    lately = history[:, -min(period, history.shape[1]) :]
+    offsets = lately - middle - cycle[:, -lately.shape[1] :]
+    ahead = middle + cycle[:, steps % period] - baseline
+    blur = _blurred(cycle, period // 80)[:, steps % period] - cycle[:, steps % period]
+    return [*found, ahead, blur, *recent(offsets, (0.5, 1 - 1 / (sp + 6)))]
 
 
 def regression(changes: ndarray, covariates: ndarray, moves: ndarray, sp: int) -> ndarray:
@@ -100,52 +140,22 @@ def regression(changes: ndarray, covariates: ndarray, moves: ndarray, sp: int) -
     return (moves * effects.mT[:, None]).sum(axis=3).astype(np.float32)
 
 
-def lagged_changes(past: ndarray, lag: int) -> ndarray:
-    changes = np.full_like(past, np.nan)
-    np.subtract(past[:, lag:], past[:, :-lag], out=changes[:, lag:])
-    return changes
+def _blurred(cycle: ndarray, radius: int) -> ndarray:
+    """(R, period), averaged over neighbouring phases."""
+    return uniform_filter1d(cycle, 2 * radius + 3, axis=1, mode="wrap")
 
 
 def _weekly(past: ndarray, baseline: ndarray, sp: int, steps: ndarray) -> list[ndarray]:
     week = week_length(sp)
     if week is None or past.shape[1] < week + sp:
         return [np.zeros_like(baseline)] * 4
-    weeks = _smooth(_fold(past, week)[:, :, steps % week], (0.0, 0.9), baseline[:, None])
+    weeks = smooth(fold(past, week)[:, :, steps % week], (0.0, 0.9), baseline[:, None])
     # The last day against the same weekday of earlier weeks.
-    usual = _smooth(_fold(past[:, :-week], week)[:, :, -sp:], (0.9,), past[:, None, -sp:])[:, 0]
+    usual = smooth(fold(past[:, :-week], week)[:, :, -sp:], (0.9,), past[:, None, -sp:])[:, 0]
     surprise = np.nan_to_num(past[:, -sp:] - usual)
     return [
         weeks[:, 0] - weeks[:, 1],
         weeks[:, 1] - baseline,
         weeks[:, 1] + surprise[:, steps % sp] - baseline,
-        _recent(surprise, (0.85,))[0],
+        recent(surprise, (0.85,))[0],
     ]
-
-
-def _fold(past: ndarray, period: int, fill: float = np.nan) -> ndarray:
-    """(R, seasons, period), with the last step at the end of the last season."""
-    if spare := -past.shape[1] % period:
-        past = np.concatenate([np.full((len(past), spare), fill, past.dtype), past], axis=1)
-    return past.reshape(len(past), -1, period)
-
-
-def _recent(past: ndarray, decays: tuple[float, ...]) -> list[ndarray]:
-    """One (R, 1) average for each decay."""
-    return list(_smooth(past[:, :, None], decays).swapaxes(0, 1))
-
-
-def _smooth(folded: ndarray, decays: tuple[float, ...], default: ndarray | float = 0.0) -> ndarray:
-    """(R, decays, period): exponentially weighted means over the seasons, skipping NaN."""
-    weights, missing = _weights(folded.shape[1], decays), np.isnan(folded)
-    if not missing.any():
-        return weights @ folded
-    mass = weights @ (~missing).astype(np.float32)
-    means = weights @ np.where(missing, np.float32(0), folded) / np.maximum(mass, 1e-30)
-    return np.where(mass > 0, means, default)
-
-
-@lru_cache(maxsize=256)
-def _weights(length: int, decays: tuple[float, ...]) -> ndarray:
-    # The floor lets old values stand in when all recent ones are missing.
-    weights = np.array(decays)[:, None] ** np.arange(length)[::-1] + 1e-12
-    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)

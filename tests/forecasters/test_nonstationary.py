@@ -7,6 +7,7 @@ import torch
 
 from skdelta import NonstationaryTransformerForecaster as Forecaster
 from skdelta.networks import nonstationary
+from skdelta.networks.layers import Dropout
 from skdelta.networks.nonstationary import Factors, destationary_attention
 from tests.helpers import assert_close, panel, tiny, wave
 
@@ -40,7 +41,7 @@ def test_attention_and_its_gradients_match_einsum(causal):
 def test_tau_and_delta_go_where_the_paper_puts_them(monkeypatch, on):
     model, calls = tiny(Forecaster, destationary=on).fit(wave(), fh=3), []
 
-    def spy(query, key, value, factors, causal):
+    def spy(query, key, value, factors, causal, *_):
         calls.append((factors.tau is not None, factors.delta is not None, causal))
         return query
 
@@ -77,3 +78,31 @@ def test_tau_and_delta_are_labelled():
     assert delta["delta"].nunique() == 6
     with pytest.raises(ValueError, match="destationary=True"):
         tiny(Forecaster, destationary=False).fit(y, fh=3).destationary_factors()
+
+
+def test_the_scale_applies_to_delta_too():
+    key, value = torch.tensor([0.5, 0.1]).view(1, 1, 2, 1), torch.eye(2)[None, None]
+    factors = Factors(torch.tensor([2.0]), torch.tensor([[0.3, 0.1]]))
+    weights = destationary_attention(torch.ones(1, 1, 1, 1), key, value, factors, scale=3)
+    assert_close(weights.ravel(), torch.tensor([3.9, 0.9]).softmax(0))
+
+
+def test_attention_dropout_drops_whole_weights_and_only_in_training():
+    dropout, ones, value = Dropout(0.5), torch.ones(1, 1, 40, 2), torch.eye(40)[None, None]
+    weights = destationary_attention(ones, ones, value, Factors(), dropout=dropout)
+    assert_close(weights.unique(), [0, 2 / 40])
+    assert_close(
+        destationary_attention(ones, ones, value, Factors(), dropout=dropout.eval()), 1 / 40
+    )
+
+
+def test_attention_weights_with_heads_of_any_size():
+    options = {"key_size": 3, "value_size": 5, "attention_scale": 2.0, "attention_dropout": 0.1}
+    model = tiny(Forecaster, context_length=12, patch_length=4, n_layers=2, **options)
+    weights = model.fit(panel([wave(), wave(seed=1)]), fh=3).attention_weights()
+    attention = model.network_.encoder[0].attention
+    assert (attention.key.out_features, attention.value.out_features) == (6, 10)
+    assert weights.index.equals(model.destationary_factors()[1].index)
+    assert weights.shape == (6, 12)
+    assert_close(weights.T.groupby(["layer", "head"]).sum(), 1)
+    assert (weights.nunique() == 6).all()

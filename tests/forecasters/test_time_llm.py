@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pytest
 import torch
-from huggingface_hub import constants, snapshot_download
+from huggingface_hub import constants
 from safetensors.torch import load_file, save_file
 from sktime.datasets import load_airline
-from transformers import AutoModel
+from transformers import AutoConfig, AutoModel
 
 from skdelta import TimeLLMForecaster
 from skdelta.networks.time_llm.loading import load_backbone
@@ -23,7 +23,7 @@ from tests.helpers import assert_close, tiny, wave
 CPU = torch.device("cpu")
 
 
-@pytest.fixture(params=["llama", "gpt2", "bert"])
+@pytest.fixture(params=["llama", "gpt2", "bert", "roberta", "distilbert", "qwen2"])
 def llm(request):
     return tiny_backbone(request.param)
 
@@ -150,17 +150,37 @@ def test_importing_loads_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-def test_training_on_minilm_beats_seasonal_naive(capfd):
-    y, llm = load_airline(), "sentence-transformers/all-MiniLM-L6-v2"
+def test_any_text_model_serves_and_no_other(tmp_path):
+    folder = shutil.copytree(tiny_backbone("bert"), tmp_path / "llm")
+    sizes = {
+        "d_model": 16,
+        "d_kv": 8,
+        "d_ff": 8,
+        "num_layers": 2,
+        "num_heads": 2,
+        "vocab_size": 400,
+    }
+    AutoModel.from_config(AutoConfig.for_model("t5", **sizes)).save_pretrained(folder)
+    model = tiny(TimeLLMForecaster, llm=folder, key_size=3, attention_dropout=0.1).fit(wave(), fh=3)
+    assert model.network_.reprogram.key.out_features == 6
+    assert_close(pickle.loads(pickle.dumps(model)).predict(), model.predict(), 0)
+    AutoConfig.for_model("vit").save_pretrained(folder)
+    with pytest.raises(ValueError, match="vit family.*Use a text model"):
+        model.fit(wave(), fh=3)
+
+
+def test_the_default_gpt2_trains_from_scratch_on_its_real_weights(capfd):
+    y, model = load_airline(), TimeLLMForecaster(weights=None, max_steps=30, batch_size=4)
     try:
-        snapshot_download(llm, allow_patterns=["config.json"])
+        backbone = load_backbone(model.llm, 1, "float32")
     except OSError:
         if os.environ.get("CI"):
             raise
         pytest.skip("needs the Hugging Face hub")
     capfd.readouterr()
-    model = TimeLLMForecaster(llm=llm, llm_layers=1, max_steps=40, batch_size=8, random_state=0)
-    forecast = model.fit(y[:-12], fh=12).predict()
+    forecast = model.set_params(llm_layers=1, random_state=0).fit(y[:-12], fh=12).predict()
+    assert model.network_.reader.backbone is backbone
+    assert backbone.settings.vocab_size == 50257
     assert (forecast - y[-12:]).abs().mean() < 0.8 * y.diff(12)[-12:].abs().mean()
     assert tuple(capfd.readouterr()) == ("", "")
 

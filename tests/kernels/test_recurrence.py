@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from skdelta.kernels import operators
+from skdelta.kernels import flash, operators, recurrence
 from skdelta.kernels.recurrence import BACKENDS, choose_backend, delta_product
 from tests.helpers.stepwise_recurrence import assert_matches_oracle, make_inputs, results
 
@@ -89,3 +89,31 @@ def test_the_cuda_adapter_on_real_triton_kernels():
         text=True,
     )
     assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.parametrize(
+    ("version", "key_size", "cause"),
+    [("0.6.0", 16, "0.6.2 or later"), ("0.6.2", 512, "limit of 256"), ("0.6.2", 16, "going back")],
+)
+def test_cuda_falls_back_where_its_kernels_cannot_serve(monkeypatch, version, key_size, cause):
+    def fail(_):
+        raise RuntimeError("going back")
+
+    def fails_backward(*inputs):
+        output, state = BACKENDS["chunked"](*inputs)
+        output.register_hook(fail)
+        return output, state
+
+    serves = flash.serves.__wrapped__
+    monkeypatch.setattr(recurrence, "_HAS_FLASH", True)
+    monkeypatch.setattr(recurrence, "serves", lambda _, *sizes: serves(torch.device("cpu"), *sizes))
+    monkeypatch.setattr(flash, "version", lambda _: version)
+    monkeypatch.setattr(flash, "flash", fails_backward)
+    with pytest.warns(UserWarning, match=cause), torch.no_grad():
+        assert (
+            recurrence.choose_backend(torch.device("cuda"), torch.float32, 2, key_size, 16)
+            == "chunked"
+        )
+    monkeypatch.setattr(flash, "version", lambda _: "0.6.10")
+    monkeypatch.setattr(flash, "flash", BACKENDS["chunked"])
+    assert recurrence.choose_backend(torch.device("cuda"), torch.float32, 2, 16, 16) == "flash"

@@ -4,7 +4,7 @@ import torch
 from torch.nn.functional import normalize, silu, softplus
 
 from skdelta import DeltaProductForecaster
-from skdelta.networks import delta_product
+from skdelta.networks import layers
 from tests.helpers import assert_close, panel, tiny, wave, weights
 from tests.helpers.stepwise_recurrence import step_by_step
 
@@ -58,7 +58,7 @@ def test_halved_products_give_nearly_the_same_gradient(monkeypatch):
     batch, network = next(model._predictor.current_batches()), model.network_.train()
     gradients = []
     for has_bfloat16 in (True, False):
-        monkeypatch.setattr(delta_product, "HAS_BFLOAT16", has_bfloat16)
+        monkeypatch.setattr(layers, "HAS_BFLOAT16", has_bfloat16)
         total = network.quantiles(batch).square().sum()
         found = torch.autograd.grad(total, network.blocks.parameters())
         gradients.append(torch.cat([x.flatten() for x in found]))

@@ -1,8 +1,10 @@
 """A frozen language model, held as plain data so that it saves with the forecaster."""
 
 import json
+import math
 from dataclasses import dataclass, fields
 from functools import cached_property
+from inspect import signature
 from typing import Any, Self
 
 import torch
@@ -11,7 +13,8 @@ from torch import Tensor, nn
 
 from skdelta.runtime import seeded
 
-IS_CAUSAL = {"bert": False, "gpt2": True, "llama": True}
+# Families whose padding and caching are known to be exact. Others take a plain forward pass.
+CAUSAL, BIDIRECTIONAL = ("gpt2", "llama"), ("bert",)
 
 
 def import_transformers() -> Any:
@@ -60,8 +63,13 @@ class Backbone:
         return import_transformers().CONFIG_MAPPING[settings["model_type"]].from_dict(settings)
 
     @property
-    def is_causal(self) -> bool:
-        return IS_CAUSAL[self.settings.model_type]
+    def family(self) -> str:
+        return self.settings.model_type
+
+    @property
+    def max_length(self) -> float:
+        limit = getattr(self.settings, "max_position_embeddings", None) or math.inf
+        return limit if self.family in CAUSAL + BIDIRECTIONAL else limit - 2  # as RoBERTa reserves
 
     @cached_property
     def vocabulary_basis(self) -> Tensor:
@@ -90,12 +98,23 @@ class Backbone:
         return tokenizer
 
     def _build(self) -> nn.Module:
-        extra = {} if self.is_causal else {"add_pooling_layer": False}
+        auto, extra = import_transformers().AutoModel, without_pooling(self.settings)
         with seeded(0), torch.device("cpu"):
-            model = import_transformers().AutoModel.from_config(self.settings, **extra)
+            model = reading_part(auto.from_config(self.settings, **extra))
         weights = {name: _as_tensor(array) for name, array in self.weights.items()}
         model.load_state_dict(weights, assign=True)
         return model.requires_grad_(False).eval()
+
+
+def without_pooling(config: Any) -> dict[str, bool]:
+    """Options that leave out a layer which is never read, and which many files lack."""
+    kinds = import_transformers().MODEL_MAPPING[type(config)]
+    has_one = isinstance(kinds, type) and "add_pooling_layer" in signature(kinds).parameters
+    return {"add_pooling_layer": False} if has_one else {}
+
+
+def reading_part(model: Any) -> Any:
+    return model.get_encoder() if model.config.is_encoder_decoder else model
 
 
 def as_array(weight: Tensor) -> ndarray:

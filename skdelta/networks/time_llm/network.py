@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import scaled_dot_product_attention
 
 from skdelta.networks.base import Layout, ValueBatch
 from skdelta.networks.head import QuantileNetwork
@@ -10,6 +9,7 @@ from skdelta.networks.layers import (
     Dropout,
     HorizonFeatures,
     PatchEmbedding,
+    attend,
     merge_heads,
     split_heads,
 )
@@ -21,7 +21,15 @@ from skdelta.networks.time_llm.reader import Reader
 class Reprogramming(nn.Module):
     """Cross-attention from patches to prototypes, which are learnt mixes of word embeddings."""
 
-    def __init__(self, basis: Tensor, n_prototypes: int, d_model: int, n_heads: int) -> None:
+    def __init__(
+        self,
+        basis: Tensor,
+        n_prototypes: int,
+        d_model: int,
+        n_heads: int,
+        key_size: int | None = None,
+        dropout: float = 0.0,
+    ) -> None:
         super().__init__()
         width, self.n_heads = len(basis), n_heads
         # The layers work at unit size, and the output returns to the size of a word's embedding.
@@ -29,16 +37,18 @@ class Reprogramming(nn.Module):
         self.basis: Tensor
         self.register_buffer("basis", basis / self.word_size, persistent=False)
         self.vocabulary_map = nn.Parameter(torch.randn(n_prototypes, width))
-        self.query, self.output = nn.Linear(d_model, d_model), nn.Linear(d_model, width)
-        self.key, self.value = (nn.Linear(width, d_model, bias=False) for _ in range(2))
+        inner = n_heads * key_size if key_size else d_model
+        self.query, self.output = nn.Linear(d_model, inner), nn.Linear(inner, width)
+        self.key, self.value = (nn.Linear(width, inner, bias=False) for _ in range(2))
+        self.dropout = Dropout(dropout)
         self._cached: tuple[list[tuple[int, int]], tuple[Tensor, ...]] | None = None
 
     def forward(self, patches: Tensor) -> Tensor:
         query = split_heads(self.query(patches).flatten(0, 1)[None], self.n_heads)
         key, value = self._memory() if self.training else self._cached_memory()
         # Random prototypes average out, so the mix is scaled back up.
-        mixed = scaled_dot_product_attention(query, key, value) * len(self.vocabulary_map) ** 0.25
-        return self.word_size * self.output(merge_heads(mixed).view_as(patches))
+        mixed = attend(query, key, value, self.dropout) * len(self.vocabulary_map) ** 0.25
+        return self.word_size * self.output(merge_heads(mixed).view(*patches.shape[:2], -1))
 
     def _memory(self) -> tuple[Tensor, ...]:
         """The prototypes' keys and values. Multiplying from the right skips forming them."""
@@ -71,13 +81,17 @@ class TimeLLMNetwork(QuantileNetwork):
         patch_length: int,
         stride: int | None,
         dropout: float,
+        attention_dropout: float = 0.0,
+        key_size: int | None = None,
     ) -> None:
         super().__init__(layout)
         if d_ff > (width := backbone.settings.hidden_size):
             raise ValueError(f"d_ff ({d_ff}) must be at most the width of the llm ({width}).")
         self.d_ff, self.prompts, length = d_ff, prompt, layout.context_length
         self.embed = PatchEmbedding(layout, patch_length, d_model, stride)
-        self.reprogram = Reprogramming(backbone.vocabulary_basis, n_prototypes, d_model, n_heads)
+        self.reprogram = Reprogramming(
+            backbone.vocabulary_basis, n_prototypes, d_model, n_heads, key_size, attention_dropout
+        )
         task = task_text(description, length, layout.prediction_length)
         self.reader = Reader(backbone, task if prompt else None)
         n_statistics = len(backbone.encode([longest_statistics_text(length)])[0])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from skdelta.networks.time_llm.backbone import Backbone, import_transformers
+from skdelta.networks.time_llm.backbone import BIDIRECTIONAL, CAUSAL, Backbone, import_transformers
 
 
 class Reader:
@@ -19,10 +19,7 @@ class Reader:
         self._task_states: dict[torch.device, list[tuple[Tensor, Tensor]]] = {}
 
     def check_length(self, n_statistics: int, n_patches: int) -> None:
-        n_prompt, limit = (
-            len(self.task) + n_statistics,
-            self.backbone.settings.max_position_embeddings,
-        )
+        n_prompt, limit = len(self.task) + n_statistics, self.backbone.max_length
         if n_prompt + n_patches > limit:
             raise ValueError(
                 f"The prompt ({n_prompt} tokens) and the patches ({n_patches}) are too long for "
@@ -37,12 +34,14 @@ class Reader:
         embed = model.get_input_embeddings()
         patches = patches.to(embed.weight.dtype)
         if statistics is None:
-            return model(inputs_embeds=patches, use_cache=False).last_hidden_state.float()
+            return model(inputs_embeds=patches).last_hidden_state.float()
 
         own = [torch.tensor(ids) for ids in self.backbone.encode(statistics)]
         task = torch.tensor(self.task, dtype=torch.int64).expand(len(own), -1)
         ids = torch.cat([task, pad_sequence(own, True, -1)], dim=1).to(device)
         self.check_length(ids.shape[1] - n_task, n_patches)
+        if self.backbone.family not in CAUSAL + BIDIRECTIONAL:
+            return _plainly(model, ids, patches)
         # Padding is masked and takes no position, so a window reads the same in any batch.
         mask = torch.cat([ids >= 0, ids.new_ones(len(ids), n_patches, dtype=torch.bool)], dim=1)
         positions, words = mask.cumsum(dim=1) - 1, embed(ids.clamp(min=0))
@@ -52,7 +51,7 @@ class Reader:
             options |= {"attention_mask": mask[:, :stop], "position_ids": positions[:, start:stop]}
             return model(inputs_embeds=inputs, **options).last_hidden_state[:, -n_patches:].float()
 
-        if not self.backbone.is_causal:
+        if self.backbone.family in BIDIRECTIONAL:
             return run(torch.cat([words, patches], dim=1), 0, use_cache=False)
         # The prompt cannot see the patches, so it needs no backward pass.
         cached = _with_cache(model, self._cache_of_task(model, device, len(ids)))
@@ -68,6 +67,17 @@ class Reader:
         for layer, states in enumerate(self._task_states[device]):
             cache.update(*(x.expand(n_windows, -1, -1, -1) for x in states), layer)
         return cache
+
+
+def _plainly(model: Any, ids: Tensor, patches: Tensor) -> Tensor:
+    """Prompts of one length at a time, which need no padding."""
+    lengths, order, states = (ids >= 0).sum(dim=1), [], []
+    for length in lengths.unique().tolist():
+        order.append(which := (lengths == length).nonzero()[:, 0])
+        words = model.get_input_embeddings()(ids[which, :length])
+        read = model(inputs_embeds=torch.cat([words, patches[which]], dim=1))
+        states.append(read.last_hidden_state[:, length:].float())
+    return torch.cat(states)[torch.cat(order).argsort()]
 
 
 def _with_cache(model: Any, cache: Any) -> dict[str, Any]:

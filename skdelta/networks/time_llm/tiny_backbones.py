@@ -25,6 +25,7 @@ def tiny_backbone(family: str, width: int = 16) -> str:
         tokenizer_object=words._tokenizer, bos_token="<s>"
     )
     sizes = {"hidden_size": width, "num_hidden_layers": 2, "num_attention_heads": 2}
+    sizes |= {"num_key_value_heads": 2}
     sizes |= {"intermediate_size": 32, "max_position_embeddings": 512, "vocab_size": len(tokenizer)}
 
     folder = tempfile.mkdtemp(prefix=f"skdelta-{family}-")

@@ -5,10 +5,13 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from skdelta.networks.base import Layout
+from skdelta.frames.calendar import natural_periods, steps_in_year
+from skdelta.frames.grid import Grid
+from skdelta.networks.base import N_OTHER_PERIODS, Layout
 from skdelta.windows.references import week_length
 
 _TOO_FEW = 20  # points, which a network would only learn by heart
+_TOO_FEW_TO_TUNE = 500  # points, which say less than pretrained weights know
 _HORIZONS, _SEASONS, _WEEKS = 4, 6, 4  # that a context spans
 _REMEMBERED = 24  # seasons
 
@@ -34,6 +37,23 @@ def memory(context_length: int, periods: tuple[int, ...], lengths: ndarray) -> i
     return max(min(wanted, int(np.quantile(lengths, 0.75))) - context_length, 0)
 
 
+def offered(
+    grid: Grid | None, periods: tuple[int, ...], longest: int
+) -> tuple[tuple[int, ...], int]:
+    """Periods for the network to choose from, and a year to look for a pattern in, or 0.
+
+    The calendar's own are offered whatever the evidence, so that no one guess decides.
+    """
+    sp, natural, year = periods[0], [], 0
+    if grid is not None:
+        natural, year = natural_periods(grid)[:3], steps_in_year(grid) or 0
+    guessed = [] if natural else [week_length(sp) or sp]
+    found = dict.fromkeys([*periods[1:], *(x for x in natural if sp % x), *guessed])
+    others = tuple(x for x in found if x != sp and x < 0.9 * longest)[:N_OTHER_PERIODS]
+    n_years = 1.1 if year < 400 else 2.1  # one earlier year of an hour of the day is mostly noise
+    return others, year * (sp < 0.9 * year and longest > n_years * year)
+
+
 def patch_length(layout: Layout, n_tokens: int) -> int:
     """A patch that gives about ``n_tokens`` and, where it can, lines up with the season."""
     wanted = (layout.context_length + layout.prediction_length) / n_tokens
@@ -42,8 +62,10 @@ def patch_length(layout: Layout, n_tokens: int) -> int:
     return nearest if nearest > wanted / 2 else math.ceil(wanted)
 
 
-def max_steps(n_points: int, effort: float) -> int:
+def max_steps(n_points: int, effort: float, is_pretrained: bool) -> int:
     """More data bears more training, with diminishing returns."""
-    if n_points < _TOO_FEW:
+    if n_points < (_TOO_FEW_TO_TUNE if is_pretrained else _TOO_FEW):
         return 0
+    if is_pretrained:
+        return int(effort * min(12 * n_points**0.35, 3000))
     return int(effort * np.clip(100 * n_points**0.25, 300, 3000))

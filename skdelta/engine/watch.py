@@ -1,0 +1,137 @@
+"""What a detector knows of normal data, and its scores of new rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+
+from skdelta.engine.context import Context
+from skdelta.engine.model import Model
+from skdelta.engine.surprise import TAIL, surprise
+from skdelta.frames.panel import Panel
+from skdelta.frames.schema import Rows
+from skdelta.windows.departures import WIDTHS, departures, lasting, reach, usual
+
+_RARE, _ODD = 0.99, 0.97  # quantiles of the fitted rows
+_RARE_NATS = 6.0  # if no token could be scored
+_RARE_SPREAD = 3.25  # under the network's bell, at that quantile
+_LEAST_LIMIT = 0.01  # standard deviations
+_AVERAGING = 0.15  # the power of its width by which a limit may fall
+
+
+@dataclass(frozen=True, eq=False)
+class Watch:
+    recent: Panel  # scaled
+    cleaned: Panel  # in the data's units, with something ordinary in place of each odd value
+    odd: float  # surprise that marks a value as such
+    rare: float  # surprise that a departure at its limit counts for
+    centers: ndarray  # (S, D, views) of the departures
+    limits: ndarray  # (S, D, views, WIDTHS)
+
+    @classmethod
+    def begin(cls, model: Model, context: Context, rows: Rows) -> tuple[ndarray, "Watch"]:
+        """As ``read``, for the fitted rows, which set what is normal."""
+        tokens = surprise(model, context, rows)
+        known = tokens[~np.isnan(tokens)] if not np.isnan(tokens).all() else [_RARE_NATS]
+        odd, rare = np.quantile(known, [_ODD, _RARE]).tolist()
+        scaled, centers, limits = context.scales.apply(context.panel), [], []
+        for _, _, _, values, _ in _tracks(scaled, Rows(np.arange(scaled.n_series), scaled.starts)):
+            views = departures(values, 0, _periods(model))
+            centers.append(_quantile(views, 0.5))
+            found = _quantile(lasting(views - centers[-1][:, None]), _RARE)
+            least = _quantile(np.abs(views - centers[-1][:, None]), _RARE)[:, None] * np.power(
+                WIDTHS, -_AVERAGING
+            )
+            limits.append(np.maximum(found, least).clip(_LEAST_LIMIT))
+        shape = *context.scales.center.shape, -1
+        by_series = np.reshape(centers, shape), np.reshape(limits, (*shape, len(WIDTHS)))
+        return cls(scaled, context.panel, odd, rare, *by_series).read(model, context, rows, tokens)
+
+    def read(
+        self, model: Model, context: Context, rows: Rows, tokens: ndarray | None = None
+    ) -> tuple[ndarray, "Watch"]:
+        """Scores (rows, D) of the context's last rows, and the watch once it has seen them."""
+        panel, periods = context.panel, _periods(model)
+        tokens = surprise(model, context, rows) if tokens is None else tokens
+        recent = _over(self.recent, context.scales.apply(panel))
+        ratios = self._departures(recent, rows, periods)
+        is_odd = np.where(np.isnan(tokens), ratios > 1, tokens > self.odd)
+
+        # What is odd only because an odd value came before it is not odd without that one.
+        cleaned = self._cleaned(context, recent, rows, is_odd, model.layout.sp)
+        if (again := is_odd.any(axis=1)).any():
+            past, second = cleaned.crop(panel.starts, panel.stops), tokens.copy()
+            second[again] = surprise(model, context, Rows(*(x[again] for x in rows)), past)
+            tokens = np.where(is_odd, np.minimum(tokens, second), tokens)
+
+        beyond = (1 + _RARE_SPREAD * ratios**2) / (1 + _RARE_SPREAD)
+        scores = np.fmax(tokens, (self.rare + TAIL / 2 * np.log(beyond)).clip(0))
+        recent, cleaned = recent.tail(reach(periods)), cleaned.tail(model.layout.n_kept)
+        return scores, replace(self, recent=recent, cleaned=cleaned)
+
+    def _departures(self, recent: Panel, rows: Rows, periods: list[int]) -> ndarray:
+        """(rows, D): the largest, as a multiple of its limit."""
+        ratios = np.full(recent.values.shape, np.nan)
+        for series, column, span, values, first in _tracks(recent, rows):
+            center, limits = (_of(x, series)[column] for x in (self.centers, self.limits))
+            start = max(first - WIDTHS[-1], 0)
+            sizes = lasting(departures(values, start, periods) - center[:, None])
+            ratios[span, column][start:] = np.fmax.reduce(sizes / limits[..., None], axis=(0, 1))
+        return np.where(np.isnan(recent.values), np.nan, ratios)[recent.rows(*rows)[0]]
+
+    def _cleaned(
+        self, context: Context, recent: Panel, rows: Rows, is_odd: ndarray, sp: int
+    ) -> Panel:
+        """An odd value gives way to the usual one, plus the last ordinary departure from that."""
+        cleaned = _over(context.panel, self.cleaned, recent)
+        places, to_fill = recent.rows(*rows)[0], np.zeros(recent.values.shape, dtype=bool)
+        cleaned.values[places], to_fill[places] = context.panel.take(*rows)[0], is_odd
+        scaled = context.scales.apply(cleaned).values
+        for series, column, span, values, first in _tracks(recent, rows):
+            start = max(first - 1, 0)
+            if (odd := to_fill[span, column][start:]).any():
+                expected = np.nan_to_num(usual(values, start, sp))
+                offsets = pd.Series(scaled[span, column][start:] - expected).mask(odd).ffill()
+                filled = np.zeros((1, len(odd), scaled.shape[1], 1))
+                filled[0, :, column, 0] = expected + offsets
+                filled = context.scales.restore(filled, np.array([series]))[0, :, column, 0]
+                cleaned.values[span, column][start:][odd] = filled[odd]
+        return cleaned
+
+
+def _tracks(panel: Panel, rows: Rows) -> Iterator[tuple[int, int, slice, ndarray, int]]:
+    """Each series and column with such rows: its span of the panel, its values, and its first."""
+    for series, row in zip(*np.unique(rows.series, return_index=True), strict=True):
+        span = np.s_[panel.offsets[series] : panel.offsets[series] + panel.lengths[series]]
+        for column, values in enumerate(panel.values[span].T):
+            yield series, column, span, values, rows.ticks[row] - panel.starts[series]
+
+
+def _over(under: Panel, over: Panel, extent: Panel | None = None) -> Panel:
+    """One panel laid over another: on the ticks of ``extent``, or of both up to the upper's end."""
+    starts, stops = over.starts.copy(), over.stops
+    if extent is None:
+        starts[: under.n_series] = np.minimum(starts[: under.n_series], under.starts)
+    else:
+        starts, stops = extent.starts, extent.stops
+    both = Panel.blank(starts, stops, over.values.shape[1], 0)
+    both.lay(under)
+    both.lay(over)
+    return both
+
+
+def _of(by_series: ndarray, series: int) -> ndarray:
+    """A series that came after the fit is held to what is usual for the fitted ones."""
+    return by_series[series] if series < len(by_series) else np.median(by_series, axis=0)
+
+
+def _periods(model: Model) -> list[int]:
+    return list(dict.fromkeys([model.layout.sp, *model.layout.other_periods]))
+
+
+def _quantile(rows: ndarray, level: float) -> ndarray:
+    """Along the last axis, skipping NaN; 0 if all is."""
+    is_blank = np.isnan(rows).all(axis=-1, keepdims=True)
+    return np.nanquantile(np.where(is_blank, 0, rows), level, axis=-1)

@@ -1,0 +1,1 @@
+"""Synthetic series, pretraining on them, and the weights that it gave."""

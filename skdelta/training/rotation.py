@@ -1,0 +1,50 @@
+"""Axes in which a weight matrix's gradients are uncorrelated, for Adam to scale them in.
+
+This is SOAP (Vyas et al. 2024). It pays in long runs, and where inputs are much alike.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+_MEMORY = 0.995
+_RENEWAL = 40  # steps, once the first few have passed
+_WIDEST = 400  # a longer side keeps its own axes, since finding others takes its cube
+
+
+class Rotation:
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
+        self.shapes = [p.shape for p in parameters]
+        self.sides = [
+            (i, side)
+            for i, shape in enumerate(self.shapes)
+            for side in (0, 1)
+            if len(shape) == 2 and 1 < shape[side] <= _WIDEST
+        ]
+        sizes, device = [self.shapes[i][side] for i, side in self.sides], parameters[0].device
+        self.moments = [torch.zeros(n, n, device=device) for n in sizes]
+        self.axes = [torch.eye(n, device=device) for n in sizes]
+
+    def observe(self, gradient: Tensor, step: int) -> None:
+        for matrix, moment in zip(self._matrices(gradient), self.moments, strict=True):
+            moment.addmm_(matrix, matrix.T, beta=_MEMORY)
+        if step % _RENEWAL == 0 or step in (1, 3, 10, 20):
+            self.axes = [_axes(moment) for moment in self.moments]
+
+    def turn(self, flat: Tensor, back: bool = False) -> None:
+        """In place."""
+        for matrix, axes in zip(self._matrices(flat), self.axes, strict=True):
+            matrix.copy_((axes if back else axes.T) @ matrix)
+
+    def _matrices(self, flat: Tensor) -> Iterator[Tensor]:
+        parts = flat.split([shape.numel() for shape in self.shapes])
+        for i, side in self.sides:
+            matrix = parts[i].view(self.shapes[i])
+            yield matrix.T if side else matrix
+
+
+def _axes(moment: Tensor) -> Tensor:
+    # The slight slope orders the axes along which nothing has moved, so that they stay put.
+    slope = torch.linspace(1e-6, 2e-6, len(moment), device=moment.device)
+    return torch.linalg.eigh(moment / (moment.trace() + 1e-30) + slope.diag())[1]

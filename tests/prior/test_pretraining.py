@@ -1,0 +1,103 @@
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from skdelta import DeltaProductForecaster, DiffGPTForecaster, TPALSTMForecaster
+from skdelta.networks.delta_product import DeltaProductNetwork
+from skdelta.prior import lessons
+from skdelta.prior.__main__ import main
+from skdelta.prior.pretraining import Leg, pretrain
+from skdelta.prior.scenes import Scene
+from skdelta.prior.students import STUDENTS, DeltaProductStudent
+from skdelta.prior.weights import SHIPPED, Weights, patch_length
+from skdelta.training.checkpoint import Checkpoint
+from tests.helpers import assert_close, wave
+
+SMALL = ["--max-steps", "2", "--batch-size", "4"]
+
+
+@pytest.fixture(autouse=True)
+def few_validation_lessons(monkeypatch):
+    monkeypatch.setattr(lessons, "_N_VALIDATION", 6)
+
+
+@pytest.mark.parametrize(("horizon", "length"), [(3, 24), (720, 144)])
+def test_a_forecaster_s_network_computes_what_the_student_did(monkeypatch, horizon, length):
+    monkeypatch.setattr(Scene, "draw", lambda _: Scene("hourly", 24, 24, 8766, 3000, horizon))
+    student = DeltaProductStudent(16, 1, 1).eval()
+    for parameter in student.parameters():
+        parameter.data.normal_(std=0.05)
+    lesson = replace(student.lessons(4), covariate_share=1).training(np.random.default_rng(1))
+    assert (patch_length(lesson.layout), lesson.layout.n_covariates > 0) == (length, True)
+    settings = student.settings | {"patch_length": length, "dropout": 0}
+    network = DeltaProductNetwork(lesson.layout, **settings).eval()
+    Weights("delta-product", student.settings, [], student.arrays()).give_to(network, length)
+    torch.testing.assert_close(network.quantiles(lesson.batch), student.quantiles(lesson))
+
+
+def test_pretraining_learns_and_resumes_exactly(tmp_path, monkeypatch):
+    leg, save = Leg("head", max_steps=30, batch_size=16), Checkpoint.save
+    whole = pretrain(leg)
+    untrained = pretrain(replace(leg, max_steps=1, learning_rate=1e-9))
+    assert whole.legs[0]["validation_loss"] < untrained.legs[0]["validation_loss"] - 0.05
+
+    def save_and_stop(self, state):
+        save(self, state)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoint, "save", save_and_stop)
+        pretrain(leg, checkpoint=tmp_path / "progress")
+    resumed = pretrain(leg, checkpoint=tmp_path / "progress")
+    torch.testing.assert_close(resumed.arrays, whole.arrays, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("model", "cls"), [("delta-product", DeltaProductForecaster), ("diff-gpt", DiffGPTForecaster)]
+)
+def test_the_command_s_file_sets_the_size(tmp_path, model, cls):
+    path = tmp_path / "own"
+    main([str(path), "--model", model, "--d-model", "16", "--n-layers", "1", *SMALL])
+    main([str(path), "--model", model, "--start", str(path), *SMALL])
+    assert len(Weights.load(path).legs) == 2
+    fitted = cls(weights=path, random_state=0).fit(wave(), fh=3)
+    assert (fitted.weights_, len(fitted.network_.blocks)) == (str(path), 1)
+    with pytest.raises(ValueError, match="do not fit: they need d_model=16"):
+        cls(weights=path, d_model=48).fit(wave(), fh=3)
+    with pytest.raises(
+        ValueError, match=f"are for --model {model}, and this forecaster takes head"
+    ):
+        TPALSTMForecaster(weights=path).fit(wave(), fh=3)
+    saved = pickle.dumps(fitted)
+    path.unlink()
+    assert_close(pickle.loads(saved).predict(), fitted.predict(), 0)
+
+
+def test_two_workers_pretrain():
+    first = pretrain(Leg(sizes={"d_model": 8}, max_steps=3, batch_size=4, n_workers=2))
+    assert first.legs[0]["max_steps"] == 3
+    assert first.arrays["head.mixed.weight"].any()
+
+
+@pytest.mark.parametrize("fault", ["absent", "text", "pickle", "objects", "cut short"])
+def test_a_bad_file_is_named_and_never_run(tmp_path, fault):
+    class Trap:
+        def __reduce__(self):
+            return open, (str(tmp_path / "ran"), "w")
+
+    path, whole = tmp_path / "weights.npz", (SHIPPED / "head.npz").read_bytes()
+    if fault == "objects":
+        np.savez(path, about=np.array([Trap()]))
+    elif fault != "absent":
+        path.write_bytes({"text": b"1,2", "pickle": pickle.dumps(Trap())}.get(fault, whole[:999]))
+    with pytest.raises(ValueError, match="weights.npz.*python -m skdelta.prior"):
+        DeltaProductForecaster(weights=path).fit(wave(), fh=3)
+    assert not (tmp_path / "ran").exists()
+
+
+def test_the_shipped_weights_are_small():
+    assert {path.stem for path in SHIPPED.iterdir()} == set(STUDENTS)
+    assert sum(path.stat().st_size for path in SHIPPED.iterdir()) < 6e6

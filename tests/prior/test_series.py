@@ -1,0 +1,76 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from skdelta.prior import lessons
+from skdelta.prior.parts import Parts
+from skdelta.prior.scenes import FREQUENCIES, Scene
+from skdelta.prior.series import draw_series, with_covariates
+from skdelta.prior.students import HeadStudent
+
+
+def parts(n_series=200, length=500, seed=0):
+    return Parts(np.random.default_rng(seed), n_series, length)
+
+
+def test_a_reverting_process_has_unit_size_and_its_memory():
+    values = parts().reverting(10.0)
+    assert values[:, [0, -1]].std(axis=0) == pytest.approx(1, abs=0.15)
+    assert (values[:, 10:] * values[:, :-10]).mean() == pytest.approx(np.exp(-1), abs=0.04)
+
+
+@pytest.mark.parametrize("period", [2, 7, 24, 288])
+def test_a_pattern_repeats_exactly(period):
+    values = parts(20, 3 * period).pattern(period)
+    np.testing.assert_array_equal(values[:, period:], values[:, :-period])
+    np.testing.assert_allclose(values.std(axis=1), 1, atol=1e-3)
+
+
+@pytest.mark.parametrize("frequency", FREQUENCIES)
+def test_series_are_finite_and_follow_the_seed(frequency):
+    scene = Scene.draw(np.random.default_rng(0), frequency)
+    first, again, other = (draw_series(parts(16, 300, seed), scene) for seed in (1, 1, 2))
+    assert np.isfinite(first).all()
+    np.testing.assert_array_equal(first, again)
+    assert not np.array_equal(first, other)
+
+
+def test_scenes_span_what_users_bring():
+    rng = np.random.default_rng(0)
+    scenes = [Scene.draw(rng) for _ in range(5000)]
+    horizons, histories = np.array([(x.horizon, x.history) for x in scenes]).T
+    assert {x.frequency for x in scenes} == set(FREQUENCIES)
+    assert (horizons.min(), histories.min()) == (1, 3)
+    assert 850 < horizons.max() <= 900 < 5000 < histories.max()
+
+
+def test_a_flag_moves_the_series():
+    p, scene = parts(), replace(Scene.draw(np.random.default_rng(0), "monthly"), sp=1)
+    driven, flags = with_covariates(p, scene, p.white().astype(float), np.array([True]))
+    likeness = [
+        np.corrcoef(y, x)[0, 1] for y, x in zip(driven, flags[..., 0], strict=True) if x.std()
+    ]
+    assert 0.3 < (np.abs(likeness) > 0.3).mean() < 0.8  # some are meant to be irrelevant
+
+
+def test_lessons_are_finite():
+    source = replace(HeadStudent().lessons(8), covariate_share=0.3)
+    for seed in range(60):
+        batch = source.training(np.random.default_rng(seed)).batch
+        assert all(x.isfinite().all() for x in vars(batch).values() if x is not None)
+
+
+def test_no_input_of_a_lesson_has_seen_its_future(monkeypatch):
+    scene = Scene("monthly", period=12, sp=12, year=12, history=60, horizon=12)
+    monkeypatch.setattr(Scene, "draw", lambda _: scene)
+    source, batches = replace(HeadStudent().lessons(16), covariate_share=0), []
+    for factor in (1, 50):
+        later = np.where(np.arange(72) < 60, 1, factor)
+        monkeypatch.setattr(lessons, "with_flaws", lambda p, scene, values, x=later: values * x)
+        batches.append(vars(source.training(np.random.default_rng(0)).batch))
+    first, second = batches
+    assert [k for k, x in first.items() if x is not None and not torch.equal(x, second[k])] == [
+        "target"
+    ]
