@@ -7,6 +7,7 @@ such as B1_7 (Mancuso, Piccialli and Sudoso 2021; see docs/benchmarks.md).
 """
 
 import sys
+import warnings
 
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -18,6 +19,9 @@ from skdelta import DeltaProductForecaster
 
 LEAD_TIME, SERVICE_LEVEL, N_FOLDS = 14, 0.95, 6
 TOTAL = "__total", "__total"
+warnings.filterwarnings(
+    "ignore", "(?s).*named .__total"
+)  # sktime's, on the sums that it made itself
 
 rows = pd.read_csv(sys.argv[1], parse_dates=["time"])
 rows["brand"] = rows["id"].str.split("_").str[0]
@@ -63,8 +67,9 @@ plan = reconciler.fit(levels, shares_on_offer, fh=range(1, LEAD_TIME + 1)).predi
 )
 
 figure, axis = plt.subplots(figsize=(9, 3.5), layout="constrained")
-axis.plot(sales["y"].groupby("time").sum()[-70:], label="sold")
-axis.plot(plan.loc[TOTAL], label="reconciled forecast")
+sold = sales["y"].groupby("time").sum().asfreq("D")  # NaN where the shop was closed
+axis.plot(sold[-70:], label="sold")
+axis.plot(plan.loc[TOTAL]["y"].where(sold.notna()), label="reconciled forecast")
 axis.set(title="The whole shop", ylabel="packs a day")
 axis.legend()
 figure.savefig("plan.png")

@@ -31,7 +31,7 @@ def test_the_two_quantile_losses():
 def test_a_model_sees_each_window_only_after_forecasting_it():
     frame = pd.concat({"a": wave(90).round().to_frame()}, names=["id", "time"])
     steps = Task("steps", "GIFT-Eval", frame, horizon=4, n_windows=3, season=1)
-    found = run_model(steps, TPALSTMForecaster(max_steps=0, sp=1))
+    found = run_model(steps, TPALSTMForecaster(weights=None, max_steps=0, sp=1))
     assert found["MASE"] == pytest.approx(run_naive(steps)["MASE"], rel=1e-3)
 
 

@@ -63,10 +63,10 @@ def airline(options: Options) -> Rows:
 
 
 def variants(options: Options) -> Rows:
-    """DeltaProduct on M4 Hourly: short fits, weaving and the number of Householder steps."""
+    """DeltaProduct from scratch on M4 Hourly: short fits, weaving and Householder steps."""
     changes = [("max_steps", 100), ("max_steps", 200), ("weaving", False)]
     changes += [("n_householder", 1), ("n_householder", 3)]
-    models = {f"`{k}={x}`": DeltaProductForecaster().set_params(**{k: x}) for k, x in changes}
+    models = {f"`{k}={x}`": DeltaProductForecaster(weights=None, **{k: x}) for k, x in changes}
     return options.compare(models, partial(run_competition, data=datasets.m4_hourly(options.data)))
 
 

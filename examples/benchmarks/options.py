@@ -84,5 +84,6 @@ def untrained() -> dict[str, Any]:
 
 
 def baselines() -> dict[str, Any]:
-    """What training adds, and what a network adds to that."""
-    return untrained() | {"head alone": HeadOnlyForecaster()}
+    """What fine-tuning adds, what pretraining adds, and what a network adds from scratch."""
+    scratch = skdelta.DeltaProductForecaster(weights=None)
+    return untrained() | {"`weights=None`": scratch, "head alone": HeadOnlyForecaster()}

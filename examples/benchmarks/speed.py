@@ -39,7 +39,7 @@ def kernel(_: Options) -> Rows:
 def step(options: Options) -> Rows:
     """DeltaProduct's whole training step on M4 Hourly, beside a large float32 matrix product."""
     y = datasets.as_panel(datasets.m4_hourly(options.data).train)
-    model = DeltaProductForecaster(sp=24, validation_size=0, random_state=0)
+    model = DeltaProductForecaster(sp=24, weights=None, validation_size=0, random_state=0)
 
     def fit(n_steps: int) -> None:
         model.set_params(max_steps=n_steps).fit(y, fh=48)

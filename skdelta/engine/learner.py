@@ -1,6 +1,5 @@
 """From parameters and data to a trained ``Model``. Subclasses say which network to build."""
 
-import os
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, fields, replace
@@ -39,7 +38,7 @@ from skdelta.windows.outliers import from_launch
 from skdelta.windows.sampling import Sampler, hold_out_sizes
 
 _MAX_WEIGHTS = 500_000_000
-_TUNING_PACE = float(os.environ.get("PACE", 0.3))  # of the learning rate, from pretrained weights
+_TUNING_PACE = 0.3  # of the learning rate, for a network that is pretrained throughout
 _SHARED = {field.name for field in fields(SharedParameters)}
 
 
@@ -212,13 +211,7 @@ class Learner(SharedParameters):
                 n_trials=sampler.n_trials if model.layout.seasonal_framing else None,
             )
             if model.layout.cued:
-                plan = replace(
-                    plan,
-                    learning_rate=_TUNING_PACE * plan.learning_rate,
-                    rotates=bool(int(os.environ.get("ROT", 0))),
-                    n_evaluations=8,
-                    patience=self.patience or 3,
-                )
+                plan = self._for_tuning(plan)
             outcome = run_training(network, sampler, plan, self.n_workers, self.pin_node)
             weights, held_out_weights, history = outcome
         if self.calibrate and sampler.held_out.any():
@@ -226,6 +219,13 @@ class Learner(SharedParameters):
             model = calibrated(model, sampler, n_windows, held_out_weights, weights)
         set_weights(network.parameters(), weights)
         return replace(model, history=history)
+
+    def _for_tuning(self, plan: Plan) -> Plan:
+        """Pretrained weights have less far to go, unless a new network lies under their head."""
+        plan = replace(plan, n_evaluations=8, patience=self.patience or 3)
+        if self._pretrained_part == "head":
+            return plan
+        return replace(plan, learning_rate=_TUNING_PACE * plan.learning_rate, rotates=True)
 
     def _checkpoint(self, model: Model, sampler: Sampler) -> Checkpoint | None:
         if self.checkpoint is None:

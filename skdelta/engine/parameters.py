@@ -88,13 +88,14 @@ class SharedParameters:
     batch_size : int
         Windows in a step, for each worker.
     learning_rate, weight_decay : float
-        Of the optimiser, schedule-free AdamW.
+        Of the optimiser, schedule-free AdamW. Pretrained weights move at 30% of the rate.
     max_time : float, optional
         Training budget in seconds.
     validation_size : int or float, optional
         Steps, or a share, held out from the end of each series; 0 for none. About 15%.
     patience : int, optional
-        Evaluations without a better validation loss before training stops. 8 of about 20.
+        Evaluations without a better validation loss before training stops. 8 of about 20, or
+        3 of 8 from pretrained weights.
     refit : bool, default=True
         After restoring the best weights, train on with all the data, hold-out included.
     calibrate : bool, default=True

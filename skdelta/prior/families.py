@@ -48,7 +48,7 @@ def activity(p: Parts, scene: Scene) -> ndarray:
     unsteady -= p.size(1, 5) * p.averaged(lulls, day * p.size(0.1, 3))
     unsteady *= np.exp(p.uniform(0, 0.5) * p.chance(0.4) * rhythm.clip(-3, 3))
     level = rhythm + unrest * unsteady
-    floor = np.where(p.chance(0.15), p.uniform(-1.2, 0.3), -np.inf)
+    floor = np.where(p.chance(0.2), p.uniform(-2, 0.3), -np.inf)
     return _bent(p, np.maximum(level, floor) * p.size(0.1, 0.9), 0.6)
 
 
@@ -99,7 +99,7 @@ def flow(p: Parts, scene: Scene) -> ndarray:
         season += p.some(0.7, lambda x: x.size(0.3, 1.2) * x.pattern(scene.year, 0.7))
     rises = p.averaged(p.bursts(memory * p.size(1, 15), memory), p.size(0.1, 3))
     base = p.size(0.1, 0.6) * p.smooth(memory * p.size(1, 20)) + p.size(0.003, 0.2) * p.white()
-    return np.exp(season + base) * (1 + p.size(0.7, 15) * rises)
+    return np.exp(season + base) * (1 + p.size(0.7, 15) * rises) ** p.uniform(0.6, 1)
 
 
 def machine(p: Parts, scene: Scene) -> ndarray:
@@ -168,6 +168,7 @@ def _working_week(p: Parts, day: float, daily: ndarray) -> ndarray:
     amounts[:, 5:] += np.hstack([p.uniform(0.3, 1.1), p.uniform(0.8, 1.1)])
     amount = p.averaged(np.take_along_axis(amounts, weekday, axis=1), day * p.size(0.005, 0.15))
     other = p.size(0.1, 0.8) * p.pattern(day) - p.uniform(0, 0.9) * (daily + p.uniform(0, 2))
+    other -= p.chance(0.2) * p.size(0.5, 5)  # the week may matter more than the day
     return daily + amount * other * p.chance(0.7)
 
 

@@ -1,6 +1,6 @@
 """Windows to a network's inputs, and its outputs back to the series' units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -98,6 +98,8 @@ class ValueFraming:
             if layout.n_covariates:
                 effect = regression(_by_window(changes, n_windows), windows.covariates, moves, sp)
             found += [_by_row(effect), *(found[i] for i in FOLLOWING)]
+            if layout.cued:  # whether a typo is news is not for a prior to say
+                windows = replace(windows, excess=0 * windows.excess)
             found += _undoing(windows, anchor + baseline, source, wanted, zero_share)
             history = np.hstack([(_by_row(windows.earlier) - anchor).astype(np.float32), past])
             found += long_views(history, naive[:, :sp], layout, wanted)

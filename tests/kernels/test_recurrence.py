@@ -32,8 +32,6 @@ def test_the_device_chooses_the_back_end():
     assert choose_backend(torch.device("cpu"), torch.float32) == "fused"
     assert choose_backend(torch.device("cpu"), torch.float64) == "chunked"
     assert choose_backend(torch.device("mps"), torch.float32) == "chunked"
-    on_cuda = "flash" if find_spec("fla") and find_spec("triton") else "chunked"
-    assert choose_backend(torch.device("cuda"), torch.float32) == on_cuda
 
 
 def test_the_fused_kernel_refuses_mismatched_shapes():

@@ -27,7 +27,7 @@ def outcome(name, n_layers=1):
     except OSError as error:
         return str(error)
 
-found = {name: outcome(f"mock/{name}") for name in ("sound", "mistyped", "gated", "slow")}
+found = {name: outcome(f"mock/{name}") for name in ("sound", "mistyped", "gated", "broken")}
 urllib.request.urlopen(constants.ENDPOINT + "/close")
 sys.stdin.readline()
 found |= {"cached": outcome("mock/sound", 2), "offline": outcome("mock/other")}
@@ -41,8 +41,7 @@ class Hub(BaseHTTPRequestHandler):
         status, headers, body = 200, {"X-Repo-Commit": "a" * 40}, b"[]"
         if name == "close":
             self.server.may_close.set()
-        elif "slow" in self.path:
-            time.sleep(1.5)
+        elif "broken" in self.path:
             return
         elif "gated" in self.path:
             status, headers = 403, {"X-Error-Code": "GatedRepo"}
@@ -52,7 +51,8 @@ class Hub(BaseHTTPRequestHandler):
             about = {"id": "mock/sound", "sha": "a" * 40, "siblings": []}
             body = body if "/tree/" in self.path else json.dumps(about).encode()
         elif (folder / name).is_file():
-            body = (folder / name).read_bytes()
+            time.sleep(6 * (not self.server.has_answered))  # a slow reply is no failure
+            self.server.has_answered, body = True, (folder / name).read_bytes()
             headers["ETag"] = hashlib.sha1(body).hexdigest()
         else:
             status, headers["X-Error-Code"] = 404, "EntryNotFound"
@@ -72,12 +72,11 @@ class Hub(BaseHTTPRequestHandler):
 def test_each_failure_is_named_and_a_download_shows(tmp_path):
     tiny_backbone("gpt2")
     with ThreadingHTTPServer(("127.0.0.1", 0), Hub) as server:
-        server.may_close = threading.Event()
+        server.may_close, server.has_answered = threading.Event(), False
         threading.Thread(target=server.serve_forever, daemon=True).start()
         environment = {k: x for k, x in os.environ.items() if not k.startswith("HF_")} | {
             "HF_ENDPOINT": f"http://127.0.0.1:{server.server_port}",
             "HF_HOME": str(tmp_path),
-            "HF_HUB_ETAG_TIMEOUT": "1",
             "NO_PROXY": "127.0.0.1",
             "TQDM_POSITION": "-1",  # draws bars though stderr is no terminal
         }
@@ -90,7 +89,11 @@ def test_each_failure_is_named_and_a_download_shows(tmp_path):
     assert user.returncode == 0, shown
     found = json.loads(output)
     assert found["sound"] == found["cached"] == "gpt2"
-    causes = {"mistyped": "not a valid model", "gated": "gated repo", "slow": "timed out"}
+    causes = {
+        "mistyped": "not a valid model",
+        "gated": "gated repo",
+        "broken": "Server disconnected",
+    }
     for name, cause in causes.items():
         assert cause in found[name]
         assert "no connection" not in found[name]

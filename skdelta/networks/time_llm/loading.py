@@ -109,8 +109,9 @@ def _explained(source: str, outage: Exception | None) -> Iterator[None]:
         cause = " ".join(str(error).split())
         if outage is not None:
             cause = f"there is no connection to the hub ({outage}), and no copy in its cache."
-        elif _timed_out(error):
-            cause = "the hub's reply timed out. Try again, or raise HF_HUB_ETAG_TIMEOUT."
+        elif "couldn't connect" in cause:  # as transformers calls a slow or a broken reply
+            root = _root(error)
+            cause = f"the hub gave no sound reply ({type(root).__name__}: {root}). Try again."
         raise OSError(
             f"Could not load llm={source!r}: {cause} Pass as llm a hub name, a local folder with "
             "the model and its tokenizer, or a GGUF file. The extra '.[llm]' installs what these "
@@ -118,11 +119,8 @@ def _explained(source: str, outage: Exception | None) -> Iterator[None]:
         ) from error
 
 
-def _timed_out(error: BaseException | None) -> bool:
-    """transformers reports that as no connection."""
-    if error is None:
-        return False
-    return "Timeout" in type(error).__name__ or _timed_out(error.__cause__ or error.__context__)
+def _root(error: BaseException) -> BaseException:
+    return error if error.__cause__ is None else _root(error.__cause__)
 
 
 @contextmanager

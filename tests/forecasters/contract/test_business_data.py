@@ -26,11 +26,14 @@ def untrained(cls, **changes):
 
 @pytest.mark.parametrize(("age", "wild"), [(1, 20_000), (2, 0), (6, -999)])
 @pytest.mark.parametrize("arrives", ["in fit", "in an update"])
-def test_a_wild_value_moves_neither_forecast_nor_interval(cls, arrives, age, wild):
+@pytest.mark.parametrize("weights", ["auto", None])
+def test_a_wild_value_moves_neither_forecast_nor_interval(cls, weights, arrives, age, wild):
     _, clean = sales(150)
     found = []
     for y in (clean, clean.mask(clean.index == clean.index[-age], wild)):
-        model = untrained(cls).fit(y if arrives == "in fit" else y[:-10], fh=14)
+        model = capable(cls, weights=weights, max_steps=0).fit(
+            y if arrives == "in fit" else y[:-10], fh=14
+        )
         found.append(model.update(y[-10:], update_params=False).predict_interval())
     assert_close(*found, 6)
 
@@ -40,6 +43,8 @@ def test_a_shift_in_level_is_followed(cls, age):
     truth, y = sales(320)
     model = tiny(cls, max_steps=20).fit(y[:280], fh=7)
     model.update(y[280 : 280 + age] + 60, update_params=False)
+    assert_close(model.predict(), truth[280 + age :][:7] + 60, 8)
+    model = capable(cls).fit(pd.concat([y[:280], y[280 : 280 + age] + 60]), fh=7)
     assert_close(model.predict(), truth[280 + age :][:7] + 60, 8)
 
 
@@ -147,7 +152,7 @@ def test_bad_bounds_and_periods_are_named(cls, bad):
 
 def test_an_untrained_network_is_seasonal_naive_on_clean_data(cls):
     _, y = sales(1000)
-    model = untrained(cls, log_scale=False).fit(y, fh=7)
+    model = untrained(cls, weights=None, log_scale=False).fit(y, fh=7)
     assert_close(model.predict(), y[-7:], 0.3 if "n_samples" in cls.get_param_names() else 1e-4)
 
 

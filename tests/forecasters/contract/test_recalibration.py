@@ -26,7 +26,7 @@ def test_updates_bring_each_series_coverage_to_its_level(cls):
     values[1] = pd.DataFrame(values[1].T).ewm(alpha=0.1).mean().cumsum().to_numpy().T
     y = panel(values.reshape(40, -1))
     time = y.index.get_level_values("time")
-    model = tiny(cls, sp=1, context_length=24, log_scale=False, non_negative=False)
+    model = tiny(cls, weights=None, sp=1, context_length=24, log_scale=False, non_negative=False)
     model.fit(y[time < 100], fh=8)
 
     def coverages(forecaster):

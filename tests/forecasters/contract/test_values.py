@@ -80,6 +80,8 @@ def test_the_log_scale_widens_upwards(cls):
     y = pd.Series(np.exp(np.linspace(0, 4, 80) + 0.2 * noise(80)))
     skews = []
     for log_scale in ("auto", False):
-        low, median, high = quantiles(cls, y, max_steps=0, sp=1, log_scale=log_scale)[0]
+        low, median, high = quantiles(cls, y, max_steps=0, sp=1, weights=None, log_scale=log_scale)[
+            0
+        ]
         skews.append((high - median) / (median - low))
     assert skews[0] > 1.15 > skews[1]
