@@ -38,7 +38,7 @@ from skdelta.windows.outliers import from_launch
 from skdelta.windows.sampling import Sampler, hold_out_sizes
 
 _MAX_WEIGHTS = 500_000_000
-_TUNING_PACE = 0.3  # of the learning rate, for a network that is pretrained throughout
+_TUNING_PACE = 0.3  # of the learning rate, from pretrained weights
 _SHARED = {field.name for field in fields(SharedParameters)}
 
 
@@ -211,7 +211,7 @@ class Learner(SharedParameters):
                 n_trials=sampler.n_trials if model.layout.seasonal_framing else None,
             )
             if model.layout.cued:
-                plan = self._for_tuning(plan)
+                plan = self._for_tuning(plan, model.layout)
             outcome = run_training(network, sampler, plan, self.n_workers, self.pin_node)
             weights, held_out_weights, history = outcome
         if self.calibrate and sampler.held_out.any():
@@ -220,10 +220,10 @@ class Learner(SharedParameters):
         set_weights(network.parameters(), weights)
         return replace(model, history=history)
 
-    def _for_tuning(self, plan: Plan) -> Plan:
-        """Pretrained weights have less far to go, unless a new network lies under their head."""
+    def _for_tuning(self, plan: Plan, layout: Layout) -> Plan:
+        """Pretrained weights have less far to go, unless much is new to them."""
         plan = replace(plan, n_evaluations=8, patience=self.patience or 3)
-        if self._pretrained_part == "head":
+        if self._pretrained_part == "head" or layout.past_features:
             return plan
         return replace(plan, learning_rate=_TUNING_PACE * plan.learning_rate, rotates=True)
 

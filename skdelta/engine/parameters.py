@@ -88,7 +88,8 @@ class SharedParameters:
     batch_size : int
         Windows in a step, for each worker.
     learning_rate, weight_decay : float
-        Of the optimiser, schedule-free AdamW. Pretrained weights move at 30% of the rate.
+        Of the optimiser, schedule-free AdamW. A network that is pretrained throughout
+        moves at 30% of the rate, unless it has past covariates to learn.
     max_time : float, optional
         Training budget in seconds.
     validation_size : int or float, optional

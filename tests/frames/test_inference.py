@@ -22,7 +22,7 @@ TRADING = pd.date_range("2012", "2022", freq=pd.offsets.CDay(calendar=USFederalH
 
 
 def naive(**changes):
-    return TPALSTMForecaster(max_steps=0, calibrate=False, **changes)
+    return TPALSTMForecaster(max_steps=0, weights=None, calibrate=False, **changes)
 
 
 def plain(stamps):

@@ -53,7 +53,7 @@ def test_one_set_of_weights_serves_any_context_horizon_and_frequency():
 
 
 def test_halved_products_give_nearly_the_same_gradient(monkeypatch):
-    model = DeltaProductForecaster(max_steps=3, validation_size=0, random_state=0)
+    model = DeltaProductForecaster(weights=None, max_steps=3, validation_size=0, random_state=0)
     model.fit(panel([wave(seed=seed) for seed in range(40)]), fh=6)
     batch, network = next(model._predictor.current_batches()), model.network_.train()
     gradients = []

@@ -77,7 +77,9 @@ def test_the_command_s_file_sets_the_size(tmp_path, model, cls):
 
 
 def test_two_workers_pretrain():
-    first = pretrain(Leg(sizes={"d_model": 8}, max_steps=3, batch_size=4, n_workers=2))
+    first = pretrain(
+        Leg(sizes={"d_model": 8}, max_steps=3, batch_size=8, learning_rate=1e-4, n_workers=2)
+    )
     assert first.legs[0]["max_steps"] == 3
     assert first.arrays["head.mixed.weight"].any()
 

@@ -261,6 +261,7 @@ def test_compiled_training_matches_eager(cls, monkeypatch):
 @pytest.mark.parametrize("n_saves", [2, 5], ids=["while training", "while refitting"])
 def test_an_interrupted_fit_resumes_to_the_same_weights(cls, tmp_path, monkeypatch, n_saves):
     options = {"max_steps": 60, "validation_size": None, "dropout": 0.1, "patience": 99}
+    options["weights"] = None  # so that training gains enough to go on to a refit
     model, save, saves = tiny(cls, checkpoint=tmp_path / "progress", **options), Checkpoint.save, []
 
     def save_and_crash(checkpoint, state):

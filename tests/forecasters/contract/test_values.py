@@ -68,11 +68,9 @@ def test_forecasts_follow_the_units(cls, a, b):
 
 
 def test_non_negative_turns_off(cls):
-    y = pd.Series(np.abs(noise(60)).round())
-    lowest = [
-        tiny(cls, non_negative=x).fit(y, fh=3).predict_quantiles(alpha=0.01).min(axis=None)
-        for x in (True, False)
-    ]
+    y = pd.Series(np.linspace(30, 1, 60) + 0.2 * noise(60))
+    models = (tiny(cls, non_negative=x, log_scale=False).fit(y, fh=12) for x in (True, False))
+    lowest = [model.predict_quantiles(alpha=0.01).min(axis=None) for model in models]
     assert lowest[0] == 0 > lowest[1]
 
 
