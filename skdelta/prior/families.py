@@ -11,16 +11,19 @@ from skdelta.prior.scenes import Scene
 def economic(p: Parts, scene: Scene) -> ndarray:
     """Sales, prices and populations: growth that wanders, shocks that last, and a season."""
     year = min(scene.year, 365.25)
-    growth = (0.045 + 0.05 * p.normal()) * p.size(0.3, 2) * p.chance(0.85)
-    growth = growth + p.some(
-        0.7, lambda x: x.size(0.008, 0.08) * x.reverting(year * x.size(0.5, 15))
-    )
+    growth = (0.052 + 0.048 * p.normal()) * p.size(0.3, 2) * p.chance(0.85)
+    growth = growth + p.some(0.7, lambda x: x.size(0.008, 0.08) * x.smooth(year * x.size(0.5, 20)))
     growth += p.some(0.4, lambda x: x.size(0.02, 0.15) * x.regimes(year * x.size(1.5, 12)))
     # Slumps, and the odd boom: nothing in a calm history foretells them.
     growth -= p.some(0.5, lambda x: x.size(0.03, 0.3) * _spells(x, year))
     growth += p.some(0.15, lambda x: x.size(0.05, 0.4) * np.exp(-x.time / year / x.size(2, 20)))
     unrest = np.exp(p.some(0.6, lambda x: x.uniform(0.2, 0.7) * x.regimes(year * x.size(2, 12))))
+    # Real series turn and roughen more often than their own pasts would suggest.
+    is_later = p.time > scene.history + year * p.uniform(-1, 1)
+    growth += is_later * p.chance(0.45) * p.size(0.01, 0.15) * (p.normal() + 0.1)
+    unrest *= np.exp(is_later * p.uniform(0, 0.4))
     shocks = unrest * p.some(0.85, lambda x: x.size(0.01, 0.15) * x.shocks())
+    shocks = p.averaged(shocks, p.chance(0.35) * year * p.size(0.05, 1) + 0.01)  # momentum
     steps = growth / year + shocks / year**0.5
     steps += p.some(0.25, lambda x: x.size(0.05, 0.4) * x.jumps(year * x.size(2, 20)))
     level = steps.cumsum(axis=1)
@@ -49,7 +52,9 @@ def activity(p: Parts, scene: Scene) -> ndarray:
     unsteady *= np.exp(p.uniform(0, 0.5) * p.chance(0.4) * rhythm.clip(-3, 3))
     level = rhythm + unrest * unsteady
     floor = np.where(p.chance(0.2), p.uniform(-2, 0.3), -np.inf)
-    return _bent(p, np.maximum(level, floor) * p.size(0.1, 0.9), 0.6)
+    values = _bent(p, np.maximum(level, floor) * p.size(0.1, 0.9), 0.6)
+    # What the activity takes away from, as traffic does from speed
+    return np.where(p.chance(0.07), 1 / (1 + (values.clip(0) / p.size(1, 3)) ** 4), values)
 
 
 def weather(p: Parts, scene: Scene) -> ndarray:
@@ -99,7 +104,8 @@ def flow(p: Parts, scene: Scene) -> ndarray:
         season += p.some(0.7, lambda x: x.size(0.3, 1.2) * x.pattern(scene.year, 0.7))
     rises = p.averaged(p.bursts(memory * p.size(1, 15), memory), p.size(0.1, 3))
     base = p.size(0.1, 0.6) * p.smooth(memory * p.size(1, 20)) + p.size(0.003, 0.2) * p.white()
-    return np.exp(season + base) * (1 + p.size(0.7, 15) * rises) ** p.uniform(0.6, 1)
+    values = np.exp(season + base) * (1 + p.size(0.7, 15) * rises) ** p.uniform(0.6, 1)
+    return np.where(p.chance(0.12), values.cumsum(axis=1), values)  # running totals
 
 
 def machine(p: Parts, scene: Scene) -> ndarray:
