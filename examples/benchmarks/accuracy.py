@@ -93,6 +93,7 @@ def _competition(options: Options, data: Competition) -> Rows:
         "LightGBM": boosted.competition,
     }
     yield from _peers(options, data, fixed, {"NHITS": partial(neural.competition, "NHITS")})
+    DeltaProductForecaster().fit(load_airline(), fh=12).predict()  # loads the compiled kernels
     yield from options.compare(baselines() | default_models(), partial(run_competition, data=data))
 
 

@@ -11,22 +11,22 @@ from examples.benchmarks.options import Options, Rows, Scores, default_models, u
 from examples.benchmarks.peers import statistical
 from examples.benchmarks.scoring import DECILES, pinball, timed
 
-_SAMPLE = 60  # series of each frequency
-
 
 def one_series(options: Options) -> Rows:
     systems: dict[str, Any] = {name: name for name in ("seasonal naive", "AutoETS", "AutoTheta")}
     systems |= untrained() | default_models()
-    run = options.kept(_run)
+    run = options.kept(_run_all)
     for row in filter(options.wants, systems):
         scores = {}
         for frequency in filter(options.wants_task, datasets.M1_PERIODS):
-            cases = _cases(frequency, options.validation)
-            found = pd.DataFrame([run(systems[row], *case) for case in cases])
-            scores |= found.drop(columns="s").mean().add_prefix(f"{frequency} ").to_dict()
-            if frequency == "monthly":
-                scores["monthly, s a series"] = found["s"].median()
+            scores |= run(systems[row], frequency, options.validation)
         yield row, scores
+
+
+def _run_all(system: Any, frequency: str, validation: bool) -> Scores:
+    found = pd.DataFrame([_run(system, *case) for case in _cases(frequency, validation)])
+    scores = found.drop(columns="s").mean().add_prefix(f"{frequency} ").to_dict()
+    return scores | ({"monthly, s a series": found["s"].median()} if frequency == "monthly" else {})
 
 
 def _cases(frequency: str, validation: bool) -> list[tuple[ndarray, ndarray, int]]:
@@ -36,8 +36,7 @@ def _cases(frequency: str, validation: bool) -> list[tuple[ndarray, ndarray, int
     if validation:
         least = data.horizon + max(2 * data.sp, 8)
         pairs = [(y[: -data.horizon], y[-data.horizon :]) for y in data.train if len(y) >= least]
-    picks = np.random.default_rng(0).choice(len(pairs), _SAMPLE, replace=False)
-    return [(*pairs[i], data.sp) for i in sorted(picks)]
+    return [(past, future, data.sp) for past, future in pairs]
 
 
 def _run(system: Any, past: ndarray, future: ndarray, sp: int) -> Scores:

@@ -7,6 +7,7 @@ or a new format version lacks.
 import gzip
 import json
 import pickle
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,12 @@ X = panel({key: pd.DataFrame({"x": np.cos(STEPS**2), "kind": key}, HOURS) for ke
 PAST, LATER = (Y.loc[(slice(None), HOURS[rows]), :] for rows in (np.s_[:60], np.s_[60:64]))
 
 
+def load(name, version):
+    """The estimator, and what it gave when it was saved."""
+    saved = gzip.decompress((FOLDER / f"{name}-{version}.pickle.gz").read_bytes())
+    return pickle.loads(saved), json.loads((FOLDER / f"{name}-{version}.json").read_text())
+
+
 def outputs(estimator):
     if isinstance(estimator, skdelta.DiffTokenizer):
         tokens = estimator.transform(LATER)
@@ -41,10 +48,8 @@ def outputs(estimator):
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 @pytest.mark.parametrize("name", skdelta.__all__)
 def test_saved_estimators_load_whole(name, version):
-    path = FOLDER / f"{name}-{version}.pickle.gz"
-    estimator = pickle.loads(gzip.decompress(path.read_bytes()))
+    estimator, expected = load(name, version)
     assert type(estimator) is getattr(skdelta, name)
-    expected = json.loads((FOLDER / f"{name}-{version}.json").read_text())
     np.testing.assert_allclose(outputs(estimator), expected, rtol=1e-3)
 
 
@@ -71,8 +76,7 @@ def fitted_shop():
 
 @pytest.mark.parametrize("version", range(3, FORMAT_VERSION + 1))
 def test_saved_estimators_keep_their_calendar_and_year(version):
-    estimator = pickle.loads(gzip.decompress((FOLDER / f"shop-{version}.pickle.gz").read_bytes()))
-    expected = json.loads((FOLDER / f"shop-{version}.json").read_text())
+    estimator, expected = load("shop", version)
     np.testing.assert_allclose(shop_outputs(estimator), expected, rtol=1e-3)
 
 
@@ -86,11 +90,25 @@ def fitted(name):
     return model.update(PAST, X, update_params=False)
 
 
+# With the defaults, which start from the shipped weights. The detector holds a DiffGPT.
+SHIPPED = {
+    "shipped-forecaster": lambda: skdelta.DeltaProductForecaster().fit(PAST, X, fh=3),
+    "shipped-detector": lambda: skdelta.DiffGPTDetector(random_state=0).fit(PAST),
+}
+
+
+@pytest.mark.parametrize("version", range(3, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("name", SHIPPED)
+def test_saved_estimators_do_not_change_with_the_shipped_weights(name, version):
+    estimator, expected = load(name, version)
+    np.testing.assert_allclose(outputs(estimator), expected, rtol=1e-3, atol=1e-3)
+
+
 if __name__ == "__main__":
-    for name in [*skdelta.__all__, "shop"]:
+    makers = {name: partial(fitted, name) for name in skdelta.__all__}
+    for name, make in (makers | SHIPPED | {"shop": fitted_shop}).items():
         path = FOLDER / f"{name}-{FORMAT_VERSION}.pickle.gz"
         if not path.exists():
-            estimator = fitted_shop() if name == "shop" else fitted(name)
-            path.write_bytes(gzip.compress(pickle.dumps(estimator), mtime=0))
+            path.write_bytes(gzip.compress(pickle.dumps(estimator := make()), mtime=0))
             found = (shop_outputs if name == "shop" else outputs)(estimator)
             (FOLDER / f"{name}-{FORMAT_VERSION}.json").write_text(json.dumps(found))
