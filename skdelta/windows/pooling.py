@@ -14,6 +14,7 @@ _EVIDENCE = 4.0  # the squared z-score below which a coefficient is dropped
 _MAX_SERIES = 1000  # that the shared mean and variances are learnt from
 _ROUNDS = 40
 _NOTHING = 1e-14
+_ROUNDING = 1e-10  # of a scaled series, as is left of one that repeats exactly
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ def _evidence(features: ndarray, target: ndarray) -> tuple[ndarray, ndarray]:
     features, target = features[seen].astype(np.float64), target[seen]
     gram, moment = features.T @ features, features.T @ target
     n_spare = len(target) - np.count_nonzero(gram.diagonal() > 1e-9)
-    if not (size := target @ target) or len(target) < 6:
+    if (size := target @ target) <= _ROUNDING**2 * len(target) or len(target) < 6:
         return 0 * gram, 0 * moment
     errors = target
     if n_spare >= 4:
@@ -86,4 +87,5 @@ def _relevance(squares: ndarray, determined: ndarray, evidence: float) -> ndarra
 def _posterior(gram: ndarray, variance: ndarray) -> ndarray:
     """The inverse of gram + 1 / variance, in a form that takes a variance of 0."""
     outer = np.outer(np.sqrt(variance), np.sqrt(variance))
-    return outer * np.linalg.inv(outer * gram + np.eye(len(variance)))
+    # An exact fit makes gram so large that the identity alone would be rounded away.
+    return outer * np.linalg.inv(outer * gram + np.eye(len(variance)) * (1 + 1e-13 * outer * gram))

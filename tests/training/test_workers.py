@@ -248,9 +248,8 @@ def test_a_platform_that_cannot_pin_says_so(monkeypatch):
 
 
 def test_compiled_training_matches_eager(cls, monkeypatch):
-    # All are traced, but generating C++ takes a minute each: only the custom operator gets it.
-    if cls is not DeltaProductForecaster:
-        monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
+    # Generating C++ takes minutes, so it is left to the benchmark. Tracing is where we can fail.
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
     eager, compiled = (tiny(cls, compile=x) for x in (False, True))
     compiled.fit(wave(), fh=3)
     assert_close(

@@ -37,6 +37,12 @@ def test_covariates_may_start_late(cls, X):
     assert_close(tiny(cls).fit(wave(), X[:60], fh=3).predict(X=X), 10, 7)
 
 
+def test_twin_covariates_beside_a_series_that_repeats_exactly(cls):
+    y, x = pd.Series(np.sin(np.arange(303) * np.pi / 3)), noise(303)
+    X = pd.DataFrame({"x": x, "twin": x})
+    assert_close(tiny(cls, sp=6, max_steps=0).fit(y[:300], X, fh=3).predict(X=X), y[300:], 0.01)
+
+
 def test_x_may_cover_only_the_wanted_steps(cls, X):
     model = tiny(cls).fit(wave(), X[:60], fh=[2, 5])
     wanted = X.loc[[61, 64]]
