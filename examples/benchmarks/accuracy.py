@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 from sktime.datasets import load_airline
-from sktime.forecasting.naive import NaiveForecaster
-from sktime.performance_metrics.forecasting import mean_absolute_percentage_error
 
 from examples.benchmarks import datasets
 from examples.benchmarks.datasets import Competition
 from examples.benchmarks.options import Options, Rows, Scores, baselines, default_models
 from examples.benchmarks.peers import boosted, neural, statistical
-from examples.benchmarks.scoring import run_competition, run_rolling, timed
+from examples.benchmarks.scoring import run_competition, run_rolling
 from examples.benchmarks.suite import Task
 from skdelta import DeltaProductForecaster, DiffGPTForecaster, TimeLLMForecaster
 
@@ -48,24 +46,9 @@ def etth1(options: Options) -> Rows:
     yield from options.compare(baselines() | default_models(), run)
 
 
-def airline(options: Options) -> Rows:
-    y = load_airline()
-
-    def run(model: Any) -> Scores:
-        fit = timed(model.fit, y[:-12], fh=12)[1]
-        return {
-            "MAPE, %": 100 * mean_absolute_percentage_error(y[-12:], model.predict()),
-            "fit, s": fit,
-        }
-
-    yield "seasonal naive", run(NaiveForecaster(sp=12))
-    yield from options.compare(baselines() | default_models(), run)
-
-
 def variants(options: Options) -> Rows:
-    """DeltaProduct from scratch on M4 Hourly: short fits, weaving and Householder steps."""
-    changes = [("max_steps", 100), ("max_steps", 200), ("weaving", False)]
-    changes += [("n_householder", 1), ("n_householder", 3)]
+    """DeltaProduct from scratch on M4 Hourly: weaving and Householder steps."""
+    changes = ("weaving", False), ("n_householder", 1), ("n_householder", 3)
     models = {f"`{k}={x}`": DeltaProductForecaster(weights=None, **{k: x}) for k, x in changes}
     return options.compare(models, partial(run_competition, data=datasets.m4_hourly(options.data)))
 
@@ -106,4 +89,4 @@ def _peers(
         yield row, options.over_seeds(partial(seeded[row], data))
 
 
-PARTS = {part.__name__: part for part in (m4, etth1, m1, airline, variants, totals)}
+PARTS = {part.__name__: part for part in (m4, etth1, m1, variants, totals)}
