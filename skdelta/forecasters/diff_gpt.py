@@ -135,7 +135,8 @@ class DiffGPTForecaster(NeuralForecaster):
         )
 
     def _framing(self, layout: Layout, settings: dict[str, Any], seed: int) -> TokenFraming:
-        sampling = Sampling(settings["n_samples"], settings["temperature"], settings["top_p"], seed)
+        drawing = settings["n_samples"], settings["temperature"], settings["top_p"]
+        sampling = Sampling(*drawing, seed, balanced=layout.cued)
         return TokenFraming(
             layout, settings["vocab_size"], settings["order"], settings["domains"], sampling
         )

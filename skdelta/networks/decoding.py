@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy import ndarray
+from scipy.special import ndtri
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -22,6 +24,7 @@ from skdelta.networks.diff_gpt import (
 
 FEW_PATHS = 8
 _CACHE_SIZE = 12_000_000  # numbers in the caches of the paths that are decoded together
+_PAIRINGS = 32  # of a step's draws with the paths so far, to choose from
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Sampling:
     temperature: float  # 0 is greedy
     top_p: float
     seed: int
+    balanced: bool = False  # whether the paths' running sums are spread evenly too
 
     def uniforms(self, n_draws: int) -> Tensor:
         """(n_draws, P): stratified, and in mirrored pairs, which steadies the quantiles.
@@ -42,6 +46,7 @@ class Sampling:
         noise = np.random.default_rng(self.seed).random((n_draws, 3, half))
         lower = (noise[:, 0].argsort(axis=1) + noise[:, 1]) / (2 * half)
         drawn = np.where(noise[:, 2] < 0.5, lower, 1 - lower)
+        drawn = _balance(drawn) if self.balanced else drawn
         return torch.tensor(np.hstack([drawn, 1 - drawn], dtype=np.float32)[:, : self.n_samples])
 
     def draw(self, logits: Tensor, uniforms: Tensor) -> tuple[Tensor, Tensor]:
@@ -58,6 +63,23 @@ class Sampling:
         picked = torch.searchsorted(below, aim)
         within = 0.5 - (below.gather(-1, picked) - aim) / chances.gather(-1, picked)
         return picked[..., 0], within[..., 0].clamp(-0.5, 0.5)
+
+
+def _balance(uniforms: ndarray) -> ndarray:
+    """Rotate each row, so that a random walk on these (n_draws, P / 2) draws has its true spread.
+
+    Chance alone puts the width of 64 paths 15% out, and alike for every series.
+    """
+    n_pairs = uniforms.shape[1]
+    rotations = (np.arange(n_pairs) + np.arange(min(_PAIRINGS, n_pairs))[:, None]) % n_pairs
+    ideal = ndtri(0.5 + (np.arange(n_pairs) + 0.5) / (2 * n_pairs))
+    walk, rows = np.zeros(n_pairs), []
+    for n_steps, row in enumerate(uniforms, start=1):
+        walks = walk + ndtri(row.clip(1e-7, 1 - 1e-7))[rotations]
+        best = np.abs(np.sort(np.abs(walks)) - n_steps**0.5 * ideal).sum(axis=1).argmin()
+        walk = walks[best]
+        rows.append(row[rotations[best]])
+    return np.stack(rows)
 
 
 class Cache:

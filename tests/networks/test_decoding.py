@@ -62,3 +62,12 @@ def test_the_fused_decoder_draws_the_plain_ones_paths(monkeypatch, n_steps, mixe
     errors = (fused - decode(network, batch, sampling)[0]).abs()
     assert errors.quantile(0.95) < 0.01
     assert errors.max() < 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_balanced_draws_give_a_random_walk_its_spread(seed):
+    sampling = Sampling(64, 1.0, 1.0, seed, balanced=True)
+    walks = torch.special.ndtri(sampling.uniforms(100)).cumsum(dim=0)
+    spread = walks.std(dim=1, correction=0) / torch.arange(1, 101).sqrt()
+    assert (spread - 1).abs().max() < 0.07
+    assert torch.equal(sampling.uniforms(7), sampling.uniforms(100)[:7])
