@@ -211,7 +211,7 @@ class Learner(SharedParameters):
                 n_trials=sampler.n_trials if model.layout.seasonal_framing else None,
             )
             if model.layout.cued:
-                plan = self._for_tuning(plan, model.layout)
+                plan = self._for_tuning(plan, sampler)
             outcome = run_training(network, sampler, plan, self.n_workers, self.pin_node)
             weights, held_out_weights, history = outcome
         if self.calibrate and sampler.held_out.any():
@@ -220,10 +220,11 @@ class Learner(SharedParameters):
         set_weights(network.parameters(), weights)
         return replace(model, history=history)
 
-    def _for_tuning(self, plan: Plan, layout: Layout) -> Plan:
-        """Pretrained weights have less far to go, unless much is new to them."""
-        plan = replace(plan, n_evaluations=8, patience=self.patience or 3)
-        if self._pretrained_part == "head" or layout.past_features:
+    def _for_tuning(self, plan: Plan, sampler: Sampler) -> Plan:
+        """Pretrained weights take more evidence to leave, and go less far unless much is new."""
+        patience = self.patience or 3
+        plan = replace(plan, n_evaluations=8, patience=patience, n_trials=sampler.n_horizons)
+        if self._pretrained_part == "head" or sampler.source.layout.past_features:
             return plan
         return replace(plan, learning_rate=_TUNING_PACE * plan.learning_rate, rotates=True)
 

@@ -69,8 +69,13 @@ class Sampler:
     @property
     def n_trials(self) -> float:
         """About how many independent forecasts the hold-out has room for."""
+        return self.n_horizons * max(self.source.layout.prediction_length / _TRIAL, 1)
+
+    @property
+    def n_horizons(self) -> float:
+        """How many whole forecasts it has room for."""
         n_points = self.held_out.sum() * self.source.panel.values.shape[1]
-        return float(n_points / min(self.source.layout.prediction_length, _TRIAL))
+        return float(n_points / self.source.layout.prediction_length)
 
     @property
     def can_train(self) -> bool:
