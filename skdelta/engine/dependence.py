@@ -7,6 +7,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.optimize import nnls
 from scipy.special import ndtri
+from scipy.stats import rankdata
 
 from skdelta.networks.base import MEDIAN
 from skdelta.training.calibration import Hindcast
@@ -15,6 +16,7 @@ _MEMORIES = 0.0, 0.5, 0.8, 0.95, 0.99  # how much of one step's error the next k
 _N_PROCESSES = len(_MEMORIES) + 4  # a constant and a random walk too, each also by phase
 _MOST_STEPS = 96
 _PRIOR_TRIALS = 3.0
+_MOST_TIGHTENING = 1.3  # so that a series keeps its own dynamics in a mixed panel
 
 
 def assumed_shares(growth: float) -> ndarray:
@@ -64,6 +66,31 @@ def draw_levels(shares: ndarray, sp: int, n_steps: int, n_paths: int, seed: int)
             noise /= np.sqrt(1 + is_walk * (seasons if by_phase else np.arange(n_steps)))[:, None]
         scores += np.sqrt(shares[process]) * noise
     return (scores.argsort(axis=1).argsort(axis=1) + 0.5) / n_paths
+
+
+def tightened(paths: ndarray, shares: ndarray, sp: int, steps: ndarray) -> ndarray:
+    """(S, steps, D, P) with each step's draws dealt anew, to go together as the errors did.
+
+    A decoder takes its reading of the level as certain, so its totals vary too little.
+    """
+    n_steps, n_paths = paths.shape[1], paths.shape[-1]
+    if n_steps < 2:
+        return paths
+    kinds, kind = np.unique(steps, axis=0, return_inverse=True)
+    alike = np.array([_mean_correlation(shares, sp, x) for x in kinds])[kind.ravel()]
+    wanted = ((1 + (n_steps - 1) * alike) / n_steps)[:, None, None, None]  # variance of the mean
+    scores = ndtri((rankdata(paths, axis=-1) - 0.5) / n_paths)
+    mean = scores.mean(axis=1, keepdims=True)
+    shared = mean.var(axis=-1, keepdims=True)
+    own = (scores - mean).var(axis=-1, keepdims=True).mean(axis=1, keepdims=True)
+    factor = np.sqrt(wanted * own / ((1 - wanted) * shared).clip(1e-12)).clip(1, _MOST_TIGHTENING)
+    ranks = (scores + (factor - 1) * mean).argsort().argsort()
+    return np.take_along_axis(np.sort(paths), ranks, axis=-1)
+
+
+def _mean_correlation(shares: ndarray, sp: int, steps: ndarray) -> float:
+    some = np.random.default_rng(0).permutation(steps - 1)[:_MOST_STEPS]
+    return float(shares @ _correlations(some, sp)[:, ~np.eye(len(some), dtype=bool)].mean(axis=1))
 
 
 def _correlations(steps: ndarray, sp: int) -> ndarray:

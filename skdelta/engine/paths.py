@@ -8,7 +8,7 @@ from numpy import ndarray
 from sktime.forecasting.base import ForecastingHorizon
 
 from skdelta.engine.context import Context
-from skdelta.engine.dependence import assumed_shares, draw_levels
+from skdelta.engine.dependence import assumed_shares, draw_levels, tightened
 from skdelta.engine.distribution import quantile
 from skdelta.engine.model import Model
 from skdelta.engine.predictor import Predictor
@@ -32,6 +32,8 @@ def draw_paths(
         paths = _decoded(model, model.framing, context, ends, steps, n_paths)
         if _ENOUGH_PATHS <= n_paths != model.framing.sampling.n_samples:
             paths = _matched(paths, predictor.forecast(ends, fh, X).knots)
+        if n_paths >= _ENOUGH_PATHS and model.dependence is not None:
+            paths = tightened(paths, model.dependence, model.layout.sp, steps)
     else:
         knots = predictor.forecast(ends, fh, X).knots
         shares = assumed_shares(model.growth) if model.dependence is None else model.dependence

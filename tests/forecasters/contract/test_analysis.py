@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 from sktime.forecasting.compose import TransformedTargetForecaster
 from sktime.forecasting.naive import NaiveForecaster
 from sktime.forecasting.reconcile import ReconcilerForecaster
@@ -143,8 +144,9 @@ def test_paths_keep_the_quantiles_and_cover_a_total(cls, kind):
     paths = model.predict_samples(n_samples=200).to_numpy().reshape(200, 400, 10)
     widths = np.ptp(np.quantile(paths, [0.1, 0.9], axis=0), axis=0).ravel()
     assert_close((widths / np.diff(model.predict_interval(coverage=0.8)).ravel()).mean(), 1, 0.05)
-    (low, high), total = np.quantile(paths.sum(axis=2), [0.1, 0.9], axis=0), values[:, 80:].sum(1)
-    assert_close(((low <= total) & (total <= high)).mean(), 0.8, 0.05)
+    law = norm(10 * values[:, 79], np.sqrt(385)) if kind == "random walks" else norm(0, np.sqrt(10))
+    low, high = law.cdf(np.quantile(paths.sum(axis=2), [0.1, 0.9], axis=0))
+    assert_close((high - low).mean(), 0.8, 0.05)
 
 
 def test_paths_repeat_and_keep_to_the_bounds(cls):
