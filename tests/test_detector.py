@@ -73,6 +73,34 @@ def test_a_shift_is_flagged_while_it_lasts(fitted):
     assert flags[49:].mean() < 0.06
 
 
+@pytest.mark.parametrize("kind", ["trend", "growth", "random walk", "season seen once"])
+def test_a_series_that_goes_on_as_it_began_is_seldom_flagged(kind):
+    steps, e = np.arange(1100), noise(1100)
+    y = {
+        "trend": pd.Series(0.02 * steps + e),
+        "growth": pd.Series(np.exp(0.002 * steps + 0.2 * np.sin(steps * np.pi / 12) + 0.03 * e)),
+        "random walk": pd.Series(e.cumsum()),
+        "season seen once": pd.Series(e, pd.date_range("2024", periods=1100, freq="5min")),
+    }[kind]
+    assert len(quick().fit(y[:450]).predict(y[450:])) < 0.08 * 650
+
+
+def test_a_surge_outranks_a_lull_of_the_same_factor():
+    y = pd.Series(np.exp(0.5 * noise(460)))
+    y[[420, 440]] = 1 / 20, 20
+    scores = quick().fit(y[:400]).transform_scores(y[400:])
+    assert list(scores.nlargest(2).index) == [440, 420]
+    assert scores[440] > scores[420] + 10
+
+
+def test_a_stream_scores_alike_once_its_first_rows_are_forgotten():
+    y = pd.Series(noise(4400).cumsum())
+    y[4390] += 80
+    detector = quick().fit(y[:200])
+    at_once = detector.transform_scores(y[200:])[-20:]
+    assert_close(detector.update(y[200:4380]).transform_scores(y[4380:]), at_once, 1e-3)
+
+
 @pytest.mark.parametrize("as_array", [False, True])
 def test_a_stream_scores_as_it_would_at_once(fitted, spiked, as_array):
     y, detector, scores = spiked[600:665].mask(lambda x: x.index == 640), deepcopy(fitted), []

@@ -19,7 +19,7 @@ from examples.benchmarks.options import Options
 
 _MODULES = suite, one_series, anomalies, accuracy, published, speed, scale
 PARTS = {name: part for module in _MODULES for name, part in module.PARTS.items()}
-_CAN_VALIDATE = "suite", "one_series"
+_CAN_VALIDATE = "suite", "one_series", "anomalies"
 
 
 def main() -> None:
@@ -28,7 +28,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path("data"), help="folder of the data files")
     parser.add_argument("--only", default="", help="a regular expression for the rows to run")
     parser.add_argument("--tasks", default="", help="the same for tasks, frequencies or files")
-    parser.add_argument("--validation", action="store_true", help="cut the test windows off first")
+    parser.add_argument("--validation", action="store_true", help="leave the test data alone")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     given = parser.parse_args()
@@ -36,7 +36,7 @@ def main() -> None:
         parser.error(f"no such part: {', '.join(unknown)}")
     parts = given.parts or list(accuracy.PLOTTED)
     if given.validation and set(parts) - set(_CAN_VALIDATE):
-        parser.error(f"--validation is for the parts {' and '.join(_CAN_VALIDATE)}")
+        parser.error(f"--validation is for the parts {', '.join(_CAN_VALIDATE)}")
 
     torch.set_num_threads(given.threads)
     options = Options(given.data, given.seeds, given.only, given.tasks, given.validation)

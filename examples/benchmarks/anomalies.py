@@ -1,4 +1,4 @@
-"""Labelled anomalies in files of the Numenta Anomaly Benchmark."""
+"""Labelled anomalies in files of the Numenta Anomaly Benchmark; planted ones for validation."""
 
 from itertools import pairwise
 from pathlib import Path
@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from examples.benchmarks import planted
 from examples.benchmarks.options import Options, Rows, Scores
 from skdelta import DiffGPTDetector
 
@@ -14,8 +15,8 @@ _FITTED = 0.15  # share of each file
 
 
 def anomalies(options: Options) -> Rows:
-    files = filter(options.wants_task, _read(options.data)["id"].unique())
-    names, run = list(files), options.kept(_run)
+    files = range(planted.N_SERIES) if options.validation else _read(options.data)["id"].unique()
+    names, run = [x for x in files if options.wants_task(str(x))], options.kept(_run)
     for row in filter(options.wants, ("distance from the median", "DiffGPTDetector")):
         found = pd.DataFrame([run(options.data, name, row) for name in names])
         yield row, {name: int(total) for name, total in found.sum().items()}
@@ -33,8 +34,11 @@ def windows_found(scores: ndarray, labels: ndarray) -> Scores:
     return {"found": sum(any(a <= x < b for x in peaks) for a, b in runs), "of": len(runs)}
 
 
-def _run(folder: Path, name: str, row: str) -> Scores:
-    rows = _read(folder).query("id == @name").set_index("time")
+def _run(folder: Path, name: str | int, row: str) -> Scores:
+    if isinstance(name, int):
+        rows = planted.series(folder, name)
+    else:
+        rows = _read(folder).query("id == @name").set_index("time")
     y, n_fitted = rows["y"], int(_FITTED * len(rows))
     if row == "DiffGPTDetector":
         scores = DiffGPTDetector(random_state=0).fit(y[:n_fitted]).transform_scores(y[n_fitted:])

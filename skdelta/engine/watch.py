@@ -12,13 +12,18 @@ from skdelta.engine.model import Model
 from skdelta.engine.surprise import TAIL, surprise
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows
-from skdelta.windows.departures import WIDTHS, departures, lasting, reach, usual
+from skdelta.windows import departures
+from skdelta.windows.departures import MEMORY, WIDTHS
+from skdelta.windows.scaling import Scales
 
 _RARE, _ODD = 0.99, 0.97  # quantiles of the fitted rows
 _RARE_NATS = 6.0  # if no token could be scored
 _RARE_SPREAD = 3.25  # under the network's bell, at that quantile
 _LEAST_LIMIT = 0.01  # standard deviations
-_AVERAGING = 0.15  # the power of its width by which a limit may fall
+_AVERAGING = np.power(WIDTHS, -0.15)  # how far a limit may fall with its width
+_RARE_TO_COMMON = 1.6  # as in a normal law
+_DOUBT = 2.0  # what a limit gains if it was measured on a few slow swings
+_HEIGHT_WEIGHT, _MOST_FROM_HEIGHT = 2.0, 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +32,10 @@ class Watch:
     cleaned: Panel  # in the data's units, with something ordinary in place of each odd value
     odd: float  # surprise that marks a value as such
     rare: float  # surprise that a departure at its limit counts for
+    n_level: int  # steps whose median is the usual level; the usual season reads up to twice that
     centers: ndarray  # (S, D, views) of the departures
-    limits: ndarray  # (S, D, views, WIDTHS)
+    limits: ndarray  # (S, D, views, WIDTHS); NaN where the fitted rows were too few
+    heights: ndarray  # (S, D) limits of ``_heights``
 
     @classmethod
     def begin(cls, model: Model, context: Context, rows: Rows) -> tuple[ndarray, "Watch"]:
@@ -36,18 +43,21 @@ class Watch:
         tokens = surprise(model, context, rows)
         known = tokens[~np.isnan(tokens)] if not np.isnan(tokens).all() else [_RARE_NATS]
         odd, rare = np.quantile(known, [_ODD, _RARE]).tolist()
-        scaled, centers, limits = context.scales.apply(context.panel), [], []
-        for _, _, _, values, _ in _tracks(scaled, Rows(np.arange(scaled.n_series), scaled.starts)):
-            views = departures(values, 0, _periods(model))
-            centers.append(_quantile(views, 0.5))
-            found = _quantile(lasting(views - centers[-1][:, None]), _RARE)
-            least = _quantile(np.abs(views - centers[-1][:, None]), _RARE)[:, None] * np.power(
-                WIDTHS, -_AVERAGING
-            )
-            limits.append(np.maximum(found, least).clip(_LEAST_LIMIT))
-        shape = *context.scales.center.shape, -1
-        by_series = np.reshape(centers, shape), np.reshape(limits, (*shape, len(WIDTHS)))
-        return cls(scaled, context.panel, odd, rare, *by_series).read(model, context, rows, tokens)
+        scales, scaled, found = context.scales, context.scales.apply(context.panel), []
+        # A trend lags its median by more as that grows, so it must stop growing in the fitted rows.
+        n_level = int(np.clip(np.median(scaled.lengths) // 2, 1, MEMORY))
+        starts = Rows(np.arange(scaled.n_series), scaled.starts)
+        for series, column, _, values, _ in _tracks(scaled, starts):
+            views = departures.departures(values, 0, _periods(model), n_level)
+            center = _quantile(views, 0.5)
+            views -= center[:, None]
+            height = _quantile(_heights(views[0], scales, series, column), _RARE)
+            found.append((center, _limits(views), max(height, _LEAST_LIMIT)))
+        by_series = (
+            np.reshape(x, scales.center.shape + np.shape(x[0])) for x in zip(*found, strict=True)
+        )
+        watch = cls(scaled, context.panel, odd, rare, n_level, *by_series)
+        return watch.read(model, context, rows, tokens)
 
     def read(
         self, model: Model, context: Context, rows: Rows, tokens: ndarray | None = None
@@ -56,7 +66,7 @@ class Watch:
         panel, periods = context.panel, _periods(model)
         tokens = surprise(model, context, rows) if tokens is None else tokens
         recent = _over(self.recent, context.scales.apply(panel))
-        ratios = self._departures(recent, rows, periods)
+        ratios, heights = self._departures(recent, rows, periods, context.scales)
         is_odd = np.where(np.isnan(tokens), ratios > 1, tokens > self.odd)
 
         # What is odd only because an odd value came before it is not odd without that one.
@@ -66,20 +76,32 @@ class Watch:
             second[again] = surprise(model, context, Rows(*(x[again] for x in rows)), past)
             tokens = np.where(is_odd, np.minimum(tokens, second), tokens)
 
-        beyond = (1 + _RARE_SPREAD * ratios**2) / (1 + _RARE_SPREAD)
-        scores = np.fmax(tokens, (self.rare + TAIL / 2 * np.log(beyond)).clip(0))
-        recent, cleaned = recent.tail(reach(periods)), cleaned.tail(model.layout.n_kept)
-        return scores, replace(self, recent=recent, cleaned=cleaned)
+        scores = np.fmax(tokens, (self.rare + _beyond_rare(ratios)).clip(0))
+        # Of two rare values, the one that stands out more in a plot matters more.
+        most = _MOST_FROM_HEIGHT * (scores - self.rare)
+        scores += np.nan_to_num(np.minimum(_HEIGHT_WEIGHT * _beyond_rare(heights), most)).clip(0)
+        recent = recent.tail(departures.reach(periods))
+        return scores, replace(self, recent=recent, cleaned=cleaned.tail(model.layout.n_kept))
 
-    def _departures(self, recent: Panel, rows: Rows, periods: list[int]) -> ndarray:
-        """(rows, D): the largest, as a multiple of its limit."""
-        ratios = np.full(recent.values.shape, np.nan)
+    def _departures(self, recent: Panel, rows: Rows, periods: list[int], scales: Scales) -> ndarray:
+        """(2, rows, D): the largest departure and the height, as multiples of their limits."""
+        ratios = np.full((2, *recent.values.shape), np.nan)
         for series, column, span, values, first in _tracks(recent, rows):
-            center, limits = (_of(x, series)[column] for x in (self.centers, self.limits))
-            start = max(first - WIDTHS[-1], 0)
-            sizes = lasting(departures(values, start, periods) - center[:, None])
-            ratios[span, column][start:] = np.fmax.reduce(sizes / limits[..., None], axis=(0, 1))
-        return np.where(np.isnan(recent.values), np.nan, ratios)[recent.rows(*rows)[0]]
+            center, limits, height = (
+                _of(x, series)[column] for x in (self.centers, self.limits, self.heights)
+            )
+            start = max(first - MEMORY - WIDTHS[-1], 0)
+            views = departures.departures(values, start, periods, self.n_level) - center[:, None]
+            sizes = departures.lasting(views)
+            # What the series has since made a habit of is normal too.
+            habits = _RARE_TO_COMMON * departures.common(sizes)
+            habits = np.fmax(habits, habits[:, :1] * _AVERAGING[:, None])
+            sizes /= np.fmax(limits[..., None], habits).clip(_LEAST_LIMIT)
+            ratios[:, span, column][:, start:] = (
+                np.fmax.reduce(sizes, axis=(0, 1)),
+                _heights(views[0], scales, series, column) / height,
+            )
+        return np.where(np.isnan(recent.values), np.nan, ratios)[:, recent.rows(*rows)[0]]
 
     def _cleaned(
         self, context: Context, recent: Panel, rows: Rows, is_odd: ndarray, sp: int
@@ -92,13 +114,33 @@ class Watch:
         for series, column, span, values, first in _tracks(recent, rows):
             start = max(first - 1, 0)
             if (odd := to_fill[span, column][start:]).any():
-                expected = np.nan_to_num(usual(values, start, sp))
+                expected = np.nan_to_num(departures.usual(values, start, sp, self.n_level))
                 offsets = pd.Series(scaled[span, column][start:] - expected).mask(odd).ffill()
                 filled = np.zeros((1, len(odd), scaled.shape[1], 1))
                 filled[0, :, column, 0] = expected + offsets
                 filled = context.scales.restore(filled, np.array([series]))[0, :, column, 0]
                 cleaned.values[span, column][start:][odd] = filled[odd]
         return cleaned
+
+
+def _limits(views: ndarray) -> ndarray:
+    """(views, WIDTHS): sizes that the fitted departures seldom reached."""
+    least = _quantile(np.abs(views), _RARE)[:, None] * _AVERAGING
+    doubt = 1 + _DOUBT * np.array([departures.wandering(view) for view in views]) ** 2
+    return np.maximum(_quantile(departures.lasting(views), _RARE), least) * doubt[:, None]
+
+
+def _heights(from_level: ndarray, scales: Scales, series: int, column: int) -> ndarray:
+    """Sizes of departures with any log undone, which makes a surge small and a lull large."""
+    if np.isnan(scales.log_floor[series, column]):
+        return np.abs(from_level)
+    spread = scales.spread[series, column]
+    return np.abs(np.expm1((spread * from_level).clip(max=50))) / spread
+
+
+def _beyond_rare(ratios: ndarray) -> ndarray:
+    """Nats, for multiples of a limit."""
+    return TAIL / 2 * np.log((1 + _RARE_SPREAD * ratios**2) / (1 + _RARE_SPREAD))
 
 
 def _tracks(panel: Panel, rows: Rows) -> Iterator[tuple[int, int, slice, ndarray, int]]:

@@ -11,31 +11,35 @@ import pandas as pd
 from numpy import ndarray
 
 WIDTHS = 1, 5, 21, 85  # steps that a departure has lasted
-_LEVEL_FROM = 2000  # steps
-_SEASONS = 7
+MEMORY = 2000  # steps over which departures are remembered, and the most that make a level
+_FEWEST_SEASONS, _SEASONS = 3, 7  # of two, the median would echo a spike
+_COMMON, _FEWEST = 0.9, 100  # a quantile that no one incident moves, and the steps it needs
+_N_BLOCKS = 8
 
 
 def reach(periods: Sequence[int]) -> int:
-    """Steps before a value that its departures depend on."""
-    return max(_LEVEL_FROM, _SEASONS * max(periods)) + WIDTHS[-1]
+    """Steps before a value that its departures, and the common ones, depend on."""
+    return max(MEMORY, _SEASONS * max(periods)) + MEMORY + WIDTHS[-1]
 
 
-def departures(values: ndarray, first: int, periods: Sequence[int]) -> ndarray:
+def departures(values: ndarray, first: int, periods: Sequence[int], n_level: int) -> ndarray:
     """(views, T - first): from the usual level, and from each period's usual value."""
-    return np.array([values[first:] - usual(values, first, x) for x in sorted({1, *periods})])
+    usuals = [usual(values, first, x, n_level) for x in sorted({1, *periods})]
+    return values[first:] - np.array(usuals)
 
 
-def usual(values: ndarray, first: int, period: int) -> ndarray:
+def usual(values: ndarray, first: int, period: int, n_level: int) -> ndarray:
     """For each value from ``first`` on, the median of earlier ones at its phase."""
     if period == 1:
-        start = max(first - _LEVEL_FROM, 0)
-        medians = pd.Series(values[start:]).rolling(_LEVEL_FROM, 1).median().shift()
+        start = max(first - n_level, 0)
+        medians = pd.Series(values[start:]).rolling(n_level, 1).median().shift()
         return medians.to_numpy()[first - start :]
-    places = np.arange(first, len(values))[:, None] - period * np.arange(1, _SEASONS + 1)
+    n_seasons = np.clip(2 * n_level // period - 1, _FEWEST_SEASONS, _SEASONS)
+    places = np.arange(first, len(values))[:, None] - period * np.arange(1, n_seasons + 1)
     earlier = np.sort(np.where(places >= 0, values[places.clip(0)], np.nan))
     count = (~np.isnan(earlier)).sum(axis=1, keepdims=True)
     middles = np.take_along_axis(earlier, np.hstack([(count - 1) // 2, count // 2]), axis=1)
-    return np.where(count[:, 0] >= 2, middles.mean(axis=1), np.nan)
+    return np.where(count[:, 0] >= _FEWEST_SEASONS, middles.mean(axis=1), np.nan)
 
 
 def lasting(views: ndarray) -> ndarray:
@@ -47,3 +51,18 @@ def lasting(views: ndarray) -> ndarray:
         lately = (medians[:, :i] * np.sign(medians[:, i, None])).min(axis=1)
         sizes[:, i] *= lately > sizes[:, i] / 2
     return sizes
+
+
+def common(sizes: ndarray) -> ndarray:
+    """Shaped as from ``lasting``: a size that earlier ones often reached; NaN at first."""
+    recent = pd.DataFrame(sizes.reshape(-1, sizes.shape[-1]).T).rolling(MEMORY, _FEWEST)
+    return recent.quantile(_COMMON).shift().to_numpy().T.reshape(sizes.shape)
+
+
+def wandering(view: ndarray) -> float:
+    """The share of a departure's square that lies in slow swings; NaN if it is too short."""
+    view = view[~np.isnan(view)]
+    if len(view) < 2 * _N_BLOCKS:
+        return np.nan
+    slow = np.mean([block.mean() ** 2 for block in np.array_split(view, _N_BLOCKS)])
+    return float(slow / max(np.mean(view**2), 1e-12))

@@ -1,0 +1,79 @@
+"""Incidents planted in real and synthetic series, on which the detector's settings are chosen."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+from numpy.random import Generator
+
+from skdelta.prior import families
+from skdelta.prior.parts import Parts
+from skdelta.prior.scenes import Scene
+
+_KINDS = "spike", "surge", "shift", "outage", "stall", "unrest"
+N_SERIES = 96
+_LENGTH, _WINDOW = 4000, 200
+_FILES = [
+    "bizitobs_application_10S",
+    "bizitobs_l2c_5T",
+    "bizitobs_l2c_H",
+    "jena_weather_H",
+    "m_dense_H",
+    "saugeen_D",
+    "uci_air_quality_H",
+    "epf_de_H",
+    "hierarchical_sales_D",
+]
+_FAMILIES = families.machine, families.machine, families.demand
+
+
+def series(folder: Path, number: int) -> pd.DataFrame:
+    """``y`` with two incidents, and an ``anomaly_window`` around the start of each."""
+    rng = np.random.default_rng(number)
+    y = _background(folder, number, rng)
+    ordinary, values, windows = y.to_numpy(), y.to_numpy(copy=True), np.zeros(len(y), int)
+    for share, kind in zip((0.25, 0.65), rng.choice(_KINDS, 2), strict=True):
+        start = int(len(y) * (share + 0.25 * rng.random()))
+        incident = _incident(kind, ordinary, start, rng)
+        values[start : start + len(incident)] = incident
+        windows[start - _WINDOW // 4 : start + 3 * _WINDOW // 4] = 1
+    values = values.clip(0) if y.min() >= 0 else values
+    return pd.DataFrame({"y": values, "anomaly_window": windows}, y.index)
+
+
+def _background(folder: Path, number: int, rng: Generator) -> pd.Series:
+    source = number % (len(_FILES) + len(_FAMILIES))
+    if source >= len(_FILES):
+        scene = Scene("five minutes", 288, 288, 105_192, _LENGTH, 1)
+        values = _FAMILIES[source - len(_FILES)](Parts(rng, 1, _LENGTH), scene)[0]
+        return pd.Series(values, pd.date_range("2024", periods=_LENGTH, freq="5min"), float)
+    frame = _read(folder / "suite" / f"{_FILES[source]}.csv.gz")
+    y = frame.loc[rng.choice(frame.index.unique("id")), "y"]
+    y = y.iloc[rng.integers(max(len(y) - _LENGTH, 1)) :][:_LENGTH]
+    return y.mask(y == -9999).ffill().bfill().astype(float)
+
+
+def _incident(kind: str, ordinary: ndarray, start: int, rng: Generator) -> ndarray:
+    """Sizes follow the furthest that the series goes by itself, so each stands out in a plot."""
+    length = int(rng.integers(1, 4) if kind == "spike" else rng.integers(15, 120))
+    values, middle = ordinary[start : start + length], np.median(ordinary)
+    reach = np.abs(ordinary - middle).max()
+    match kind:
+        case "spike":
+            return 0 * values + middle + reach * rng.uniform(0.8, 2.5)
+        case "surge":
+            return values + reach * rng.uniform(0.7, 2) * np.hanning(len(values))
+        case "shift":
+            return values + reach * rng.uniform(0.4, 1)
+        case "outage":
+            return ordinary.min() - 0.2 * np.ptp(ordinary) * rng.random() + 0.05 * (values - middle)
+        case "stall":
+            return 0 * values + np.quantile(ordinary, rng.choice([0.05, 0.98]))
+    return values + reach * rng.uniform(0.2, 0.6) * rng.standard_normal(len(values))
+
+
+@cache
+def _read(path: Path) -> pd.DataFrame:
+    return pd.read_csv(path, parse_dates=["time"], index_col=["id", "time"])
