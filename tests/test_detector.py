@@ -93,6 +93,12 @@ def test_a_surge_outranks_a_lull_of_the_same_factor():
     assert scores[440] > scores[420] + 10
 
 
+def test_a_high_burst_outranks_a_blip_in_a_quiet_spell():
+    y = pd.Series(noise(900) * np.where(np.arange(900) > 600, 1e-3, 1))
+    y[[500, 880]] = 12, 1
+    assert quick().fit(y[:400]).transform_scores(y[400:]).idxmax() == 500
+
+
 def test_a_stream_scores_alike_once_its_first_rows_are_forgotten():
     y = pd.Series(noise(4400).cumsum())
     y[4390] += 80

@@ -13,7 +13,7 @@ from skdelta.prior.parts import Parts
 from skdelta.prior.scenes import Scene
 
 _KINDS = "spike", "surge", "shift", "outage", "stall", "unrest"
-N_SERIES = 96
+N_SERIES = 128
 _LENGTH, _WINDOW = 4000, 200
 _FILES = [
     "bizitobs_application_10S",
@@ -26,7 +26,7 @@ _FILES = [
     "epf_de_H",
     "hierarchical_sales_D",
 ]
-_FAMILIES = families.machine, families.machine, families.demand
+_RECIPES = "machine", "machine", "demand", "idle", "coarse", "chatter", "skewed"
 
 
 def series(folder: Path, number: int) -> pd.DataFrame:
@@ -44,15 +44,30 @@ def series(folder: Path, number: int) -> pd.DataFrame:
 
 
 def _background(folder: Path, number: int, rng: Generator) -> pd.Series:
-    source = number % (len(_FILES) + len(_FAMILIES))
+    source = number % (len(_FILES) + len(_RECIPES))
     if source >= len(_FILES):
-        scene = Scene("five minutes", 288, 288, 105_192, _LENGTH, 1)
-        values = _FAMILIES[source - len(_FILES)](Parts(rng, 1, _LENGTH), scene)[0]
+        values = _synthetic(_RECIPES[source - len(_FILES)], Parts(rng, 1, _LENGTH))[0]
         return pd.Series(values, pd.date_range("2024", periods=_LENGTH, freq="5min"), float)
     frame = _read(folder / "suite" / f"{_FILES[source]}.csv.gz")
     y = frame.loc[rng.choice(frame.index.unique("id")), "y"]
     y = y.iloc[rng.integers(max(len(y) - _LENGTH, 1)) :][:_LENGTH]
     return y.mask(y == -9999).ffill().bfill().astype(float)
+
+
+def _synthetic(recipe: str, p: Parts) -> ndarray:
+    """Metrics of machines, with the quiet spells and the bursts that real sets here lack."""
+    busy = np.exp(0.4 * p.pattern(288) + 0.5 * p.smooth(p.size(30, 500)))
+    match recipe:
+        case "idle":
+            return (p.regimes(p.size(2, 10)) > 2.3 - 0.5 * busy) * np.exp(0.6 * p.white())
+        case "coarse":
+            jobs = p.happens(0.005) * p.size(5, 30) * np.exp(0.3 * p.white())
+            return np.rint(2 + 0.2 * busy * p.white() + jobs).clip(1)
+        case "chatter":
+            return p.rng.poisson(p.size(0.3, 50) * busy * (1 + 3 * p.bursts(100, 3)).clip(0))
+        case "skewed":
+            return busy * p.rng.gamma(p.size(1.5, 20), size=busy.shape)
+    return getattr(families, recipe)(p, Scene("five minutes", 288, 288, 105_192, _LENGTH, 1))
 
 
 def _incident(kind: str, ordinary: ndarray, start: int, rng: Generator) -> ndarray:

@@ -14,7 +14,6 @@ from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows
 from skdelta.windows import departures
 from skdelta.windows.departures import MEMORY, WIDTHS
-from skdelta.windows.scaling import Scales
 
 _RARE, _ODD = 0.99, 0.97  # quantiles of the fitted rows
 _RARE_NATS = 6.0  # if no token could be scored
@@ -24,6 +23,7 @@ _AVERAGING = np.power(WIDTHS, -0.15)  # how far a limit may fall with its width
 _RARE_TO_COMMON = 1.6  # as in a normal law
 _DOUBT = 2.0  # what a limit gains if it was measured on a few slow swings
 _HEIGHT_WEIGHT, _MOST_FROM_HEIGHT = 2.0, 3.0
+_SOFTENING = 10.0  # nats above the rare, from which a score rises ever more slowly
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,20 +43,19 @@ class Watch:
         tokens = surprise(model, context, rows)
         known = tokens[~np.isnan(tokens)] if not np.isnan(tokens).all() else [_RARE_NATS]
         odd, rare = np.quantile(known, [_ODD, _RARE]).tolist()
-        scales, scaled, found = context.scales, context.scales.apply(context.panel), []
+        scaled, centers, limits = context.scales.apply(context.panel), [], []
         # A trend lags its median by more as that grows, so it must stop growing in the fitted rows.
         n_level = int(np.clip(np.median(scaled.lengths) // 2, 1, MEMORY))
-        starts = Rows(np.arange(scaled.n_series), scaled.starts)
-        for series, column, _, values, _ in _tracks(scaled, starts):
+        for *_, values, _ in _tracks(scaled, Rows(np.arange(scaled.n_series), scaled.starts)):
             views = departures.departures(values, 0, _periods(model), n_level)
-            center = _quantile(views, 0.5)
-            views -= center[:, None]
-            height = _quantile(_heights(views[0], scales, series, column), _RARE)
-            found.append((center, _limits(views), max(height, _LEAST_LIMIT)))
-        by_series = (
-            np.reshape(x, scales.center.shape + np.shape(x[0])) for x in zip(*found, strict=True)
+            centers.append(_quantile(views, 0.5))
+            limits.append(_limits(views - centers[-1][:, None]))
+        shape = *context.scales.center.shape, -1
+        by_series = np.reshape(centers, shape), np.reshape(limits, (*shape, len(WIDTHS)))
+        heights = pd.DataFrame(_heights(context, rows)).groupby(rows.series).quantile(_RARE)
+        watch = cls(
+            scaled, context.panel, odd, rare, n_level, *by_series, np.fmax(heights.values, 1)
         )
-        watch = cls(scaled, context.panel, odd, rare, n_level, *by_series)
         return watch.read(model, context, rows, tokens)
 
     def read(
@@ -66,7 +65,7 @@ class Watch:
         panel, periods = context.panel, _periods(model)
         tokens = surprise(model, context, rows) if tokens is None else tokens
         recent = _over(self.recent, context.scales.apply(panel))
-        ratios, heights = self._departures(recent, rows, periods, context.scales)
+        ratios = self._departures(recent, rows, periods)
         is_odd = np.where(np.isnan(tokens), ratios > 1, tokens > self.odd)
 
         # What is odd only because an odd value came before it is not odd without that one.
@@ -77,19 +76,26 @@ class Watch:
             tokens = np.where(is_odd, np.minimum(tokens, second), tokens)
 
         scores = np.fmax(tokens, (self.rare + _beyond_rare(ratios)).clip(0))
-        # Of two rare values, the one that stands out more in a plot matters more.
-        most = _MOST_FROM_HEIGHT * (scores - self.rare)
-        scores += np.nan_to_num(np.minimum(_HEIGHT_WEIGHT * _beyond_rare(heights), most)).clip(0)
+        scores = self._by_height(scores, context, rows)
         recent = recent.tail(departures.reach(periods))
         return scores, replace(self, recent=recent, cleaned=cleaned.tail(model.layout.n_kept))
 
-    def _departures(self, recent: Panel, rows: Rows, periods: list[int], scales: Scales) -> ndarray:
-        """(2, rows, D): the largest departure and the height, as multiples of their limits."""
-        ratios = np.full((2, *recent.values.shape), np.nan)
+    def _by_height(self, scores: ndarray, context: Context, rows: Rows) -> ndarray:
+        """Of two rare values, the one that stands out more in a plot matters more.
+
+        Surprise alone would rank first any blip in a quiet spell, or lull on a log scale.
+        """
+        limits = np.array([_of(self.heights, i) for i in range(context.panel.n_series)])
+        heights = _beyond_rare(_heights(context, rows) / limits[rows.series])
+        excess = (scores - self.rare).clip(0)
+        gain = np.minimum(_HEIGHT_WEIGHT * heights, _MOST_FROM_HEIGHT * excess).clip(0)
+        return scores - excess + _SOFTENING * np.log1p(excess / _SOFTENING) + gain
+
+    def _departures(self, recent: Panel, rows: Rows, periods: list[int]) -> ndarray:
+        """(rows, D): the largest, as a multiple of its limit."""
+        ratios = np.full(recent.values.shape, np.nan)
         for series, column, span, values, first in _tracks(recent, rows):
-            center, limits, height = (
-                _of(x, series)[column] for x in (self.centers, self.limits, self.heights)
-            )
+            center, limits = (_of(x, series)[column] for x in (self.centers, self.limits))
             start = max(first - MEMORY - WIDTHS[-1], 0)
             views = departures.departures(values, start, periods, self.n_level) - center[:, None]
             sizes = departures.lasting(views)
@@ -97,11 +103,8 @@ class Watch:
             habits = _RARE_TO_COMMON * departures.common(sizes)
             habits = np.fmax(habits, habits[:, :1] * _AVERAGING[:, None])
             sizes /= np.fmax(limits[..., None], habits).clip(_LEAST_LIMIT)
-            ratios[:, span, column][:, start:] = (
-                np.fmax.reduce(sizes, axis=(0, 1)),
-                _heights(views[0], scales, series, column) / height,
-            )
-        return np.where(np.isnan(recent.values), np.nan, ratios)[:, recent.rows(*rows)[0]]
+            ratios[span, column][start:] = np.fmax.reduce(sizes, axis=(0, 1))
+        return np.where(np.isnan(recent.values), np.nan, ratios)[recent.rows(*rows)[0]]
 
     def _cleaned(
         self, context: Context, recent: Panel, rows: Rows, is_odd: ndarray, sp: int
@@ -130,12 +133,13 @@ def _limits(views: ndarray) -> ndarray:
     return np.maximum(_quantile(departures.lasting(views), _RARE), least) * doubt[:, None]
 
 
-def _heights(from_level: ndarray, scales: Scales, series: int, column: int) -> ndarray:
-    """Sizes of departures with any log undone, which makes a surge small and a lull large."""
-    if np.isnan(scales.log_floor[series, column]):
-        return np.abs(from_level)
-    spread = scales.spread[series, column]
-    return np.abs(np.expm1((spread * from_level).clip(max=50))) / spread
+def _heights(context: Context, rows: Rows) -> ndarray:
+    """(rows, D): distances from the fitted mean with any log undone, in about its deviations."""
+    scales, series = context.scales, rows.series
+    is_log = ~np.isnan(scales.log_floor)
+    growth = np.exp(np.where(is_log, scales.center, 0))
+    middle, unit = np.where(is_log, growth, scales.center), growth * scales.spread
+    return np.abs(context.panel.take(*rows)[0] - middle[series]) / unit[series]
 
 
 def _beyond_rare(ratios: ndarray) -> ndarray:
@@ -166,7 +170,9 @@ def _over(under: Panel, over: Panel, extent: Panel | None = None) -> Panel:
 
 def _of(by_series: ndarray, series: int) -> ndarray:
     """A series that came after the fit is held to what is usual for the fitted ones."""
-    return by_series[series] if series < len(by_series) else np.median(by_series, axis=0)
+    if series < len(by_series):
+        return by_series[series]
+    return np.ma.median(np.ma.masked_invalid(by_series), axis=0).filled(np.nan)
 
 
 def _periods(model: Model) -> list[int]:
