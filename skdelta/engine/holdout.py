@@ -19,6 +19,7 @@ _LEAST_BELIEF = 0.1
 # They also follow each window's own unrest, while the hold-out may be of a calm or a stormy time.
 # Its effects and scales were measured with it in view, so it errs on the calm side.
 _WIDENING, _NARROWING = 0.6, 0.25
+_MANY_SERIES = 50  # are seldom all stormy at once, so the widening goes further
 _CUED_STEPS = 24_000  # forecast for that, about
 _STEPS_AT_ONCE = 6000
 
@@ -49,7 +50,8 @@ def calibrated(
         after = forecast(final, origins.pick(some))
         factors = transfer_stretch(factors, held_out.quantiles[some], after.quantiles)
     if model.layout.cued:
-        factors = factors ** (belief * np.where(factors > 1, _WIDENING, _NARROWING))
+        widening = 1 - (1 - _WIDENING) / (1 + len(sampler.held_out) / _MANY_SERIES)
+        factors = factors ** (belief * np.where(factors > 1, widening, _NARROWING))
         tilt *= belief * _NARROWING
     shares = fit_shares(held_out, model.layout.sp, model.growth, sampler.n_trials)
     return replace(model, stretch=factors, tilt=tilt, dependence=shares)
