@@ -1,8 +1,10 @@
+import gc
 import os
 import pickle
 import shutil
 import subprocess
 import sys
+import weakref
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -110,6 +112,15 @@ def test_a_pickle_needs_neither_the_folder_nor_a_network(llm, tmp_path):
 def test_candidates_share_one_backbone():
     first, second = (tiny(TimeLLMForecaster, d_ff=x).fit(wave(), fh=3) for x in (4, 8))
     assert first.network_.reader.backbone is second.network_.reader.backbone
+
+
+def test_only_the_latest_backbone_outlives_its_forecasters():
+    first = weakref.ref(load_backbone(tiny_backbone("gpt2"), 2, "bfloat16"))
+    gc.collect()
+    assert first() is not None
+    load_backbone(tiny_backbone("bert"), 1, "float32")
+    gc.collect()
+    assert first() is None
 
 
 @pytest.mark.parametrize("fault", ["weights", "one weight", "tokenizer", "folder"])

@@ -4,6 +4,7 @@ import io
 import os
 import threading
 import warnings
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, redirect_stderr
 from pathlib import Path
@@ -20,6 +21,7 @@ from skdelta.networks.time_llm.backbone import (
 from skdelta.runtime import seeded
 
 _IN_USE: WeakValueDictionary[tuple[Any, ...], Backbone] = WeakValueDictionary()
+_LATEST: deque[Backbone] = deque(maxlen=1)  # kept alive, or a loop of fits would read it each time
 _LOCK = threading.Lock()
 _OUTAGES = "ConnectError", "ConnectTimeout", "ProxyError", "OfflineModeIsEnabled"
 
@@ -31,9 +33,11 @@ def load_backbone(llm: str | os.PathLike, n_layers: int, dtype: str) -> Backbone
     key = source, tuple(file.stat().st_mtime_ns for file in files), n_layers, dtype
     with _LOCK:
         if (backbone := _IN_USE.get(key)) is None:
+            _LATEST.clear()
             transformers = import_transformers()
             with quiet(), seeded(0):
                 backbone = _IN_USE[key] = _read(transformers, source, n_layers, dtype)
+        _LATEST.append(backbone)
     return backbone
 
 
