@@ -85,8 +85,9 @@ class Watch:
 
         Surprise alone would rank first any blip in a quiet spell, or lull on a log scale.
         """
-        limits = np.array([_of(self.heights, i) for i in range(context.panel.n_series)])
-        heights = _beyond_rare(_heights(context, rows) / limits[rows.series])
+        series, which = np.unique(rows.series, return_inverse=True)
+        limits = np.array([_of(self.heights, i) for i in series])[which]
+        heights = _beyond_rare(_heights(context, rows) / limits)
         excess = (scores - self.rare).clip(0)
         gain = np.minimum(_HEIGHT_WEIGHT * heights, _MOST_FROM_HEIGHT * excess).clip(0)
         return scores - excess + _SOFTENING * np.log1p(excess / _SOFTENING) + gain
@@ -100,8 +101,7 @@ class Watch:
             views = departures.departures(values, start, periods, self.n_level) - center[:, None]
             sizes = departures.lasting(views)
             # What the series has since made a habit of is normal too.
-            habits = _RARE_TO_COMMON * departures.common(sizes)
-            habits = np.fmax(habits, habits[:, :1] * _AVERAGING[:, None])
+            habits = _floored(_RARE_TO_COMMON * departures.common(sizes))
             sizes /= np.fmax(limits[..., None], habits).clip(_LEAST_LIMIT)
             ratios[span, column][start:] = np.fmax.reduce(sizes, axis=(0, 1))
         return np.where(np.isnan(recent.values), np.nan, ratios)[recent.rows(*rows)[0]]
@@ -128,9 +128,13 @@ class Watch:
 
 def _limits(views: ndarray) -> ndarray:
     """(views, WIDTHS): sizes that the fitted departures seldom reached."""
-    least = _quantile(np.abs(views), _RARE)[:, None] * _AVERAGING
     doubt = 1 + _DOUBT * np.array([departures.wandering(view) for view in views]) ** 2
-    return np.maximum(_quantile(departures.lasting(views), _RARE), least) * doubt[:, None]
+    return _floored(_quantile(departures.lasting(views), _RARE)) * doubt[:, None]
+
+
+def _floored(limits: ndarray) -> ndarray:
+    """(views, WIDTHS, ...), with no width's limit far below that of a single step."""
+    return np.fmax(limits, np.einsum("v...,w->vw...", limits[:, 0], _AVERAGING))
 
 
 def _heights(context: Context, rows: Rows) -> ndarray:
