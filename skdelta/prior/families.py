@@ -36,6 +36,17 @@ def economic(p: Parts, scene: Scene) -> ndarray:
     return _bent(p, level, 0.65)
 
 
+def market(p: Parts, scene: Scene) -> ndarray:
+    """Prices and rates, whose past tells how far they may move but hardly which way."""
+    unrest = np.exp(p.some(0.6, lambda x: x.uniform(0.1, 0.5) * x.reverting(x.size(10, 500))))
+    steps = unrest * np.where(p.chance(0.3), p.white(), p.shocks())
+    steps += p.some(0.15, lambda x: x.size(3, 12) * x.jumps(x.size(100, 2000)))
+    steps += p.chance(0.4) * p.size(0.03, 0.5) / max(scene.year, 12) ** 0.5
+    level = steps.cumsum(axis=1) + p.some(0.2, lambda x: x.size(0.1, 0.8) * x.white())
+    level -= level[:, [min(scene.history, p.length - 1)]]
+    return _bent(p, level * p.size(0.05, 1) / p.length**0.5, 0.6)
+
+
 def activity(p: Parts, scene: Scene) -> ndarray:
     """Traffic, load and visits: a firm rhythm, with days off and a level that comes back."""
     day = max(scene.day, 1)
@@ -65,7 +76,7 @@ def weather(p: Parts, scene: Scene) -> ndarray:
     level += p.some(0.4, lambda x: x.size(0.1, 0.8) * x.reverting(max(day, 0.2) * x.size(8, 200)))
     level += p.some(0.5, lambda x: x.size(0.02, 0.6) * x.shocks())
     if scene.year > 2:
-        level += p.some(0.8, lambda x: x.size(0.3, 3) * x.pattern(scene.year, 0.35))
+        level += p.some(0.8, lambda x: x.size(0.5, 4) * x.pattern(scene.year, 0.25))
     if day >= 2:
         sun = p.pattern(day, 0.4) * np.exp(p.uniform(0.1, 0.6) * p.smooth(day * p.size(0.7, 5)))
         level += sun * p.size(0.1, 2.5) * _is_seasonal(p, scene, 0.9)

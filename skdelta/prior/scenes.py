@@ -29,14 +29,15 @@ FREQUENCIES = {
     "monthly": Frequency(0.16, "MS", 12, 12, (24, 400), (6, 24)),
     "weekly": Frequency(0.11, "W", 52.18, 52, (50, 1500), (4, 30)),
     "daily": Frequency(0.17, "D", 365.25, 7, (60, 2800), (7, 90)),
-    "working days": Frequency(0.02, None, 260.9, 5, (60, 800), (5, 60)),
-    "hourly": Frequency(0.21, "h", 8766, 24, (400, 5000), (24, 720)),
+    "working days": Frequency(0.03, None, 260.9, 5, (60, 3000), (5, 120)),
+    "hourly": Frequency(0.20, "h", 8766, 24, (400, 5000), (24, 720)),
     "half-hourly": Frequency(0.02, "30min", 17_532, 48, (700, 5000), (24, 720)),
     "quarter-hourly": Frequency(0.02, "15min", 35_064, 96, (1000, 6000), (24, 720)),
     "ten minutes": Frequency(0.01, "10min", 52_596, 144, (1500, 6000), (24, 720)),
     "five minutes": Frequency(0.04, "5min", 105_192, 288, (2000, 9000), (24, 900)),
     "other": Frequency(0.08, None, 0, 0, (30, 5000), (6, 900)),
 }
+_NO_SEASON_FOUND = {"weekly": 0.55, "daily": 0.3, "working days": 0.5, "other": 0.4}  # shares
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Scene:
         if rng.random() < 0.25:
             near, far = 1, min(3 * far, MAX_HORIZON)
         horizon = min(_between(rng, near, far), max(history, 12))
-        has_none = rng.random() < {"weekly": 0.55, "daily": 0.3, "other": 0.4}.get(frequency, 0.12)
+        has_none = rng.random() < _NO_SEASON_FOUND.get(frequency, 0.12)
         sp = 1 if has_none or (history <= period and rng.random() < 0.8) else period
         return cls(frequency, period, sp, year, history, horizon)
 

@@ -11,7 +11,8 @@ from skdelta.prior.scenes import Scene
 
 # Shares at a step of a quarter or a year, a month or a week, a day, and less than a day
 _MIX = {
-    families.economic: (0.84, 0.52, 0.20, 0.04),
+    families.economic: (0.84, 0.52, 0.17, 0.03),
+    families.market: (0.03, 0.05, 0.11, 0.05),
     families.activity: (0.03, 0.10, 0.26, 0.42),
     families.weather: (0.02, 0.06, 0.13, 0.20),
     families.demand: (0.03, 0.17, 0.20, 0.07),
@@ -19,13 +20,15 @@ _MIX = {
     families.machine: (0.01, 0.02, 0.05, 0.17),
     families.textbook: (0.06, 0.07, 0.08, 0.07),
 }
+# What the shares are multiplied by where no season was found
+_WITHOUT_SEASON = {families.activity: 0.4, families.demand: 0.4, families.market: 2.5}
 
 
 def draw_series(p: Parts, scene: Scene) -> ndarray:
     """(S, T), each from one family."""
     shares = np.array(list(_MIX.values()))[:, np.searchsorted([5, 60, 400], scene.year)]
-    if scene.sp < scene.period:  # no season was found, so those that always have one are rarer
-        shares = shares * [0.4 if f in (families.activity, families.demand) else 1 for f in _MIX]
+    if scene.sp < scene.period:
+        shares = shares * [_WITHOUT_SEASON.get(family, 1) for family in _MIX]
     # A few families at a time, since each costs as much to set up as to run.
     chosen = p.rng.choice(len(_MIX), 4, p=shares / shares.sum())
     counts = np.bincount(chosen[np.arange(p.n_series) % len(chosen)], minlength=len(_MIX))
@@ -44,9 +47,8 @@ def with_covariates(
             covariate = (runs > p.uniform(0.3, 1.9)).astype(np.float32)
             cause = 2 * covariate
         else:
-            covariate = np.where(
-                p.chance(0.25), p.regimes(p.size(2, 30)), families.weather(p, scene)
-            )
+            family = families.activity if p.rng.random() < 0.3 else families.weather
+            covariate = np.where(p.chance(0.2), p.regimes(p.size(2, 30)), family(p, scene))
             cause = covariate - covariate.mean(axis=1, keepdims=True)
             cause /= cause.std(axis=1, keepdims=True) + 1e-6
             kind, bend = p.uniform(), p.normal()
@@ -55,7 +57,7 @@ def with_covariates(
         cause = np.where(p.chance(0.25), p.averaged(cause, p.size(0.5, 10)), cause)
         cause = np.where(p.chance(0.08), np.roll(cause, 1, axis=1), cause)
         strength = p.size(0.2, 5) * np.sign(p.normal()) * p.chance(0.75)
-        total += cause * strength * np.exp(p.some(0.4, lambda x: 0.3 * x.reverting(x.length / 5)))
+        total += cause * strength * np.exp(p.some(0.6, _drift))
         covariates.append(covariate)
     size = np.abs(values[:, scene.sp :] - values[:, : -scene.sp]).mean(axis=1, keepdims=True)
     share = (size / (np.abs(values).mean(axis=1, keepdims=True) + 1e-9)).clip(max=0.3)
@@ -64,6 +66,10 @@ def with_covariates(
         multiplies, values * np.exp((total * share).clip(-4, 4)), values + total * size
     )
     return driven, np.stack(covariates, axis=-1)
+
+
+def _drift(p: Parts) -> ndarray:
+    return p.uniform(0.1, 0.5) * p.reverting(p.length * p.size(0.03, 0.5))
 
 
 def with_flaws(p: Parts, scene: Scene, values: ndarray) -> ndarray:

@@ -27,7 +27,7 @@ _NARROWEST = 0.03  # units
 class Student(Network):
     settings: dict[str, Any]  # the forecaster's parameters that the weights are tied to
     max_horizon: ClassVar[int] = MAX_HORIZON
-    covariate_share: ClassVar[float] = 0.07
+    covariate_share: ClassVar[float] = 0.1
 
     def lessons(self, batch_size: int) -> Lessons:
         return Lessons(self.framing, batch_size, self.max_horizon, self.covariate_share)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from skdelta.prior import lessons
+from skdelta.prior import families, lessons
 from skdelta.prior.parts import Parts
 from skdelta.prior.scenes import FREQUENCIES, Scene
 from skdelta.prior.series import draw_series, with_covariates
@@ -35,6 +35,17 @@ def test_series_are_finite_and_follow_the_seed(frequency):
     assert np.isfinite(first).all()
     np.testing.assert_array_equal(first, again)
     assert not np.array_equal(first, other)
+
+
+def test_a_market_s_last_move_does_not_tell_its_next():
+    scene = Scene("daily", period=7, sp=1, year=365.25, history=400, horizon=100)
+
+    def persistence(family):
+        moves = np.sign(np.diff(family(parts(), scene)[:, ::20]))
+        return (moves[:, 1:] * moves[:, :-1]).mean()
+
+    assert abs(persistence(families.market)) < 0.05
+    assert persistence(families.machine) < -0.1
 
 
 def test_scenes_span_what_users_bring():
