@@ -213,7 +213,7 @@ class Learner(SharedParameters):
             if model.layout.cued:
                 plan = self._for_tuning(plan, sampler)
             outcome = run_training(network, sampler, plan, self.n_workers, self.pin_node)
-            weights, held_out_weights, history = outcome
+            weights, held_out_weights, history, _ = outcome
         if self.calibrate and sampler.held_out.any():
             n_windows = self._n_calibration_windows(model.layout.prediction_length)
             model = calibrated(model, sampler, n_windows, held_out_weights, weights)

@@ -1,6 +1,5 @@
 """One leg of pretraining, from nothing or from the weights of earlier legs."""
 
-import time
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
@@ -38,7 +37,7 @@ def pretrain(
     max_time: float | None = None,
     verbose: bool = False,
 ) -> Weights:
-    began, earlier = time.monotonic(), [] if start is None else start.legs
+    earlier = [] if start is None else start.legs
     student = _student(leg, start).to(resolve_device(device))
     fingerprint = joblib.hash((leg, earlier))
     plan = Plan(
@@ -59,7 +58,7 @@ def pretrain(
     record = {name: x for name, x in asdict(leg).items() if name not in ("model", "sizes")}
     record |= {
         "max_steps": outcome.history[-1][0],
-        "seconds": round(time.monotonic() - began),
+        "seconds": round(outcome.seconds),
         "validation_loss": min(loss for *_, loss in outcome.history),
     }
     arrays = {name: x.detach() for name, x in student.arrays().items()}

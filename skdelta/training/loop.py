@@ -57,6 +57,7 @@ class Outcome(NamedTuple):
     weights: Tensor  # to forecast with
     held_out_weights: Tensor  # the best that never saw the hold-out, to calibrate with
     history: list[tuple[int, float, float]]  # step, training loss, validation loss
+    seconds: float  # with those before any checkpoint that it resumed from
 
 
 @dataclass
@@ -146,7 +147,11 @@ class _Training:
         final, unaware = (
             progress.start.lerp(x, self._trust()) for x in (weights, progress.best_weights)
         )
-        return Outcome(final.cpu(), unaware.cpu(), progress.history)
+        return Outcome(final.cpu(), unaware.cpu(), progress.history, self._seconds)
+
+    @property
+    def _seconds(self) -> float:
+        return time.monotonic() - self.started
 
     def _trust(self) -> float:
         """How far to go from the starting weights: the less, the likelier that the gain is luck."""
@@ -188,7 +193,7 @@ class _Training:
             losses.append(self._step())
             bar.update()
             if self.plan.max_time is not None:
-                late = time.monotonic() - self.started > time_share * self.plan.max_time
+                late = self._seconds > time_share * self.plan.max_time
                 if self.team.broadcast(late):
                     progress.last_step = progress.step
             if progress.step % self.interval == 0 or progress.step == progress.last_step:
@@ -260,7 +265,7 @@ class _Training:
 
     def _save(self) -> None:
         if self.plan.checkpoint and self.team.leads:
-            self.progress.seconds = time.monotonic() - self.started
+            self.progress.seconds = self._seconds
             state = {"progress": vars(self.progress), "optimizer": self.optimizer.state_dict()}
             self.plan.checkpoint.save(state)
 

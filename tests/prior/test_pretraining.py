@@ -45,6 +45,7 @@ def test_pretraining_learns_and_resumes_exactly(tmp_path, monkeypatch):
     assert whole.legs[0]["validation_loss"] < untrained.legs[0]["validation_loss"] - 0.05
 
     def save_and_stop(self, state):
+        state["progress"]["seconds"] = 1e6
         save(self, state)
         raise KeyboardInterrupt
 
@@ -53,6 +54,7 @@ def test_pretraining_learns_and_resumes_exactly(tmp_path, monkeypatch):
         pretrain(leg, checkpoint=tmp_path / "progress")
     resumed = pretrain(leg, checkpoint=tmp_path / "progress")
     torch.testing.assert_close(resumed.arrays, whole.arrays, rtol=0, atol=0)
+    assert resumed.legs[0]["seconds"] >= 1e6  # the record counts the time before the stop
 
 
 @pytest.mark.parametrize(
