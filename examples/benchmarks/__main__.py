@@ -1,4 +1,4 @@
-"""Run benchmarks, and write each result into its table in docs/benchmarks.md."""
+"""Run benchmarks, and write each result into its table in docs/benchmarks.md, if it has one."""
 
 import argparse
 from pathlib import Path
@@ -42,7 +42,7 @@ def main() -> None:
     options = Options(given.data, given.seeds, given.only, given.tasks, given.validation)
     for part in parts:
         for row, scores in PARTS[part](options):
-            if options.is_for_the_record:
+            if options.is_for_the_record and report.has_table(part):
                 report.record(part, row, scores)
             print(part, "|", row, "|", report.cells(scores), flush=True)
     if set(parts) & set(accuracy.PLOTTED):

@@ -15,6 +15,10 @@ def cells(scores: Scores) -> dict[str, str]:
     return {name: _format(x) for name, x in scores.items()}
 
 
+def has_table(part: str) -> bool:
+    return _place(part).search(PAGE.read_text()) is not None
+
+
 def record(part: str, row: str, scores: Scores) -> None:
     # A new measurement takes the place of one that was marked as due.
     table = {row if name == f"{row} †" else name: x for name, x in _read(part).items()}
