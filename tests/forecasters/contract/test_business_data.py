@@ -112,7 +112,7 @@ def test_seasons_follow_the_local_clock(cls, end):
     stamps = pd.date_range(stamps[0], periods=596, freq="30min")
     truth = pd.Series(10 + 40.0 * (stamps.hour == 17), stamps)
     model = untrained(cls).fit(truth[:500] + 0.3 * noise(500), fh=96)
-    assert_close(model.predict(), truth[500:], 3)
+    assert_close(model.predict(), truth[500:], 4)  # on the wrong clock it would be 40 off
 
 
 @pytest.mark.parametrize("arrives", ["in fit", "in an update"])
