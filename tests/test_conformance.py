@@ -12,7 +12,7 @@ from skdelta.networks.time_llm import loading
 def test_sktime_checks(name, monkeypatch):
     monkeypatch.setattr(loading, "_IN_USE", {})  # or hundreds of checks each read the backbone
     estimator = getattr(skdelta, name)
-    if name.startswith(("DeltaProduct", "DiffGPTForecaster", "Nonstationary", "TimeLLM")):
+    if name.endswith("Forecaster"):
         # The checks are of the shared base, so a second set of sizes would only cost minutes.
         estimator = estimator.create_test_instance()
     results = check_estimator(estimator, raise_exceptions=False, verbose=False)

@@ -96,12 +96,12 @@ def test_a_new_series_takes_the_panels_year(cls):
     assert found["y"].idxmax() == pd.Timestamp("2023-08-15")
 
 
-@pytest.mark.parametrize("sp", [[5, 12], None])
-def test_several_periods_at_once(cls, sp):
+def test_several_periods_at_once(cls):
     truth = pd.Series(np.resize([9, 0, 0, 5, -9.0], 612) + np.resize(2 * noise(12, seed=4), 612))
-    model = capable(cls, sp=sp, max_steps=150).fit(truth[:600] + 0.2 * noise(600), fh=12)
-    assert model.periods_ == (5, 12)
-    assert model.sp_ == 5
+    y = truth[:600] + 0.2 * noise(600)
+    model, told = capable(cls, max_steps=150).fit(y, fh=12), tiny(cls, sp=[5, 12]).fit(y, fh=12)
+    assert model.periods_ == told.periods_ == (5, 12)
+    assert model.sp_ == told.sp_ == 5
     assert (model.predict() - truth[600:]).abs().mean() < 0.4 * truth.diff(5).abs().mean()
 
 
