@@ -18,7 +18,3 @@ __all__ = [
     "TPALSTMForecaster",
     "TimeLLMForecaster",
 ]
-
-# Pickles then name ``skdelta.<class>``, which leaves the modules free to move.
-for _name in __all__:
-    globals()[_name].__module__ = __name__

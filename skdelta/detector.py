@@ -1,4 +1,4 @@
-"""DiffGPTDetector: anomalies as the points that surprise a DiffGPT."""
+"""DiffGPTDetector: anomalies as the points that a DiffGPT finds unlikely."""
 
 import hashlib
 from typing import Any, ClassVar, Self
@@ -7,34 +7,36 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from skdelta.anomaly.likelihood import token_nll_by_horizon
+from skdelta.anomaly.monitor import Monitor
 from skdelta.engine.predictor import Predictor
-from skdelta.engine.serialization import (
+from skdelta.forecasters.diff_gpt import DiffGPTForecaster
+from skdelta.forecasters.sktime_overrides import DetectorOverrides
+from skdelta.frames import logs
+from skdelta.frames.schema import Rows
+from skdelta.frames.time_index import date_format_of, series_codes
+from skdelta.persistence.legacy.migration import upgraded_detector
+from skdelta.persistence.pickling import PickledByPublicName
+from skdelta.persistence.serialization import (
     FORMAT_VERSION,
     FRAME_RECORDS,
     check_format,
     from_plain,
     to_plain,
 )
-from skdelta.engine.surprise import surprise_by_horizon
-from skdelta.engine.watch import Watch
-from skdelta.forecasters.diff_gpt import DiffGPTForecaster
-from skdelta.forecasters.sktime_overrides import DetectorOverrides
-from skdelta.frames import logs
-from skdelta.frames.schema import Rows
-from skdelta.frames.time_index import date_format_of, series_codes
 from skdelta.rules import NonNegative, Rate, check
 
 _HELD_OUT = 0.2
 _ROUNDING = 1e-4  # nats by which a score may differ in another batch
-_RECORDS = FRAME_RECORDS | {"watch": Watch}
+_RECORDS = FRAME_RECORDS | {"monitor": Monitor}
 
 
-class DiffGPTDetector(DetectorOverrides):
+class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
     """Flag the points that a ``DiffGPTForecaster`` finds unlikely, and shifts that last.
 
-    A point's score, in nats, is the largest over its columns of its surprise and of how far it
-    has strayed from the series' usual level and season. It is NaN where there is no value
-    or no context. Stamps may repeat or be irregular, and an array continues the series.
+    A point's score, in nats, is the largest over its columns of its negative log-likelihood and
+    of how far it has strayed from the series' usual level and season. It is NaN where there is no
+    value or no context. Stamps may repeat or be irregular, and an array continues the series.
 
     Parameters
     ----------
@@ -52,7 +54,7 @@ class DiffGPTDetector(DetectorOverrides):
     Attributes
     ----------
     forecaster_ : DiffGPTForecaster
-        Its ``anomaly_scores`` gives the surprise in each column.
+        Its ``anomaly_scores`` gives the negative log-likelihood in each column.
     threshold_ : float
         The threshold in use.
 
@@ -78,7 +80,7 @@ class DiffGPTDetector(DetectorOverrides):
         "capability:random_state": True,
         "property:randomness": "derandomized",
     }
-    _watch: Watch | None = None  # files of formats 1 and 2 have none, and score as they did
+    _monitor: Monitor | None = None  # files of formats 1 and 2 have none, and score as they did
     _ends: dict | None = None  # see ``logs.numbered``, if the stamps keep to no calendar
     _fitted = 0, 0, ""  # first tick, length and fingerprint, by which an array is known again
     _date_format: str | None = None
@@ -112,11 +114,11 @@ class DiffGPTDetector(DetectorOverrides):
         )[0]
         context = forecaster._context.whole()
         rows = context.schema.locate(frame.index, "X")
-        scores, watch = Watch.begin(forecaster._model, context, rows)
+        scores, monitor = Monitor.begin(forecaster._model, context, rows)
         if np.isnan(scores).all():
             raise ValueError("No point of X has the context to be scored. Fit on more data.")
 
-        self.forecaster_, self._watch, self._ends = forecaster, watch, ends
+        self.forecaster_, self._monitor, self._ends = forecaster, monitor, ends
         self._date_format = date_format_of(pd.DataFrame(X).index)
         self._fitted = int(rows.ticks[0]), len(X), _fingerprint(frame)
         if len(frame) < len(X):  # the rows that share a stamp count too
@@ -138,9 +140,9 @@ class DiffGPTDetector(DetectorOverrides):
 
     def _read(
         self, X: pd.DataFrame | ndarray
-    ) -> tuple[ndarray, Predictor, Watch | None, dict | None]:
+    ) -> tuple[ndarray, Predictor, Monitor | None, dict | None]:
         """A score for each row in the order given, and the state that would follow them."""
-        predictor, watch = self.forecaster_._predictor, self._watch
+        predictor, monitor = self.forecaster_._predictor, self._monitor
         frame, order, ends = self._placed(X)
         scores = np.empty(len(frame))
         for run in logs.runs(frame.index):
@@ -148,13 +150,13 @@ class DiffGPTDetector(DetectorOverrides):
             predictor = predictor.including(y, None)
             model, context = predictor.model, predictor.context
             rows = context.schema.locate(y.index, "X")
-            if watch is None:
-                found = surprise_by_horizon(model, context, rows)
+            if monitor is None:
+                found = token_nll_by_horizon(model, context, rows)
             else:
-                found, watch = watch.read(model, context, rows)
+                found, monitor = monitor.read(model, context, rows)
             scores[order[run]] = np.fmax.reduce(np.where(y.isna(), np.nan, found), axis=1)
             predictor = predictor.trimmed()
-        return scores, predictor, watch, ends
+        return scores, predictor, monitor, ends
 
     def _placed(self, X: pd.DataFrame | ndarray) -> tuple[pd.DataFrame, ndarray, dict | None]:
         """On the forecaster's time index and in its order, and where each row came from."""
@@ -179,7 +181,7 @@ class DiffGPTDetector(DetectorOverrides):
         return frame, order, ends
 
     def _update(self, X: pd.DataFrame | ndarray, y: Any = None) -> Self:
-        _, predictor, self._watch, self._ends = self._read(X)
+        _, predictor, self._monitor, self._ends = self._read(X)
         self.forecaster_._keep(predictor)
         return self
 
@@ -198,7 +200,7 @@ class DiffGPTDetector(DetectorOverrides):
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         check_format(saved)
-        self.__dict__.update(from_plain(saved["attributes"], _RECORDS))
+        self.__dict__.update(from_plain(upgraded_detector(saved)["attributes"], _RECORDS))
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

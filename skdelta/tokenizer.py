@@ -14,14 +14,15 @@ from sktime.datatypes import convert_to, mtype
 from sktime.exceptions import NotFittedError as SktimeNotFittedError
 from sktime.transformations.base import BaseTransformer
 
-from skdelta.engine.serialization import (
+from skdelta.frames.cleaning import is_flat
+from skdelta.persistence.pickling import PickledByPublicName
+from skdelta.persistence.serialization import (
     FORMAT_VERSION,
     FRAME_RECORDS,
     check_format,
     from_plain,
     to_plain,
 )
-from skdelta.frames.cleaning import is_flat
 from skdelta.rules import Length, Orders, Vocabulary, check, orders_for
 from skdelta.tokens.codec import Codec
 from skdelta.tokens.history import History, Placed
@@ -32,7 +33,9 @@ _RECORDS: dict[str, type] = FRAME_RECORDS | {"history": History}
 _SKLEARN_STATE = "_parent_callback_ctx", "_sklearn_output_config"
 
 
-class DiffTokenizer(OneToOneFeatureMixin, BaseTransformer, TransformerMixin, BaseEstimator):
+class DiffTokenizer(
+    PickledByPublicName, OneToOneFeatureMixin, BaseTransformer, TransformerMixin, BaseEstimator
+):
     """Turn series into MASH tokens, and tokens back into series, within half a bin.
 
     A token is a quantised difference, shifted by ``vocab_size / 2``. The first ``order * lag``

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from examples.benchmarks import field
 from examples.benchmarks.anomalies import windows_found
 from examples.benchmarks.options import Options
 from examples.benchmarks.suite import Task, run_model, run_naive
@@ -51,3 +52,18 @@ def test_finished_work_is_kept(tmp_path):
 
     assert [Options(tmp_path, results=tmp_path).kept(double)(3) for _ in range(2)] == [6, 6]
     assert calls == [3]
+
+
+def test_validation_ends_before_any_test_window_of_the_file(tmp_path):
+    pd.DataFrame({"id": 0, "time": range(100), "y": 1.0}).to_csv(tmp_path / "a.csv.gz")
+    specs = {"task": ["short", "long"], "horizon": [2, 10], "windows": [3, 2], "covariates": None}
+    specs |= {"benchmark": "GIFT-Eval", "file": "a", "season": 1}
+    pd.DataFrame(specs).to_csv(tmp_path / "tasks.csv")
+    assert [len(Task.load(tmp_path, name, True).frame) for name in specs["task"]] == [80, 80]
+
+
+def test_the_field_headline_is_a_geometric_mean():
+    found = pd.DataFrame({"quantile loss": [1.0, 8, 3], "80% covers": [0.8, 0.5, 0.8]})
+    scores = field.summary(found, pd.Series([2.0, 2, 6]), pd.Series([True, True, False]))
+    expected = {"all": 1, "with covariates": 2**0.5, "median": 0.5, "worst": 4, "tasks won": 2}
+    assert scores == pytest.approx(expected | {"80% is off by": 0.1})

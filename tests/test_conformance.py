@@ -9,6 +9,7 @@ from skdelta.networks.time_llm import loading
 
 
 @pytest.mark.parametrize("name", skdelta.__all__)
+@pytest.mark.slow
 def test_sktime_checks(name, monkeypatch):
     monkeypatch.setattr(loading, "_IN_USE", {})  # or hundreds of checks each read the backbone
     estimator = getattr(skdelta, name)

@@ -12,8 +12,8 @@ import pytest
 from dask.distributed import Client, LocalCluster
 
 from examples import partitions
+from skdelta.engine import defaults
 from skdelta.networks.time_llm.tiny_backbones import tiny_backbone
-from skdelta.windows import defaults
 from tests.helpers import noise
 
 ROOT = Path(__file__).parents[1]
@@ -34,6 +34,7 @@ def briefly(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if CODE[page]], ids=lambda x: x.name)
+@pytest.mark.slow
 def test_a_page_runs(page):
     Path("openai-community").mkdir()  # a folder in place of a hub name
     Path("openai-community/gpt2").symlink_to(tiny_backbone("gpt2", 32))
@@ -48,6 +49,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda x: x.name)
+@pytest.mark.slow
 def test_an_example_prints_and_saves_what_it_says(script, capsys, tmp_path_factory):
     if script.stem == "demand_planning":  # on made-up data of the real file's layout
         ids, days = ["B1_1", "B1_2", "B2_1", "B2_2"], pd.date_range("2020", periods=200)
@@ -57,12 +59,15 @@ def test_an_example_prints_and_saves_what_it_says(script, capsys, tmp_path_facto
         sys.argv.append(tmp_path_factory.mktemp("data") / "sales.csv")
         rows.to_csv(sys.argv[-1], index=False)
     names = runpy.run_path(str(script), run_name="__main__")
-    assert re.search(r"\d", capsys.readouterr().out)
+    printed = capsys.readouterr().out
+    assert len(re.findall(r"\d+", printed)) >= 3
+    assert not re.search(r"\b(nan|inf)\b", printed, re.IGNORECASE)
     assert {x.name for x in Path().iterdir()} == set(
         re.findall(r"\w+\.(?:png|joblib)", names["__doc__"])
     )
 
 
+@pytest.mark.slow
 def test_partitions_on_a_cluster_equal_one_process():
     (source := Path("sales").absolute()).mkdir()
     partitions.write_sales(source, n_files=3, n_shops=5)

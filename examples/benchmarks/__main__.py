@@ -8,18 +8,20 @@ import torch
 from examples.benchmarks import (
     accuracy,
     anomalies,
+    field,
     one_series,
     published,
     report,
     scale,
+    situations,
     speed,
     suite,
 )
 from examples.benchmarks.options import Options
 
-_MODULES = suite, one_series, anomalies, accuracy, published, speed, scale
+_MODULES = suite, field, situations, one_series, anomalies, accuracy, published, speed, scale
 PARTS = {name: part for module in _MODULES for name, part in module.PARTS.items()}
-_CAN_VALIDATE = "suite", "one_series", "anomalies"
+_CAN_VALIDATE = "suite", "field", "situations", "one_series", "anomalies"
 
 
 def main() -> None:

@@ -8,9 +8,9 @@ import pandas as pd
 from numpy import ndarray
 from numpy.random import Generator
 
-from skdelta.prior import families
-from skdelta.prior.parts import Parts
-from skdelta.prior.scenes import Scene
+from skdelta.pretraining import families
+from skdelta.pretraining.parts import Parts
+from skdelta.pretraining.tasks import Task
 
 _KINDS = "spike", "surge", "shift", "outage", "stall", "unrest"
 N_SERIES = 128
@@ -67,7 +67,7 @@ def _synthetic(recipe: str, p: Parts) -> ndarray:
             return p.rng.poisson(p.size(0.3, 50) * busy * (1 + 3 * p.bursts(100, 3)).clip(0))
         case "skewed":
             return busy * p.rng.gamma(p.size(1.5, 20), size=busy.shape)
-    return getattr(families, recipe)(p, Scene("five minutes", 288, 288, 105_192, _LENGTH, 1))
+    return getattr(families, recipe)(p, Task("five minutes", 288, 288, 105_192, _LENGTH, 1))
 
 
 def _incident(kind: str, ordinary: ndarray, start: int, rng: Generator) -> ndarray:

@@ -1,5 +1,6 @@
 """Tasks of the GIFT-Eval and fev-bench leaderboards, scored as they are there."""
 
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -29,15 +30,16 @@ class Task:
 
     @classmethod
     def load(cls, folder: Path, name: str, validation: bool) -> "Task":
-        spec = listed(folder).loc[name]
+        spec = (specs := listed(folder)).loc[name]
         covariates = [] if pd.isna(spec["covariates"]) else spec["covariates"].split()
-        frame = pd.read_csv(folder / "suite" / f"{spec['file']}.csv.gz")
+        frame = pd.read_csv(folder / f"{spec['file']}.csv.gz")
         if not pd.api.types.is_integer_dtype(frame["time"]):
             frame["time"] = pd.to_datetime(frame["time"])
         frame = frame.set_index(["id", "time"])[["y", *covariates]]
         horizon, n_windows = int(spec["horizon"]), int(spec["windows"])
-        if validation:
-            frame = frame[_rows_after(frame) >= horizon * n_windows]
+        if validation:  # the file's other tasks may test on more rows than this one
+            tested = (specs["horizon"] * specs["windows"])[specs["file"] == spec["file"]].max()
+            frame = frame[_rows_after(frame) >= tested]
             shortest = frame.groupby("id").size().min()
             n_windows = int(np.clip(shortest // (3 * horizon), 1, n_windows))
         return cls(name, spec["benchmark"], frame, horizon, n_windows, int(spec["season"]))
@@ -83,7 +85,7 @@ class Task:
 
 
 def listed(folder: Path) -> pd.DataFrame:
-    return pd.read_csv(folder / "suite" / "tasks.csv", index_col="task")
+    return pd.read_csv(folder / "tasks.csv", index_col="task")
 
 
 def run_naive(task: Task) -> Scores:
@@ -97,6 +99,7 @@ def run_naive(task: Task) -> Scores:
 
 def run_model(task: Task, model: Any) -> Scores:
     model, found, fit, news = model.clone().set_params(random_state=0), [], 0.0, None
+    began = time.process_time()
     for before, inside in task.windows():
         if news is None:
             fit = timed(model.fit, task.y(before), task.X(before), fh=task.horizon)[1]
@@ -106,14 +109,15 @@ def run_model(task: Task, model: Any) -> Scores:
         quantiles = quantiles.loc[task.frame.index[inside]].to_numpy()
         found.append(quantiles.reshape(-1, task.horizon, len(DECILES)))
         news = inside
-    return task.score(np.stack(found)) | {"fit, s": fit}
+    spent = time.process_time() - began
+    return task.score(np.stack(found)) | {"fit, s": fit, "CPU, s": spent}
 
 
 def suite(options: Options) -> Rows:
     """Geometric means of the ratios to seasonal naive, with the leaderboards' own rows."""
-    specs = listed(options.data)
+    specs = listed(options.data / "suite")
     specs = specs[[options.wants_task(name) for name in specs.index]]
-    naive = _results(options, specs, _NAIVE, None)
+    naive = results(options, "suite", specs, _NAIVE, None)
     if not options.validation:
         published = _published(specs, "SeasonalNaive")
         np.testing.assert_allclose(naive["MASE"], published["MASE"], rtol=1e-4)
@@ -124,16 +128,18 @@ def suite(options: Options) -> Rows:
         yield _NAIVE, _summary(specs, naive, naive)
     models = baselines() | {"DeltaProduct": default_models()["DeltaProduct"]}
     for row in filter(options.wants, models):
-        yield row, _summary(specs, _results(options, specs, row, models[row]), naive)
+        yield row, _summary(specs, results(options, "suite", specs, row, models[row]), naive)
 
 
-def _results(options: Options, specs: pd.DataFrame, row: str, model: Any) -> pd.DataFrame:
+def results(
+    options: Options, folder: str, specs: pd.DataFrame, row: str, model: Any
+) -> pd.DataFrame:
     run: Callable[..., Scores] = options.kept(_run)
-    results = {}
+    found = {}
     for name in specs.index:
-        results[name] = run(options.data, name, options.validation, model)
-        print(" ", name, "|", row, "|", pd.Series(results[name]).round(4).to_dict(), flush=True)
-    return pd.DataFrame(results).T
+        found[name] = run(options.data / folder, name, options.validation, model)
+        print(" ", name, "|", row, "|", pd.Series(found[name]).round(4).to_dict(), flush=True)
+    return pd.DataFrame(found).T
 
 
 def _run(folder: Path, name: str, validation: bool, model: Any) -> Scores:

@@ -13,8 +13,9 @@ from skdelta.engine.predictor import Predictor
 from skdelta.frames.covariates import Covariate
 from skdelta.frames.schema import Rows
 from skdelta.networks.base import MEDIAN
+from skdelta.preprocessing.periods import profile
+from skdelta.preprocessing.step import Places, apply, invert
 from skdelta.windows.cutting import WindowSource
-from skdelta.windows.seasonality import profile
 
 _SEASONS = 8  # that the season's shape is averaged over
 
@@ -58,7 +59,9 @@ def _neutral(context: Context, ends: Rows, covariates: tuple[Covariate, ...]) ->
     for covariate in context.schema.covariates:
         columns = np.s_[start : (start := start + covariate.width)]
         if covariate in covariates:
-            usual = covariate.usual(panel.repeat(context.scales.covariate_center[:, columns]))
+            usual = covariate.usual(
+                panel.repeat(context.preparation.covariate_scale.center[:, columns])
+            )
             is_set = is_future | (covariate.role == "past")
             values[is_set, columns] = usual[is_set]
     return replace(context, panel=replace(panel, covariates=values))
@@ -79,19 +82,18 @@ def _level_and_season(
             past = past - shape[:, np.arange(-past.shape[1], 0) % period]
     season += _year(source, ticks, n_steps)
 
-    rest, time = (
-        context.scales.scale(plain, series) - season,
-        np.arange(n_steps) - (n_steps - 1) / 2,
-    )
+    units, at = context.preparation.units, Places(series)
+    rest, time = apply(units, plain, at) - season, np.arange(n_steps) - (n_steps - 1) / 2
     slope = np.einsum("shd,h->sd", rest, time) / max(time @ time, 1)
     level = rest.mean(axis=1, keepdims=True) + slope[:, None] * time[:, None]
-    restored = context.scales.restore(np.stack([level, level + season], axis=-1), series)
+    restored = invert(units, np.stack([level, level + season], axis=-1), at)
     return restored[..., 0], restored[..., 1]
 
 
 def _year(source: WindowSource, ticks: ndarray, n_steps: int) -> ndarray | float:
-    if source.year is None or source.calendar.year_slots is None:
+    effects = source.preparation.effects
+    if effects is None or effects.year is None or source.calendar.year_slots is None:
         return 0.0
     slots = source.calendar.at(source.calendar.year_slots, ticks[:, None] + np.arange(n_steps))
-    table = source.year.table.swapaxes(1, 2)
+    table = effects.year.table.swapaxes(1, 2)
     return np.take_along_axis(table, slots[..., None], axis=1) - table.mean(axis=1, keepdims=True)

@@ -1,7 +1,6 @@
-"""The user's series as a forecaster holds them: labels, scales and values."""
+"""The user's series as a forecaster holds them: labels, values and preparation."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,33 +9,28 @@ from numpy import ndarray
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import MEDIAN, Layout
+from skdelta.preprocessing.effects import LONGEST_LAG, SharedEffects
+from skdelta.preprocessing.launch import from_launch
+from skdelta.preprocessing.preparation import Preparation
 from skdelta.windows.cutting import WindowSource
-from skdelta.windows.effects import MEMORY, Effects, SharedEffects
-from skdelta.windows.measuring import measure
-from skdelta.windows.outliers import from_launch
-from skdelta.windows.scaling import Scales
 
-SAVED_IN_SAMPLE = 730  # rows
-_MOST_PARTS = 64
+SAVED_IN_SAMPLE = 730  # rows: two years of days
+_MOST_PARTS = 64  # of older rows, before they are joined into one
 
 
 @dataclass(frozen=True, eq=False)
 class Context:
     schema: Schema
     panel: Panel  # in the data's units
-    scales: Scales
-    growth: ndarray  # see ``measure_growth``
+    preparation: Preparation
     stretch: ndarray  # (S, D, I) factors on the model's intervals, learnt from updates
     unscored_from: ndarray  # (S,) neither these factors nor the weights have seen this tick
-    effects: Effects | None = None
     # Only in-sample forecasts read these, so they stay out of the way of updates.
     older: tuple[Panel, ...] = ()  # rows that were trimmed off; later parts hold the later news
-    recalls_from: ndarray | None = (
-        None  # (S,) saving has dropped what precedes these ticks' context
-    )
+    recalls_from: ndarray | None = None  # (S,) saving dropped what precedes these ticks' context
 
     @classmethod
-    def measure(
+    def fit(
         cls,
         schema: Schema,
         panel: Panel,
@@ -44,9 +38,8 @@ class Context:
         log_scale: bool | str,
         shared: SharedEffects | None = None,
     ) -> "Context":
-        scales, effects, growth = measure(schema, panel, layout, log_scale, shared)
-        stretch = np.ones((*scales.center.shape, MEDIAN))
-        return cls(schema, panel, scales, growth, stretch, panel.stops, effects)
+        preparation = Preparation.fit(schema, panel, layout, log_scale, shared)
+        return cls(schema, panel, preparation, _no_stretch(panel), panel.stops)
 
     def updated(
         self, y: pd.DataFrame, X: pd.DataFrame | None, layout: Layout, log_scale: bool | str
@@ -61,24 +54,19 @@ class Context:
         if panel.n_series == n_known:
             return replace(known, schema=schema, panel=panel)
         added = panel.select(np.arange(n_known, panel.n_series))
-        added = from_launch(added) if layout.adjusted else added
-        if (effects := self.effects) is None:
-            new = Context.measure(schema, added, replace(layout, year=0), log_scale)
-        else:
-            new = Context.measure(schema, added, layout, log_scale, effects.shared)
-            effects = effects.including(new.effects, added)
-        by_series: dict[str, Any] = {
-            name: np.concatenate([getattr(known, name), getattr(new, name)])
-            for name in ("growth", "stretch", "unscored_from")
-        }
-        scales = Scales.joined([self.scales, new.scales])
+        added = from_launch(added) if layout.recipe.has("launch") else added
         return replace(
-            self, schema=schema, panel=panel, scales=scales, effects=effects, **by_series
+            self,
+            schema=schema,
+            panel=panel,
+            preparation=self.preparation.including(schema, added, layout, log_scale),
+            stretch=np.concatenate([known.stretch, _no_stretch(added)]),
+            unscored_from=np.concatenate([self.unscored_from, added.stops]),
         )
 
     def trimmed(self, layout: Layout) -> "Context":
-        scales = replace(self.scales, non_negative=self.scales.non_negative & ~self._negative())
-        context, n_kept = replace(self, scales=scales), self._n_kept(layout)
+        preparation = replace(self.preparation, bounds=self.preparation.bounds.updated(self.panel))
+        context, n_kept = replace(self, preparation=preparation), self._n_kept(layout)
         if self.panel.lengths.max() <= n_kept:
             return context
         older = (
@@ -106,9 +94,13 @@ class Context:
         if not (is_cut := whole.panel.lengths > length).any():
             return whole
         recalls_from = np.where(is_cut, whole.panel.stops - SAVED_IN_SAMPLE, self.recalled())
-        effects = self.effects and self.effects.tail(length)
+        effects = self.preparation.effects and self.preparation.effects.tail(length)
+        preparation = replace(self.preparation, effects=effects)
         return replace(
-            whole, panel=whole.panel.tail(length), effects=effects, recalls_from=recalls_from
+            whole,
+            panel=whole.panel.tail(length),
+            preparation=preparation,
+            recalls_from=recalls_from,
         )
 
     def recalled(self) -> ndarray:
@@ -119,28 +111,20 @@ class Context:
         return ticks
 
     def _n_kept(self, layout: Layout) -> int:
-        return layout.n_kept + MEMORY * (self.effects is not None)
-
-    def stays_non_negative(self, series: ndarray, ticks: ndarray) -> ndarray:
-        """(B, D): whether no value before each tick was negative."""
-        clean = self.scales.non_negative[series]
-        if (self._negative() & self.scales.non_negative).any():
-            when = np.where(self.panel.values < 0, self.panel.coordinates()[1][:, None], np.inf)
-            clean = clean & (self.panel.reduce(np.minimum, when)[series] >= ticks[:, None])
-        return clean
+        return layout.n_kept + LONGEST_LAG * (self.preparation.effects is not None)
 
     def source(self, layout: Layout, n_steps: int = 0) -> WindowSource:
-        grid = self.schema.grid
-        return WindowSource.build(self.panel, self.scales, self.effects, grid, layout, n_steps)
+        return WindowSource.build(self.panel, self.preparation, self.schema.grid, layout, n_steps)
 
     @property
     def shared_effects(self) -> SharedEffects | None:
-        return None if self.effects is None else self.effects.shared
+        return None if self.preparation.effects is None else self.preparation.effects.shared
 
     @property
     def cutoff(self) -> pd.Index:
         """The latest time point of any series."""
         return self.schema.cutoff(self.panel.stops)
 
-    def _negative(self) -> ndarray:
-        return self.panel.reduce(np.fmin, self.panel.values) < 0
+
+def _no_stretch(panel: Panel) -> ndarray:
+    return np.ones((panel.n_series, panel.values.shape[1], MEDIAN))

@@ -6,34 +6,35 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from skdelta.engine.dependence import fit_shares
 from skdelta.engine.model import Model
-from skdelta.training.calibration import Hindcast, calibrate, transfer_stretch
 from skdelta.training.optimizer import set_weights
+from skdelta.uncertainty.calibration import Hindcast, calibrate, transfer_stretch
+from skdelta.uncertainty.dependence import fit_shares
 from skdelta.windows.cutting import Origins
 from skdelta.windows.sampling import Sampler
 
 # Pretrained intervals are about right to begin with. They count as so many held-out forecasts.
 _PRIOR_TRIALS = 20
-_LEAST_BELIEF = 0.1
+_LEAST_BELIEF = 0.1  # below it, the hold-out would change too little to be worth forecasting
 # They also follow each window's own unrest, while the hold-out may be of a calm or a stormy time.
 # Its effects and scales were measured with it in view, so it errs on the calm side.
 _WIDENING, _NARROWING = 0.6, 0.25
 _MANY_SERIES = 50  # are seldom all stormy at once, so the widening goes further
-_CUED_STEPS = 24_000  # forecast for that, about
-_STEPS_AT_ONCE = 6000
+_PRETRAINED_STEPS = 24_000  # forecast for that, about
+_STEPS_AT_ONCE = 6000  # more would outgrow the processor's cache
 
 
 def calibrated(
     model: Model, sampler: Sampler, n_windows: int, unaware: Tensor, final: Tensor
 ) -> Model:
     """Only the weights that are unaware of the hold-out can show how wide to be on it."""
-    belief = sampler.n_trials / (sampler.n_trials + _PRIOR_TRIALS) if model.layout.cued else 1
+    is_pretrained = model.layout.recipe.is_for_pretrained
+    belief = sampler.n_trials / (sampler.n_trials + _PRIOR_TRIALS) if is_pretrained else 1
     if belief < _LEAST_BELIEF:
         return model
     horizon = model.layout.prediction_length
-    if model.layout.cued:
-        n_windows = min(n_windows, max(_CUED_STEPS // horizon, 96))
+    if is_pretrained:
+        n_windows = min(n_windows, max(_PRETRAINED_STEPS // horizon, 96))
     origins, some = sampler.held_out_origins(n_windows), np.s_[::4]
 
     def forecast(weights: Tensor, origins: Origins) -> Hindcast:
@@ -49,7 +50,7 @@ def calibrated(
     if not torch.equal(unaware, final):
         after = forecast(final, origins.pick(some))
         factors = transfer_stretch(factors, held_out.quantiles[some], after.quantiles)
-    if model.layout.cued:
+    if is_pretrained:
         widening = 1 - (1 - _WIDENING) / (1 + len(sampler.held_out) / _MANY_SERIES)
         factors = factors ** (belief * np.where(factors > 1, widening, _NARROWING))
         tilt *= belief * _NARROWING

@@ -1,37 +1,41 @@
 """Choose the shape of the windows from the parameters and the data."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from skdelta.engine import defaults
+from skdelta.engine.family import Family
 from skdelta.engine.model import Model
 from skdelta.engine.parameters import SharedParameters
 from skdelta.frames.calendar import learnable_cycles, natural_periods, steps_in_year
 from skdelta.frames.covariates import per_feature
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
+from skdelta.networks import recipes
 from skdelta.networks.base import Layout
-from skdelta.windows import defaults
-from skdelta.windows.seasonality import infer_periods
+from skdelta.networks.recipes import Recipe
+from skdelta.preprocessing.periods import infer_periods
 
-_ROWS_PER_COVARIATE = 150
+_ROWS_PER_COVARIATE = 150  # below which a network learns a known covariate by heart
+_FAINTEST = 0.03  # gain, so that a long fit can still find a strong effect
+_MOST_WEEKS = 60  # steps in a year, above which they are shorter than weeks
+_YEAR_TOLERANCE = 0.02  # a period of 52 weeks counts as a year
 _MAX_TRAINED_HORIZON = 2048  # unless prediction_length is given; longer forecasts roll forward
 
 
-class Needs(NamedTuple):
-    """What a model asks of its windows."""
-
-    n_columns: int
-    any_length: bool
-    adjusted: bool
-    cued: bool
+def choose_recipe(given: SharedParameters, pretrained: Model | None, has_weights: bool) -> Recipe:
+    if pretrained is not None:
+        return pretrained.layout.recipe
+    if not given.seasonal_framing:
+        return recipes.PAPER
+    return recipes.PRETRAINED if has_weights else recipes.SCRATCH
 
 
 def choose_layout(
     given: SharedParameters,
-    needs: Needs,
+    family: Family,
+    recipe: Recipe,
     schema: Schema,
     panel: Panel,
     asked: int,
@@ -42,7 +46,7 @@ def choose_layout(
     horizon, length = given.prediction_length, given.context_length
     periods = tuple(dict.fromkeys(np.ravel(given.sp).tolist())) if given.sp is not None else ()
     cycles = learnable_cycles(grid, longest) if given.calendar else ()
-    known = None
+    known, has_effects = None, recipe.has("effects")
     if pretrained is not None:
         before = pretrained.layout
         resolved = learnable_cycles(grid, 10**12) if given.calendar else ()
@@ -51,45 +55,44 @@ def choose_layout(
             if periods in ((), (before.sp,), (before.sp, *pretrained.periods)):
                 periods, known = periods or (before.sp, *pretrained.periods), before
             length, asked = length or before.context_length, asked or before.prediction_length
-        if not needs.any_length:
+        if not family.any_length:
             length, horizon = length or before.context_length, horizon or before.prediction_length
 
     if not periods:
         periods = infer_periods(panel, natural_periods(grid))
         year = steps_in_year(grid) or 0
         # Last year's one day is a poor baseline. The year's pattern averages them all.
-        if needs.adjusted and given.calendar and year > 60 and abs(periods[0] / year - 1) < 0.02:
+        is_year = year > _MOST_WEEKS and abs(periods[0] / year - 1) < _YEAR_TOLERANCE
+        if has_effects and given.calendar and is_year:
             periods = (1,)
-    sp, memory = periods[0], 0
+    sp, extra_history = periods[0], 0
     horizon = horizon or min(
         asked or defaults.prediction_length(sp, panel.lengths), _MAX_TRAINED_HORIZON
     )
     length = length or defaults.context_length(horizon, periods, panel.lengths)
     reads_dates = bool(given.calendar) and (given.sp is None or periods != (1,))
     others, year = defaults.offered(grid if reads_dates else None, periods, longest)
-    others, year = (others, year) if needs.adjusted else ((), 0)
-    if needs.adjusted and given.context_length is None:
-        memory = defaults.memory(length, (sp, *others), panel.lengths)
+    others, year = (others, year) if has_effects else ((), 0)
+    if has_effects and given.context_length is None:
+        extra_history = defaults.extra_history(length, (sp, *others), panel.lengths)
     if known is not None:
         others, year = known.other_periods, known.year * bool(given.calendar)
-        memory = known.memory if length == known.context_length else memory
+        extra_history = known.extra_history if length == known.context_length else extra_history
 
     roles = per_feature(schema.covariates, "role")
-    gains = _covariate_gains(roles, len(panel.values)) if needs.adjusted else ()
+    gains = _covariate_gains(roles, len(panel.values)) if has_effects else ()
     layout = Layout(
         context_length=int(length),
         prediction_length=int(horizon),
         sp=int(sp),
-        n_columns=needs.n_columns,
+        n_columns=family.n_columns_at_once(given, len(schema.columns)),
         n_covariates=len(roles),
         past_features=tuple(np.flatnonzero(roles == "past").tolist()),
         cycles=cycles,
-        seasonal_framing=bool(given.seasonal_framing),
-        adjusted=needs.adjusted,
-        cued=needs.cued,
+        recipe=recipe,
         year=year,
         other_periods=others,
-        memory=memory,
+        extra_history=extra_history,
         covariate_gains=gains if pretrained is None else pretrained.layout.covariate_gains,
     )
     return layout, periods[1:]
@@ -103,7 +106,7 @@ def _covariate_gains(roles: ndarray, n_rows: int) -> tuple[float, ...]:
     is_known = roles == "future"
     if n_rows >= (enough := _ROWS_PER_COVARIATE * is_known.sum()):
         return ()
-    return tuple(np.where(is_known, max((n_rows / enough) ** 2, 0.03), 1).tolist())
+    return tuple(np.where(is_known, max((n_rows / enough) ** 2, _FAINTEST), 1).tolist())
 
 
 def frequency(schema: Schema) -> str:

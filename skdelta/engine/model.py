@@ -11,11 +11,11 @@ from tqdm import tqdm
 from skdelta.engine.context import Context
 from skdelta.frames.covariates import Covariate
 from skdelta.networks.base import MEDIAN, Layout, Network
-from skdelta.training.calibration import NO_STRETCH, Hindcast, stretch, tilted
+from skdelta.preprocessing.effects import SharedEffects
+from skdelta.preprocessing.growth import RANDOM_WALK, growth_exponents
+from skdelta.uncertainty.calibration import NO_STRETCH, Hindcast, stretch, tilted
 from skdelta.windows.cutting import Windows
-from skdelta.windows.effects import SharedEffects
 from skdelta.windows.framing import Framing
-from skdelta.windows.growth import RANDOM_WALK, growth_exponents
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,21 +48,18 @@ class Model:
     ) -> ndarray:
         """(B, n_steps, D, Q): quantiles in the data's units, from each (series, tick) on."""
         layout, source = self.layout, context.source(self.layout, n_steps)
-        places = source.places(ticks, n_steps)
-        n_needed = int(places.max()) + 1
+        n_needed = int(source.places(ticks, n_steps).max()) + 1
         n_cut = -(-n_needed // layout.prediction_length) * layout.prediction_length
         if self.framing.draws_paths and n_needed < layout.prediction_length:
             n_cut = n_needed
-        exponents = growth_exponents(context.growth, self.growth)
+        exponents = growth_exponents(context.preparation.growth, self.growth)
         quantiles = np.empty((len(series), n_steps, exponents.shape[1], 2 * MEDIAN + 1))
         bar = tqdm(total=len(series), unit="forecast", disable=not verbose)
         for part, windows in source.ahead(series, ticks, n_cut):
             scaled = source.merge_groups(self._roll(windows))
             scaled = stretch(scaled, self.factors(n_cut) * context.stretch[series[part], None])
             _widen(scaled, layout.prediction_length, exponents[series[part]])
-            scaled += source.merge_groups(windows.effect)[:, layout.context_length :, :, None]
-            scaled = scaled[np.arange(len(scaled))[:, None], places[part]]
-            quantiles[part] = context.scales.restore(scaled, series[part])
+            quantiles[part] = source.restore(scaled, series[part], ticks[part], n_steps)
             bar.update(len(scaled))
         bar.close()
         if not np.isfinite(quantiles).all():
@@ -76,7 +73,9 @@ class Model:
         """Uncalibrated quantiles of a future that is known, and that future."""
         length, values = self.layout.context_length, windows.values.copy()
         values[:, length:] = np.nan
-        is_mostly_zero = (windows.zero_share(length)[:, None] > 0.5) & self.layout.adjusted
+        is_mostly_zero = (windows.zero_share(length)[:, None] > 0.5) & self.layout.recipe.has(
+            "launch"
+        )
         quantiles = self._block(replace(windows, values=values))
         return Hindcast(quantiles, windows.values[:, length:], is_mostly_zero)
 

@@ -1,7 +1,7 @@
 """The parameters that all forecasters share, declared and documented once."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
 from os import PathLike
 from typing import Annotated, Any, Literal
@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import torch
 
-from skdelta.networks.base import N_OTHER_PERIODS
+from skdelta.networks.inputs import N_OTHER_PERIODS
 from skdelta.rules import (
     MAX_LENGTH,
     Count,
@@ -19,6 +19,7 @@ from skdelta.rules import (
     Positive,
     Rule,
     Size,
+    check_parameters,
     real,
     whole,
 )
@@ -78,7 +79,7 @@ class SharedParameters:
     non_negative : bool, default=True
         Keep forecasts at 0 or above for series that have never been negative.
     seasonal_framing : bool, default=True
-        Learn departures from seasonal naive, with simple forecasts to build on. If False, the
+        Learn offsets from seasonal naive, with simple forecasts to build on. If False, the
         network sees only standardised windows, as in its paper.
     weights : "auto", path or None, default="auto"
         What to start from: the shipped weights if they fit the other parameters, a file that
@@ -158,3 +159,27 @@ class SharedParameters:
     checkpoint: str | PathLike | None = None
     random_state: _Seed | np.random.RandomState | np.random.Generator | None = None
     verbose: Count | Flag = 0
+
+
+_SHARED = {field.name for field in fields(SharedParameters)}
+
+
+def own_parameters(given: SharedParameters) -> dict[str, Any]:
+    """Those that an estimator adds to the shared ones."""
+    return {name: getattr(given, name) for name in own_defaults(given)}
+
+
+def own_defaults(given: SharedParameters) -> dict[str, Any]:
+    return {f.name: f.default for f in fields(given) if f.name not in _SHARED}
+
+
+def check_together(given: SharedParameters) -> None:
+    """Each parameter, and those that bear on each other."""
+    check_parameters(given)
+    own = own_parameters(given)
+    if own.get("d_model", 1) % own.get("n_heads", 1):
+        raise ValueError(
+            f"d_model ({own['d_model']}) must be divisible by n_heads ({own['n_heads']})."
+        )
+    if given.pin_node is not None and given.n_workers != 1:
+        raise ValueError("pin_node pins a single process. Set n_workers=1 or pin_node=None.")

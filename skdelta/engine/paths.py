@@ -8,14 +8,14 @@ from numpy import ndarray
 from sktime.forecasting.base import ForecastingHorizon
 
 from skdelta.engine.context import Context
-from skdelta.engine.dependence import assumed_shares, draw_levels, tightened
 from skdelta.engine.distribution import quantile
 from skdelta.engine.model import Model
 from skdelta.engine.predictor import Predictor
 from skdelta.frames.schema import Rows
 from skdelta.networks.base import LEVELS
 from skdelta.tokens.framing import TokenFraming
-from skdelta.training.calibration import stretch_paths
+from skdelta.uncertainty.calibration import stretch_paths
+from skdelta.uncertainty.dependence import assumed_shares, draw_levels, tightened
 
 _ENOUGH_PATHS = 20  # to show their own 80% interval
 
@@ -65,14 +65,13 @@ def _decoded(
 ) -> ndarray:
     """(S, steps, D, P)."""
     series, stops = ends
-    source, parts = context.source(model.layout, int(steps.max())), []
-    places = np.take_along_axis(source.places(stops, int(steps.max())), steps - 1, axis=1)
-    n_steps, sampling = int(places.max()) + 1, replace(framing.sampling, n_samples=n_paths)
-    for part, windows in source.ahead(series, stops, n_steps):
+    n_steps, sampling = int(steps.max()), replace(framing.sampling, n_samples=n_paths)
+    source, parts = context.source(model.layout, n_steps), []
+    n_drawn = int(source.places(stops, n_steps).max()) + 1
+    for part, windows in source.ahead(series, stops, n_drawn):
         paths = source.merge_groups(framing.paths(model.network, windows, sampling)[0])
-        paths = stretch_paths(paths, model.factors(n_steps) * context.stretch[series[part], None])
-        paths += source.merge_groups(windows.effect)[:, -n_steps:, :, None]
-        paths = context.scales.restore(paths, series[part])
-        parts.append(paths[np.arange(len(paths))[:, None], places[part]])
+        paths = stretch_paths(paths, model.factors(n_drawn) * context.stretch[series[part], None])
+        paths = source.restore(paths, series[part], stops[part], n_steps)
+        parts.append(paths[np.arange(len(paths))[:, None], steps[part] - 1])
     paths = np.concatenate(parts)
     return np.broadcast_to(paths, (*paths.shape[:3], n_paths))  # greedy decoding gives one

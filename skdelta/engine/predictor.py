@@ -118,7 +118,10 @@ class Predictor:
         return replace(context, panel=panel), steps, rows
 
     def floor(self, origins: Rows) -> ndarray:
-        bounded = self.context.stays_non_negative(*origins) & bool(self.parameters.non_negative)
+        bounds = self.context.preparation.bounds
+        bounded = bounds.hold_until(self.context.panel, *origins) & bool(
+            self.parameters.non_negative
+        )
         return np.where(bounded, 0.0, -np.inf).clip(*limits(self.parameters.bounds))
 
     @property

@@ -1,8 +1,9 @@
 """The sktime face of every forecaster: frames in, frames out."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -10,16 +11,21 @@ import numpy as np
 import pandas as pd
 from sktime.forecasting.base import ForecastingHorizon
 
-from skdelta.engine import saving
+from skdelta.engine import fitting
 from skdelta.engine.backtest import backtest
+from skdelta.engine.building import encoded_as
 from skdelta.engine.distribution import QuantileDistribution
-from skdelta.engine.learner import Learner
+from skdelta.engine.family import Family
 from skdelta.engine.model import Model
-from skdelta.engine.parameters import SharedParameters
+from skdelta.engine.parameters import SharedParameters, check_together
 from skdelta.engine.predictor import Forecast, Predictor
 from skdelta.forecasters.analysis import Analysis
 from skdelta.frames.horizon import as_horizon, true_stamps
+from skdelta.frames.schema import Schema
 from skdelta.networks.base import Network
+from skdelta.persistence import saving
+from skdelta.persistence.pickling import PickledByPublicName
+from skdelta.persistence.starting import choose_start
 from skdelta.runtime import resolve_device
 
 FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
@@ -28,13 +34,15 @@ _SAVED = "_model", "_context", "pretrained_", "_fh", "_cutoff", "_y_metadata"
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class NeuralForecaster(Learner, Analysis):
+class NeuralForecaster(PickledByPublicName, SharedParameters, Analysis):
     """One global network behind sktime's interface.
 
     Its state is a ``Model``, which holds what was learnt, and a ``Context``, which holds the end
     of each series. Neither changes in place, so a failed call leaves the forecaster as it was.
     """
 
+    _network_type: ClassVar[Callable[..., Network]]  # all that a plain model need declare
+    _family: ClassVar[Family]
     _tags: ClassVar = {
         "authors": "skdelta developers",
         "maintainers": "skdelta developers",
@@ -58,6 +66,9 @@ class NeuralForecaster(Learner, Analysis):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        if "_network_type" in vars(cls):
+            inherited = getattr(cls, "_family", Family(cls._network_type))
+            cls._family = replace(inherited, network_type=cls._network_type)
         if cls.__doc__ and SharedParameters.__doc__:  # both are gone under python -OO
             cls.__doc__ = cls.__doc__.replace("{shared}", SharedParameters.__doc__.strip())
 
@@ -115,23 +126,31 @@ class NeuralForecaster(Learner, Analysis):
     # Learning
 
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: ForecastingHorizon | None) -> Self:
-        model, context = self._learn(
-            y, X, fh, getattr(self, "pretrained_", None), self._date_format
-        )
-        self._keep(Predictor(model, context, self).trimmed())
+        self._keep(self._fitted(y, X, fh).trimmed())
         return self
 
     def _pretrain(self, y: pd.DataFrame, X: pd.DataFrame | None = None, fh: Any = None) -> Self:
-        fh = None if fh is None else as_horizon(fh)
-        self.pretrained_: Model = self._learn(
-            y, X, fh, getattr(self, "pretrained_", None), self._date_format
-        )[0]
+        self.pretrained_: Model = self._fitted(y, X, None if fh is None else as_horizon(fh)).model
         return self
+
+    def _fitted(
+        self, y: pd.DataFrame, X: pd.DataFrame | None, fh: ForecastingHorizon | None
+    ) -> Predictor:
+        self._check_parameters()
+        past, pretrained = self.past_covariates or [], getattr(self, "pretrained_", None)
+        schema = Schema.describe(y, X, [past] if isinstance(past, str) else past, self._date_format)
+        schema = encoded_as(pretrained, schema) if pretrained else schema
+        start = None if pretrained else choose_start(self, self._family, schema)
+        return fitting.fit(self, self._family, schema, schema.read(y, X), fh, pretrained, start)
+
+    def _check_parameters(self) -> None:
+        check_together(self)
+        resolve_device(self.device)
 
     def _update(
         self, y: pd.DataFrame, X: pd.DataFrame | None = None, update_params: bool = True
     ) -> Self:
-        self._keep(self._moved_on(self._predictor, y, X, update_params))
+        self._keep(fitting.update(self._family, self._predictor, y, X, update_params))
         return self
 
     def _keep(self, predictor: Predictor) -> None:
@@ -176,7 +195,7 @@ class NeuralForecaster(Learner, Analysis):
             forecaster = deepcopy(self)
             forecaster.calibrate = False  # only its medians are read
         fh = forecaster._check_fh(cv.get_fh())
-        update = partial(forecaster._moved_on, X=X, trains=update_params)
+        update = partial(fitting.update, self._family, X=X, trains=update_params)
         result = backtest(forecaster._predictor, y, X, cv, fh, update, not update_params)
         if result is None:
             return pd.DataFrame()
@@ -216,7 +235,7 @@ class NeuralForecaster(Learner, Analysis):
         )
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        state = saving.unpack(saved, self._build)
+        state = saving.unpack(saved, self._family.build)
         type(self).__init__(self, **state["parameters"])
         self.__dict__.update(state["attributes"])
         for model in filter(None, (state["model"], state["pretrained"])):

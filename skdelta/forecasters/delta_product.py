@@ -1,6 +1,7 @@
 from dataclasses import dataclass
 from typing import Annotated, Any
 
+from skdelta.engine.family import Family
 from skdelta.forecasters.base import NeuralForecaster
 from skdelta.networks.delta_product import DeltaProductNetwork
 from skdelta.rules import Depth, Flag, Rate, Size, real
@@ -61,9 +62,7 @@ class DeltaProductForecaster(NeuralForecaster):
     use_forget_gate: Flag = True
     allow_neg_eigval: Flag = True
 
-    _network_type = DeltaProductNetwork
-    _pretrained_part = "delta-product"
-    _any_length = True
+    _family = Family(DeltaProductNetwork, "delta-product", any_length=True)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

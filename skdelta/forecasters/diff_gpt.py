@@ -1,16 +1,13 @@
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
 
-from skdelta.engine.surprise import surprise
+from skdelta.anomaly.likelihood import value_nll
+from skdelta.engine.token_family import TokenFamily
 from skdelta.forecasters.base import NeuralForecaster
-from skdelta.frames.schema import Schema
-from skdelta.networks.base import Layout
-from skdelta.networks.decoding import Sampling
-from skdelta.networks.diff_gpt import SPAN, DiffGPTNetwork
+from skdelta.networks.diff_gpt import DiffGPTNetwork
 from skdelta.rules import (
     Depth,
     Flag,
@@ -21,16 +18,8 @@ from skdelta.rules import (
     Rate,
     Size,
     Vocabulary,
-    orders_for,
     real,
 )
-from skdelta.tokens.codec import Codec
-from skdelta.tokens.framing import TokenFraming, token_lag
-from skdelta.tokens.mash import Mash
-from skdelta.training.loop import Plan
-from skdelta.windows.cutting import WindowSource
-
-_OF_THE_FRAMING = {"order", "domains", "mix_columns", "n_samples", "temperature", "top_p"}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -94,13 +83,16 @@ class DiffGPTForecaster(NeuralForecaster):
     batch_size: Size = 32
     learning_rate: Positive = 1e-2
 
-    _pretrained_part = "diff-gpt"
-    _any_length = True
-    _adjustable = ("dropout", "n_samples", "temperature", "top_p", "gradient_checkpointing")
-    _effort = 0.5
+    _family = TokenFamily(
+        DiffGPTNetwork,
+        "diff-gpt",
+        any_length=True,
+        adjustable=("dropout", "n_samples", "temperature", "top_p", "gradient_checkpointing"),
+        effort=0.5,
+    )
 
     def anomaly_scores(self, y: Any, X: Any = None) -> pd.DataFrame:
-        """The surprise of each value of ``y``: -log p(token | context), in nats.
+        """The negative log-likelihood of each value of ``y``, given those before it, in nats.
 
         Past the likeliest 99% it rises steadily with the value. Where ``y`` continues the fitted
         series, that gives its first values their context. Values that are missing, or have no
@@ -109,62 +101,10 @@ class DiffGPTForecaster(NeuralForecaster):
         self.check_is_fitted()
         y, X = self._as_update(y, X)
         context = self._predictor.including(y, X).context
-        scores = surprise(self._model, context, context.schema.locate(y.index, "y"))
+        scores = value_nll(self._model, context, context.schema.locate(y.index, "y"))
         return pd.DataFrame(np.where(y.isna(), np.nan, scores), y.index, y.columns)
-
-    def _settings(self, source: WindowSource) -> dict[str, Any]:
-        layout, panel = source.layout, source.panel
-        order = _choose_order(source) if self.order is None else self.order
-        orders = orders_for(order, panel.values.shape[1])
-        mashes = [Mash(self.vocab_size, k, token_lag(layout)) for k in orders]
-        if not all(mash.has_headroom for mash in mashes):
-            warnings.warn(mashes[int(np.argmax(orders))].lost_bound, stacklevel=2)
-        span = SPAN if self.seasonal_framing else layout.context_length
-        return super()._settings(source) | {
-            "order": orders if np.ndim(order) else orders[0],
-            "domains": None
-            if self.seasonal_framing
-            else tuple(Codec.measure(mashes, panel)[0].tolist()),
-            "sigma": self.vocab_size / 512 if self.sigma is None else self.sigma,
-            "attention_span": self.attention_span or span,
-        }
-
-    def _network(self, layout: Layout, settings: dict[str, Any]) -> DiffGPTNetwork:
-        return DiffGPTNetwork(
-            layout, **{k: x for k, x in settings.items() if k not in _OF_THE_FRAMING}
-        )
-
-    def _framing(self, layout: Layout, settings: dict[str, Any], seed: int) -> TokenFraming:
-        drawing = settings["n_samples"], settings["temperature"], settings["top_p"]
-        sampling = Sampling(*drawing, seed, balanced=layout.cued)
-        return TokenFraming(
-            layout, settings["vocab_size"], settings["order"], settings["domains"], sampling
-        )
-
-    def _misfit(self, schema: Schema) -> str | None:
-        if schema.covariates or self._n_columns_at_once(len(schema.columns)) > 1:
-            return "they read one column at a time, with no X"
-        return super()._misfit(schema)
-
-    def _n_columns_at_once(self, n_columns: int) -> int:
-        return n_columns if self.mix_columns else 1
-
-    def _n_calibration_windows(self, horizon: int) -> int:
-        """Every step of every path is a pass through the network, so long horizons get fewer."""
-        return int(np.clip(25_000 // horizon, 16, 512))
-
-    def _plan(self, max_steps: int, seed: int) -> Plan:
-        return replace(super()._plan(max_steps, seed), betas=(0.9, 0.95), amsgrad=True)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         tiny = {"d_model": 8, "n_layers": 1, "max_steps": 2, "batch_size": 4, "n_samples": 8}
         return [tiny, tiny | {"mix_columns": True, "seasonal_framing": False, "temperature": 0.0}]
-
-
-def _choose_order(source: WindowSource) -> int:
-    """0 if the last value is a worse guess than the mean, as in noise."""
-    layout = source.layout
-    if token_lag(layout) > 1 or not layout.seasonal_framing or source.panel.lengths.max() < 20:
-        return 1
-    return int(np.nanmean(source.panel.changes(source.panel.values, 1) ** 2) < 1)

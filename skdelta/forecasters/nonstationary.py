@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from skdelta.engine.family import Family
 from skdelta.forecasters.base import NeuralForecaster
 from skdelta.networks.nonstationary import NonstationaryNetwork
 from skdelta.rules import Count, Depth, Flag, Positive, Rate, Size
@@ -63,10 +64,12 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
     key_size: Size | None = None
     value_size: Size | None = None
 
-    _network_type = NonstationaryNetwork
-    _pretrained_part = "head"
-    _mixes_columns = True
-    _adjustable = ("dropout", "attention_dropout")
+    _family = Family(
+        NonstationaryNetwork,
+        "head",
+        mixes_columns=True,
+        adjustable=("dropout", "attention_dropout"),
+    )
 
     @torch.no_grad()
     def destationary_factors(self) -> tuple[pd.DataFrame, pd.DataFrame]:

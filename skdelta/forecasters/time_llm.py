@@ -3,12 +3,25 @@ from importlib.util import find_spec
 from os import PathLike
 from typing import Any, ClassVar, Literal
 
+from skdelta.engine.family import Family, Settings
 from skdelta.forecasters.base import NeuralForecaster
 from skdelta.networks.time_llm.loading import load_backbone
 from skdelta.networks.time_llm.network import TimeLLMNetwork
 from skdelta.networks.time_llm.tiny_backbones import tiny_backbone
 from skdelta.rules import Depth, Flag, Rate, Size
 from skdelta.windows.cutting import WindowSource
+
+
+class _TimeLLMFamily(Family):
+    def settings(self, given: Any, source: WindowSource) -> Settings:
+        settings = super().settings(given, source)
+        if (given.stride or 1) > settings["patch_length"]:
+            raise ValueError(
+                f"stride ({given.stride}) would skip steps. Keep it at most patch_length "
+                f"({settings['patch_length']})."
+            )
+        backbone = load_backbone(*(settings.pop(x) for x in ("llm", "llm_layers", "llm_dtype")))
+        return settings | {"backbone": backbone}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -74,21 +87,13 @@ class TimeLLMForecaster(NeuralForecaster):
     batch_size: Size = 32
 
     _tags: ClassVar = {"python_dependencies": ["transformers"]}
-    _network_type = TimeLLMNetwork
-    _pretrained_part = "head"
-    _adjustable = ("dropout", "attention_dropout", "description")
-    _n_tokens = 16
-    _effort = 0.2
-
-    def _settings(self, source: WindowSource) -> dict[str, Any]:
-        settings = super()._settings(source)
-        if (self.stride or 1) > settings["patch_length"]:
-            raise ValueError(
-                f"stride ({self.stride}) would skip steps. Keep it at most patch_length "
-                f"({settings['patch_length']})."
-            )
-        backbone = load_backbone(*(settings.pop(x) for x in ("llm", "llm_layers", "llm_dtype")))
-        return settings | {"backbone": backbone}
+    _family = _TimeLLMFamily(
+        TimeLLMNetwork,
+        "head",
+        adjustable=("dropout", "attention_dropout", "description"),
+        n_tokens=16,
+        effort=0.2,
+    )
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from skdelta.engine.family import Family
 from skdelta.forecasters.base import NeuralForecaster
 from skdelta.networks.tpa_lstm import TPALSTMNetwork
 from skdelta.rules import Count, Depth, Rate, Size
@@ -51,9 +52,7 @@ class TPALSTMForecaster(NeuralForecaster):
     filter_size: Size = 1
     ar_length: Count = 24
 
-    _network_type = TPALSTMNetwork
-    _pretrained_part = "head"
-    _mixes_columns = True
+    _family = Family(TPALSTMNetwork, "head", mixes_columns=True)
 
     @torch.no_grad()
     def attention_weights(self) -> pd.DataFrame:

@@ -111,7 +111,8 @@ class Calendar:
 
 def _follows_clock(grid: Grid, layout: Layout) -> bool:
     """Whether the season is of days, and a clock change moves the grid's steps against them."""
-    if not layout.adjusted or getattr(grid.origin, "tz", None) is None or grid.follows_wall_clock:
+    is_zoned = getattr(grid.origin, "tz", None) is not None and not grid.follows_wall_clock
+    if not (is_zoned and layout.recipe.has("effects")):
         return False
     return grid.spacing is not None and not layout.sp * grid.spacing % pd.Timedelta(days=1)
 

@@ -33,8 +33,8 @@ def _chunk(
     kept = log_gate.cumsum(-1).exp()[..., None]  # from the chunk's start to a token
 
     overlap = (beta * (key @ key.mT) * decay.repeat_interleave(n_writes, -2)).tril(-1)
-    surprise = beta * (value - kept.repeat_interleave(n_writes, -2) * (key @ state))
-    writes = torch.linalg.solve_triangular(overlap, surprise, upper=False, unitriangular=True)
+    errors = beta * (value - kept.repeat_interleave(n_writes, -2) * (key @ state))
+    writes = torch.linalg.solve_triangular(overlap, errors, upper=False, unitriangular=True)
 
     output = kept * (query @ state) + (query @ key.mT * decay) @ writes
     state = kept[..., -1:, :] * state + (key * decay[..., -1, :, None]).mT @ writes

@@ -13,10 +13,10 @@ def rms_norm(x: Tensor, weight: Tensor) -> Tensor:
     """Over the last axis of (B, ...). Under autocast it gives what the next product takes."""
     if not fits_loops(x, weight, len(weight)):
         return rms_normalize(x) * weight
-    is_halved = (
+    is_bfloat16 = (
         torch.is_autocast_enabled("cpu") and torch.get_autocast_dtype("cpu") == torch.bfloat16
     )
-    return torch.ops.skdelta.rms_norm(x, weight, torch.bfloat16 if is_halved else x.dtype)
+    return torch.ops.skdelta.rms_norm(x, weight, torch.bfloat16 if is_bfloat16 else x.dtype)
 
 
 def rms_normalize(x: Tensor) -> Tensor:

@@ -15,12 +15,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from skdelta.networks.inputs import Inputs
+from skdelta.networks.recipes import Recipe
+
 LEVELS = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)
 MEDIAN = len(LEVELS) // 2
 N_FEATURES = 16  # E: that a network gives the head for each step and column
-N_CUES = 11  # numbers that describe a future step to a pretrained head
-N_OTHER_PERIODS = 2
-N_CALENDAR_FEATURES = 8  # a sine and a cosine for the day, week, month and year
 MISSING = 0  # the one token that no difference uses
 
 
@@ -35,33 +35,20 @@ class Layout:
     n_covariates: int
     past_features: tuple[int, ...]  # covariates that are hidden in the future
     cycles: tuple[str, ...]  # calendar cycles in use
-    seasonal_framing: bool
-    adjusted: bool = False  # windows are on the local clock, and rid of effects and wild values
-    year: int = 0  # its steps, if the time of year may be among those effects
+    recipe: Recipe
+    year: int = 0  # its steps, if the time of year may be among the effects
     other_periods: tuple[int, ...] = ()  # offered to the network beside ``sp``
-    memory: int = 0  # steps before the context, which only the references read
+    extra_history: int = 0  # steps before the context, which only the baselines read
     covariate_gains: tuple[float, ...] = ()  # by which the network is shown each; none for 1
-    cued: bool = False  # windows carry the further statistics that pretrained weights read
 
     @property
-    def n_step_features(self) -> int:
-        """Numbers that a network reads for each step and column."""
-        return 6 if self.cued else 4
-
-    @property
-    def n_references(self) -> int:
-        """Simple forecasts that the head blends."""
-        return 60 if self.cued else 40
-
-    @property
-    def n_traits(self) -> int:
-        """Numbers that describe a window."""
-        return 42 if self.cued else 10
+    def inputs(self) -> Inputs:
+        return self.recipe.inputs
 
     @property
     def n_kept(self) -> int:
         """Rows that forecasting, and fine-tuning on the next new value, will need."""
-        return self.memory + self.context_length + self.prediction_length
+        return self.extra_history + self.context_length + self.prediction_length
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,20 +65,25 @@ class Batch:
 
 @dataclass(frozen=True, eq=False)
 class ValueBatch(Batch):
-    """Standardised windows. A unit is the window's typical error of the baseline."""
+    """Standardised windows. A unit is the window's typical error of seasonal naive.
 
-    steps: Tensor  # (B, T, D, step features); the future holds the baseline
+    ``Layout.inputs`` names what lies along the last axes.
+    """
+
+    steps: Tensor  # (B, T, D, inputs); the future holds seasonal naive
     covariates: Tensor  # (B, T, 2C) values, then flags for the missing ones
     calendar: Tensor | None  # (B, T, features)
     mean: Tensor  # (B, 1, D) of the context, in the series' own scale
     deviation: Tensor  # (B, 1, D) likewise
-    traits: Tensor  # (B, D, traits)
-    reach: Tensor  # (B, H, D) the square of the baseline's expected error; else its age in seasons
+    statistics: Tensor  # (B, D, inputs)
+    reach: (
+        Tensor  # (B, H, D) the square of seasonal naive's expected error; else its age in seasons
+    )
     ahead: Tensor  # (B, W) the steps wanted, from 0: all, or for training the same few of each
-    references: Tensor  # (B, W, D, references) departures from the baseline, in units
-    cues: Tensor | None  # (B, W, D, N_CUES)
-    drivers: Tensor  # (B, W, 2C) covariates, then their change since that value
-    target: Tensor  # (B, W, D) the truth less the baseline, in units
+    baselines: Tensor  # (B, W, D, inputs) offsets from seasonal naive, in units
+    horizon_features: Tensor | None  # (B, W, D, inputs)
+    drivers: Tensor  # (B, W, 2C) covariates, then their change since the repeated value
+    target: Tensor  # (B, W, D) the truth less seasonal naive, in units
     weight: Tensor  # (B, W, D) 0 where the truth is missing
 
     @property

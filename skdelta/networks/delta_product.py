@@ -16,7 +16,7 @@ from skdelta.networks.layers import (
     PatchEmbedding,
     RMSNorm,
     StepFeatures,
-    halved,
+    bfloat16_autocast,
 )
 
 
@@ -72,7 +72,7 @@ def _from(first: int, tokens: Tensor) -> Tensor:
 
 
 class ForgetGate(nn.Module):
-    """The log of how much of its state each head keeps. Heads start with varied memories."""
+    """The log of how much of its state each head keeps. Heads start with varied decays."""
 
     def __init__(self, d_model: int, n_heads: int) -> None:
         super().__init__()
@@ -133,7 +133,9 @@ class DeltaProductNetwork(QuantileNetwork):
             for _ in range(n_layers)
         )
         self.features = StepFeatures(d_model, patch_length, layout.n_columns)
-        self.setting = nn.Linear(layout.n_traits, d_model, bias=False) if layout.cued else None
+        self.setting = None
+        if layout.recipe.is_for_pretrained:
+            self.setting = nn.Linear(len(layout.inputs.statistics), d_model, bias=False)
 
     def mix(self, tokens: Tensor, n_wanted: int) -> Tensor:
         """Run the blocks over (B, T, M), and return the last ``n_wanted`` tokens."""
@@ -148,10 +150,10 @@ class DeltaProductNetwork(QuantileNetwork):
 
     def read(self, batch: ValueBatch, embed: PatchEmbedding, features: StepFeatures) -> Tensor:
         n_numbers = len(batch) * (embed.n_past + embed.n_future) * len(embed.future)
-        with halved(self.training, n_numbers):  # the state and the residual stream are not
+        with bfloat16_autocast(self.training, n_numbers):  # but for the state and the residuals
             tokens = torch.cat(embed(batch), dim=1)
             if self.setting is not None:
-                tokens = tokens + self.setting(batch.traits)
+                tokens = tokens + self.setting(batch.statistics)
             tokens = self.mix(tokens, embed.n_future)
             unpacked = features.unpack(rms_normalize(tokens), batch.horizon)
         return unpacked.to(tokens.dtype)

@@ -16,12 +16,11 @@ from torch.utils.checkpoint import checkpoint
 from skdelta.kernels.norm import rms_normalize
 from skdelta.networks.base import (
     MISSING,
-    N_CALENDAR_FEATURES,
-    N_OTHER_PERIODS,
     Batch,
     Layout,
     Network,
 )
+from skdelta.networks.inputs import CALENDAR, N_OTHER_PERIODS
 from skdelta.networks.layers import (
     Dropout,
     GatedMLP,
@@ -165,7 +164,7 @@ class DiffGPTNetwork(Network):
 
         self.tokens = nn.Parameter(0.05 * torch.randn(vocab_size, d_model))
         self.slots = nn.Parameter(0.05 * torch.randn(self.n_slots, d_model))
-        self.calendar = zeroed(nn.Linear(N_CALENDAR_FEATURES, d_model, bias=False))
+        self.calendar = zeroed(nn.Linear(len(CALENDAR), d_model, bias=False))
         self.blocks = nn.ModuleList(Block(d_model, n_heads, dropout) for _ in range(n_layers))
         self.output = AttentionResidual(d_model)
 
@@ -173,7 +172,7 @@ class DiffGPTNetwork(Network):
         self.register_buffer("lags", None, persistent=False)
         self.lay_out(layout)
         self.prior = None
-        if layout.seasonal_framing:
+        if layout.recipe.has("seasons"):
             bins = self.values_of(torch.arange(1, vocab_size))
             self.prior = Prior(d_model, self.n_slots, len(self.lags), bins)
 
@@ -243,17 +242,17 @@ class DiffGPTNetwork(Network):
         truth = (batch.tokens[:, -n_steps:, -n_columns:] - 1).clamp(min=0)
         return logits.unflatten(1, (n_steps, n_columns)), truth
 
-    def surprise(self, batch: TokenBatch, n_steps: int, sigma: float = 0.0) -> Tensor:
+    def nll(self, batch: TokenBatch, n_steps: int, sigma: float = 0.0) -> Tensor:
         """(B, n_steps, D): the cross-entropy of the last steps' targets."""
         return soft_cross_entropy(*self.judge(batch, n_steps), sigma)
 
     def loss(self, batch: TokenBatch) -> Tensor:
         # The context is more to learn from, but in validation it is not held out.
         n_steps = self.reach // self.n_slots - 1 if self.training else self.layout.prediction_length
-        return self.mean_surprise(batch, n_steps)
+        return self.mean_nll(batch, n_steps)
 
-    def mean_surprise(self, batch: TokenBatch, n_steps: int) -> Tensor:
-        return (self.surprise(batch, n_steps, self.sigma) * batch.scored[:, -n_steps:]).mean()
+    def mean_nll(self, batch: TokenBatch, n_steps: int) -> Tensor:
+        return (self.nll(batch, n_steps, self.sigma) * batch.scored[:, -n_steps:]).mean()
 
 
 def soft_cross_entropy(logits: Tensor, truth: Tensor, sigma: float) -> Tensor:

@@ -10,20 +10,21 @@ from skdelta.kernels.norm import rms_normalize
 from skdelta.networks.base import (
     LEVELS,
     MEDIAN,
-    N_CALENDAR_FEATURES,
-    N_CUES,
     N_FEATURES,
     Layout,
     Network,
     ValueBatch,
 )
-from skdelta.networks.layers import GatedMLP, halved, zeroed
+from skdelta.networks.inputs import CALENDAR
+from skdelta.networks.layers import GatedMLP, bfloat16_autocast, zeroed
 
-_COVARIATE_LAGS = 12
+_COVARIATE_LAGS = 12  # a year of months, or half a day of hours
 _N_STEP_CURVES = 5
-_BLEND_GAIN = 0.25  # slows down the weights that multiply large references
-_RELUCTANCE = 4.0  # so that the baseline starts with half of the choice
+_BLEND_GAIN = 0.25  # slows down the weights that multiply large baselines
+_RELUCTANCE = 4.0  # so that seasonal naive starts with half of the choice
 _DIRECT_GAIN = 4.0  # speeds up the few weights that must travel furthest
+_LARGEST_INPUT = 4.0  # naive errors; beyond that a baseline's size tells nothing more
+_LOG_GAPS = -12, 6  # keeps the gaps between quantiles within float32
 
 
 class QuantileNetwork(Network):
@@ -36,7 +37,7 @@ class QuantileNetwork(Network):
         self.register_buffer("levels", torch.tensor(LEVELS), persistent=False)
 
     def quantiles(self, batch: ValueBatch) -> Tensor:
-        """(B, W, D, Q) departures from the baseline."""
+        """(B, W, D, Q) offsets from seasonal naive."""
         return self.head(self(batch), batch)
 
     def loss(self, batch: ValueBatch) -> Tensor:
@@ -47,30 +48,33 @@ class QuantileNetwork(Network):
 
 
 class QuantileHead(nn.Module):
-    """Blends the references and spreads quantiles around the blend.
+    """Blends the baselines and spreads quantiles around the blend.
 
-    It starts at zero, which is the baseline with the intervals of a seasonal random walk.
+    It starts at zero, which is seasonal naive with the intervals of a seasonal random walk.
     """
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
-        self.sizes = [1, layout.n_references, 1, len(LEVELS) - 1]
-        if layout.cued:  # a choice among the references, and a gate on the blend
-            self.sizes += [layout.n_references, 1]
-        self.blends = layout.seasonal_framing
-        self.direct = zeroed(nn.Linear(N_FEATURES, sum(self.sizes), bias=False))
-        self.by_step = zeroed(nn.Linear(_N_STEP_CURVES, sum(self.sizes), bias=False))
+        inputs, is_large = layout.inputs, layout.recipe.is_for_pretrained
+        n_baselines, n_statistics = len(inputs.baselines), len(inputs.statistics)
+        self.sizes = [1, n_baselines, 1, len(LEVELS) - 1]  # shift, blend, width, gaps
+        if is_large:
+            self.sizes += [n_baselines, 1]  # a choice among the baselines, and a gate on the blend
+        n_outputs = sum(self.sizes)
+        self.blends = layout.recipe.has("seasons")
+        self.direct = zeroed(nn.Linear(N_FEATURES, n_outputs, bias=False))
+        self.by_step = zeroed(nn.Linear(_N_STEP_CURVES, n_outputs, bias=False))
         if self.blends:
-            width = 128 if layout.cued else 64
-            self.hidden = nn.Linear(N_FEATURES + layout.n_references + N_CUES * layout.cued, width)
-            self.setting = nn.Linear(layout.n_traits, width, bias=False)
-            n_known = _N_STEP_CURVES + N_CALENDAR_FEATURES + 2 * layout.n_covariates
+            width = 128 if is_large else 64
+            self.hidden = nn.Linear(N_FEATURES + n_baselines + len(inputs.horizon), width)
+            self.setting = nn.Linear(n_statistics, width, bias=False)
+            n_known = _N_STEP_CURVES + len(CALENDAR) + 2 * layout.n_covariates
             self.known = zeroed(nn.Linear(n_known, width, bias=False))
-            self.by_trait = zeroed(nn.Linear(layout.n_traits, sum(self.sizes), bias=False))
-            self.mixed = zeroed(nn.Linear(width, sum(self.sizes), bias=False))
-        if layout.cued:
+            self.by_statistic = zeroed(nn.Linear(n_statistics, n_outputs, bias=False))
+            self.mixed = zeroed(nn.Linear(width, n_outputs, bias=False))
+        if is_large:
             self.deeper = GatedMLP(width, 96)
-            self.by_cue = zeroed(nn.Linear(N_CUES, sum(self.sizes), bias=False))
+            self.by_horizon = zeroed(nn.Linear(len(inputs.horizon), n_outputs, bias=False))
         shape = layout.n_columns, layout.n_covariates, _COVARIATE_LAGS + 1
         self.covariate_filter = nn.Parameter(torch.zeros(shape)) if layout.n_covariates else None
 
@@ -89,31 +93,34 @@ class QuantileHead(nn.Module):
             raw = raw + self._weigh(features, curves, root_reach, batch)
         shift, blend, width, gaps, *choice = raw.split(self.sizes, dim=-1)
 
-        median = shift * root_reach + _BLEND_GAIN * (blend * batch.references).sum(-1, keepdim=True)
+        median = shift * root_reach + _BLEND_GAIN * (blend * batch.baselines).sum(-1, keepdim=True)
         if choice:
-            median = _chosen(batch.references, choice[0]) + 2 * choice[1].sigmoid() * median
+            median = _chosen(batch.baselines, choice[0]) + 2 * choice[1].sigmoid() * median
         if self.covariate_filter is not None:
             median = (
                 median
                 + batch.wanted(self._covariate_effect(batch, self.covariate_filter))[..., None]
             )
-        gaps = (width + 0.25 * gaps).clamp(-12, 6).exp() * root_reach
+        gaps = (width + 0.25 * gaps).clamp(*_LOG_GAPS).exp() * root_reach
         return median + gaps @ self.ladder
 
     def _weigh(
         self, features: Tensor, curves: Tensor, root_reach: Tensor, batch: ValueBatch
     ) -> Tensor:
-        references = (batch.references / root_reach).clamp(-4, 4)
-        inputs = [features, references] + ([] if batch.cues is None else [batch.cues])
-        with halved(self.training and batch.cues is not None, references.numel()):
-            hidden = self.hidden(torch.cat(inputs, dim=-1)) + self.setting(batch.traits)[:, None]
+        baselines = (batch.baselines / root_reach).clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
+        ahead = batch.horizon_features
+        inputs = [features, baselines] + ([] if ahead is None else [ahead])
+        with bfloat16_autocast(self.training and ahead is not None, baselines.numel()):
+            hidden = (
+                self.hidden(torch.cat(inputs, dim=-1)) + self.setting(batch.statistics)[:, None]
+            )
             hidden = silu(hidden + self.known(_known(curves, batch))[:, :, None])
-            if batch.cues is None:
+            if ahead is None:
                 raw = self.mixed(hidden)
             else:
                 hidden = hidden + self.deeper(rms_normalize(hidden))
-                raw = self.mixed(hidden) + self.by_cue(batch.cues)
-        return raw + self.by_trait(batch.traits)[:, None]
+                raw = self.mixed(hidden) + self.by_horizon(ahead)
+        return raw + self.by_statistic(batch.statistics)[:, None]
 
     @staticmethod
     def _covariate_effect(batch: ValueBatch, weights: Tensor) -> Tensor:
@@ -123,13 +130,13 @@ class QuantileHead(nn.Module):
         return _DIRECT_GAIN * conv1d(recent, weights).mT
 
 
-def _chosen(references: Tensor, logits: Tensor) -> Tensor:
-    """A weighted mean of the references and the baseline.
+def _chosen(baselines: Tensor, logits: Tensor) -> Tensor:
+    """A weighted mean of the baselines and seasonal naive.
 
-    Unlike a free blend it is exact where the likely ones agree, however far off the baseline is.
+    Unlike a free blend it is exact where the likely ones agree, however far off that is.
     """
     weights = pad(logits - _RELUCTANCE, (1, 0)).softmax(dim=-1)[..., 1:]
-    return (weights * references).sum(-1, keepdim=True)
+    return (weights * baselines).sum(-1, keepdim=True)
 
 
 def _step_curves(steps: Tensor) -> Tensor:
@@ -140,7 +147,7 @@ def _step_curves(steps: Tensor) -> Tensor:
 
 def _known(curves: Tensor, batch: ValueBatch) -> Tensor:
     """(B, W, features): what is known ahead about each wanted step."""
-    dates = curves.new_zeros(*batch.ahead.shape, N_CALENDAR_FEATURES)
+    dates = curves.new_zeros(*batch.ahead.shape, len(CALENDAR))
     if batch.calendar is not None:
         dates = batch.wanted(batch.calendar[:, batch.context_length :])
     return torch.cat([curves.expand(len(batch), -1, -1), dates, batch.drivers], dim=-1)

@@ -8,19 +8,19 @@ from torch.nn.functional import pad, scaled_dot_product_attention, silu
 
 from skdelta.kernels.norm import rms_norm, rms_normalize
 from skdelta.networks.base import (
-    N_CALENDAR_FEATURES,
     N_FEATURES,
     Layout,
     ValueBatch,
 )
+from skdelta.networks.inputs import CALENDAR
 from skdelta.runtime import HAS_BFLOAT16
 
-_HALVED_FROM = 32_768  # numbers in an input; with fewer, the casts cost what they save
+_BFLOAT16_FROM = 32_768  # numbers in an input; with fewer, the casts cost what they save
 
 
-def halved(is_training: bool, n_numbers: int) -> torch.autocast:
+def bfloat16_autocast(is_training: bool, n_numbers: int) -> torch.autocast:
     """Products in bfloat16, where that is quicker. Forecasts are never rounded so."""
-    pays = is_training and HAS_BFLOAT16 and n_numbers >= _HALVED_FROM
+    pays = is_training and HAS_BFLOAT16 and n_numbers >= _BFLOAT16_FROM
     return torch.autocast("cpu", torch.bfloat16, enabled=pays)
 
 
@@ -121,9 +121,9 @@ class PatchEmbedding(nn.Module):
         before = (self.n_past - 1) * self.stride + patch_length - layout.context_length
         self.padding = 0, 0, before, -layout.prediction_length % patch_length
 
-        self.steps = nn.Linear(patch_length * layout.n_columns * layout.n_step_features, width)
+        self.steps = nn.Linear(patch_length * layout.n_columns * len(layout.inputs.steps), width)
         self.future = nn.Parameter(0.5 * torch.randn(width))
-        self.calendar = zeroed(nn.Linear(N_CALENDAR_FEATURES, width, bias=False))
+        self.calendar = zeroed(nn.Linear(len(CALENDAR), width, bias=False))
         self.covariates = None
         if layout.n_covariates:
             self.covariates = nn.Linear(patch_length * 2 * layout.n_covariates, width, bias=False)

@@ -69,9 +69,9 @@ class Attention(nn.Module):
         self.weight_dropout = Dropout(heads.dropout)
         self.dropout, self.norm = Dropout(dropout), nn.LayerNorm(d_model)
 
-    def forward(self, x: Tensor, memory: Tensor, factors: Factors) -> Tensor:
+    def forward(self, x: Tensor, encoded: Tensor, factors: Factors) -> Tensor:
         attended = self._mix(
-            x, memory, split_heads(self.value(memory), self.heads.n_heads), factors
+            x, encoded, split_heads(self.value(encoded), self.heads.n_heads), factors
         )
         return self.norm(x + self.dropout(self.output(merge_heads(attended))))
 
@@ -82,8 +82,10 @@ class Attention(nn.Module):
         )
         return self._mix(x, x, every_key, factors)
 
-    def _mix(self, x: Tensor, memory: Tensor, value: Tensor, factors: Factors) -> Tensor:
-        query, key = (split_heads(y, self.heads.n_heads) for y in (self.query(x), self.key(memory)))
+    def _mix(self, x: Tensor, encoded: Tensor, value: Tensor, factors: Factors) -> Tensor:
+        query, key = (
+            split_heads(y, self.heads.n_heads) for y in (self.query(x), self.key(encoded))
+        )
         options = self.causal, self.heads.scale, self.weight_dropout
         return destationary_attention(query, key, value, factors, *options)
 
@@ -115,9 +117,9 @@ class DecoderLayer(nn.Module):
         self.cross = Attention(d_model, heads, dropout)
         self.feed_forward = FeedForward(d_model, dropout)
 
-    def forward(self, x: Tensor, memory: Tensor, factors: Factors) -> Tensor:
+    def forward(self, x: Tensor, encoded: Tensor, factors: Factors) -> Tensor:
         x = self.own(x, x, Factors(factors.tau))
-        return self.feed_forward(self.cross(x, memory, factors))
+        return self.feed_forward(self.cross(x, encoded, factors))
 
 
 class Projector(nn.Module):
@@ -184,14 +186,14 @@ class NonstationaryNetwork(QuantileNetwork):
 
     def attention_weights(self, batch: ValueBatch) -> Tensor:
         """(B, layers, A, T, T) of the encoder."""
-        memory, factors, found = (
+        encoded, factors, found = (
             self._tokens(batch)[:, : self.embed.n_past],
             self.factors(batch),
             [],
         )
         for layer in self.encoder:
-            found.append(cast(EncoderLayer, layer).attention.weights(memory, factors))
-            memory = layer(memory, factors)
+            found.append(cast(EncoderLayer, layer).attention.weights(encoded, factors))
+            encoded = layer(encoded, factors)
         return torch.stack(found, dim=1)
 
     def _tokens(self, batch: ValueBatch) -> Tensor:
@@ -200,11 +202,11 @@ class NonstationaryNetwork(QuantileNetwork):
 
     def forward(self, batch: ValueBatch) -> Tensor:
         tokens, factors = self._tokens(batch), self.factors(batch)
-        memory, x = tokens[:, : self.embed.n_past], tokens[:, self.first_label :]
+        encoded, x = tokens[:, : self.embed.n_past], tokens[:, self.first_label :]
         for layer in self.encoder:
-            memory = layer(memory, factors)
+            encoded = layer(encoded, factors)
         for layer in self.decoder:
-            x = layer(x, memory, factors)
+            x = layer(x, encoded, factors)
         return self.features.unpack(x[:, -self.embed.n_future :], batch.horizon)
 
 

@@ -52,7 +52,7 @@ class TPALSTMNetwork(QuantileNetwork):
         if self.ar_length:
             self.autoregression = zeroed(nn.Linear(self.ar_length, layout.prediction_length, False))
         # It reads what is being forecast: changes over a season, or standardised values.
-        self.ar_feature = int(layout.seasonal_framing)
+        self.ar_feature = int(layout.recipe.has("seasons"))
 
     def attend(self, past: Tensor) -> tuple[Tensor, Tensor]:
         states = self.lstm(self.input_dropout(past.relu()))[0]

@@ -13,9 +13,9 @@ from torch import Tensor
 from skdelta.networks.base import LEVELS, MEDIAN, MISSING, Layout
 from skdelta.networks.decoding import FEW_PATHS, Sampling, decode
 from skdelta.networks.diff_gpt import DOMAIN, DiffGPTNetwork, TokenBatch
+from skdelta.preprocessing.rows import last_observed, typical_size
 from skdelta.tokens.mash import Mash
 from skdelta.windows.cutting import Windows
-from skdelta.windows.framing import last_observed, typical_size
 
 
 class _Rows(NamedTuple):
@@ -121,7 +121,7 @@ class TokenFraming:
 
 
 def token_lag(layout: Layout) -> int:
-    return layout.sp if layout.seasonal_framing else 1
+    return layout.sp if layout.recipe.has("seasons") else 1
 
 
 def _for_columns(setting: float | tuple[float, ...], columns: ndarray) -> ndarray:

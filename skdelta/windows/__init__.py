@@ -1,1 +1,1 @@
-"""From series to the batches that a network reads: scale, cut, sample and frame."""
+"""Cut windows from prepared series, sample them, and make batches of them."""

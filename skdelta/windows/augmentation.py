@@ -16,7 +16,7 @@ _MOVE = 3.0  # deviations, for a window that spans its whole series
 def augment(
     windows: Windows, layout: Layout, series_lengths: ndarray, rng: np.random.Generator
 ) -> Windows:
-    if layout.seasonal_framing:
+    if layout.recipe.has("seasons"):
         windows = _move(_crop(windows, layout, rng), series_lengths, rng)
     return _gap_covariates(windows, layout, rng) if layout.n_covariates else windows
 

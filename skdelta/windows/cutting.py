@@ -1,4 +1,4 @@
-"""Cut windows from a scaled panel on demand, so that they are never all in memory."""
+"""Cut windows from a scaled panel on demand, so that they are never all held at once."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,12 +11,12 @@ from skdelta.frames.calendar import Calendar
 from skdelta.frames.grid import Grid
 from skdelta.frames.panel import Panel
 from skdelta.networks.base import Layout
-from skdelta.windows.effects import Effects
-from skdelta.windows.outliers import before_launch, find_wild, level_break
-from skdelta.windows.scaling import Scales
-from skdelta.windows.year import Year
+from skdelta.preprocessing.effects import EffectTable
+from skdelta.preprocessing.preparation import Preparation
+from skdelta.preprocessing.step import Places, Step, invert
 
 _STEPS_AT_ONCE = 75_000  # with more, the network's buffers cost time to allocate
+_ROUNDING = 1e-6  # of float32 effects, on the series' scale
 
 
 class Origins(NamedTuple):
@@ -37,10 +37,10 @@ class Origins(NamedTuple):
 class Windows:
     """L steps of context and then the future, with NaN for what is unknown."""
 
-    values: ndarray  # (B, T, D) float64, without the effect; the context is rid of wild values
+    values: ndarray  # (B, T, D) float64, without the effect; the context is rid of outliers
     effect: ndarray  # (B, T, D)
-    earlier: ndarray  # (B, memory, D) the values before those
-    excess: ndarray  # (B, D) what was taken off the last value, as wild
+    earlier: ndarray  # (B, extra_history, D) the values before those
+    excess: ndarray  # (B, D) what was taken off the last value, as an outlier
     covariates: ndarray  # (B, T, C)
     calendar: ndarray | None  # (B, T, features)
     typical_change: ndarray  # (B, D)
@@ -62,37 +62,30 @@ class Windows:
     def zero_share(self, length: int) -> ndarray:
         """(B, D): how often the first ``length`` values are 0, in series that never go lower."""
         past = self.values[:, :length] + self.effect[:, :length]
-        is_zero = np.abs(past - self.zero[:, None]) < 1e-6
+        is_zero = np.abs(past - self.zero[:, None]) < _ROUNDING
         return is_zero.sum(axis=1) / np.maximum((~np.isnan(past)).sum(axis=1), 1)
 
 
 @dataclass(frozen=True, eq=False)
 class WindowSource:
     panel: Panel  # scaled
-    scales: Scales
-    driven: Panel | None  # the covariates' effect in each row
-    year: Year | None
+    preparation: Preparation
+    steps: dict[str, Step]  # those that are left to apply to each window
     calendar: Calendar
     layout: Layout
 
     @classmethod
     def build(
-        cls,
-        panel: Panel,
-        scales: Scales,
-        effects: Effects | None,
-        grid: Grid,
-        layout: Layout,
-        n_steps: int,
+        cls, panel: Panel, preparation: Preparation, grid: Grid, layout: Layout, n_steps: int
     ) -> "WindowSource":
         """For windows that may reach ``n_steps`` and then a horizon past the data."""
         first = int(panel.starts.min())
         stop = int(panel.stops.max()) + n_steps + layout.prediction_length
-        scaled, driven, year = scales.apply(panel), None, None
-        if effects is not None:
-            driven, year = effects.of_covariates(scaled), effects.year
-        calendar = Calendar.build(grid, layout, year is not None, first, stop)
-        return cls(scaled, scales, driven, year, calendar, layout)
+        has_year = preparation.effects is not None and preparation.effects.year is not None
+        calendar = Calendar.build(grid, layout, has_year, first, stop)
+        scaled = preparation.scaled(panel)
+        steps = preparation.window_steps(scaled, calendar, layout)
+        return cls(scaled, preparation, steps, calendar, layout)
 
     @property
     def n_groups(self) -> int:
@@ -114,7 +107,7 @@ class WindowSource:
         """Windows with ``n_steps`` of future. Values from ``known_until`` (B,) on are hidden."""
         layout, calendar = self.layout, self.calendar
         series, origin = origins.series[:, None], origins.tick[:, None]
-        n_past = layout.memory + layout.context_length
+        n_past = layout.extra_history + layout.context_length
         ticks = origin + np.arange(-n_past, n_steps)
         if calendar.clock is not None:  # so that a season earlier is the same time of day
             ticks -= calendar.clock_change(origin, ticks)
@@ -126,36 +119,45 @@ class WindowSource:
             values[:, n_past:][ticks[:, n_past:] >= known_until[:, None]] = np.nan
         covariates[:, n_past:, list(layout.past_features)] = np.nan
 
-        zero, past = self.scales.zero[series, columns], values[:, :n_past]
-        effect, excess = np.zeros(values.shape, np.float32), np.zeros(columns.shape)
-        if layout.adjusted:
-            _hide_before_launch(past, zero, layout.sp)
-            if self.driven is not None:
-                driven = self.driven.take(series, ticks, which)[0]
-                np.copyto(effect, driven, where=~np.isnan(driven))
-            if self.year is not None and calendar.year_slots is not None:
-                slots = calendar.at(calendar.year_slots, ticks)[..., None]
-                effect += self.year.at(series[..., None], ticks[..., None], columns[:, None], slots)
-            values -= effect
-            excess = _repair(past, self.scales.wild_limit[series, columns], layout.sp)
-
+        at = Places(origins.series, ticks, which, n_past)
+        values, effect, excess = self._prepared(values, at)
         if layout.covariate_gains:
             covariates *= np.array(layout.covariate_gains, np.float32)
-        near, dates = np.s_[:, layout.memory :], None
+        near, dates = np.s_[:, layout.extra_history :], None
         if calendar.table is not None:
             begun = ticks[near] >= self.panel.starts[series]
             dates = calendar.at(calendar.table, ticks[near]) * begun[..., None]
         return Windows(
             values=values[near],
             effect=effect[near],
-            earlier=values[:, : layout.memory],
+            earlier=values[:, : layout.extra_history],
             excess=excess,
             covariates=covariates[near],
             calendar=dates,
-            typical_change=self.scales.typical_change[series, columns],
-            zero=zero,
+            typical_change=self.preparation.typical_change[series, columns],
+            zero=self.preparation.zero[series, columns],
             columns=columns,
         )
+
+    def _prepared(self, values: ndarray, at: Places) -> tuple[ndarray, ndarray, ndarray]:
+        """The values after each step, their effect, and what came off the last as an outlier."""
+        effect, excess = np.zeros(values.shape, np.float32), np.zeros(values[:, 0].shape)
+        for name, step in self.steps.items():
+            if isinstance(step, EffectTable):  # looked up once, since the window carries it too
+                values -= (effect := step.at(at))
+                continue
+            last = values[:, at.n_past - 1].copy()
+            values = step.apply(values, at)
+            if name == "outliers":
+                excess = np.nan_to_num(last - values[:, at.n_past - 1])
+        return values, effect, excess
+
+    def restore(self, prepared: ndarray, series: ndarray, ticks: ndarray, n_steps: int) -> ndarray:
+        """(B, n_steps, D, Q) in the data's units, from the windows' future at (series, tick)."""
+        places, origins = self.places(ticks, n_steps), ticks[:, None]
+        wanted = prepared[np.arange(len(prepared))[:, None], places]
+        when = origins + places - self.calendar.clock_change(origins, origins + places)
+        return invert([*self.preparation.units, *self.steps.values()], wanted, Places(series, when))
 
     def places(self, ticks: ndarray, n_steps: int) -> ndarray:
         """(B, n_steps): where in a window's future each step lies, by the local clock."""
@@ -168,35 +170,10 @@ class WindowSource:
     ) -> Iterator[tuple[slice, Windows]]:
         """Windows of all columns from each (series, tick) on, a bounded part at a time."""
         per_origin = (
-            self.layout.context_length + self.layout.memory // 4 + n_steps
+            self.layout.context_length + self.layout.extra_history // 4 + n_steps
         ) * self.panel.values.shape[1]
         size = max(_STEPS_AT_ONCE // per_origin, 1)
         for start in range(0, len(series), size):
             part = slice(start, start + size)
             origins = self.origins(series[part], ticks[part])
             yield part, self.cut(origins, n_steps, origins.tick if hide else None)
-
-
-def _hide_before_launch(past: ndarray, zero: ndarray, sp: int) -> None:
-    """In place. ``fit`` has dropped such zeros, but a launch may come with an update."""
-    if np.isnan(zero).all():
-        return
-    firsts = np.take_along_axis(past, np.isnan(past).argmin(axis=1, keepdims=True), axis=1)
-    if (begins := (firsts[:, 0] == zero).any(axis=1)).any():
-        some = past[begins]
-        panel = Panel.of_windows(some)
-        some[before_launch(panel, panel.repeat(zero[begins]), sp).reshape(some.shape)] = np.nan
-        past[begins] = some
-
-
-def _repair(past: ndarray, limit: ndarray, sp: int) -> ndarray:
-    """Take wild values and breaks out in place, and return what came off the last step."""
-    last, changes = past[:, -1].copy(), past[:, sp:] - past[:, :-sp]
-    largest = np.fmax.reduce(np.abs(changes, out=changes), axis=1, initial=0)
-    if len(suspects := np.flatnonzero((largest > limit).any(axis=1))):
-        rows, columns, excess = find_wild(Panel.of_windows(past[suspects]), limit[suspects], sp)
-        windows, steps = np.divmod(rows, past.shape[1])
-        past[suspects[windows], steps, columns] -= excess
-        for i, column in np.argwhere(largest > limit).tolist():
-            level_break(past[i, :, column], limit[i, column], sp)
-    return np.nan_to_num(last - past[:, -1])

@@ -1,6 +1,7 @@
-"""Windows to a network's inputs, and its outputs back to the series' units."""
+"""Windows to a network's inputs, and its outputs back to the windows' units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,23 +9,28 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from skdelta.features import baselines, statistics
+from skdelta.features.named import Features, stack
 from skdelta.networks.base import Batch, Layout, ValueBatch
-from skdelta.windows.cues import read_cues
-from skdelta.windows.cutting import Windows
-from skdelta.windows.references import (
-    FOLLOWING,
-    long_views,
-    references,
-    regression,
-    seasonal_naive,
-    week_length,
+from skdelta.preprocessing.rows import (
+    by_row,
+    by_window,
+    lagged_changes,
+    last_observed,
+    row_mean,
+    typical_size,
+    zeroed,
 )
-from skdelta.windows.rows import lagged_changes, row_mean, zeroed
+from skdelta.preprocessing.seasons import Seasons
+from skdelta.preprocessing.step import Places
+from skdelta.windows.cutting import Windows
 
-_TINY = 1e-20
-# In units. Those that average the past are held short, lest they pull back to a level that is gone.
-_LARGEST_REFERENCES = np.repeat([1.5, 50, 2.5, 50, 3], [21, 7, 4, 8, 20])
-_LIMIT = 50.0  # on anything measured in typical changes, so that one outlier cannot swamp a batch
+_TINY = 1e-20  # keeps a constant's unit of 0 from dividing
+_LARGEST_LEVEL = 50.0  # deviations of the series, so that one window cannot swamp a batch
+_LARGEST_TARGET, _LARGEST_INPUT = 1e3, 1e5  # units; their squares stay well within float32
+_LEAST_UNIT, _LEAST_DEVIATION = 1e-4, 0.1  # each as a share of the other, for exact patterns
+_IMPORTANCE = 0.2, 5.0  # the range of a window's unit over its series', as the loss counts it
+_ROOM = 1.5  # naive errors that count as one when pretrained weights' baselines are shrunk
 
 
 class Framing(Protocol):
@@ -43,7 +49,7 @@ class Framing(Protocol):
 
 @dataclass(frozen=True)
 class ValueFraming:
-    """Standardise each window, and ask the network for the departure from a baseline."""
+    """Standardise each window, and ask the network for the offset from seasonal naive."""
 
     layout: Layout
     n_scored: int = 64  # steps of a training window, at most
@@ -55,169 +61,193 @@ class ValueFraming:
         if rng is not None and horizon > self.n_scored:  # neighbouring steps teach the same
             places = (np.arange(self.n_scored) + rng.random()) * horizon / self.n_scored
             wanted = places.astype(np.int64)
-        return self._frame(windows, wanted)[0]
+        return _Frame(self.layout, windows, wanted).batch()
 
     def forecast(self, network: Any, windows: Windows) -> ndarray:
-        batch, baseline, unit = self._frame(windows, np.arange(self.layout.prediction_length))
-        departures = network.quantiles(batch.to(network.device)).cpu().numpy()
-        return baseline[..., None] + unit[..., None] * departures
+        frame = _Frame(self.layout, windows, np.arange(self.layout.prediction_length))
+        return frame.restore(network.quantiles(frame.batch().to(network.device)).cpu().numpy())
 
-    def _frame(self, windows: Windows, wanted: ndarray) -> tuple[ValueBatch, ndarray, ndarray]:
-        """The batch, then the baseline (B, H, D) and the unit (B, 1, D) of its targets."""
-        layout, (n_windows, _, n_columns) = self.layout, windows.values.shape
+
+class _Frame:
+    """Some windows, each measured from its last value, with a row for each window and column."""
+
+    def __init__(self, layout: Layout, windows: Windows, wanted: ndarray) -> None:
+        self.layout, self.windows, self.wanted = layout, windows, wanted
         length, horizon, sp = layout.context_length, layout.prediction_length, layout.sp
+        self.is_seasonal, self.at = layout.recipe.has("seasons"), Places(np.arange(0))
 
-        def tensor(rows: ndarray) -> Tensor:
-            return _tensor(_by_window(rows, n_windows))
+        rows = by_row(windows.values)
+        self.anchor = last_observed(rows[:, :length])
+        rows = (rows - self.anchor).astype(np.float32)
+        self.past, self.future = rows[:, :length], rows[:, length:]
+        self.has_context = ~np.isnan(self.past).all(axis=1, keepdims=True)
+        self.mean, self.changes = row_mean(self.past), lagged_changes(self.past, sp)
+        self.typical = windows.typical_change.reshape(-1, 1)
+        self.zero_share = windows.zero_share(length).reshape(-1, 1)
 
-        rows = _by_row(windows.values)
-        anchor = last_observed(rows[:, :length])
-        rows = (rows - anchor).astype(np.float32)
-        past, future = rows[:, :length], rows[:, length:]
-        seen = ~np.isnan(past)
-        has_context = seen.any(axis=1, keepdims=True)
-        mean = row_mean(past)
-        deviation = np.sqrt(row_mean(np.square(past - mean)))
-        changes = lagged_changes(past, sp)
-        typical = windows.typical_change.reshape(-1, 1)
-        unit = np.where(has_context, typical_size(changes, typical) + 1e-4 * deviation, typical > 0)
-        unit = unit.astype(np.float32)
-        deviation = np.maximum(deviation, 0.1 * unit)
+        deviation = np.sqrt(row_mean(np.square(self.past - self.mean)))
+        unit = typical_size(self.changes, self.typical) + _LEAST_UNIT * deviation
+        unit = np.where(self.has_context, unit, self.typical > 0).astype(np.float32)
+        self.deviation = np.maximum(deviation, _LEAST_DEVIATION * unit)
+        self.unit = unit if self.is_seasonal else self.deviation
+        self.per_unit = 1 / (self.unit + _TINY)
 
-        source = seasonal_naive(past, sp, max(horizon, sp))
-        naive = zeroed(np.take_along_axis(past, source, axis=1))
-        ahead = windows.covariates[:, length + wanted]
-        repeated = np.arange(n_windows)[:, None, None], _by_window(source[:, wanted], n_windows)
-        moves = zeroed(ahead[:, :, None] - windows.covariates[repeated])
-        zero_share = windows.zero_share(length).reshape(-1, 1)
-        if layout.seasonal_framing:
-            baseline, source = naive[:, :horizon], source[:, :horizon]
-            reach = np.maximum((length + np.arange(horizon) - source) / sp, 1) ** has_context
-            found = references(past, naive[:, :sp], sp, wanted)
-            effect = np.zeros((n_windows, 1, n_columns), np.float32)
-            if layout.n_covariates:
-                effect = regression(_by_window(changes, n_windows), windows.covariates, moves, sp)
-            found += [_by_row(effect), *(found[i] for i in FOLLOWING)]
-            if layout.cued:  # whether a typo is news is not for a prior to say
-                windows = replace(windows, excess=0 * windows.excess)
-            found += _undoing(windows, anchor + baseline, source, wanted, zero_share)
-            history = np.hstack([(_by_row(windows.earlier) - anchor).astype(np.float32), past])
-            found += long_views(history, naive[:, :sp], layout, wanted)
-        else:
-            baseline, reach = mean.repeat(horizon, axis=1), np.ones_like(future)
-            unit, found = deviation, []
-        per_unit, per_deviation = 1 / (unit + _TINY), 1 / (deviation + _TINY)
+        self.seasons = Seasons.fit(self._by_window(self.past), sp, max(horizon, sp))
+        if not self.is_seasonal:  # the papers' networks start from the mean
+            flat = np.broadcast_to(self._by_window(self.mean), self.seasons.naive.shape)
+            self.seasons = Seasons(flat, self.seasons.sources)
+        self.naive, self.sources = by_row(self.seasons.naive), by_row(self.seasons.sources)
 
-        # Value, change over a season, change over a week, and whether the value is missing.
-        steps = np.zeros((len(rows), length + horizon, layout.n_step_features), np.float32)
-        steps[:, :length, 0] = zeroed((past - mean) * per_deviation)
-        steps[:, length:, 0] = (baseline - mean) * per_deviation
-        steps[:, :length, 3] = ~seen
-        if layout.seasonal_framing:
-            steps[:, :length, 1] = np.arcsinh(zeroed(changes * per_unit))
-            if week := week_length(sp):
-                steps[:, :length, 2] = np.arcsinh(zeroed(lagged_changes(past, week) * per_unit))
+    def restore(self, offsets: ndarray) -> ndarray:
+        """The network's quantiles (B, H, D, Q) in the units of the windows."""
+        unit, anchor = (self._by_window(x)[..., None] for x in (self.unit, self.anchor))
+        return anchor + self.seasons.invert((unit * offsets).astype(np.float64), self.at)
 
-        known = np.isfinite(future) & has_context & (unit > 0)
-        target = zeroed((future - baseline)[:, wanted] * per_unit).clip(-20 * _LIMIT, 20 * _LIMIT)
-        # Halfway between counting errors in the window's units and in the whole series' units.
-        importance = np.sqrt((unit / (typical + _TINY)).clip(0.2, 5))
-        sizes = np.hstack([*_recent_sizes(past, changes), deviation, typical]) * per_unit
-        traits = np.hstack([0.5 * np.log(sizes + 0.1).clip(max=3), zero_share])
-        cues, room = None, reach
-        if layout.cued:
-            seen_so_far, repeats, effects = (
-                (x * per_unit).clip(-1e5, 1e5)
-                for x in (history, baseline[:, wanted], _by_row(windows.effect).astype(np.float32))
-            )
-            cues = read_cues(seen_so_far, repeats, reach, effects, layout, wanted)
-            steps[:, :length, 4], steps[:, :length, 5] = cues.past
-            traits, reach, room = (
-                np.hstack([traits, cues.traits]),
-                cues.growth**2,
-                1.5 * cues.growth,
-            )
-            found += [0 * unit] * (layout.n_references - len(found) - len(cues.references))
-            found += [unit * reference for reference in cues.references]
-        batch = ValueBatch(
-            steps=tensor(steps),
-            covariates=torch.from_numpy(covariate_features(windows.covariates)),
-            calendar=None if windows.calendar is None else torch.tensor(windows.calendar),
-            mean=tensor((anchor + mean).clip(-_LIMIT, _LIMIT)),
-            deviation=tensor(deviation.clip(max=_LIMIT)),
-            traits=_tensor(traits.reshape(n_windows, n_columns, -1)),
-            reach=tensor(reach),
-            ahead=torch.from_numpy(wanted).repeat(n_windows, 1),
-            references=tensor(_stack(found, layout.n_references, per_unit, room[:, wanted])),
-            cues=None if cues is None else tensor(cues.ahead),
-            drivers=_tensor(np.concatenate([zeroed(ahead), moves[:, :, 0]], axis=2)),
-            target=tensor(target),
-            weight=tensor(known[:, wanted] * importance),
+    def batch(self) -> ValueBatch:
+        inputs, windows, wanted = self.layout.inputs, self.windows, self.wanted
+        n_rows, more, reach, room = len(self.past), self.extended, self.age, self.age
+        if more is not None:
+            reach, room = more.naive_error**2, _ROOM * more.naive_error
+        offsets = baselines.shrunk(
+            self._baselines(), inputs.baselines, self.per_unit, room[:, wanted]
         )
-        return batch, _by_window(anchor + baseline, n_windows), _by_window(unit, n_windows)
+        described = stack(self._statistics(), inputs.statistics, n_rows, 1)
+        ahead = more and stack(more.horizon, inputs.horizon, n_rows, len(wanted)).swapaxes(1, 2)
+        known_ahead = windows.covariates[:, self.layout.context_length + wanted]
+        level = (self.anchor + self.mean).clip(-_LARGEST_LEVEL, _LARGEST_LEVEL)
+        target, weight = self._target()
+        return ValueBatch(
+            steps=self._tensor(self._steps()),
+            covariates=torch.from_numpy(_with_flags(windows.covariates)),
+            calendar=None if windows.calendar is None else torch.tensor(windows.calendar),
+            mean=self._tensor(level),
+            deviation=self._tensor(self.deviation.clip(max=_LARGEST_LEVEL)),
+            statistics=_tensor(described.reshape(len(windows.values), -1, described.shape[1])),
+            reach=self._tensor(reach),
+            ahead=torch.from_numpy(wanted).repeat(len(windows.values), 1),
+            baselines=self._tensor(offsets),
+            horizon_features=None if ahead is None else self._tensor(ahead),
+            drivers=_tensor(np.concatenate([zeroed(known_ahead), self.moves[:, :, 0]], axis=2)),
+            target=self._tensor(target),
+            weight=self._tensor(weight),
+        )
 
+    @cached_property
+    def history(self) -> ndarray:
+        earlier = (by_row(self.windows.earlier) - self.anchor).astype(np.float32)
+        return np.hstack([earlier, self.past])
 
-def _undoing(
-    windows: Windows, baseline: ndarray, source: ndarray, wanted: ndarray, zero_share: ndarray
-) -> list[ndarray]:
-    """References that let the network doubt the effects and the repair, or fall back to 0."""
-    effect, length = _by_row(windows.effect), windows.values.shape[1] - baseline.shape[1]
-    ahead = effect[:, length + wanted]
-    return [
-        ahead - np.take_along_axis(effect, source[:, wanted], axis=1),
-        ahead - effect[:, :length].mean(axis=1, keepdims=True),
-        windows.excess.reshape(-1, 1),
-        zeroed(windows.zero.reshape(-1, 1) - ahead - baseline[:, wanted]) * (zero_share > 0.2),
-    ]
+    @cached_property
+    def age(self) -> ndarray:
+        """(R, H): in seasons, of the value that each step repeats."""
+        if not self.is_seasonal:
+            return np.ones_like(self.future)
+        places = self.layout.context_length + np.arange(horizon := self.future.shape[1])
+        seasons = (places - self.sources[:, :horizon]) / self.layout.sp
+        return np.maximum(seasons, 1) ** self.has_context
 
+    @cached_property
+    def moves(self) -> ndarray:
+        """(B, W, D, C): each covariate's change since that value."""
+        covariates = self.windows.covariates
+        repeated = np.arange(len(covariates))[:, None, None], self.seasons.sources[:, self.wanted]
+        ahead = covariates[:, self.layout.context_length + self.wanted]
+        return zeroed(ahead[:, :, None] - covariates[repeated])
 
-def _recent_sizes(past: ndarray, changes: ndarray) -> list[ndarray]:
-    """How large the changes over a season and over a step have been, lately and in all."""
-    seasonal, stepwise = np.abs(changes[:, -60:]), np.abs(lagged_changes(past, 1))
-    return [
-        *(row_mean(x[:, -n:]) for x in (seasonal, stepwise) for n in (2, 12, 60)),
-        row_mean(stepwise),
-    ]
+    @cached_property
+    def extended(self) -> statistics.Extended | None:
+        if not self.layout.recipe.is_for_pretrained:
+            return None
+        effect = by_row(self.windows.effect).astype(np.float32)
+        history, naive, effect = (
+            (x * self.per_unit).clip(-_LARGEST_INPUT, _LARGEST_INPUT)
+            for x in (self.history, self.naive[:, self.wanted], effect)
+        )
+        return statistics.extended(history, naive, self.age, effect, self.layout, self.wanted)
 
+    def _baselines(self) -> Features:
+        layout, windows, wanted, sp = self.layout, self.windows, self.wanted, self.layout.sp
+        if not self.is_seasonal:
+            return dict.fromkeys(layout.inputs.baselines, 0 * self.unit)
+        season, effect = self.naive[:, :sp], by_row(windows.effect)
+        ahead, naive = (
+            effect[:, layout.context_length + wanted],
+            self.anchor + self.naive[:, wanted],
+        )
+        # Whether a typo is news is not for a prior to say.
+        excess = windows.excess.reshape(-1, 1) * (self.extended is None)
+        to_zero = windows.zero.reshape(-1, 1) - ahead - naive
+        driven = baselines.regression(
+            self._by_window(self.changes), windows.covariates, self.moves, sp
+        )
+        return {
+            **baselines.from_context(self.past, season, sp, wanted),
+            **baselines.from_history(self.history, season, layout, wanted),
+            **baselines.undoing(
+                effect,
+                excess,
+                to_zero,
+                self.zero_share,
+                self.sources[:, wanted],
+                ahead,
+                layout.context_length,
+            ),
+            "covariate_regression": by_row(driven),
+            **{
+                k: self.unit * x
+                for k, x in (self.extended.baselines if self.extended else {}).items()
+            },
+        }
 
-def _by_row(windows: ndarray) -> ndarray:
-    """(B, T, D) to (R, T)."""
-    return windows.swapaxes(1, 2).reshape(len(windows) * windows.shape[2], windows.shape[1])
+    def _statistics(self) -> Features:
+        found = statistics.sizes(
+            self.past, self.changes, self.deviation, self.typical, self.per_unit
+        )
+        found["zero_share"] = self.zero_share
+        return found | (self.extended.statistics if self.extended else {})
 
+    def _steps(self) -> ndarray:
+        """(R, T, inputs). Of the future only the value is given, as seasonal naive has it."""
+        names, length, horizon = self.layout.inputs.steps, self.past.shape[1], self.future.shape[1]
+        per_deviation = 1 / (self.deviation + _TINY)
+        found = {
+            "value": zeroed((self.past - self.mean) * per_deviation),
+            "is_missing": np.isnan(self.past),
+            **(self.extended.steps if self.extended else {}),
+        }
+        if self.is_seasonal:
+            found["seasonal_change"] = np.arcsinh(zeroed(self.changes * self.per_unit))
+            if week := baselines.week_length(self.layout.sp):
+                weekly = lagged_changes(self.past, week) * self.per_unit
+                found["weekly_change"] = np.arcsinh(zeroed(weekly))
+        steps = np.zeros((len(self.past), length + horizon, len(names)), np.float32)
+        for name, values in found.items():
+            steps[:, :length, names.index(name)] = values
+        steps[:, length:, names.index("value")] = (
+            self.naive[:, :horizon] - self.mean
+        ) * per_deviation
+        return steps
 
-def _by_window(rows: ndarray, n_windows: int) -> ndarray:
-    return rows.reshape(n_windows, -1, *rows.shape[1:]).swapaxes(1, 2)
+    def _target(self) -> tuple[ndarray, ndarray]:
+        """The truth's offsets in units, and their weights in the loss. Both are (R, W)."""
+        offsets = by_row(self.seasons.apply(self._by_window(self.future), self.at))[:, self.wanted]
+        is_known = np.isfinite(offsets) & self.has_context & (self.unit > 0)
+        # Halfway between counting errors in the window's units and in the whole series' units.
+        importance = np.sqrt((self.unit / (self.typical + _TINY)).clip(*_IMPORTANCE))
+        target = zeroed(offsets * self.per_unit).clip(-_LARGEST_TARGET, _LARGEST_TARGET)
+        return target, is_known * importance
+
+    def _by_window(self, rows: ndarray) -> ndarray:
+        return by_window(rows, len(self.windows.values))
+
+    def _tensor(self, rows: ndarray) -> Tensor:
+        return _tensor(self._by_window(rows))
 
 
 def _tensor(array: ndarray) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(array, dtype=np.float32))
 
 
-def last_observed(past: ndarray) -> ndarray:
-    """The latest value along the second axis, or the series' centre, 0, if there is none."""
-    latest = past.shape[1] - 1 - np.isnan(past[:, ::-1]).argmin(axis=1, keepdims=True)
-    return zeroed(np.take_along_axis(past, latest, axis=1))
-
-
-def typical_size(changes: ndarray, usual: ndarray) -> ndarray:
-    """Mean absolute change along the second axis, drawn a little towards the series' usual."""
-    count = changes.shape[1] - np.isnan(changes).sum(axis=1, keepdims=True)
-    prior = 0.05 * count + 2
-    return (zeroed(np.abs(changes)).sum(axis=1, keepdims=True) + prior * usual) / (count + prior)
-
-
-def covariate_features(covariates: ndarray) -> ndarray:
+def _with_flags(covariates: ndarray) -> ndarray:
     """(B, T, 2C): the values, then whether each is missing."""
     return np.concatenate([zeroed(covariates), np.isnan(covariates)], axis=2)
-
-
-def _stack(found: list[ndarray], count: int, per_unit: ndarray, reach: ndarray) -> ndarray:
-    """(R, H, references) in units. One far beyond the baseline's own error is shrunk."""
-    stacked = np.zeros((len(reach), count, reach.shape[1]), np.float32)
-    for i, reference in enumerate(found):
-        stacked[:, i] = reference
-    stacked *= per_unit[..., None]
-    size = np.abs(stacked).sum(axis=2, keepdims=True) / reach.sum(axis=1)[:, None, None]
-    return (
-        stacked / np.maximum(size / _LARGEST_REFERENCES[:count, None], 1).astype(np.float32)
-    ).swapaxes(1, 2)

@@ -11,10 +11,12 @@ from skdelta.windows.augmentation import augment
 from skdelta.windows.cutting import Origins, WindowSource
 from skdelta.windows.framing import Framing
 
-_VALIDATION_BATCHES = 16
+_VALIDATION_BATCHES = 16  # so that an evaluation costs a few training steps
 _PARTS = 4  # at least, so that their losses show how much of a gain is luck
 _TRIAL = 24  # steps, at most, that count as one forecast
-_HELD_OUT = 0.15
+_HELD_OUT = 0.15  # of each series: enough to stop on, and most is left to train on
+_MOST_HORIZONS, _MOST_STEPS = 20, 5000  # held out, whichever is more; further ones add nothing
+_SHORTEST_HELD_OUT = 8  # a shorter series cannot spare two values
 _REFIT_RECENCY = 2.5  # 1 draws all origins alike; more favours the late ones
 _LEAST_HISTORY = 0.4  # share of a series that precedes its first origin, if the context is longer
 _LENGTH_WEIGHT = 0.5  # 0 weighs series alike, 1 weighs windows alike
@@ -105,8 +107,12 @@ class Sampler:
 def hold_out_sizes(lengths: ndarray, horizon: int, validation_size: float | None) -> ndarray:
     """Steps to hold out of each series: a count, a share, or None to choose."""
     if validation_size is None:
-        wanted = np.maximum(lengths * _HELD_OUT, horizon).clip(max=max(20 * horizon, 5000))
-        return np.where(lengths >= 8, np.minimum(wanted, lengths // 4), 0).astype(np.int64)
+        wanted = np.maximum(lengths * _HELD_OUT, horizon).clip(
+            max=max(_MOST_HORIZONS * horizon, _MOST_STEPS)
+        )
+        return np.where(lengths >= _SHORTEST_HELD_OUT, np.minimum(wanted, lengths // 4), 0).astype(
+            np.int64
+        )
     wanted = np.ceil(lengths * validation_size) if validation_size < 1 else validation_size
     return (
         np.minimum(wanted, np.where(lengths > wanted + 1, lengths, lengths // 2))

@@ -14,6 +14,7 @@ from tests.helpers import backtest, noise, r_squared
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_a_follower_is_forecast_from_its_leader(model):
     leader = pd.Series(noise(890))
     y = pd.DataFrame({"leader": leader, "follower": leader.shift(3)})

@@ -156,6 +156,7 @@ def test_without_transformers_the_error_says_what_to_install(monkeypatch):
         model.fit(wave(), fh=3)
 
 
+@pytest.mark.slow
 def test_importing_loads_nothing_heavy():
     code = "import sys, skdelta; print({'transformers', 'numba', 'fla'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
@@ -180,7 +181,8 @@ def test_any_text_model_serves_and_no_other(tmp_path):
         model.fit(wave(), fh=3)
 
 
-def test_the_default_gpt2_trains_from_scratch_on_its_real_weights(capfd):
+@pytest.mark.slow
+def test_the_default_gpt2_trains_from_scratch_on_its_real_weights(capfd, monkeypatch):
     y, model = load_airline(), TimeLLMForecaster(weights=None, max_steps=30, batch_size=4)
     try:
         backbone = load_backbone(model.llm, 1, "float32")
@@ -192,7 +194,11 @@ def test_the_default_gpt2_trains_from_scratch_on_its_real_weights(capfd):
     forecast = model.set_params(llm_layers=1, random_state=0).fit(y[:-12], fh=12).predict()
     assert model.network_.reader.backbone is backbone
     assert backbone.settings.vocab_size == 50257
+    # The head alone would beat seasonal naive, so ask that what the backbone gives is used.
     assert (forecast - y[-12:]).abs().mean() < 0.8 * y.diff(12)[-12:].abs().mean()
+    read = Reader.__call__
+    monkeypatch.setattr(Reader, "__call__", lambda *call: 0 * read(*call))
+    assert (model.predict() - forecast).abs().max() > 0.1
     assert tuple(capfd.readouterr()) == ("", "")
 
 

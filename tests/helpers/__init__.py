@@ -5,6 +5,7 @@ import pandas as pd
 import torch
 
 import skdelta
+from skdelta.frames.panel import Panel
 
 FORECASTERS = [getattr(skdelta, name) for name in skdelta.__all__ if name.endswith("Forecaster")]
 
@@ -21,6 +22,12 @@ def capable(forecaster_class, **changes):
         k: x for k, x in forecaster_class.get_test_params()[1].items() if k in ("llm", "d_ff")
     }
     return forecaster_class(**(backbone | {"random_state": 0} | changes))
+
+
+def quick(forecaster_class, **changes):
+    """The default path, from the shipped weights, with a few steps of training."""
+    fixed = {"max_steps": 3, "batch_size": 4, "validation_size": 0}
+    return capable(forecaster_class, **(fixed | changes))
 
 
 def noise(*shape, seed=0):
@@ -64,3 +71,8 @@ def backtest(forecaster, y, X, origins, horizon, ahead=None):
         forecasts.append(forecaster.predict(range(1, horizon + 1), future).to_numpy())
         last = origin
     return np.stack(forecasts)
+
+
+def rows_of(*series):
+    """A ``Panel`` of series of one column and one length."""
+    return Panel.of_windows(np.array(series, dtype=float)[..., None])

@@ -14,6 +14,7 @@ from tests.helpers.uncached_decoding import decode_uncached
 @pytest.mark.parametrize("framed", [True, False])
 @pytest.mark.parametrize("sampling", [Sampling(1, 0, 1, 0), Sampling(5, 0.8, 0.9, 0)], ids=str)
 @pytest.mark.parametrize("n_steps", [3, 25], ids=["trained length", "past it"])
+@pytest.mark.slow
 def test_cached_decoding_equals_uncached(monkeypatch, framed, sampling, n_steps):
     y, X = pd.DataFrame({"a": wave(), "b": -wave()}), pd.DataFrame({"x": noise(60)})
     sizes = {"context_length": 12, "attention_span": 7, "n_layers": 2, "learning_rate": 0.05}

@@ -69,6 +69,7 @@ class Hub(BaseHTTPRequestHandler):
         pass
 
 
+@pytest.mark.slow
 def test_each_failure_is_named_and_a_download_shows(tmp_path):
     tiny_backbone("gpt2")
     with ThreadingHTTPServer(("127.0.0.1", 0), Hub) as server:

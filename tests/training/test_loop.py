@@ -37,6 +37,7 @@ def test_training_stops_early_with_the_best_weights():
     assert (outcome.weights.item() - 1) ** 2 == pytest.approx(min(losses))
 
 
+@pytest.mark.slow
 def test_the_latest_points_are_learnt_although_held_out():
     """Only the hold-out shows what the covariate does."""
     X = pd.DataFrame({"x": np.where(np.arange(220) < 90, 0, noise(220, seed=2))})

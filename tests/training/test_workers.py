@@ -23,7 +23,7 @@ from sktime.forecasting.model_selection import ForecastingGridSearchCV
 from sktime.split import ExpandingWindowSplitter
 
 from skdelta import DeltaProductForecaster
-from skdelta.engine import learner
+from skdelta.engine import trainer
 from skdelta.training import numa, workers
 from skdelta.training.checkpoint import Checkpoint
 from tests.helpers import assert_close, tiny, wave, weights
@@ -75,6 +75,7 @@ def wait_for(condition):
     return found
 
 
+@pytest.mark.slow
 def test_two_workers_step_as_one_does_on_the_joined_batch(cls, monkeypatch):
     model = tiny(cls, n_workers=2, max_steps=4).fit(wave(), fh=3)
     assert running_workers() == []
@@ -84,7 +85,7 @@ def test_two_workers_step_as_one_does_on_the_joined_batch(cls, monkeypatch):
         return workers.run_training(network, JoinedBatches(batches, plan.seed), plan, 1, None)
 
     alone = tiny(cls, max_steps=4).fit(wave(), fh=3)
-    monkeypatch.setattr(learner, "run_training", joined)
+    monkeypatch.setattr(trainer, "run_training", joined)
     expected = tiny(cls, max_steps=4).fit(wave(), fh=3)
     assert_close(model.history_["training_loss"][1:], expected.history_["training_loss"][1:], 1e-5)
     assert_close(model.predict(), expected.predict())
@@ -92,6 +93,7 @@ def test_two_workers_step_as_one_does_on_the_joined_batch(cls, monkeypatch):
     assert (weights(model) - weights(alone)).abs().mean() > 1e-4
 
 
+@pytest.mark.slow
 def test_under_torchrun_all_ranks_stop_together_with_the_same_weights(tmp_path):
     options = {"random_state": None, "validation_size": None, "max_steps": 10**5, "max_time": 2}
     write_job(tmp_path, tiny(DeltaProductForecaster, **options))
@@ -136,6 +138,7 @@ def two_hosts():
                 ip(f"netns delete {host}")
 
 
+@pytest.mark.slow
 def test_two_hosts_end_with_the_same_weights(two_hosts, tmp_path):
     model = tiny(DeltaProductForecaster, max_steps=20)
     write_job(tmp_path, model)
@@ -162,6 +165,7 @@ def test_two_hosts_end_with_the_same_weights(two_hosts, tmp_path):
     assert not torch.equal(weights(first), weights(model.fit(wave(), fh=3)))
 
 
+@pytest.mark.slow
 def test_workers_meet_in_a_folder_of_any_name(tmp_path, monkeypatch):
     (folder := tmp_path / "Zoë's files").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
@@ -170,6 +174,7 @@ def test_workers_meet_in_a_folder_of_any_name(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("event", ["death", "interrupt", "parent's death"])
+@pytest.mark.slow
 def test_a_dead_worker_or_an_interrupt_leaves_no_process(tmp_path, event):
     checkpoint = tmp_path / "progress"
     write_job(
@@ -225,6 +230,7 @@ def test_one_node_stays_in_this_process(topology, monkeypatch, pinning):
 
 
 @needs_pinning
+@pytest.mark.slow
 def test_two_nodes_get_a_worker_each(topology):
     cores = os.sched_getaffinity(0)
     topology(min(cores), max(cores))
@@ -247,6 +253,7 @@ def test_a_platform_that_cannot_pin_says_so(monkeypatch):
         tiny(DeltaProductForecaster, n_workers="numa").fit(wave(), fh=3)
 
 
+@pytest.mark.slow
 def test_compiled_training_matches_eager(cls, monkeypatch):
     # Generating C++ takes minutes, so it is left to the benchmark. Tracing is where we can fail.
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
@@ -258,6 +265,7 @@ def test_compiled_training_matches_eager(cls, monkeypatch):
 
 
 @pytest.mark.parametrize("n_saves", [2, 5], ids=["while training", "while refitting"])
+@pytest.mark.slow
 def test_an_interrupted_fit_resumes_to_the_same_weights(cls, tmp_path, monkeypatch, n_saves):
     options = {"max_steps": 60, "validation_size": None, "dropout": 0.1, "patience": 99}
     options["weights"] = None  # so that training gains enough to go on to a refit
@@ -285,6 +293,7 @@ def test_an_interrupted_fit_resumes_to_the_same_weights(cls, tmp_path, monkeypat
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes(tmp_path):
     model = tiny(DeltaProductForecaster, max_steps=400, checkpoint=tmp_path / "progress")
     write_job(tmp_path, model)
@@ -296,6 +305,7 @@ def test_a_killed_process_resumes(tmp_path):
     assert torch.equal(weights(model.fit(wave(), fh=3)), weights(expected))
 
 
+@pytest.mark.slow
 def test_dask_scores_equal_serial_ones():
     cv, model = ExpandingWindowSplitter([1, 2, 3], 45, 6), tiny(DeltaProductForecaster)
 

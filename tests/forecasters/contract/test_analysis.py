@@ -16,12 +16,13 @@ from sktime.transformations.detrend import Detrender
 from skdelta import TPALSTMForecaster
 from skdelta.engine.context import SAVED_IN_SAMPLE
 from skdelta.engine.model import Model
-from tests.helpers import assert_close, capable, noise, panel, tiny, wave
+from tests.helpers import assert_close, capable, noise, panel, quick, wave
 
 
+@pytest.mark.slow
 def test_an_in_sample_forecast_is_that_of_the_rows_before_it(cls):
     y = wave(200)
-    model = tiny(cls, context_length=18, calibrate=False).fit(y[:150], fh=3)
+    model = quick(cls, context_length=18, calibrate=False).fit(y[:150], fh=3)
     model.update(y[150:], update_params=False)
     found = model.predict_interval([-180, -20, 0, 2])
     assert found.index.tolist() == [19, 179, 199, 201]
@@ -35,7 +36,7 @@ def test_an_in_sample_forecast_is_that_of_the_rows_before_it(cls):
 
 def test_residuals_of_a_panel_and_of_later_rows(cls):
     y = panel({"a": wave(66), "b": 5 * wave(50, seed=1)})
-    model = tiny(cls).fit(y.drop([("a", t) for t in range(60, 66)]), fh=3)
+    model = quick(cls).fit(y.drop([("a", t) for t in range(60, 66)]), fh=3)
     found = model.predict_residuals(y)
     assert found.index.equals(y.index)
     assert np.isfinite(found).all(axis=None)
@@ -43,7 +44,7 @@ def test_residuals_of_a_panel_and_of_later_rows(cls):
 
 
 def test_a_loaded_forecaster_reaches_back_a_bounded_way(cls):
-    model = tiny(cls).fit(wave(2000), fh=3)
+    model = quick(cls).fit(wave(2000), fh=3)
     loaded = pickle.loads(pickle.dumps(model))
     assert_close(loaded.predict_residuals(), model.predict_residuals()[-SAVED_IN_SAMPLE:])
     with pytest.raises(ValueError, match="loaded.*730 rows.*fit again"):
@@ -58,22 +59,24 @@ def test_every_method_of_reconciling(method):
     months = pd.period_range("2001-01", periods=60, freq="M")
     frames = {key: wave(60, months, seed).to_frame() for seed, key in enumerate(keys)}
     y = pd.concat(frames, names=["region", "shop", "time"])
-    found = ReconcilerForecaster(tiny(TPALSTMForecaster), method).fit(y, fh=[1, 2]).predict()
+    found = ReconcilerForecaster(quick(TPALSTMForecaster), method).fit(y, fh=[1, 2]).predict()
     assert_close(found.loc["__total", "__total"], sum(found.loc[key] for key in keys), 1e-4)
     if method != "td_share":  # whose total is sktime's own affair
         assert_close(found.loc["__total", "__total"]["y"], 4 * wave(62)[60:], 5)
 
 
+@pytest.mark.slow
 def test_detrending_and_boosting(cls):
     y, naive = wave(), NaiveForecaster("mean")
-    boosted = ResidualBoostingForecaster(tiny(cls), naive).fit(y, fh=[1, 2, 3]).predict()
-    model = tiny(cls).fit(y, fh=3)
+    boosted = ResidualBoostingForecaster(quick(cls), naive).fit(y, fh=[1, 2, 3]).predict()
+    model = quick(cls).fit(y, fh=3)
     assert_close(boosted, model.predict() + model.predict_residuals().mean())
-    detrender = Detrender(tiny(cls))
-    assert_close(detrender.fit_transform(y), tiny(cls).fit(y).predict_residuals())
+    detrender = Detrender(quick(cls))
+    assert_close(detrender.fit_transform(y), quick(cls).fit(y).predict_residuals())
     assert_close(TransformedTargetForecaster([detrender, naive]).fit(y, fh=3).predict(), boosted, 1)
 
 
+@pytest.mark.slow
 def test_known_effects_are_recovered(cls):
     rng, steps = np.random.default_rng(0), np.arange(514)
     X = pd.DataFrame(
@@ -107,7 +110,7 @@ def test_every_method_takes_every_role_of_covariate(cls, role):
     values = {"static": np.repeat([1.0, 2], 63), "category": np.resize(["p", "q"], 126)}
     X = pd.DataFrame({"level": values.get(role, noise(126))}, y.index)
     past, later = y.groupby(level=0).head(60), y.groupby(level=0).tail(3)
-    model = tiny(cls, past_covariates=["level"] * (role == "past")).fit(past, X, fh=3)
+    model = quick(cls, past_covariates=["level"] * (role == "past")).fit(past, X, fh=3)
     ahead = None if role in ("past", "static") else X.loc[later.index]
     median = model.predict(X=ahead)
     assert_close(model.predict_quantiles(X=ahead, alpha=0.5), median, 1e-9)
@@ -130,13 +133,14 @@ def test_every_method_takes_every_role_of_covariate(cls, role):
 
 def test_components_take_few_forecasts(monkeypatch):
     X, calls, forecast = pd.DataFrame(noise(63, 10)), [], Model.forecast
-    model = tiny(TPALSTMForecaster).fit(wave(), X, fh=3)
+    model = quick(TPALSTMForecaster).fit(wave(), X, fh=3)
     monkeypatch.setattr(Model, "forecast", lambda *x: calls.append(1) or forecast(*x))
     model.predict_components(X=X)
     assert len(calls) == 12
 
 
 @pytest.mark.parametrize("kind", ["noise", "random walks"])
+@pytest.mark.slow
 def test_paths_keep_the_quantiles_and_cover_a_total(cls, kind):
     values = noise(400, 90)
     values = values.cumsum(axis=1) if kind == "random walks" else values
@@ -150,7 +154,7 @@ def test_paths_keep_the_quantiles_and_cover_a_total(cls, kind):
 
 
 def test_paths_repeat_and_keep_to_the_bounds(cls):
-    model = tiny(cls, bounds=(9, 11)).fit(wave(), fh=6)
+    model = quick(cls, bounds=(9, 11)).fit(wave(), fh=6)
     paths = model.predict_samples()
     assert paths.equals(model.predict_samples())
     assert (paths.min(axis=None), paths.max(axis=None)) == (9, 11)

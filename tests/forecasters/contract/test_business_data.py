@@ -8,7 +8,7 @@ import pytest
 from sktime.forecasting.compose import ForecastingPipeline
 from sktime.transformations.holiday import HolidayFeatures
 
-from tests.helpers import assert_close, capable, noise, panel, tiny, wave
+from tests.helpers import assert_close, capable, noise, panel, quick, wave
 
 WEEK = np.array([5, 0, 1, 3, 9, 24, 12.0])
 
@@ -21,16 +21,16 @@ def sales(n_days, end="2023-06-14", seed=0):
 
 
 def untrained(cls, **changes):
-    return tiny(cls, **({"max_steps": 0, "validation_size": None} | changes))
+    return quick(cls, **({"max_steps": 0, "validation_size": None} | changes))
 
 
-@pytest.mark.parametrize(("age", "wild"), [(1, 20_000), (2, 0), (6, -999)])
+@pytest.mark.parametrize(("age", "outlier"), [(1, 20_000), (2, 0), (6, -999)])
 @pytest.mark.parametrize("arrives", ["in fit", "in an update"])
 @pytest.mark.parametrize("weights", ["auto", None])
-def test_a_wild_value_moves_neither_forecast_nor_interval(cls, weights, arrives, age, wild):
+def test_an_outlier_moves_neither_forecast_nor_interval(cls, weights, arrives, age, outlier):
     _, clean = sales(150)
     found = []
-    for y in (clean, clean.mask(clean.index == clean.index[-age], wild)):
+    for y in (clean, clean.mask(clean.index == clean.index[-age], outlier)):
         model = capable(cls, weights=weights, max_steps=0).fit(
             y if arrives == "in fit" else y[:-10], fh=14
         )
@@ -41,7 +41,7 @@ def test_a_wild_value_moves_neither_forecast_nor_interval(cls, weights, arrives,
 @pytest.mark.parametrize("age", [4, 10, 30])
 def test_a_shift_in_level_is_followed(cls, age):
     truth, y = sales(320)
-    model = tiny(cls, max_steps=20).fit(y[:280], fh=7)
+    model = quick(cls, max_steps=20).fit(y[:280], fh=7)
     model.update(y[280 : 280 + age] + 60, update_params=False)
     assert_close(model.predict(), truth[280 + age :][:7] + 60, 8)
     model = capable(cls).fit(pd.concat([y[:280], y[280 : 280 + age] + 60]), fh=7)
@@ -53,7 +53,7 @@ def test_a_rare_flag_has_its_whole_effect_and_no_echo(cls):
     X = pd.DataFrame({"strike": np.arange(600) % 43 == 31, "idle": noise(600, seed=3)}, y.index)
     X.iloc[[583, 595], 0] = True
     effect = -80 * X["strike"]
-    model = tiny(cls).fit((y + effect)[:586], X[:586], fh=14)
+    model = quick(cls).fit((y + effect)[:586], X[:586], fh=14)
     assert_close(model.predict(X=X), (truth + effect)[586:], 7)
 
 
@@ -96,10 +96,11 @@ def test_a_new_series_takes_the_panels_year(cls):
     assert found["y"].idxmax() == pd.Timestamp("2023-08-15")
 
 
+@pytest.mark.slow
 def test_several_periods_at_once(cls):
     truth = pd.Series(np.resize([9, 0, 0, 5, -9.0], 612) + np.resize(2 * noise(12, seed=4), 612))
     y = truth[:600] + 0.2 * noise(600)
-    model, told = capable(cls, max_steps=150).fit(y, fh=12), tiny(cls, sp=[5, 12]).fit(y, fh=12)
+    model, told = capable(cls, max_steps=150).fit(y, fh=12), quick(cls, sp=[5, 12]).fit(y, fh=12)
     assert model.periods_ == told.periods_ == (5, 12)
     assert model.sp_ == told.sp_ == 5
     assert (model.predict() - truth[600:]).abs().mean() < 0.4 * truth.diff(5).abs().mean()
@@ -125,6 +126,7 @@ def test_zeros_before_a_launch_are_not_demand(cls, arrives):
     assert (high - low).max() < 25
 
 
+@pytest.mark.slow
 def test_sparse_demand_has_a_median_of_zero_and_an_honest_top(cls):
     rng = np.random.default_rng(0)
     counts = (rng.random((60, 66)) < 0.25) * rng.integers(2, 9, (60, 66))
@@ -136,7 +138,7 @@ def test_sparse_demand_has_a_median_of_zero_and_an_honest_top(cls):
 
 @pytest.mark.parametrize("bounds", [(9, 11), (None, 11), (9, None)], ids=str)
 def test_bounds_limit_every_quantile(cls, bounds):
-    free, bounded = (tiny(cls, bounds=x).fit(wave(), fh=6) for x in (None, bounds))
+    free, bounded = (quick(cls, bounds=x).fit(wave(), fh=6) for x in (None, bounds))
     alpha = [0.001, 0.5, 0.999]
     expected = free.predict_quantiles(alpha=alpha).clip(*bounds)
     assert_close(bounded.predict_quantiles(alpha=alpha), expected, 1e-9)
@@ -147,7 +149,7 @@ def test_bounds_limit_every_quantile(cls, bounds):
 @pytest.mark.parametrize("bad", [{"bounds": (2, 1)}, {"bounds": 3}, {"sp": []}, {"sp": [7, 0]}])
 def test_bad_bounds_and_periods_are_named(cls, bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
-        tiny(cls, **bad).fit(wave(), fh=1)
+        quick(cls, **bad).fit(wave(), fh=1)
 
 
 def test_an_untrained_network_is_seasonal_naive_on_clean_data(cls):
@@ -156,6 +158,7 @@ def test_an_untrained_network_is_seasonal_naive_on_clean_data(cls):
     assert_close(model.predict(), y[-7:], 0.3 if "n_samples" in cls.get_param_names() else 1e-4)
 
 
+@pytest.mark.slow
 def test_training_on_a_small_panel_does_no_harm(cls):
     """Nothing is to be learnt from random walks, which can only be learnt by heart."""
     values = noise(6, 80, seed=2).cumsum(axis=1)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.helpers import assert_close, backtest, capable, noise, panel, r_squared, tiny, wave
+from tests.helpers import assert_close, backtest, capable, noise, panel, quick, r_squared, wave
 
 STEPS = 200
 
@@ -13,7 +13,7 @@ def X():
 
 
 def test_columns_are_matched_by_name(cls, X):
-    model = tiny(cls).fit(wave(), X[:60], fh=3)
+    model = quick(cls).fit(wave(), X[:60], fh=3)
     expected = model.predict(X=X[60:63])
     assert_close(model.predict(X=X[60:63][["rain", "price"]]), expected, 0)
     assert_close(model.predict(X=X), expected, 0)
@@ -21,7 +21,7 @@ def test_columns_are_matched_by_name(cls, X):
 
 
 def test_what_is_absent_is_named(cls, X):
-    model = tiny(cls).fit(wave(), X[:60], fh=3)
+    model = quick(cls).fit(wave(), X[:60], fh=3)
     with pytest.raises(ValueError, match="lacks the columns.*rain"):
         model.predict(X=X[["price"]])
     with pytest.raises(ValueError, match="lacks the columns.*price"):
@@ -29,26 +29,27 @@ def test_what_is_absent_is_named(cls, X):
     with pytest.raises(ValueError, match="lacks 1 of the future rows.*62"):
         model.predict(X=X[60:62])
     with pytest.raises(ValueError, match="past_covariates names.*snow"):
-        tiny(cls, past_covariates=["snow"]).fit(wave(), X[:60], fh=3)
+        quick(cls, past_covariates=["snow"]).fit(wave(), X[:60], fh=3)
 
 
 def test_covariates_may_start_late(cls, X):
     X.iloc[:20] = np.nan
-    assert_close(tiny(cls).fit(wave(), X[:60], fh=3).predict(X=X), 10, 7)
+    assert_close(quick(cls).fit(wave(), X[:60], fh=3).predict(X=X), 10, 7)
 
 
 def test_twin_covariates_beside_a_series_that_repeats_exactly(cls):
     y, x = pd.Series(np.sin(np.arange(303) * np.pi / 3)), noise(303)
     X = pd.DataFrame({"x": x, "twin": x})
-    assert_close(tiny(cls, sp=6, max_steps=0).fit(y[:300], X, fh=3).predict(X=X), y[300:], 0.01)
+    assert_close(quick(cls, sp=6, max_steps=0).fit(y[:300], X, fh=3).predict(X=X), y[300:], 0.01)
 
 
 def test_x_may_cover_only_the_wanted_steps(cls, X):
-    model = tiny(cls).fit(wave(), X[:60], fh=[2, 5])
+    model = quick(cls).fit(wave(), X[:60], fh=[2, 5])
     wanted = X.loc[[61, 64]]
     assert_close(model.predict(X=wanted), model.predict(X=wanted.reindex(range(60, 65))), 0)
 
 
+@pytest.mark.slow
 def test_the_forecast_follows_a_known_future(cls):
     X = pd.DataFrame({"x": noise(700)})
     y = 3 * X["x"]
@@ -56,6 +57,7 @@ def test_the_forecast_follows_a_known_future(cls):
     assert r_squared(y[600:], backtest(model, y, X, range(600, 700, 5), 5, ahead=X)) > 0.9
 
 
+@pytest.mark.slow
 def test_the_forecast_follows_a_past_covariate_and_reads_no_future(cls):
     X = pd.DataFrame({"x": noise(690)})
     y = X["x"].shift(3).rename("y")
@@ -64,6 +66,7 @@ def test_the_forecast_follows_a_past_covariate_and_reads_no_future(cls):
     assert r_squared(y[600:], backtest(model, y, X, range(600, 690, 3), 3)) > 0.8
 
 
+@pytest.mark.slow
 def test_categories_and_booleans_are_used(cls):
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"event": rng.choice(["none", "fair"], 660), "shut": rng.random(660) < 0.3})
@@ -73,6 +76,7 @@ def test_categories_and_booleans_are_used(cls):
     assert r_squared(y[600:], backtest(model, y, X, range(600, 660, 4), 4, ahead=X)) > 0.8
 
 
+@pytest.mark.slow
 def test_a_constant_of_each_series_is_used(cls):
     """Only the constant tells which way a series is about to step: its context is too short."""
     slopes = np.tile([-1.0, 1.0], 20)

@@ -1,17 +1,17 @@
 import numpy as np
 import pytest
 
-from tests.helpers import assert_close, capable, noise, panel, tiny, wave
+from tests.helpers import assert_close, capable, noise, panel, quick, wave
 
 
 def test_quantiles_never_cross(cls):
-    model = tiny(cls, max_steps=1, learning_rate=0.5, validation_size=None).fit(wave() - 10, fh=4)
+    model = quick(cls, max_steps=1, learning_rate=0.5, validation_size=None).fit(wave() - 10, fh=4)
     found = model.predict_quantiles(range(1, 10), alpha=list(np.arange(1, 100) / 100))
     assert (np.diff(found) >= 0).all()
 
 
 def test_each_level_is_under_its_own_name(cls):
-    model = tiny(cls).fit(wave(), fh=4)
+    model = quick(cls).fit(wave(), fh=4)
     found = model.predict_quantiles(alpha=[0.975, 0.013])
     for level in (0.975, 0.013):
         assert_close(found["y", level], model.predict_quantiles(alpha=level).iloc[:, 0], 0)
@@ -20,12 +20,12 @@ def test_each_level_is_under_its_own_name(cls):
 
 
 def test_tails_go_on_beyond_the_trained_levels(cls):
-    found = tiny(cls).fit(wave(), fh=4).predict_quantiles(alpha=[0.995, 0.9999, 0.999999])
+    found = quick(cls).fit(wave(), fh=4).predict_quantiles(alpha=[0.995, 0.9999, 0.999999])
     assert (np.diff(found) > 0).all()
 
 
 def test_all_methods_tell_of_one_distribution(cls):
-    model = tiny(cls).fit(wave(), fh=4)
+    model = quick(cls).fit(wave(), fh=4)
     distribution, found = model.predict_proba(), model.predict_quantiles(alpha=[0.05, 0.5, 0.95])
     assert_close(distribution.quantile([0.05, 0.5, 0.95]), found, 1e-9)
     assert_close(model.predict(), found["y", 0.5], 1e-9)
@@ -36,6 +36,7 @@ def test_all_methods_tell_of_one_distribution(cls):
 
 
 @pytest.mark.parametrize("kind", ["noise", "random walks"])
+@pytest.mark.slow
 def test_intervals_cover_within_and_beyond_the_trained_horizon(cls, kind):
     values = noise(250, 135)
     values = values.cumsum(axis=1) if kind == "random walks" else values

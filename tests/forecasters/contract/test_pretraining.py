@@ -6,12 +6,12 @@ from sklearn.base import clone
 from sktime.forecasting.model_selection import ForecastingGridSearchCV
 from sktime.split import SingleWindowSplitter
 
-from tests.helpers import panel, tiny, wave, weights
+from tests.helpers import panel, quick, wave, weights
 
 
 @pytest.fixture
 def pretrained(cls):
-    return tiny(cls).pretrain(panel([wave(seed=seed) for seed in range(1, 4)]), fh=3)
+    return quick(cls).pretrain(panel([wave(seed=seed) for seed in range(1, 4)]), fh=3)
 
 
 def test_fit_fine_tunes_a_copy(pretrained):

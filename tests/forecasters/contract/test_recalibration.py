@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from sktime.split import ExpandingWindowSplitter
 
-from tests.helpers import assert_close, noise, panel, tiny, wave
+from tests.helpers import assert_close, noise, panel, quick, wave
 
 
 def widths(model, X=None):
@@ -20,13 +20,14 @@ def fixed(model):
     return twin
 
 
+@pytest.mark.slow
 def test_updates_bring_each_series_coverage_to_its_level(cls):
     """A random walk's intervals are too wide for noise, and too narrow for a smooth drift."""
     values = noise(2, 20, 1700)
     values[1] = pd.DataFrame(values[1].T).ewm(alpha=0.1).mean().cumsum().to_numpy().T
     y = panel(values.reshape(40, -1))
     time = y.index.get_level_values("time")
-    model = tiny(cls, weights=None, sp=1, context_length=24, log_scale=False, non_negative=False)
+    model = quick(cls, weights=None, sp=1, context_length=24, log_scale=False, non_negative=False)
     model.fit(y[time < 100], fh=8)
 
     def coverages(forecaster):
@@ -45,7 +46,7 @@ def test_updates_bring_each_series_coverage_to_its_level(cls):
 def test_it_does_not_matter_how_the_new_rows_arrive(cls):
     y, X = wave(103), pd.DataFrame(noise(103, 2), columns=["known", "past"])
     y[60:] += 3 * noise(43, seed=1)
-    model = tiny(cls, past_covariates=["past"], context_length=12).fit(y[:60], X, fh=3)
+    model = quick(cls, past_covariates=["past"], context_length=12).fit(y[:60], X, fh=3)
     at_once = deepcopy(model).update(y[60:100], X, update_params=False)
     unmoved = fixed(model).update(y[60:100], X, update_params=False)
     assert np.abs(widths(at_once, X) / widths(unmoved, X) - 1).min() > 0.01
@@ -61,7 +62,7 @@ def test_it_does_not_matter_how_the_new_rows_arrive(cls):
 
 
 def test_a_series_is_recalibrated_by_its_own_rows_alone(cls):
-    model = tiny(cls).fit(panel({"a": wave(), "b": wave()}), fh=3)
+    model = quick(cls).fit(panel({"a": wave(), "b": wave()}), fh=3)
     alone = deepcopy(model).update(panel({"b": wave(90)}), update_params=False)
     model.update(panel({"a": 9 * wave(99), "b": wave(90), "c": wave()}), update_params=False)
     assert_close(widths(model)[3:6], widths(alone)[3:])
@@ -69,7 +70,7 @@ def test_a_series_is_recalibrated_by_its_own_rows_alone(cls):
 
 @pytest.mark.parametrize("rows", ["missing", "learnt", "taken back"])
 def test_some_rows_are_no_evidence(cls, rows):
-    y, model = wave(90), tiny(cls).fit(wave(), fh=3)
+    y, model = wave(90), quick(cls).fit(wave(), fh=3)
     twins = model, fixed(model)
     for twin in twins:
         if rows == "missing":

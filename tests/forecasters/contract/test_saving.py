@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from sktime.base import load
 
-from tests.helpers import FORECASTERS, assert_close, noise, panel, tiny, wave
+from tests.helpers import FORECASTERS, assert_close, noise, panel, quick, wave
 
 HOURS = pd.date_range("2021-03-26", periods=63, freq="h", tz="Europe/Paris")
 Y = panel({key: wave(60, HOURS[:60], seed) for seed, key in enumerate("ab")})
@@ -23,7 +23,7 @@ def through_joblib(model):
 
 
 def test_every_way_of_saving_keeps_the_forecast(cls, tmp_path):
-    model = tiny(cls, validation_size=None).fit(Y, X, fh=3)
+    model = quick(cls, validation_size=None).fit(Y, X, fh=3)
     model.save(tmp_path / "model").close()
     twins = pickle.loads(pickle.dumps(model)), through_joblib(model), copy.deepcopy(model)
     for twin in (*twins, load(model.save()), load(tmp_path / "model.zip")):
@@ -34,13 +34,14 @@ def test_every_way_of_saving_keeps_the_forecast(cls, tmp_path):
 
 
 def test_a_loaded_model_goes_on_learning(cls):
-    model = tiny(cls).fit(wave(), fh=3)
+    model = quick(cls).fit(wave(), fh=3)
     twin, more = pickle.loads(pickle.dumps(model)), wave(70)[60:]
     assert_close(twin.update(more).predict(), model.update(more).predict(), 0)
 
 
+@pytest.mark.slow
 def test_a_new_process_without_the_device_gives_the_same(tmp_path):
-    models = [tiny(cls).fit(wave(), fh=3) for cls in FORECASTERS]
+    models = [quick(cls).fit(wave(), fh=3) for cls in FORECASTERS]
     for model in models:
         model.device = "cuda:7"
     (tmp_path / "models").write_bytes(pickle.dumps(models))
@@ -50,7 +51,7 @@ def test_a_new_process_without_the_device_gives_the_same(tmp_path):
 
 
 def test_a_pickle_names_only_the_public_class(cls):
-    data = pickle.dumps(tiny(cls).pretrain(Y, X).fit(Y, X, fh=3))
+    data = pickle.dumps(quick(cls).pretrain(Y, X).fit(Y, X, fh=3))
     words = {word for _, word, _ in pickletools.genops(data) if isinstance(word, str)}
     assert {x for x in words if x.split(".")[0] in ("skdelta", "pandas", "torch", "sktime")} == {
         "skdelta"
@@ -58,12 +59,12 @@ def test_a_pickle_names_only_the_public_class(cls):
 
 
 def test_a_pickle_does_not_grow_with_the_data(cls):
-    short, long = (len(pickle.dumps(tiny(cls).fit(wave(n), fh=3))) for n in (1000, 20_000))
+    short, long = (len(pickle.dumps(quick(cls).fit(wave(n), fh=3))) for n in (1000, 20_000))
     assert long < 1.1 * short
 
 
 def test_a_newer_format_is_refused(cls):
-    state = tiny(cls).fit(wave(), fh=3).__getstate__()
+    state = quick(cls).fit(wave(), fh=3).__getstate__()
     state["format_version"] += 1
     with pytest.raises(ValueError, match="newer.*Upgrade"):
         cls.__new__(cls).__setstate__(state)

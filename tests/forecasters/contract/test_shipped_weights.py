@@ -9,8 +9,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from skdelta import DeltaProductForecaster
-from skdelta.engine import starting
-from tests.helpers import assert_close, capable, noise, panel, tiny, wave, weights
+from skdelta.persistence import starting
+from tests.helpers import assert_close, capable, noise, panel, quick, wave, weights
 
 
 def test_one_short_series_is_forecast_well_with_no_training(cls):
@@ -79,7 +79,7 @@ def test_no_tensor_is_float64_which_some_devices_refuse(cls):
             assert all(getattr(x, "dtype", 0) != torch.float64 for x in tree_leaves(made)), function
             return made
 
-    model, y = tiny(cls, validation_size=None), wave()
+    model, y = quick(cls, validation_size=None), wave()
     # A language model's embeddings are summarised once, on the CPU; this keeps that summary.
     earlier = model.clone().fit(y, fh=3)
     with Refusing():

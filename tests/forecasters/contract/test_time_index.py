@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.helpers import assert_close, tiny, wave
+from tests.helpers import assert_close, quick, wave
 
 INDEXES = {
     "month starts": pd.date_range("2001-01-01", periods=63, freq="MS"),
@@ -27,7 +27,7 @@ INDEXES = {
 
 
 def forecast(cls, y):
-    return tiny(cls, sp=6, calendar=False).fit(y, fh=3).predict()
+    return quick(cls, sp=6, calendar=False).fit(y, fh=3).predict()
 
 
 @pytest.mark.parametrize("kind", INDEXES)

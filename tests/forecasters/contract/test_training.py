@@ -1,5 +1,7 @@
+import inspect
 import os
 import random
+import re
 import warnings
 
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 import torch
 
 from skdelta.training.optimizer import ScheduleFreeAdamW
-from tests.helpers import assert_close, tiny, wave, weights
+from tests.helpers import assert_close, quick, wave, weights
 
 
 def global_state():
@@ -17,18 +19,18 @@ def global_state():
 def test_a_seed_repeats_and_leaves_the_global_generators_alone(cls):
     before = global_state()
     first, second, other = (
-        tiny(cls, dropout=0.5, random_state=x).fit(wave(), fh=3) for x in (1, 1, 2)
+        quick(cls, dropout=0.5, random_state=x).fit(wave(), fh=3) for x in (1, 1, 2)
     )
     assert torch.equal(weights(first), weights(second))
     assert not torch.equal(weights(first), weights(other))
     assert_close(first.predict_interval(), first.predict_interval(), 0)
     assert_close(first.predict_interval(), second.predict_interval(), 0)
-    tiny(cls, random_state=None).fit(wave(), fh=3).predict()
+    quick(cls, random_state=None).fit(wave(), fh=3).predict()
     assert global_state() == before
 
 
 def test_silent_and_writes_nothing(cls, tmp_path, monkeypatch, capfd):
-    model = tiny(cls, validation_size=None)
+    model = quick(cls, validation_size=None)
     monkeypatch.chdir(tmp_path)
     tmp_path.chmod(0o500)
     with warnings.catch_warnings(action="error"):
@@ -38,7 +40,7 @@ def test_silent_and_writes_nothing(cls, tmp_path, monkeypatch, capfd):
 
 
 def test_verbose_shows_a_bar(cls, capfd):
-    model = tiny(cls, verbose=1).fit(wave(), fh=3)
+    model = quick(cls, verbose=1).fit(wave(), fh=3)
     assert "3/3" in capfd.readouterr().err
     model.predict()
     assert "1/1" in capfd.readouterr().err
@@ -46,7 +48,7 @@ def test_verbose_shows_a_bar(cls, capfd):
 
 def test_divergence_is_an_error_with_a_remedy(cls):
     with pytest.raises(ValueError, match="learning_rate"):
-        tiny(cls, learning_rate=1e30, max_steps=20).fit(wave(), fh=3)
+        quick(cls, learning_rate=1e30, max_steps=20).fit(wave(), fh=3)
 
 
 def test_an_interrupt_propagates(cls, monkeypatch):
@@ -54,14 +56,14 @@ def test_an_interrupt_propagates(cls, monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(ScheduleFreeAdamW, "step", interrupt)
-    model = tiny(cls)
+    model = quick(cls)
     with pytest.raises(KeyboardInterrupt):
         model.fit(wave(), fh=3)
     assert not model.is_fitted
 
 
 def test_max_time_ends_training(cls):
-    model = tiny(cls, max_steps=10**6, max_time=1e-9).fit(wave(), fh=3)
+    model = quick(cls, max_steps=10**6, max_time=1e-9).fit(wave(), fh=3)
     assert model.history_["step"].max() == 1
 
 
@@ -83,7 +85,7 @@ def test_max_time_ends_training(cls):
     ids=str,
 )
 def test_a_bad_parameter_is_named_at_fit(cls, bad):
-    model = tiny(cls, **bad)
+    model = quick(cls, **bad)
     with pytest.raises(ValueError, match=next(iter(bad))):
         model.fit(wave(), fh=3)
 
@@ -92,8 +94,13 @@ def test_heads_must_divide_the_width(cls):
     if "n_heads" not in cls.get_param_names():
         pytest.skip("has no heads")
     with pytest.raises(ValueError, match="d_model.*divisible by n_heads"):
-        tiny(cls, n_heads=3).fit(wave(), fh=3)
+        quick(cls, n_heads=3).fit(wave(), fh=3)
 
 
 def test_every_parameter_is_documented(cls):
-    assert [name for name in cls.get_param_names() if name not in cls.__doc__] == []
+    entries = re.findall(r"^ *(\w+(?:, \w+)*) : ", cls.__doc__.split("Attributes")[0], re.MULTILINE)
+    assert sorted(", ".join(entries).split(", ")) == sorted(cls.get_param_names())
+
+
+def test_the_source_of_the_class_can_be_found(cls):
+    assert f"class {cls.__name__}(" in inspect.getsource(cls)

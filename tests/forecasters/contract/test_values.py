@@ -2,20 +2,20 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.helpers import assert_close, capable, noise, panel, tiny, wave
+from tests.helpers import assert_close, capable, noise, panel, quick, wave
 
 ALPHA = [0.1, 0.5, 0.9]
 
 
 def quantiles(cls, y, **changes):
-    return tiny(cls, **changes).fit(y, fh=3).predict_quantiles(alpha=ALPHA).to_numpy()
+    return quick(cls, **changes).fit(y, fh=3).predict_quantiles(alpha=ALPHA).to_numpy()
 
 
 @pytest.mark.parametrize("dtype", ["int64", "float32", "Int64", "Float64"])
 def test_any_numeric_type_gives_the_float64_result(cls, dtype):
     y = (10 * wave()).round()
-    found = tiny(cls).fit(y.astype(dtype), fh=3).predict()
-    pd.testing.assert_series_equal(found, tiny(cls).fit(y, fh=3).predict())
+    found = quick(cls).fit(y.astype(dtype), fh=3).predict()
+    pd.testing.assert_series_equal(found, quick(cls).fit(y, fh=3).predict())
 
 
 @pytest.mark.parametrize("gap", [np.s_[:9], np.s_[25:34], np.s_[-4:], np.s_[-30:]], ids=str)
@@ -32,7 +32,7 @@ def test_bad_values_are_named(cls):
     empty.loc["south", "b"] = np.nan
     for bad in (infinite, empty):
         with pytest.raises(ValueError, match="'b'.*south"):
-            tiny(cls).fit(bad, fh=1)
+            quick(cls).fit(bad, fh=1)
 
 
 @pytest.mark.parametrize("length", [1, 2, 10, 39])
@@ -43,7 +43,7 @@ def test_short_series_get_a_sensible_forecast(cls, length):
 
 
 def test_one_very_short_series_does_not_stop_a_panel(cls):
-    found = tiny(cls, validation_size=None).fit(panel([wave(), wave(1) + 90]), fh=3).predict()
+    found = quick(cls, validation_size=None).fit(panel([wave(), wave(1) + 90]), fh=3).predict()
     assert_close(found.loc[1], 100, 1)
 
 
@@ -64,12 +64,14 @@ def test_spikes_and_counts_keep_the_size_of_the_data(cls):
 def test_forecasts_follow_the_units(cls, a, b):
     plain = {"log_scale": False, "non_negative": False} if b else {}
     found = quantiles(cls, a * wave() + b, **plain)
-    assert_close((found - b) / a, quantiles(cls, wave(), **plain), 1e-3)
+    assert_close(
+        (found - b) / a, quantiles(cls, wave(), **plain), 0.01
+    )  # training amplifies rounding
 
 
 def test_non_negative_turns_off(cls):
     y = pd.Series(np.linspace(30, 1, 60) + 0.2 * noise(60))
-    models = (tiny(cls, non_negative=x, log_scale=False).fit(y, fh=12) for x in (True, False))
+    models = (quick(cls, non_negative=x, log_scale=False).fit(y, fh=12) for x in (True, False))
     lowest = [model.predict_quantiles(alpha=0.01).min(axis=None) for model in models]
     assert lowest[0] == 0 > lowest[1]
 

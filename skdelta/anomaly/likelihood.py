@@ -1,0 +1,77 @@
+"""How unlikely DiffGPT finds each value, in nats."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from skdelta.engine.context import Context
+from skdelta.engine.model import Model
+from skdelta.frames.panel import Panel
+from skdelta.frames.schema import Rows
+from skdelta.networks.diff_gpt import DiffGPTNetwork
+from skdelta.tokens.framing import TokenFraming
+from skdelta.windows.cutting import Windows
+
+TAIL = 6.0  # nats that a value gains by lying e times as far out, as under the network's bell
+_OUT_THERE = 0.005  # of the chances, on each side
+
+
+def value_nll(model: Model, context: Context, rows: Rows, past: Panel | None = None) -> ndarray:
+    """(rows, D), each from a window of its own, so that it is the same in any company.
+
+    With ``past``, the rows before each are read from that panel.
+    """
+    source, length = context.source(model.layout), model.layout.context_length
+    earlier = None if past is None else replace(context, panel=past).source(model.layout)
+    found = np.empty((len(rows.ticks), context.panel.values.shape[1]))
+    for part, windows in source.ahead(*rows, 1, hide=False):
+        if earlier is not None:
+            other = earlier.cut(source.origins(rows.series[part], rows.ticks[part]), 1)
+            windows.values[:, :length] = other.values[:, :length]
+        found[part] = source.merge_groups(_of_values(model, windows))[:, 0]
+    return _where_known(found, context.panel, rows)
+
+
+def token_nll_by_horizon(model: Model, context: Context, rows: Rows) -> ndarray:
+    """Of the tokens alone, a horizon at a time. Detectors of formats 1 and 2 set thresholds so."""
+    source, horizon = context.source(model.layout), model.layout.prediction_length
+    step = (rows.ticks - context.panel.starts[rows.series]) % horizon
+    origins, which = np.unique([rows.series, rows.ticks - step], axis=1, return_inverse=True)
+    parts = source.ahead(origins[0], origins[1], horizon, hide=False)
+    found = np.concatenate([source.merge_groups(_of_tokens(model, x)) for _, x in parts])
+    return _where_known(found[which, step], context.panel, rows)
+
+
+@torch.no_grad()
+def _of_values(model: Model, windows: Windows) -> ndarray:
+    """Rare tokens' chances are ill known, and the last takes all that lies beyond it.
+
+    So out there a power law takes over, which goes on rising.
+    """
+    network, framing = cast(DiffGPTNetwork, model.network), cast(TokenFraming, model.framing)
+    batch = framing.batch(windows).to(network.device)
+    logits, truth = network.judge(batch, 1)
+    logs, classes = logits.log_softmax(dim=-1).cpu().numpy(), truth.cpu().numpy()
+    below = np.exp(logs).cumsum(axis=-1)
+    low, middle, high = ((below < x).sum(axis=-1) for x in (_OUT_THERE, 0.5, 1 - _OUT_THERE))
+    edge, zero = classes.clip(low, high), network.zero - 1
+    place = zero + (classes - zero) * framing.overflow(windows)[:, -1:]
+    further = (np.abs(place - middle) + 1) / (np.abs(edge - middle) + 1)
+    found = TAIL * np.log(further.clip(1)) - np.take_along_axis(logs, edge[..., None], -1)[..., 0]
+    return np.where(batch.scored[:, -1:].cpu().numpy(), found, np.nan)
+
+
+@torch.no_grad()
+def _of_tokens(model: Model, windows: Windows) -> ndarray:
+    network, horizon = cast(DiffGPTNetwork, model.network), model.layout.prediction_length
+    batch = cast(TokenFraming, model.framing).batch(windows).to(network.device)
+    found = network.nll(batch, horizon).masked_fill(~batch.scored[:, -horizon:], torch.nan)
+    return found.cpu().numpy().astype(np.float64)
+
+
+def _where_known(found: ndarray, panel: Panel, rows: Rows) -> ndarray:
+    is_first = rows.ticks == panel.starts[rows.series]
+    return np.where(is_first[:, None] | np.isnan(panel.take(*rows)[0]), np.nan, found)

@@ -1,0 +1,68 @@
+"""What sets one kind of forecaster apart. Each estimator owns one of these."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from skdelta.engine import defaults
+from skdelta.engine.parameters import SharedParameters, own_parameters
+from skdelta.frames.schema import Schema
+from skdelta.networks.base import Layout, Network
+from skdelta.training.loop import Plan
+from skdelta.windows.cutting import WindowSource
+from skdelta.windows.framing import Framing, ValueFraming
+
+Settings = dict[str, Any]  # all that was chosen to build a network and its framing
+_SCORED_IF_PRETRAINED = 32  # steps of a window; a larger head makes each cost twice as much
+
+
+@dataclass(frozen=True)
+class Family:
+    network_type: Callable[..., Network]
+    pretrained_part: str | None = None  # which of the shipped weights it takes
+    mixes_columns: bool = False  # else each column is a series to the network
+    any_length: bool = False  # whether one set of weights serves any window
+    adjustable: tuple[str, ...] = ("dropout",)  # parameters that may change after pretrain
+    n_tokens: int = 24  # that an automatic patch_length aims for
+    effort: float = 1.0  # scales the automatic max_steps
+
+    def settings(self, given: Any, source: WindowSource) -> Settings:
+        """The estimator's own parameters, with the automatic ones chosen."""
+        settings = own_parameters(given)
+        if settings.get("patch_length", 1) is None:
+            settings["patch_length"] = defaults.patch_length(source.layout, self.n_tokens)
+        return settings
+
+    def network(self, layout: Layout, settings: Settings) -> Network:
+        return self.network_type(layout, **settings)
+
+    def framing(self, layout: Layout, settings: Settings, seed: int) -> Framing:
+        if layout.recipe.is_for_pretrained:
+            return ValueFraming(layout, _SCORED_IF_PRETRAINED)
+        return ValueFraming(layout)
+
+    def build(self, layout: Layout, settings: Settings, seed: int) -> tuple[Network, Framing]:
+        return self.network(layout, settings).eval(), self.framing(layout, settings, seed)
+
+    def misfit(self, given: Any, schema: Schema) -> str | None:
+        """Why no pretrained weights can serve, if so."""
+        return None if given.seasonal_framing else "they need seasonal_framing=True"
+
+    def n_columns_at_once(self, given: Any, n_columns: int) -> int:
+        return n_columns if self.mixes_columns else 1
+
+    def n_calibration_windows(self, horizon: int) -> int:
+        return 2048
+
+    def plan(self, given: SharedParameters, max_steps: int, seed: int) -> Plan:
+        return Plan(
+            max_steps,
+            given.learning_rate,
+            given.weight_decay,
+            seed,
+            patience=given.patience or Plan.patience,
+            max_time=given.max_time,
+            refit=given.refit,
+            compile=given.compile,
+            verbose=bool(given.verbose),
+        )

@@ -1,0 +1,85 @@
+"""``fit`` and ``update``, from frames to a model and its context."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from sktime.forecasting.base import ForecastingHorizon
+
+from skdelta.engine.building import Start, new_model
+from skdelta.engine.context import Context
+from skdelta.engine.family import Family
+from skdelta.engine.layout import choose_layout, choose_recipe, frequency
+from skdelta.engine.model import Model
+from skdelta.engine.parameters import SharedParameters
+from skdelta.engine.predictor import Predictor
+from skdelta.engine.trainer import Trainer
+from skdelta.frames.horizon import steps_ahead
+from skdelta.frames.panel import Panel
+from skdelta.frames.schema import Rows, Schema
+from skdelta.preprocessing.launch import from_launch
+
+
+def fit(
+    given: SharedParameters,
+    family: Family,
+    schema: Schema,
+    whole: Panel,
+    fh: ForecastingHorizon | None,
+    pretrained: Model | None,
+    start: Start | None,
+) -> Predictor:
+    recipe = choose_recipe(given, pretrained, has_weights=start is not None)
+    panel = from_launch(whole) if recipe.has("launch") else whole
+    asked = _furthest_step(fh, schema, panel)
+    layout, periods = choose_layout(given, family, recipe, schema, panel, asked, pretrained)
+
+    shared = None
+    if (frozen := pretrained if given.max_steps == 0 else None) is not None:
+        # Then no series bears on another.
+        shared = frozen.effects if frozen.frequency == frequency(schema) else None
+        layout = replace(layout, year=layout.year * (shared is not None))
+    context = Context.fit(schema, panel, layout, given.log_scale, shared)
+    source = context.source(layout)
+
+    model = new_model(given, family, schema, source, pretrained, start)
+    model = replace(model, periods=periods, effects=context.shared_effects)
+    if frozen is None:
+        model = Trainer(given, family).fit(model, source)
+    else:
+        model = _calibrated_as(frozen, model, given.calibrate)
+    return Predictor(model, replace(context, panel=whole), given)
+
+
+def update(
+    family: Family, predictor: Predictor, y: pd.DataFrame, X: pd.DataFrame | None, trains: bool
+) -> Predictor:
+    before, predictor = predictor.context.panel, predictor.including(y, X).recalibrated()
+    if not trains:
+        return predictor.trimmed()
+    context, given = predictor.context, predictor.parameters
+    source, new_from = context.source(predictor.model.layout), _first_news(before, context, y)
+    model = Trainer(given, family).fine_tune(predictor.model, source, new_from)
+    # Rows that the weights have learnt would make the intervals look too wide.
+    learnt_until = np.maximum(context.unscored_from, context.panel.stops)
+    return Predictor(model, replace(context, unscored_from=learnt_until), given).trimmed()
+
+
+def _furthest_step(fh: ForecastingHorizon | None, schema: Schema, panel: Panel) -> int:
+    ends = Rows(np.arange(panel.n_series), panel.stops)
+    return 0 if fh is None else max(int(steps_ahead(fh, schema, ends).max()), 0)
+
+
+def _calibrated_as(pretrained: Model, model: Model, calibrates: bool) -> Model:
+    if calibrates:
+        model = replace(model, stretch=pretrained.stretch, tilt=pretrained.tilt)
+    return replace(model, growth=pretrained.growth, dependence=pretrained.dependence)
+
+
+def _first_news(before: Panel, context: Context, y: pd.DataFrame) -> np.ndarray:
+    """(S,) ticks. Backtests pass old rows again; only if nothing is new do those count as news."""
+    given_from = context.panel.stops.copy()
+    np.minimum.at(given_from, *context.schema.locate(y.index, "y"))
+    unseen = given_from.copy()
+    unseen[: before.n_series] = np.maximum(given_from[: before.n_series], before.stops)
+    return unseen if (unseen < context.panel.stops).any() else given_from

@@ -1,0 +1,104 @@
+"""Train a model on a user's windows, and calibrate it on those that were held out."""
+
+from copy import deepcopy
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+
+import joblib
+import numpy as np
+from numpy import ndarray
+
+from skdelta.engine import defaults
+from skdelta.engine.family import Family
+from skdelta.engine.holdout import calibrated
+from skdelta.engine.model import Model
+from skdelta.engine.parameters import SharedParameters
+from skdelta.preprocessing.growth import pooled_growth
+from skdelta.training.checkpoint import Checkpoint
+from skdelta.training.loop import Plan
+from skdelta.training.optimizer import set_weights, weights_of
+from skdelta.training.workers import run_training
+from skdelta.windows.cutting import WindowSource
+from skdelta.windows.sampling import Sampler, hold_out_sizes
+
+_TUNING_PACE = 0.3  # of the learning rate: a faster one undoes pretraining
+_TUNING_EVALUATIONS, _TUNING_PATIENCE = 8, 3  # few, since each is a chance to leave by luck
+# An update gets this share of a fit's steps and rate, so that news cannot outweigh all before it.
+_UPDATE_STEPS, _UPDATE_PACE = 0.25, 0.1
+_FREE_ON_RESUMING = {"checkpoint", "verbose", "max_time", "device", "pin_node", "compile"}
+
+
+@dataclass(frozen=True)
+class Trainer:
+    given: SharedParameters
+    family: Family
+
+    def fit(self, model: Model, source: WindowSource) -> Model:
+        lengths, horizon = source.panel.lengths, source.layout.prediction_length
+        held_out = hold_out_sizes(lengths, horizon, self.given.validation_size)
+        sampler = Sampler(source, model.framing, self.given.batch_size, held_out)
+        model = replace(model, growth=pooled_growth(source.preparation.growth))
+        return self._train(model, sampler, self._max_steps(source))
+
+    def fine_tune(self, model: Model, source: WindowSource, new_from: ndarray) -> Model:
+        """A copy, trained a little on the windows that reach each series' new ticks."""
+        n_new = int(np.maximum(source.panel.stops - new_from, 0).sum())
+        max_steps = min(int(_UPDATE_STEPS * self._max_steps(source)), 2 * n_new + 2)
+        max_steps = max(max_steps, self.given.max_steps != 0)
+        nothing = np.zeros_like(new_from)
+        sampler = Sampler(source, model.framing, self.given.batch_size, nothing, new_from)
+        twin = replace(model, network=deepcopy(model.network))
+        tuned = self._train(twin, sampler, max_steps, _UPDATE_PACE)
+        done = model.history[-1][0] if model.history else 0
+        later = [(done + step, *losses) for step, *losses in tuned.history if step]
+        return replace(tuned, history=[*model.history, *later])  # type: ignore[list-item]
+
+    def _max_steps(self, source: WindowSource) -> int:
+        if self.given.max_steps is not None:
+            return self.given.max_steps
+        is_pretrained = source.layout.recipe.is_for_pretrained
+        return defaults.max_steps(source.panel.values.size, self.family.effort, is_pretrained)
+
+    def _train(self, model: Model, sampler: Sampler, max_steps: int, pace: float = 1.0) -> Model:
+        given, network = self.given, model.network
+        history: list[tuple[int, float, float]] = []
+        weights = held_out_weights = weights_of(network.parameters())
+        if max_steps and sampler.can_train:
+            plan = self._plan(model, sampler, max_steps, pace)
+            outcome = run_training(network, sampler, plan, given.n_workers, given.pin_node)
+            weights, held_out_weights, history, _ = outcome
+        if given.calibrate and sampler.held_out.any():
+            n_windows = self.family.n_calibration_windows(model.layout.prediction_length)
+            model = calibrated(model, sampler, n_windows, held_out_weights, weights)
+        set_weights(network.parameters(), weights)
+        return replace(model, history=history)
+
+    def _plan(self, model: Model, sampler: Sampler, max_steps: int, pace: float) -> Plan:
+        layout, plan = model.layout, self.family.plan(self.given, max_steps, model.seed)
+        plan = replace(
+            plan,
+            learning_rate=pace * plan.learning_rate,
+            checkpoint=self._checkpoint(model, sampler),
+            n_trials=sampler.n_trials if layout.recipe.has("seasons") else None,
+        )
+        if not layout.recipe.is_for_pretrained:
+            return plan
+        # Pretrained weights take more evidence to leave, and go less far unless much is new.
+        plan = replace(
+            plan,
+            n_evaluations=_TUNING_EVALUATIONS,
+            patience=self.given.patience or _TUNING_PATIENCE,
+            n_trials=sampler.n_horizons,
+        )
+        if self.family.pretrained_part == "head" or layout.past_features:
+            return plan
+        return replace(plan, learning_rate=_TUNING_PACE * plan.learning_rate, rotates=True)
+
+    def _checkpoint(self, model: Model, sampler: Sampler) -> Checkpoint | None:
+        if (path := self.given.checkpoint) is None:
+            return None
+        names = (f.name for f in fields(self.given) if f.name not in _FREE_ON_RESUMING)
+        given = type(self.given).__name__, repr({name: getattr(self.given, name) for name in names})
+        panel, calendar = sampler.source.panel, sampler.source.calendar
+        data = panel.values, panel.covariates, panel.lengths, calendar, sampler.new_from
+        return Checkpoint(Path(path).absolute(), joblib.hash((given, repr(model.layout), data)))

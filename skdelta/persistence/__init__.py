@@ -1,0 +1,1 @@
+"""What is kept in files: saved estimators and pretrained weights."""

@@ -1,0 +1,1 @@
+"""All that only older files need. Nothing outside ``persistence`` knows of it."""

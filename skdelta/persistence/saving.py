@@ -1,0 +1,84 @@
+"""The saved form of a forecaster. docs/saving.md describes it, and how to change it."""
+
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+
+from skdelta.engine.context import Context
+from skdelta.engine.model import Model
+from skdelta.frames.covariates import Covariate
+from skdelta.networks.base import Layout, Network
+from skdelta.networks.recipes import RECIPES
+from skdelta.networks.time_llm.backbone import Backbone
+from skdelta.persistence.legacy import recipes as legacy
+from skdelta.persistence.legacy.migration import upgraded
+from skdelta.persistence.serialization import (
+    FORMAT_VERSION,
+    FRAME_RECORDS,
+    check_format,
+    from_plain,
+    to_plain,
+)
+from skdelta.preprocessing.bounds import Bounds
+from skdelta.preprocessing.effects import Effects, Response, SharedEffects
+from skdelta.preprocessing.log import Log
+from skdelta.preprocessing.outliers import Outliers
+from skdelta.preprocessing.pooling import PanelPrior
+from skdelta.preprocessing.preparation import Preparation
+from skdelta.preprocessing.scale import Scale
+from skdelta.preprocessing.year import SharedYear, Year
+from skdelta.runtime import seeded
+from skdelta.windows.framing import Framing
+
+_RECORDS: dict[str, type] = FRAME_RECORDS | {
+    "backbone": Backbone,
+    "bounds": Bounds,
+    "context": Context,
+    "covariate": Covariate,
+    "effects": Effects,
+    "layout": Layout,
+    "log": Log,
+    "outliers": Outliers,
+    "panel prior": PanelPrior,
+    "preparation": Preparation,
+    "response": Response,
+    "scale": Scale,
+    "shared effects": SharedEffects,
+    "shared year": SharedYear,
+    "year": Year,
+}
+_MODELS = "model", "pretrained"
+# From a layout, settings and a seed to an untrained network and its framing
+Build = Callable[[Layout, dict[str, Any], int], tuple[Network, Framing]]
+
+
+def pack(state: dict[str, Any]) -> dict[str, Any]:
+    models = {name: _pack_model(state[name]) for name in _MODELS}
+    return to_plain({"format_version": FORMAT_VERSION, **state, **models}, _RECORDS)
+
+
+def unpack(saved: dict[str, Any], build: Build) -> dict[str, Any]:
+    check_format(saved)
+    state = from_plain(upgraded(saved), _RECORDS)
+    return state | {name: _unpack_model(state[name], build) for name in _MODELS if state[name]}
+
+
+def _pack_model(model: Model | None) -> dict[str, Any] | None:
+    if model is None:
+        return None
+    saved = {f.name: getattr(model, f.name) for f in fields(model)}
+    del saved["framing"]
+    saved["layout"] = replace(model.layout, recipe=model.layout.recipe.name)  # type: ignore[arg-type]
+    weights = saved.pop("network").state_dict()
+    return saved | {"weights": {name: x.cpu().numpy() for name, x in weights.items()}}
+
+
+def _unpack_model(saved: dict[str, Any], build: Build) -> Model:
+    recipe = (RECIPES | legacy.RECIPES)[saved["layout"].recipe]
+    saved["layout"] = replace(saved["layout"], recipe=recipe)
+    with seeded(0):
+        network, framing = build(saved["layout"], saved["settings"], saved["seed"])
+    network.load_state_dict({name: torch.tensor(x) for name, x in saved.pop("weights").items()})
+    return Model(network, framing, **saved)

@@ -1,0 +1,1 @@
+"""From series in their own units to what a network reads, and back: one step a file."""

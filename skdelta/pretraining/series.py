@@ -1,0 +1,89 @@
+"""Synthetic series for a task: the mix of families, their covariates, and the data's flaws."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from skdelta.pretraining import families
+from skdelta.pretraining.parts import Parts
+from skdelta.pretraining.tasks import Task
+
+# Shares at a step of a quarter or a year, a month or a week, a day, and less than a day
+_MIX = {
+    families.economic: (0.84, 0.52, 0.17, 0.03),
+    families.market: (0.03, 0.05, 0.11, 0.05),
+    families.activity: (0.03, 0.10, 0.26, 0.42),
+    families.weather: (0.02, 0.06, 0.13, 0.20),
+    families.demand: (0.03, 0.17, 0.20, 0.07),
+    families.flow: (0.01, 0.06, 0.08, 0.03),
+    families.machine: (0.01, 0.02, 0.05, 0.17),
+    families.textbook: (0.06, 0.07, 0.08, 0.07),
+}
+# What the shares are multiplied by where no season was found
+_WITHOUT_SEASON = {families.activity: 0.4, families.demand: 0.4, families.market: 2.5}
+
+
+def draw_series(p: Parts, task: Task) -> ndarray:
+    """(S, T), each from one family."""
+    shares = np.array(list(_MIX.values()))[:, np.searchsorted([5, 60, 400], task.year)]
+    if task.sp < task.period:
+        shares = shares * [_WITHOUT_SEASON.get(family, 1) for family in _MIX]
+    # A few families at a time, since each costs as much to set up as to run.
+    chosen = p.rng.choice(len(_MIX), 4, p=shares / shares.sum())
+    counts = np.bincount(chosen[np.arange(p.n_series) % len(chosen)], minlength=len(_MIX))
+    drawn = [f(replace(p, n_series=n), task) for f, n in zip(_MIX, counts, strict=True) if n]
+    return np.vstack(drawn).astype(np.float64)
+
+
+def with_covariates(
+    p: Parts, task: Task, values: ndarray, are_flags: ndarray
+) -> tuple[ndarray, ndarray]:
+    """The values with the covariates' effects, and the covariates (S, T, C)."""
+    covariates, total = [], np.zeros(values.shape)
+    for is_flag in are_flags:
+        if is_flag:
+            runs = p.by_day(task.day, lambda x: x.regimes(x.size(1, 8)))
+            covariate = (runs > p.uniform(0.3, 1.9)).astype(np.float32)
+            cause = 2 * covariate
+        else:
+            family = families.activity if p.rng.random() < 0.3 else families.weather
+            covariate = np.where(p.chance(0.2), p.regimes(p.size(2, 30)), family(p, task))
+            cause = covariate - covariate.mean(axis=1, keepdims=True)
+            cause /= cause.std(axis=1, keepdims=True) + 1e-6
+            kind, bend = p.uniform(), p.normal()
+            bent = np.abs(cause - bend), (cause - bend).clip(0), np.tanh(2 * cause)
+            cause = np.select([kind < 0.15, kind < 0.3, kind < 0.4], bent, cause)
+        cause = np.where(p.chance(0.25), p.averaged(cause, p.size(0.5, 10)), cause)
+        cause = np.where(p.chance(0.08), np.roll(cause, 1, axis=1), cause)
+        strength = p.size(0.2, 5) * np.sign(p.normal()) * p.chance(0.75)
+        total += cause * strength * np.exp(p.some(0.6, _drift))
+        covariates.append(covariate)
+    size = np.abs(values[:, task.sp :] - values[:, : -task.sp]).mean(axis=1, keepdims=True)
+    share = (size / (np.abs(values).mean(axis=1, keepdims=True) + 1e-9)).clip(max=0.3)
+    multiplies = (values.min(axis=1, keepdims=True) >= 0) & p.chance(0.7)
+    driven = np.where(
+        multiplies, values * np.exp((total * share).clip(-4, 4)), values + total * size
+    )
+    return driven, np.stack(covariates, axis=-1)
+
+
+def _drift(p: Parts) -> ndarray:
+    return p.uniform(0.1, 0.5) * p.reverting(p.length * p.size(0.03, 0.5))
+
+
+def with_flaws(p: Parts, task: Task, values: ndarray) -> ndarray:
+    """Outliers, rounding, stuck sensors, gaps and late starts."""
+    size = np.abs(np.diff(values)).mean(axis=1, keepdims=True)
+    spikes = size * p.some(0.2, lambda x: x.size(3, 25) * x.jumps(x.size(25, 800)))
+    is_positive = values.min(axis=1, keepdims=True) >= 0
+    values = np.where(is_positive, np.abs(values + spikes), values + spikes)
+    tick = size * p.size(0.1, 3) + 1e-12
+    values = np.where(p.chance(0.08), np.rint(values / tick) * tick, values)
+    values *= 1 - p.some(0.03, lambda x: x.regimes(x.size(1, 30)) > 2.2)  # outages, read as 0
+    is_stuck = p.some(0.07, lambda x: x.regimes(x.size(2, 200)) > x.uniform(1.3, 2.2)) > 0
+    values = p.held(values, ~is_stuck)
+    missing = p.some(0.06, lambda x: x.happens(x.size(0.01, 0.4)))
+    missing += p.some(0.06, lambda x: x.regimes(x.size(2, 60)) > x.uniform(1, 2))
+    missing += p.some(0.15, lambda x: x.time < x.uniform(0, 0.9) * task.history)
+    return np.where(missing > 0, np.nan, values)

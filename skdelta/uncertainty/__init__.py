@@ -1,0 +1,1 @@
+"""How wide intervals should be, and how errors go together."""
