@@ -91,6 +91,8 @@ def _rules_in(hint: Any) -> Iterator[Rule]:
         )
     elif hint is type(None):
         yield Rule("None", lambda x: x is None)
+    elif hint is Any:
+        return
     elif isinstance(hint, type):
         yield Rule(f"a {hint.__name__}", lambda x: isinstance(x, hint))
     else:

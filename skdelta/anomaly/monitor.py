@@ -14,7 +14,7 @@ from skdelta.engine.context import Context
 from skdelta.engine.model import Model
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows
-from skdelta.preprocessing.step import Places, invert
+from skdelta.preprocessing.step import Places, Step, apply_to_panel, invert
 
 _RARE, _ODD = 0.99, 0.97  # quantiles of the fitted rows
 _RARE_NATS = 6.0  # if no token could be scored
@@ -44,7 +44,7 @@ class Monitor:
         tokens = value_nll(model, context, rows)
         known = tokens[~np.isnan(tokens)] if not np.isnan(tokens).all() else [_RARE_NATS]
         odd, rare = np.quantile(known, [_ODD, _RARE]).tolist()
-        scaled, centers, limits = context.preparation.scaled(context.panel), [], []
+        scaled, centers, limits = _scaled(context, context.panel), [], []
         # A trend lags its median by more as that grows, so it must stop growing in the fitted rows.
         n_level = int(np.clip(np.median(scaled.lengths) // 2, 1, HISTORY))
         for *_, values, _ in _tracks(scaled, Rows(np.arange(scaled.n_series), scaled.starts)):
@@ -65,7 +65,7 @@ class Monitor:
         """Scores (rows, D) of the context's last rows, and the monitor once it has seen them."""
         panel, periods = context.panel, _periods(model)
         tokens = value_nll(model, context, rows) if tokens is None else tokens
-        recent = _over(self.recent, context.preparation.scaled(panel))
+        recent = _over(self.recent, _scaled(context, panel))
         ratios = self._residuals(recent, rows, periods)
         is_odd = np.where(np.isnan(tokens), ratios > 1, tokens > self.odd)
 
@@ -114,7 +114,7 @@ class Monitor:
         cleaned = _over(context.panel, self.cleaned, recent)
         places, to_fill = recent.rows(*rows)[0], np.zeros(recent.values.shape, dtype=bool)
         cleaned.values[places], to_fill[places] = context.panel.take(*rows)[0], is_odd
-        scaled = context.preparation.scaled(cleaned).values
+        scaled = _scaled(context, cleaned).values
         for series, column, span, values, first in _tracks(recent, rows):
             start = max(first - 1, 0)
             if (odd := to_fill[span, column][start:]).any():
@@ -122,11 +122,19 @@ class Monitor:
                 offsets = pd.Series(scaled[span, column][start:] - expected).mask(odd).ffill()
                 filled = np.zeros((1, len(odd), scaled.shape[1], 1))
                 filled[0, :, column, 0] = expected + offsets
-                filled = invert(context.preparation.units, filled, Places(np.array([series])))[
+                filled = invert(_units(context), filled, Places(np.array([series])))[
                     0, :, column, 0
                 ]
                 cleaned.values[span, column][start:][odd] = filled[odd]
         return cleaned
+
+
+def _units(context: Context) -> list[Step]:
+    return [context.preparation.bounds, context.preparation.log, context.preparation.scale]
+
+
+def _scaled(context: Context, panel: Panel) -> Panel:
+    return apply_to_panel(_units(context), panel)
 
 
 def _limits(views: ndarray) -> ndarray:

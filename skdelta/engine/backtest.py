@@ -55,11 +55,17 @@ def backtest(
     """None if ``cv`` makes no split. ``update`` gives a predictor some rows of ``y``."""
     if keeps_weights and (spans := _spans(y, cv, predictor.context.schema)) is not None:
         firsts, lasts, stops = spans
-        # The first window may take the cutoff back. Then come the rows that any window shows.
-        predictor = update(predictor, y.iloc[_covered(firsts[:1], lasts[:1], len(y))])
-        predictor = predictor.including(y.iloc[_covered(firsts, lasts, len(y))], X)
-        forecasts = [_medians(predictor, stops, fh, X)]
-        predictor = predictor.recalibrated().trimmed()
+        forecasts, done = [], 0
+        while done < len(stops):
+            # A window may take the cutoff back, or have the preparation fitted again.
+            now = np.s_[done : done + 1]
+            predictor = update(predictor, y.iloc[_covered(firsts[now], lasts[now], len(y))])
+            # The splits up to the next one that does so share a context.
+            is_stale = predictor.context.is_stale(stops[done + 1 :])
+            some = np.s_[done : (done := done + 1 + int((~is_stale).sum()))]
+            predictor = predictor.including(y.iloc[_covered(firsts[some], lasts[some], len(y))], X)
+            forecasts.append(_medians(predictor, stops[some], fh, X))
+            predictor = predictor.recalibrated().trimmed()
     else:
         forecasts = []
         for window, _ in cv.split(y):

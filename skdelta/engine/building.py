@@ -68,6 +68,21 @@ def new_model(
     )
 
 
+def with_layout(
+    given: SharedParameters, family: Family, model: Model, layout: Layout, start: Start | None
+) -> Model:
+    """For other windows: from the ``start`` again, or else with the weights that it has."""
+    settings = model.settings | (start.settings(layout) if start else {})
+    with seeded(model.seed):
+        network, framing = family.build(layout, settings, model.seed)
+    if start is not None:
+        start.give_to(network, settings)
+    elif model.is_tuned or model.started_from:
+        network.load_state_dict(model.network.state_dict())
+    network = network.to(model.network.device)
+    return replace(model, network=network, framing=framing, layout=layout, settings=settings)
+
+
 def encoded_as(pretrained: Model, schema: Schema) -> Schema:
     """With the covariates encoded as the pretrained weights expect."""
     given, known = (

@@ -1,77 +1,111 @@
-"""Split a forecast's median into level, season, each covariate and the rest."""
+"""Split a forecast's median into level, season, each effect and the rest."""
 
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 from sktime.forecasting.base import ForecastingHorizon
 
+from skdelta.effects.terms import CYCLES, DATES, HOLIDAYS, SEASON, YEARLY
 from skdelta.engine.context import Context
+from skdelta.engine.model import Model
 from skdelta.engine.predictor import Predictor
 from skdelta.frames.covariates import Covariate
 from skdelta.frames.schema import Rows
 from skdelta.networks.base import MEDIAN
 from skdelta.preprocessing.periods import profile
-from skdelta.preprocessing.step import Places, apply, invert
-from skdelta.windows.cutting import WindowSource
+from skdelta.preprocessing.step import AddedEffect, Places, apply, invert
 
 _SEASONS = 8  # that the season's shape is averaged over
+_SEASONAL = SEASON, CYCLES, YEARLY
+_NAMED = {DATES: "calendar", HOLIDAYS: "holidays"}
+Parts = dict[Hashable, ndarray]
 
 
 def components(
     predictor: Predictor, fh: ForecastingHorizon, X: pd.DataFrame | None
-) -> tuple[dict[Hashable, ndarray], Rows]:
-    """Each part (rows, D), and those rows."""
-    model, ends = predictor.model, predictor.ends
+) -> tuple[Parts, Rows]:
+    """Each part (rows, D), and those rows. A known row is forecast from the rows before it."""
+    ends = predictor.ends
     context, steps, rows = predictor.look_ahead(ends, fh, X)
-    if steps.min() < 1:
-        raise ValueError("Components are of the future alone. Ask for steps from 1 on.")
-    n_steps, floor = int(steps.max()), predictor.floor(ends)[:, None]
+    is_ahead, found = steps.ravel() > 0, []
+    if is_ahead.any():
+        parts = _split(predictor, context, ends, int(steps.max()), is_future=True)
+        wanted = rows.series[is_ahead], steps.ravel()[is_ahead] - 1
+        found.append((is_ahead, {name: x[wanted] for name, x in parts.items()}))
+    if not is_ahead.all():
+        context, origins, has_begun = predictor.origins_of(Rows(*(x[~is_ahead] for x in rows)))
+        parts = _split(predictor, context, origins, 1, is_future=False)
+        where = np.flatnonzero(~is_ahead)[has_begun]
+        found.append((where, {name: x[:, 0] for name, x in parts.items()}))
+    shape = len(rows.ticks), len(context.schema.columns)
+    joined = {name: np.full(shape, np.nan) for name in found[0][1]}
+    for where, parts in found:
+        for name, values in parts.items():
+            joined[name][where] = values
+    return joined, rows
 
-    def median(without: tuple[Covariate, ...]) -> ndarray:
-        knots = model.forecast(_neutral(context, ends, without), *ends, n_steps)
-        return knots[..., MEDIAN].clip(floor, predictor.ceiling)
 
-    covariates = context.schema.covariates
-    varying = tuple(x for x in covariates if x.role != "static")
-    whole = median(())
-    effects = {x.name: whole - (median((x,)) if x in varying else whole) for x in covariates}
-    plain = median(varying) if varying else whole
+def _split(
+    predictor: Predictor, context: Context, origins: Rows, n_steps: int, is_future: bool
+) -> Parts:
+    """Each part (B, H, D). An effect is the forecast less what it would be without it."""
+    model, schema, ends = predictor.model, context.schema, predictor.ends
+    floor = predictor.future_floor(ends) if is_future else predictor.floor(ends)[origins.series]
+    limits = floor[:, None], predictor.ceiling
+
+    @cache
+    def median(*muted: str | int) -> ndarray:
+        without = replace(context, preparation=context.preparation.muting(schema, muted))
+        if is_future:
+            columns = tuple(schema.covariates[x] for x in muted if isinstance(x, int))
+            without = _neutral(without, ends, columns)
+        return model.forecast(without, *origins, n_steps)[..., MEDIAN].clip(*limits)
+
+    in_use = context.preparation.candidates + [HOLIDAYS] * (model.layout.holidays is not None)
+    varying = [i for i, x in enumerate(schema.covariates) if x.role != "static"]
+    dated, seasonal = ([x for x in some if x in in_use] for some in (_NAMED, _SEASONAL))
+    whole, plain = median(), median(*varying, *dated, *seasonal)
+    effects = {
+        x.name: whole - (median(i) if i in varying else whole)
+        for i, x in enumerate(schema.covariates)
+    }
     level, with_season = (
-        x.clip(floor, predictor.ceiling) for x in _level_and_season(predictor, context, plain)
+        x.clip(*limits) for x in _level_and_season(model, context, origins, plain)
     )
 
     def own(name: str) -> str:
         return own(f"{name}_") if name in effects else name
 
-    parts = {own("level"): level, own("season"): with_season - level} | effects
-    parts[own("rest")] = whole - sum(parts.values())
-    wanted = np.arange(len(steps))[:, None], steps - 1
-    return {name: x[wanted].reshape(-1, x.shape[2]) for name, x in parts.items()}, rows
+    season = with_season - level + median(*varying, *dated) - plain
+    parts: Parts = {own("level"): level, own("season"): season}
+    parts |= {own(_NAMED[x]): whole - median(x) for x in dated} | effects
+    return parts | {own("rest"): whole - sum(parts.values())}
 
 
 def _neutral(context: Context, ends: Rows, covariates: tuple[Covariate, ...]) -> Context:
     """With those covariates at their usual values: in the future, or for past ones throughout."""
-    panel, start = context.panel, 0
+    panel, start, centers = context.panel, 0, context.preparation.covariate_scale.center
     values, is_future = panel.covariates.copy(), panel.coordinates()[1] >= panel.repeat(ends.ticks)
-    for covariate in context.schema.covariates:
+    # A past covariate that has been taken out of the history must stay in it.
+    is_taken_out = context.preparation.candidates
+    for i, covariate in enumerate(context.schema.covariates):
         columns = np.s_[start : (start := start + covariate.width)]
         if covariate in covariates:
-            usual = covariate.usual(
-                panel.repeat(context.preparation.covariate_scale.center[:, columns])
-            )
-            is_set = is_future | (covariate.role == "past")
+            usual = covariate.usual(panel.repeat(centers[:, columns]))
+            is_set = is_future | (covariate.role == "past" and i not in is_taken_out)
             values[is_set, columns] = usual[is_set]
     return replace(context, panel=replace(panel, covariates=values))
 
 
 def _level_and_season(
-    predictor: Predictor, context: Context, plain: ndarray
+    model: Model, context: Context, origins: Rows, plain: ndarray
 ) -> tuple[ndarray, ndarray]:
-    """A line through the forecast (S, H, D) less the past's seasons, and that line with them."""
-    model, (series, ticks), n_steps = predictor.model, predictor.ends, plain.shape[1]
+    """A line through the forecast (B, H, D) less the past's seasons, and that line with them."""
+    (series, ticks), n_steps = origins, plain.shape[1]
     source, season = context.source(model.layout, n_steps), np.zeros(plain.shape)
     places = source.places(ticks, n_steps)
     for part, windows in source.ahead(series, ticks, 0):
@@ -80,20 +114,16 @@ def _level_and_season(
             shape = profile(past[:, -_SEASONS * period :], period)
             season[part] += np.take_along_axis(shape, places[part, :, None] % period, axis=1)
             past = past - shape[:, np.arange(-past.shape[1], 0) % period]
-    season += _year(source, ticks, n_steps)
+    for step in source.steps.values():
+        if isinstance(step, AddedEffect):
+            season += step.seasonal(series, ticks[:, None] + np.arange(n_steps))
 
-    units, at = context.preparation.units, Places(series)
+    units: list = [context.preparation.log, context.preparation.scale]
+    at = Places(series)
     rest, time = apply(units, plain, at) - season, np.arange(n_steps) - (n_steps - 1) / 2
     slope = np.einsum("shd,h->sd", rest, time) / max(time @ time, 1)
     level = rest.mean(axis=1, keepdims=True) + slope[:, None] * time[:, None]
-    restored = invert(units, np.stack([level, level + season], axis=-1), at)
+    restored = invert(
+        [context.preparation.bounds, *units], np.stack([level, level + season], axis=-1), at
+    )
     return restored[..., 0], restored[..., 1]
-
-
-def _year(source: WindowSource, ticks: ndarray, n_steps: int) -> ndarray | float:
-    effects = source.preparation.effects
-    if effects is None or effects.year is None or source.calendar.year_slots is None:
-        return 0.0
-    slots = source.calendar.at(source.calendar.year_slots, ticks[:, None] + np.arange(n_steps))
-    table = effects.year.table.swapaxes(1, 2)
-    return np.take_along_axis(table, slots[..., None], axis=1) - table.mean(axis=1, keepdims=True)

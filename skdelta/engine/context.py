@@ -1,6 +1,7 @@
 """The user's series as a forecaster holds them: labels, values and preparation."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,12 +10,12 @@ from numpy import ndarray
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import MEDIAN, Layout
-from skdelta.preprocessing.effects import LONGEST_LAG, SharedEffects
 from skdelta.preprocessing.launch import from_launch
 from skdelta.preprocessing.preparation import Preparation
 from skdelta.windows.cutting import WindowSource
 
 SAVED_IN_SAMPLE = 730  # rows: two years of days
+_STALE_SHARE = 0.1  # of new rows. Each row is then part of about ten fits, however they arrive
 _MOST_PARTS = 64  # of older rows, before they are joined into one
 
 
@@ -25,6 +26,7 @@ class Context:
     preparation: Preparation
     stretch: ndarray  # (S, D, I) factors on the model's intervals, learnt from updates
     unscored_from: ndarray  # (S,) neither these factors nor the weights have seen this tick
+    prepared_on: ndarray | None = None  # (S, 2) the ticks that the preparation was fitted to
     # Only in-sample forecasts read these, so they stay out of the way of updates.
     older: tuple[Panel, ...] = ()  # rows that were trimmed off; later parts hold the later news
     recalls_from: ndarray | None = None  # (S,) saving dropped what precedes these ticks' context
@@ -36,10 +38,12 @@ class Context:
         panel: Panel,
         layout: Layout,
         log_scale: bool | str,
-        shared: SharedEffects | None = None,
+        shared: Any = None,
     ) -> "Context":
-        preparation = Preparation.fit(schema, panel, layout, log_scale, shared)
-        return cls(schema, panel, preparation, _no_stretch(panel), panel.stops)
+        preparation = (layout.recipe.preparation or Preparation).fit(
+            schema, panel, layout, log_scale, shared
+        )
+        return cls(schema, panel, preparation, _no_stretch(panel), panel.stops, _spans(panel))
 
     def updated(
         self, y: pd.DataFrame, X: pd.DataFrame | None, layout: Layout, log_scale: bool | str
@@ -61,8 +65,21 @@ class Context:
             panel=panel,
             preparation=self.preparation.including(schema, added, layout, log_scale),
             stretch=np.concatenate([known.stretch, _no_stretch(added)]),
+            prepared_on=None
+            if self.prepared_on is None
+            else np.vstack([self.prepared_on, _spans(added)]),
             unscored_from=np.concatenate([self.unscored_from, added.stops]),
         )
+
+    def is_stale(self, stops: ndarray) -> ndarray:
+        """Whether the preparation should be fitted again, once the series end at (..., S)."""
+        if self.prepared_on is None:  # an older skdelta fitted it, and never did so
+            return np.zeros(stops.shape[:-1], bool)
+        first, stop = self.prepared_on.T
+        n_read = np.minimum(
+            stop - first, self.preparation.n_rows_to_refit(self.schema) or SAVED_IN_SAMPLE
+        )
+        return np.asarray((stops - stop).clip(0).sum(axis=-1) > _STALE_SHARE * n_read.sum())
 
     def trimmed(self, layout: Layout) -> "Context":
         preparation = replace(self.preparation, bounds=self.preparation.bounds.updated(self.panel))
@@ -89,13 +106,13 @@ class Context:
         return replace(self, panel=panel, older=())
 
     def bounded(self, layout: Layout) -> "Context":
-        """What is saved: enough for in-sample forecasts of each series' latest rows."""
+        """What is saved: enough to refit the effects, and to forecast the latest known rows."""
         whole, length = self.whole(), self._n_kept(layout) + SAVED_IN_SAMPLE
+        length = max(length, self.preparation.n_rows_to_refit(self.schema))
         if not (is_cut := whole.panel.lengths > length).any():
             return whole
         recalls_from = np.where(is_cut, whole.panel.stops - SAVED_IN_SAMPLE, self.recalled())
-        effects = self.preparation.effects and self.preparation.effects.tail(length)
-        preparation = replace(self.preparation, effects=effects)
+        preparation = self.preparation.tail(length)
         return replace(
             whole,
             panel=whole.panel.tail(length),
@@ -111,19 +128,19 @@ class Context:
         return ticks
 
     def _n_kept(self, layout: Layout) -> int:
-        return layout.n_kept + LONGEST_LAG * (self.preparation.effects is not None)
+        return layout.n_kept + self.preparation.n_lags
 
     def source(self, layout: Layout, n_steps: int = 0) -> WindowSource:
-        return WindowSource.build(self.panel, self.preparation, self.schema.grid, layout, n_steps)
-
-    @property
-    def shared_effects(self) -> SharedEffects | None:
-        return None if self.preparation.effects is None else self.preparation.effects.shared
+        return WindowSource.build(self.panel, self.preparation, self.schema, layout, n_steps)
 
     @property
     def cutoff(self) -> pd.Index:
         """The latest time point of any series."""
         return self.schema.cutoff(self.panel.stops)
+
+
+def _spans(panel: Panel) -> ndarray:
+    return np.column_stack([panel.starts, panel.stops])
 
 
 def _no_stretch(panel: Panel) -> ndarray:

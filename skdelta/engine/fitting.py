@@ -9,15 +9,17 @@ from sktime.forecasting.base import ForecastingHorizon
 from skdelta.engine.building import Start, new_model
 from skdelta.engine.context import Context
 from skdelta.engine.family import Family
-from skdelta.engine.layout import choose_layout, choose_recipe, frequency
+from skdelta.engine.layout import choose_layout, choose_recipe, frequency, on_evidence
 from skdelta.engine.model import Model
 from skdelta.engine.parameters import SharedParameters
 from skdelta.engine.predictor import Predictor
+from skdelta.engine.refreshing import FindStart, refreshed
 from skdelta.engine.trainer import Trainer
 from skdelta.frames.horizon import steps_ahead
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows, Schema
 from skdelta.preprocessing.launch import from_launch
+from skdelta.preprocessing.preparation import NO_EFFECTS
 
 
 def fit(
@@ -37,13 +39,18 @@ def fit(
     shared = None
     if (frozen := pretrained if given.max_steps == 0 else None) is not None:
         # Then no series bears on another.
-        shared = frozen.effects if frozen.frequency == frequency(schema) else None
-        layout = replace(layout, year=layout.year * (shared is not None))
+        is_alike = frozen.frequency == frequency(schema) and frozen.effects is not None
+        shared = frozen.effects if is_alike else NO_EFFECTS
     context = Context.fit(schema, panel, layout, given.log_scale, shared)
-    source = context.source(layout)
+    source = context.source(layout if frozen else on_evidence(layout, given, context.preparation))
 
     model = new_model(given, family, schema, source, pretrained, start)
-    model = replace(model, periods=periods, effects=context.shared_effects)
+    model = replace(
+        model,
+        periods=periods,
+        effects=context.preparation.shared_effects,
+        has_year=context.preparation.has_year,
+    )
     if frozen is None:
         model = Trainer(given, family).fit(model, source)
     else:
@@ -52,9 +59,16 @@ def fit(
 
 
 def update(
-    family: Family, predictor: Predictor, y: pd.DataFrame, X: pd.DataFrame | None, trains: bool
+    family: Family,
+    find_start: FindStart,
+    predictor: Predictor,
+    y: pd.DataFrame,
+    X: pd.DataFrame | None,
+    trains: bool,
 ) -> Predictor:
     before, predictor = predictor.context.panel, predictor.including(y, X).recalibrated()
+    if predictor.is_stale:
+        predictor = refreshed(predictor, family, find_start)
     if not trains:
         return predictor.trimmed()
     context, given = predictor.context, predictor.parameters

@@ -1,9 +1,12 @@
 """Choose the shape of the windows from the parameters and the data."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from skdelta.effects.holidays import read_holidays
 from skdelta.engine import defaults
 from skdelta.engine.family import Family
 from skdelta.engine.model import Model
@@ -16,6 +19,7 @@ from skdelta.networks import recipes
 from skdelta.networks.base import Layout
 from skdelta.networks.recipes import Recipe
 from skdelta.preprocessing.periods import infer_periods
+from skdelta.preprocessing.preparation import Preparation
 
 _ROWS_PER_COVARIATE = 150  # below which a network learns a known covariate by heart
 _FAINTEST = 0.03  # gain, so that a long fit can still find a strong effect
@@ -46,7 +50,7 @@ def choose_layout(
     horizon, length = given.prediction_length, given.context_length
     periods = tuple(dict.fromkeys(np.ravel(given.sp).tolist())) if given.sp is not None else ()
     cycles = learnable_cycles(grid, longest) if given.calendar else ()
-    known, has_effects = None, recipe.has("effects")
+    known, adjusts = None, recipe.has("outliers")
     if pretrained is not None:
         before = pretrained.layout
         resolved = learnable_cycles(grid, 10**12) if given.calendar else ()
@@ -63,7 +67,7 @@ def choose_layout(
         year = steps_in_year(grid) or 0
         # Last year's one day is a poor baseline. The year's pattern averages them all.
         is_year = year > _MOST_WEEKS and abs(periods[0] / year - 1) < _YEAR_TOLERANCE
-        if has_effects and given.calendar and is_year:
+        if adjusts and given.calendar and is_year:
             periods = (1,)
     sp, extra_history = periods[0], 0
     horizon = horizon or min(
@@ -72,15 +76,23 @@ def choose_layout(
     length = length or defaults.context_length(horizon, periods, panel.lengths)
     reads_dates = bool(given.calendar) and (given.sp is None or periods != (1,))
     others, year = defaults.offered(grid if reads_dates else None, periods, longest)
-    others, year = (others, year) if has_effects else ((), 0)
-    if has_effects and given.context_length is None:
+    others, year = (others, year) if adjusts else ((), 0)
+    if adjusts and given.context_length is None:
         extra_history = defaults.extra_history(length, (sp, *others), panel.lengths)
     if known is not None:
         others, year = known.other_periods, known.year * bool(given.calendar)
         extra_history = known.extra_history if length == known.context_length else extra_history
 
+    holidays = read_holidays(given.holidays)
+    if holidays is not None and grid.spacing is None:
+        raise ValueError("holidays needs dates, and the index of y has none. Index y by date.")
+    if holidays is not None and not recipe.has("effects"):
+        raise ValueError(
+            "holidays needs seasonal_framing=True, and weights that were not pretrained by an "
+            "older skdelta. Set that, call reset(), or pass the holidays as a column of X."
+        )
     roles = per_feature(schema.covariates, "role")
-    gains = _covariate_gains(roles, len(panel.values)) if has_effects else ()
+    gains = _covariate_gains(roles, len(panel.values)) if adjusts else ()
     layout = Layout(
         context_length=int(length),
         prediction_length=int(horizon),
@@ -90,12 +102,25 @@ def choose_layout(
         past_features=tuple(np.flatnonzero(roles == "past").tolist()),
         cycles=cycles,
         recipe=recipe,
+        holidays=holidays,
+        reads_dates=reads_dates,
         year=year,
         other_periods=others,
         extra_history=extra_history,
         covariate_gains=gains if pretrained is None else pretrained.layout.covariate_gains,
     )
     return layout, periods[1:]
+
+
+def on_evidence(layout: Layout, given: SharedParameters, preparation: Preparation) -> Layout:
+    """Unless the year has shown that it repeats, a network would only echo last year's events."""
+    if preparation.has_year or not (layout.year and layout.recipe.has("effects")):
+        return layout
+    asked = np.ravel(() if given.sp is None else given.sp).tolist()
+    kept = (
+        x for x in layout.other_periods if x in asked or abs(x / layout.year - 1) > _YEAR_TOLERANCE
+    )
+    return replace(layout, other_periods=tuple(kept))
 
 
 def _covariate_gains(roles: ndarray, n_rows: int) -> tuple[float, ...]:

@@ -11,7 +11,6 @@ from tqdm import tqdm
 from skdelta.engine.context import Context
 from skdelta.frames.covariates import Covariate
 from skdelta.networks.base import MEDIAN, Layout, Network
-from skdelta.preprocessing.effects import SharedEffects
 from skdelta.preprocessing.growth import RANDOM_WALK, growth_exponents
 from skdelta.uncertainty.calibration import NO_STRETCH, Hindcast, stretch, tilted
 from skdelta.windows.cutting import Windows
@@ -35,8 +34,10 @@ class Model:
     history: list[tuple[int, float, float]] = field(default_factory=list)
     tilt: float = 0.0  # the power of the step by which the stretch grows
     periods: tuple[int, ...] = ()  # given or found, beside the main one
-    effects: SharedEffects | None = None
+    effects: Any = None  # what the fitted series' effects had in common
+    has_year: bool = False  # whether any of them followed the time of year
     dependence: ndarray | None = None  # see ``dependence``
+    is_tuned: bool = False  # whether ``fit`` trained it
     started_from: str | None = None
 
     def factors(self, n_steps: int) -> ndarray:

@@ -71,6 +71,9 @@ class SharedParameters:
         Limits on every quantile and path. Either may be None.
     past_covariates : list, optional
         Columns of ``X`` that are not known in the future.
+    holidays : str or list of dates, optional
+        A country such as "US", a subdivision such as "US-IL", or the dates themselves. Their
+        effects, and those of the days around them, are learnt from the history. It needs no ``X``.
     calendar : bool, default=True
         Use the time of day, week, month and year, where the data repeat them.
     log_scale : "auto" or bool, default="auto"
@@ -138,6 +141,7 @@ class SharedParameters:
     sp: Length | _Periods | None = None
     bounds: _Bounds | None = None
     past_covariates: list | tuple | str | None = None
+    holidays: Any = None
     calendar: Flag = True
     log_scale: Flag | Literal["auto"] = "auto"
     non_negative: Flag = True

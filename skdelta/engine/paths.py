@@ -46,7 +46,9 @@ def draw_paths(
     )
     order = np.random.default_rng(model.seed).random((len(paths), 1, n_groups, n_paths)).argsort()
     paths = np.take_along_axis(paths, order, axis=-1)
-    paths = paths.clip(predictor.floor(ends)[:, None, :, None], predictor.ceiling)
+    if (rises := context.preparation.bounds.never_falls[:, None, :, None]).any():
+        paths = np.where(rises, np.maximum.accumulate(paths, axis=1), paths)
+    paths = paths.clip(predictor.future_floor(ends)[:, None, :, None], predictor.ceiling)
     return np.moveaxis(paths, -1, 0).reshape(n_paths, -1, paths.shape[2]), rows
 
 
@@ -71,7 +73,7 @@ def _decoded(
     for part, windows in source.ahead(series, stops, n_drawn):
         paths = source.merge_groups(framing.paths(model.network, windows, sampling)[0])
         paths = stretch_paths(paths, model.factors(n_drawn) * context.stretch[series[part], None])
-        paths = source.restore(paths, series[part], stops[part], n_steps)
+        paths = source.restore(paths, series[part], stops[part], n_steps, are_paths=True)
         parts.append(paths[np.arange(len(paths))[:, None], steps[part] - 1])
     paths = np.concatenate(parts)
     return np.broadcast_to(paths, (*paths.shape[:3], n_paths))  # greedy decoding gives one

@@ -1,5 +1,6 @@
 """A model together with the series that it forecasts."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -53,6 +54,17 @@ class Predictor:
         return replace(self, context=self.context.trimmed(self.model.layout))
 
     @property
+    def is_stale(self) -> bool:
+        """Whether so much is new, or so much at odds with it, that the preparation is due again."""
+        context, closures = self.context, self.context.preparation.closures
+        if (
+            closures
+            and closures.over(context.schema, context.panel, self.model.layout).has_reopened
+        ):
+            return True
+        return bool(context.is_stale(context.panel.stops))
+
+    @property
     def ends(self) -> Rows:
         """The origin after each series' last row."""
         stops = self.context.panel.stops
@@ -61,6 +73,7 @@ class Predictor:
     def forecast(self, origins: Rows, fh: ForecastingHorizon, X: pd.DataFrame | None) -> Forecast:
         context, steps, rows = self.look_ahead(origins, fh, X)
         floor, is_known = self.floor(origins).repeat(len(fh), axis=0), steps.ravel() < 1
+        floor[~is_known] = self.future_floor(origins).repeat(len(fh), axis=0)[~is_known]
         if is_known.all():
             knots = np.empty((*floor.shape, len(LEVELS)))
         else:
@@ -73,7 +86,15 @@ class Predictor:
         return Forecast(knots, floor, self.ceiling, rows)
 
     def in_sample(self, rows: Rows) -> ndarray:
-        """Knots (rows, D, Q), each one step ahead from the rows before it; NaN before a series.
+        """Knots (rows, D, Q), each one step ahead from the rows before it; NaN before a series."""
+        context, origins, has_begun = self.origins_of(rows)
+        knots = np.full((len(has_begun), len(context.schema.columns), len(LEVELS)), np.nan)
+        if has_begun.any():
+            knots[has_begun] = self._knots(context, origins, 1)[:, 0]
+        return knots
+
+    def origins_of(self, rows: Rows) -> tuple[Context, Rows, ndarray]:
+        """For known rows: all the history, where to forecast them from, and which ones exist.
 
         A series' first row has none before it, and gets the forecast that is made from it.
         """
@@ -85,11 +106,8 @@ class Predictor:
                 f"from where it was saved, so not to {first}. Ask for later rows, or fit again."
             )
         starts = context.panel.starts[series]
-        knots = np.full((len(series), len(context.schema.columns), len(LEVELS)), np.nan)
-        if (begun := ticks >= starts).any():
-            origins = np.maximum(ticks, starts + 1)[begun]
-            knots[begun] = self._knots(context, Rows(series[begun], origins), 1)[:, 0]
-        return knots
+        has_begun = ticks >= starts
+        return context, Rows(series[has_begun], np.maximum(ticks, starts + 1)[has_begun]), has_begun
 
     def _knots(self, context: Context, origins: Rows, n_steps: int) -> ndarray:
         return self.model.forecast(context, *origins, n_steps, bool(self.parameters.verbose))
@@ -115,6 +133,14 @@ class Predictor:
             return context, steps, rows
         wanted = rows if is_ahead.all() else Rows(*(x[is_ahead] for x in rows))
         panel = context.schema.extend(context.panel, X, wanted, self.model.layout.prediction_length)
+        if context.schema.covariates and (
+            far := context.preparation.far_outside(context.schema, panel, wanted)
+        ):
+            warnings.warn(
+                f"X has values of {far} far outside those that were fitted, so their effect is "
+                "a guess, which the intervals allow for. Check their units, or fit on such data.",
+                stacklevel=2,
+            )
         return replace(context, panel=panel), steps, rows
 
     def floor(self, origins: Rows) -> ndarray:
@@ -123,6 +149,11 @@ class Predictor:
             self.parameters.non_negative
         )
         return np.where(bounded, 0.0, -np.inf).clip(*limits(self.parameters.bounds))
+
+    def future_floor(self, origins: Rows) -> ndarray:
+        """A running total does not go below where it has got to."""
+        reached = self.context.preparation.bounds.reached(self.context.panel, *origins)
+        return np.maximum(self.floor(origins), np.minimum(reached, self.ceiling))
 
     @property
     def ceiling(self) -> float:

@@ -38,7 +38,8 @@ class Trainer:
         held_out = hold_out_sizes(lengths, horizon, self.given.validation_size)
         sampler = Sampler(source, model.framing, self.given.batch_size, held_out)
         model = replace(model, growth=pooled_growth(source.preparation.growth))
-        return self._train(model, sampler, self._max_steps(source))
+        model = self._train(model, sampler, self._max_steps(source))
+        return replace(model, is_tuned=bool(model.history))
 
     def fine_tune(self, model: Model, source: WindowSource, new_from: ndarray) -> Model:
         """A copy, trained a little on the windows that reach each series' new ticks."""

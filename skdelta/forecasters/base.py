@@ -94,8 +94,7 @@ class NeuralForecaster(PickledByPublicName, SharedParameters, Analysis):
     @property
     def periods_(self) -> tuple[int, ...]:
         model = self._learnt
-        has_year = model.effects is not None and model.effects.year is not None
-        year = [model.layout.year] if has_year else []
+        year = [model.layout.year] if model.has_year and model.layout.year else []
         return tuple(dict.fromkeys([self.sp_, *model.periods, *year]))
 
     @property
@@ -150,8 +149,14 @@ class NeuralForecaster(PickledByPublicName, SharedParameters, Analysis):
     def _update(
         self, y: pd.DataFrame, X: pd.DataFrame | None = None, update_params: bool = True
     ) -> Self:
-        self._keep(fitting.update(self._family, self._predictor, y, X, update_params))
+        self._keep(self._updated(self._predictor, y, X, update_params))
         return self
+
+    def _updated(
+        self, predictor: Predictor, y: pd.DataFrame, X: pd.DataFrame | None, trains: bool
+    ) -> Predictor:
+        find_start = partial(choose_start, self, self._family)
+        return fitting.update(self._family, find_start, predictor, y, X, trains)
 
     def _keep(self, predictor: Predictor) -> None:
         self._model, self._context = predictor.model, predictor.context
@@ -195,7 +200,7 @@ class NeuralForecaster(PickledByPublicName, SharedParameters, Analysis):
             forecaster = deepcopy(self)
             forecaster.calibrate = False  # only its medians are read
         fh = forecaster._check_fh(cv.get_fh())
-        update = partial(fitting.update, self._family, X=X, trains=update_params)
+        update = partial(forecaster._updated, X=X, trains=update_params)
         result = backtest(forecaster._predictor, y, X, cv, fh, update, not update_params)
         if result is None:
             return pd.DataFrame()

@@ -1,7 +1,6 @@
 """Where each time stamp falls in the day, the week, the month and the year."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -43,44 +42,19 @@ def steps_in_year(grid: Grid) -> int | None:
     return round(pd.Timedelta(days=365.25) / spacing)
 
 
-class YearSlots(NamedTuple):
-    """Where some ticks fall in the year. For weekly steps, a day here is a week."""
-
-    days: ndarray  # counted on from year to year, with a 29 February in each
-    parts: ndarray  # of the day
-    weekdays: ndarray
-    shape: tuple[int, int]  # parts in a day, days in a year
-
-    @classmethod
-    def of(cls, grid: Grid, ticks: ndarray) -> "YearSlots":
-        codes, distinct = pd.factorize(ticks, sort=True)
-        stamps, step = grid.local_dates(distinct), grid.spacing / pd.Timedelta(days=1)
-        days = np.asarray(stamps.dayofyear - 1 + ((stamps.month > 2) & ~stamps.is_leap_year))
-        days, n_days = (np.minimum(days // 7, 51), 52) if step > 3 else (days, 366)
-        n_parts = int(np.clip(round(1 / step), 1, 24))
-        parts = np.asarray(stamps.hour) * n_parts // 24
-        days = days + n_days * np.asarray(stamps.year, np.int64)
-        return cls(days[codes], parts[codes], np.asarray(stamps.weekday)[codes], (n_parts, n_days))
-
-    @property
-    def flat(self) -> ndarray:
-        return self.parts * self.shape[1] + self.days % self.shape[1]
-
-
 @dataclass(frozen=True, eq=False)
 class Calendar:
     """What the dates tell, tabled once over a range of ticks."""
 
     first: int
     table: ndarray | None  # a sine and a cosine for each cycle
-    year_slots: ndarray | None
     clock: ndarray | None  # steps by which the local clock is ahead, if that changes
 
     @classmethod
-    def build(cls, grid: Grid, layout: Layout, has_year: bool, first: int, stop: int) -> "Calendar":
+    def build(cls, grid: Grid, layout: Layout, first: int, stop: int) -> "Calendar":
         follows_clock = _follows_clock(grid, layout)
-        if not (layout.cycles or has_year or follows_clock):
-            return cls(first, None, None, None)
+        if not (layout.cycles or follows_clock):
+            return cls(first, None, None)
         if stop - first > _MAX_TICKS:
             raise ValueError(
                 f"The series span {stop - first:,} steps, past the limit of {_MAX_TICKS:,} for "
@@ -94,7 +68,6 @@ class Calendar:
         return cls(
             first,
             _waves(stamps, layout.cycles) if layout.cycles else None,
-            YearSlots.of(grid, ticks).flat if has_year else None,
             clock if clock is not None and clock.any() else None,
         )
 
@@ -112,7 +85,7 @@ class Calendar:
 def _follows_clock(grid: Grid, layout: Layout) -> bool:
     """Whether the season is of days, and a clock change moves the grid's steps against them."""
     is_zoned = getattr(grid.origin, "tz", None) is not None and not grid.follows_wall_clock
-    if not (is_zoned and layout.recipe.has("effects")):
+    if not (is_zoned and layout.recipe.has("outliers")):
         return False
     return grid.spacing is not None and not layout.sp * grid.spacing % pd.Timedelta(days=1)
 

@@ -24,6 +24,7 @@ class Covariate:
     center: float = 0.0
     spread: float = 1.0  # 0 if the column never varied, so that nothing was learnt about it
     off: float | None = None  # the lower of its two values, if it has no others
+    rise: float = 1.0  # from that to the other
 
     @classmethod
     def describe(cls, column: pd.Series, series: ndarray, is_past: bool) -> "Covariate":
@@ -39,16 +40,22 @@ class Covariate:
         values = as_floats(column, "X")
         values = values[~np.isnan(values)]
         if not len(values):
-            raise ValueError(f"Column {column.name!r} of X has no observed value. Drop it.")
+            return cls(column.name, role, None, 0.0, 0.0)
         center, spread = float(values.mean()), float((values - values[0]).std())
         is_flag = bool(((values == values.min()) | (values == values.max())).all())
+        if not is_flag:
+            return cls(column.name, role, None, center, spread)
         return cls(
-            column.name, role, None, center, spread, float(values.min()) if is_flag else None
+            column.name, role, None, center, spread, float(values.min()), float(np.ptp(values))
         )
 
     @property
     def width(self) -> int:
         return 1 if self.categories is None else len(self.categories)
+
+    @property
+    def is_flag(self) -> bool:
+        return self.off is not None and self.rise > 0
 
     @property
     def scaled_by_series(self) -> bool:

@@ -6,13 +6,16 @@ from typing import Any
 
 import torch
 
+from skdelta.effects.fitting import Fitted, Shared
+from skdelta.effects.terms import Term
+from skdelta.effects.tracks import Moments
 from skdelta.engine.context import Context
 from skdelta.engine.model import Model
 from skdelta.frames.covariates import Covariate
 from skdelta.networks.base import Layout, Network
 from skdelta.networks.recipes import RECIPES
 from skdelta.networks.time_llm.backbone import Backbone
-from skdelta.persistence.legacy import recipes as legacy
+from skdelta.persistence.legacy import records as legacy
 from skdelta.persistence.legacy.migration import upgraded
 from skdelta.persistence.serialization import (
     FORMAT_VERSION,
@@ -22,33 +25,36 @@ from skdelta.persistence.serialization import (
     to_plain,
 )
 from skdelta.preprocessing.bounds import Bounds
-from skdelta.preprocessing.effects import Effects, Response, SharedEffects
+from skdelta.preprocessing.closures import Closures
+from skdelta.preprocessing.effects import Effects
 from skdelta.preprocessing.log import Log
 from skdelta.preprocessing.outliers import Outliers
-from skdelta.preprocessing.pooling import PanelPrior
 from skdelta.preprocessing.preparation import Preparation
 from skdelta.preprocessing.scale import Scale
-from skdelta.preprocessing.year import SharedYear, Year
 from skdelta.runtime import seeded
 from skdelta.windows.framing import Framing
 
-_RECORDS: dict[str, type] = FRAME_RECORDS | {
-    "backbone": Backbone,
-    "bounds": Bounds,
-    "context": Context,
-    "covariate": Covariate,
-    "effects": Effects,
-    "layout": Layout,
-    "log": Log,
-    "outliers": Outliers,
-    "panel prior": PanelPrior,
-    "preparation": Preparation,
-    "response": Response,
-    "scale": Scale,
-    "shared effects": SharedEffects,
-    "shared year": SharedYear,
-    "year": Year,
-}
+_RECORDS: dict[str, type] = (
+    FRAME_RECORDS
+    | legacy.RECORDS
+    | {
+        "backbone": Backbone,
+        "bounds": Bounds,
+        "context": Context,
+        "covariate": Covariate,
+        "closures": Closures,
+        "fitted terms": Fitted,
+        "moments": Moments,
+        "shared terms": Shared,
+        "term": Term,
+        "weighted effects": Effects,
+        "layout": Layout,
+        "log": Log,
+        "outliers": Outliers,
+        "preparation": Preparation,
+        "scale": Scale,
+    }
+)
 _MODELS = "model", "pretrained"
 # From a layout, settings and a seed to an untrained network and its framing
 Build = Callable[[Layout, dict[str, Any], int], tuple[Network, Framing]]

@@ -37,7 +37,7 @@ def check_format(saved: Mapping[str, Any]) -> None:
 
 
 def to_plain(value: Any, records: Mapping[str, type] | None = None) -> Any:
-    """``records`` gives the lasting name of each dataclass that may occur."""
+    """``records`` gives the lasting name of each class of record that may occur."""
     names = {kind: name for name, kind in (records or {}).items()}
 
     def convert(x: Any) -> Any:
@@ -46,6 +46,8 @@ def to_plain(value: Any, records: Mapping[str, type] | None = None) -> Any:
                 _TAG: names[type(x)],
                 **{f.name: convert(getattr(x, f.name)) for f in fields(x)},
             }
+        if type(x) in names:  # a named tuple
+            return {_TAG: names[type(x)], **convert(x._asdict())}
         if type(x) is dict:
             return {key: convert(item) for key, item in x.items()}
         if type(x) in (list, tuple):

@@ -1,222 +1,288 @@
-"""What the covariates and the time of year add to each scaled series.
+"""Take out what dates and covariates did to each series, and put back what they will do.
 
-Effects are taken out of every window and put back into the forecast, so that any network has the
-whole history's evidence, and last week's holiday is not repeated.
+A network then sees the series as it would have been without them. So it has the whole history's
+evidence, and last week's holiday is not repeated.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
+from scipy.special import ndtri
 
-from skdelta.frames.calendar import Calendar, YearSlots
-from skdelta.frames.covariates import Covariate, per_feature
-from skdelta.frames.grid import Grid
+from skdelta.effects.candidates import Offer
+from skdelta.effects.fitting import Fitted, Shared, by_candidate, discover, fit_like, modifiers
+from skdelta.effects.link import Link
+from skdelta.effects.terms import design, lagged
+from skdelta.effects.tracks import LONGEST_LAG, Moments, Tracks
+from skdelta.frames.calendar import steps_in_year
 from skdelta.frames.panel import Panel
-from skdelta.networks.base import Layout
-from skdelta.preprocessing.outliers import Outliers, without_outliers
-from skdelta.preprocessing.pooling import PanelPrior, regress
+from skdelta.frames.schema import Schema
+from skdelta.networks.base import LEVELS, Layout
 from skdelta.preprocessing.step import Places
-from skdelta.preprocessing.year import SharedYear, Year
 
-_BENDS_FROM = 200  # rows
-_MOST_BENT = 8
-LONGEST_LAG = 24  # steps over which a covariate may go on acting
-_HALF_LIFE = 200, 1500  # of a row's weight: the longer of these seasons and these rows
-_SEASONS = 7  # on each side of a row, whose mean it is compared with
-
-
-@dataclass(frozen=True, eq=False)
-class Response:
-    """The form of the covariates' effects, and what a panel's series agree on."""
-
-    straight: ndarray  # which features are known ahead
-    bent: ndarray  # which of them vary freely, and have the data for more than a slope
-    sp: int
-    by_phase: bool  # whether those slopes may change over the season
-    prior: PanelPrior | None = None
-
-    @classmethod
-    def choose(cls, covariates: Sequence[Covariate], panel: Panel, sp: int) -> "Response":
-        is_known = per_feature(covariates, "role") == "future"
-        is_free = is_known & per_feature(covariates, "scaled_by_series").astype(bool)
-        n_rows = len(panel.values)
-        bent = np.flatnonzero(is_free)[:_MOST_BENT] if n_rows >= _BENDS_FROM else np.zeros(0, int)
-        return cls(np.flatnonzero(is_known), bent, sp, sp >= 12 and n_rows >= 50 * sp)
-
-    def terms(self, covariates: ndarray, first: int) -> ndarray:
-        """(rows, F) for one series' covariates from its first tick. NaN counts as the mean."""
-        straight, now = np.nan_to_num(covariates[:, self.straight]), covariates[:, self.bent]
-        if not len(self.bent):
-            return straight
-        lately = _trailing_mean(now, LONGEST_LAG if self.by_phase else 3)
-        both = np.hstack([np.nan_to_num(now), lately])
-        hinges = [np.maximum(x, 0) for x in (both, both - 1, -1 - both)]
-        terms = [straight, lately, *hinges]
-        if self.by_phase:
-            turn = np.exp(2j * np.pi * (first + np.arange(len(now))) / self.sp)[:, None]
-            waves = turn.real, turn.imag, (turn**2).real, (turn**2).imag
-            terms += [wave * x[:, : len(self.bent)] for wave in waves for x in (both, hinges[0])]
-        return np.hstack(terms)
-
-    def fit(self, panel: Panel) -> tuple[ndarray, "Response"]:
-        """Slopes (S, D, F), and this response with its prior."""
-        shape = panel.n_series, panel.values.shape[1], -1
-        if not len(self.straight):
-            return np.zeros((*shape[:2], 0)), self
-        slopes, prior = regress(self._problems(panel), self.prior)
-        return slopes.reshape(shape), replace(self, prior=prior)
-
-    def explained(self, panel: Panel, slopes: ndarray) -> ndarray:
-        """(rows, D)."""
-        effect = np.zeros(panel.values.shape)
-        if len(self.straight):
-            for own, (rows, terms) in zip(slopes, self._by_series(panel), strict=True):
-                effect[rows] = terms @ own.T
-        return effect
-
-    def is_unusual(self, panel: Panel) -> ndarray:
-        """(rows,): where a covariate could be why a value stands out."""
-        known = panel.covariates[:, self.straight]
-        distances = np.abs(known - panel.repeat(panel.mean(known)[0]))
-        return np.asarray((distances > 3 * panel.repeat(panel.mean(distances)[0])).any(axis=1))
-
-    def _by_series(self, panel: Panel) -> Iterator[tuple[slice, ndarray]]:
-        for offset, length, first in zip(panel.offsets, panel.lengths, panel.starts, strict=True):
-            rows = np.s_[offset : offset + length]
-            yield rows, self.terms(panel.covariates[rows], first)
-
-    def _problems(self, panel: Panel) -> Iterator[tuple[ndarray, ndarray]]:
-        for rows, terms in self._by_series(panel):
-            ages = np.arange(len(terms))[::-1, None] / max(_HALF_LIFE[0] * self.sp, _HALF_LIFE[1])
-            for column in panel.values[rows].T:
-                both = _against_nearby_seasons(np.column_stack([terms, column]), self.sp)
-                both *= np.sqrt(0.5**ages)
-                yield both[:, :-1], both[:, -1]
+_YEARS = 7  # that are read: each date has then met each weekday
+_FEWEST_STEPS, _MOST_STEPS = 1000, 18_000  # that are read, if there are any; two years of hours
+_STEPS_TO_DISCOVER, _FEWEST_TRACKS, _MOST_TRACKS = 40_000, 4, 96  # a sample that shows the terms
+_STEPS_AT_ONCE = 50_000  # more would outgrow the processor's cache
+_SHORTEST = 8  # steps, of the longest series
+_LEAST_DOUBT = 0.02  # an effect is never known to better than a seventh of its size
+_EXTRAPOLATION = 0.5  # share of a slope that is in doubt beyond the fitted range
+_FAR = 1.0  # ranges beyond it; a column that keeps a trend goes less far
+_LEVEL_STEPS = 7  # before an origin, over which a network takes in the level
 
 
-@dataclass(frozen=True, eq=False)
-class SharedEffects:
-    """What serves a series that was not among the fitted ones."""
-
-    response: Response
-    year: SharedYear | None
+def n_steps_read(schema: Schema) -> int:
+    """Of the latest history."""
+    if schema.grid.spacing is None and not schema.covariates:
+        return 0
+    return int(np.clip(_YEARS * (steps_in_year(schema.grid) or 0), _FEWEST_STEPS, _MOST_STEPS))
 
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    response: Response
-    slopes: ndarray  # (S, D, F)
-    year: Year | None
+    """The arrays have a row for each track: each column of the first series, then of the next."""
+
+    shared: Shared
+    fitted: Fitted
+    moments: Moments
+    muted: tuple[str | int, ...] = ()  # candidates that are not put back; columns of X, as if usual
 
     @classmethod
     def fit(
-        cls,
-        grid: Grid,
-        whole: Panel,
-        clean: Panel,
-        layout: Layout,
-        response: Response,
-        shared: SharedEffects | None,
-    ) -> tuple[Panel, "Effects | None"]:
-        """What is left of the scaled panel without its effects, and those."""
-        sp, rest, year = layout.sp, whole, None
-        slopes, fitted = response.fit(clean)
-        if len(response.straight):
-            rest = replace(whole, values=whole.values - response.explained(whole, slopes))
-            # An outlier that a covariate excused, and did not explain.
-            hidden = np.isnan(without_outliers(rest, sp).values) & ~np.isnan(clean.values)
-            if hidden.any():
-                clean = replace(clean, values=np.where(hidden, np.nan, clean.values))
-                slopes, fitted = response.fit(clean)
-                rest = replace(whole, values=whole.values - response.explained(whole, slopes))
-        if layout.year and (shared is None or shared.year is not None):
-            series, ticks = rest.coordinates()
-            slots, known = YearSlots.of(grid, ticks), None if shared is None else shared.year
-            year = Year.learn(_with_recurring(rest, slots, sp), slots, sp, known)
-            if year is not None:
-                columns = np.arange(rest.values.shape[1])
-                effect = year.at(series[:, None], ticks[:, None], columns, slots.flat[:, None])
-                rest = replace(rest, values=rest.values - effect)
-        return rest, cls(fitted, slopes, year) if year or len(response.straight) else None
+        cls, schema: Schema, panel: Panel, layout: Layout, may_multiply: bool, shared: Shared | None
+    ) -> "Effects | None":
+        """None if there is nothing to go by. With ``shared``, no series bears on another."""
+        length = min(n_steps_read(schema), int(panel.lengths.max()))
+        if length < _SHORTEST and shared is None:
+            return None
+        n_tracks, horizon = panel.n_series * panel.values.shape[1], layout.prediction_length
+        if shared is None:
+            some = _sample(panel, length)
+            tracks, values = _latest(schema, panel, layout, some, length)
+            offer = _offer(schema, layout, tracks)
+            shared, fitted = discover(tracks, values, offer, horizon, may_multiply)
+            if len(some) == n_tracks:
+                return cls(shared, fitted, tracks.moments)
+            if not fitted.weights.any() and not schema.covariates:
+                return None
+        parts = []
+        for some in _blocks(n_tracks, length):
+            tracks, values = _latest(schema, panel, layout, some, max(length, 2))
+            fitted = fit_like(shared, tracks, values, layout.sp, horizon, may_multiply)
+            parts.append(cls(shared, fitted, tracks.moments))
+        return cls.joined(parts)
+
+    @classmethod
+    def joined(cls, parts: list["Effects"]) -> "Effects":
+        fitted, moments = (
+            map(np.concatenate, zip(*(getattr(part, name) for part in parts), strict=True))
+            for name in ("fitted", "moments")
+        )
+        return cls(parts[0].shared, Fitted(*fitted), Moments(*moments))
 
     @property
-    def shared(self) -> SharedEffects:
-        return SharedEffects(self.response, None if self.year is None else self.year.shared)
+    def candidates(self) -> list[str | int]:
+        """Those that some series follows."""
+        is_used = np.asarray(self.fitted.weights.any(axis=0))
+        return [x for x, used in zip(self.shared.candidates, is_used, strict=True) if used]
 
-    def over(self, scaled: Panel, calendar: Calendar) -> "EffectTable":
-        driven = None
-        if self.slopes.any():
-            effect = self.response.explained(scaled, self.slopes).astype(np.float32)
-            driven = replace(scaled, values=effect, covariates=scaled.covariates[:, :0])
-        return EffectTable(driven, self.year, calendar, scaled.values.shape[1])
+    def highest_weight(self, candidate: str) -> float:
+        if candidate not in self.shared.candidates:
+            return 0.0
+        return float(self.fitted.weights[:, self.shared.candidates.index(candidate)].max())
 
-    def including(self, new: "Effects | None", panel: Panel) -> "Effects":
-        """These effects, then those of the panel's series, which are new."""
-        slopes = np.zeros((panel.n_series, *self.slopes.shape[1:])) if new is None else new.slopes
-        year = self.year and self.year.including(None if new is None else new.year, panel)
-        return Effects(self.response, np.concatenate([self.slopes, slopes]), year)
+    def far_outside(self, schema: Schema, series: ndarray, covariates: ndarray) -> list[Hashable]:
+        """The names of the columns whose rows (B, C) lie far outside their series' fitted range."""
+        moments = Moments(*(x[series * len(schema.columns)] for x in self.moments))
+        values = (_encoded(schema, covariates[:, None])[..., 0] - moments.center) / moments.spread
+        is_far = beyond_range(moments, values[..., None])[..., 0] > _FAR * (
+            moments.high - moments.low
+        )
+        pairs = zip(schema.covariates, _groups(schema), strict=True)
+        return [x.name for x, features in pairs if is_far[:, features].any()]
 
-    def tail(self, length: int) -> "Effects":
-        year = self.year and replace(self.year, hindsight=self.year.hindsight.tail(length))
-        return replace(self, year=year)
+    def over(self, schema: Schema, panel: Panel, layout: Layout) -> "EffectStep":
+        return EffectStep(self, schema, panel, layout)
 
 
 @dataclass(frozen=True, eq=False)
-class EffectTable:
+class EffectStep:
     """The effects on one panel, whose covariates may reach into the future."""
 
-    driven: Panel | None  # the covariates' effect in each row
-    year: Year | None
-    calendar: Calendar
-    n_columns: int
-
-    def at(self, places: Places) -> ndarray:
-        """(B, T, D)."""
-        series, ticks, columns = places.series[:, None], np.asarray(places.ticks), places.columns
-        every = np.arange(self.n_columns) if columns is None else columns[:, None]
-        effect = np.zeros((*ticks.shape, every.shape[-1]), np.float32)
-        if self.driven is not None:
-            driven = self.driven.take(series, ticks, columns)[0]
-            np.copyto(effect, driven, where=~np.isnan(driven))
-        if self.year is not None and self.calendar.year_slots is not None:
-            slots = self.calendar.at(self.calendar.year_slots, ticks)[..., None]
-            effect += self.year.at(series[..., None], ticks[..., None], every, slots)
-        return effect
+    effects: Effects
+    schema: Schema
+    panel: Panel
+    layout: Layout
 
     def apply(self, values: ndarray, at: Places) -> ndarray:
-        return values - self.at(at)
+        if not self.effects.fitted.weights.any():
+            return values
+        link, effect, _ = self._at(at, is_forecast=False)
+        return link.add(values, -effect)
 
     def invert(self, values: ndarray, at: Places) -> ndarray:
-        return values + self.at(at)[..., None]
+        """Where an effect is in doubt, the interval widens to cover it being absent too."""
+        link, effect, variance = self._at(at, is_forecast=True)
+        if not (effect.any() or variance.any()):
+            return values
+        link = Link(*(x[..., None] for x in link))
+        return link.add(_widened(values, link, variance, at.are_paths), effect[..., None])
+
+    def _at(self, at: Places, is_forecast: bool) -> tuple[Link, ndarray, ndarray]:
+        """The link (B, 1, D), and on it the effect and its variance (B, T, D)."""
+        ticks, n_columns = np.asarray(at.ticks), self.panel.values.shape[1]
+        which = (at.series[:, None] * n_columns + np.arange(n_columns)).ravel()
+        firsts, steps = ticks.min(axis=1), ticks - ticks.min(axis=1, keepdims=True)
+        n_before = LONGEST_LAG + 1 if self.schema.covariates else _LEVEL_STEPS
+        length = n_before + int(steps.max()) + 1
+        found = np.zeros((2, len(which), length))
+        for some in _blocks(len(which), length):
+            span = firsts[some // n_columns, None] + np.arange(-n_before, length - n_before)
+            covariates = self.panel.take(which[some, None] // n_columns, span)[1]
+            if is_forecast:
+                covariates[:, n_before:, list(self.layout.past_features)] = np.nan
+            found[:, some] = self._of_tracks(which[some], span, covariates, n_before * is_forecast)
+        by_step = found.reshape(2, len(ticks), n_columns, -1).mT
+        effect, variance = np.take_along_axis(by_step, n_before + steps[None, :, :, None], axis=2)
+        fitted, shape = self.effects.fitted, (len(ticks), 1, n_columns)
+        return (
+            Link(*(x[which].reshape(shape) for x in (fitted.unit, fitted.shift))),
+            effect,
+            variance,
+        )
+
+    def _of_tracks(
+        self, which: ndarray, ticks: ndarray, covariates: ndarray, origin: int
+    ) -> tuple[ndarray, ndarray]:
+        """The effect (R, T). With an ``origin``, also the variance of its change from there."""
+        shared, schema = self.effects.shared, self.schema
+        fitted = Fitted(*(x[which] for x in self.effects.fitted))
+        moments = Moments(*(x[which] for x in self.effects.moments))
+        covariates = _encoded(schema, covariates)
+        for column in (x for x in self.effects.muted if origin and isinstance(x, int)):
+            features, first = (
+                _groups(schema)[column],
+                origin * (schema.covariates[column].role != "past"),
+            )
+            covariates[:, features, first:] = moments.center[:, features, None]
+        tracks = Tracks(ticks, covariates, moments, schema.grid, self.layout.holidays)
+        if any(term.by_season for term in shared.terms):
+            tracks = tracks.with_modifiers(modifiers(shared.profile_terms, fitted.profile, tracks))
+        columns, owners = design(shared.terms, tracks)
+        parts = by_candidate(shared.terms, owners, fitted.coefficients) @ columns  # (R, G, T)
+        is_heard = np.array(
+            [
+                not origin or isinstance(x, int) or x not in self.effects.muted
+                for x in shared.candidates
+            ]
+        )
+        effect = np.einsum("rg,rgt->rt", fitted.weights * is_heard, parts)
+        if not origin:
+            return effect, 0 * effect
+        changes = parts - parts[..., origin - _LEVEL_STEPS : origin].mean(axis=2, keepdims=True)
+        doubts = fitted.doubts + _LEAST_DOUBT * fitted.weights**2
+        variance = np.einsum("rg,rgt->rt", doubts, changes**2)
+        return effect, variance + _of_covariates(schema, shared, fitted, tracks)
 
 
-def _with_recurring(panel: Panel, slots: YearSlots, sp: int) -> Panel:
-    """Without outliers, but for those on the same day of several years, as a closed Christmas."""
-    rows, columns, _ = Outliers.fit(panel, sp).find(panel)
-    places = np.stack([panel.coordinates()[0][rows], columns, slots.flat[rows]])
-    _, which, counts = np.unique(places, axis=1, return_inverse=True, return_counts=True)
-    excused = np.zeros(len(panel.values), dtype=bool)
-    excused[rows[counts[which] > 1]] = True
-    return without_outliers(panel, sp, excused)
+def beyond_range(moments: Moments, standardised: ndarray) -> ndarray:
+    """(R, C, T): in deviations, how far each value lies outside those that were fitted."""
+    low, high = moments.low[..., None], moments.high[..., None]
+    return np.maximum(low - standardised, standardised - high).clip(0) * (high > low)
 
 
-def _against_nearby_seasons(rows: ndarray, sp: int) -> ndarray:
-    """Each row less the mean at its phase nearby. That leaves out level, trend and season."""
-    seen = ~np.isnan(rows[:, -1:])
-    rows = np.where(seen, rows, 0)
-    total, count = np.zeros_like(rows), np.zeros(seen.shape)
-    for lag in range(sp, min(_SEASONS * sp + 1, len(rows)), sp):
-        for here, there in ((np.s_[lag:], np.s_[:-lag]), (np.s_[:-lag], np.s_[lag:])):
-            total[here] += rows[there]
-            count[here] += seen[there]
-    return rows - total / np.where(seen & (count > 0), count, np.nan)
+def _of_covariates(schema: Schema, shared: Shared, fitted: Fitted, tracks: Tracks) -> ndarray:
+    """(R, T): the variance from values that are unknown, or unlike any that were fitted."""
+    values, unknown = tracks.standardised
+    variance, beyond = np.zeros(tracks.ticks.shape), beyond_range(tracks.moments, values)
+    for i, column in enumerate(shared.candidates):
+        if isinstance(column, int):
+            features = list(_groups(schema)[column])
+            lags = [
+                x.arguments[1] for x in shared.terms if x.candidate == column and x.kind == "lags"
+            ]
+            share = unknown[:, features].mean(axis=1)
+            if schema.covariates[column].role == "past":
+                share = np.mean([lagged(share, lag) for lag in lags], axis=0)
+            share = share + (_EXTRAPOLATION * beyond[:, features].max(axis=1)) ** 2
+            variance += share * (fitted.weights[:, i] * fitted.sizes[:, i])[:, None] ** 2
+    return variance
 
 
-def _trailing_mean(rows: ndarray, width: int) -> ndarray:
-    seen = ~np.isnan(rows)
-    total, count = (np.cumsum(x, axis=0, dtype=np.float64) for x in (np.where(seen, rows, 0), seen))
-    for x in (total, count):
-        x[width:] -= x[:-width].copy()
-    return total / np.maximum(count, 1)
+def _widened(values: ndarray, link: Link, variance: ndarray, are_paths: bool) -> ndarray:
+    """Quantiles or paths (B, T, D, Q), as if normal noise on the link were added."""
+    if not variance.any():
+        return values
+    n = values.shape[-1]
+    scores = ndtri((values.argsort().argsort() + 0.5) / n if are_paths else LEVELS)
+    median = np.median(values, axis=-1, keepdims=True)
+    added = link.add(median, np.sqrt(variance)[..., None] * scores) - median
+    offsets = values - median
+    return median + np.sign(offsets + added) * np.hypot(offsets, added)
+
+
+def _sample(panel: Panel, length: int) -> ndarray:
+    """Tracks from all over the panel."""
+    n_tracks = panel.n_series * panel.values.shape[1]
+    wanted = int(np.clip(_STEPS_TO_DISCOVER // length, _FEWEST_TRACKS, _MOST_TRACKS))
+    return np.unique(np.linspace(0, n_tracks - 1, min(wanted, n_tracks)).round().astype(int))
+
+
+def _blocks(n_tracks: int, length: int) -> Iterator[ndarray]:
+    size = max(_STEPS_AT_ONCE // max(length, 1), 1)
+    return (np.arange(first, min(first + size, n_tracks)) for first in range(0, n_tracks, size))
+
+
+def _latest(
+    schema: Schema, panel: Panel, layout: Layout, which: ndarray, length: int
+) -> tuple[Tracks, ndarray]:
+    """The ends of some tracks, and their values (R, T)."""
+    series, column = np.divmod(which[:, None], panel.values.shape[1])
+    ticks = panel.stops[series] + np.arange(-length, 0)
+    values, covariates = panel.take(series, ticks, column)
+    covariates = _encoded(schema, covariates)
+    moments = Moments.of(covariates, _are_flags(schema))
+    return Tracks(ticks, covariates, moments, schema.grid, layout.holidays), values[..., 0]
+
+
+def _encoded(schema: Schema, covariates: ndarray) -> ndarray:
+    """(R, T, C) as (R, C, T), with each flag as 0 or 1, and the usual category as all 0."""
+    found = covariates.mT.copy()
+    for covariate, features in zip(schema.covariates, _groups(schema), strict=True):
+        if covariate.categories is not None:
+            found[:, features] *= ~covariate.usual(np.zeros(covariate.width))[:, None]
+        elif covariate.is_flag:
+            found[:, features] = (found[:, features] - covariate.off) / covariate.rise
+    return found
+
+
+def _are_flags(schema: Schema) -> ndarray:
+    flags = [x.categories is not None or x.is_flag for x in schema.covariates]
+    return np.repeat(flags, [x.width for x in schema.covariates]).astype(bool)
+
+
+def _groups(schema: Schema) -> list[tuple[int, ...]]:
+    stops = np.cumsum([x.width for x in schema.covariates]).tolist()
+    return [
+        tuple(range(stop - x.width, stop)) for x, stop in zip(schema.covariates, stops, strict=True)
+    ]
+
+
+def _offer(schema: Schema, layout: Layout, tracks: Tracks) -> Offer:
+    groups = []
+    for features in _groups(schema):
+        varies = (tracks.moments.high > tracks.moments.low)[:, features].any(axis=0)
+        groups.append(tuple(np.array(features)[varies].tolist()))
+    is_past = tuple(x.role == "past" for x in schema.covariates)
+    periods = layout.sp, *layout.other_periods
+    return Offer(
+        tracks.dates,
+        periods,
+        tracks.ticks.shape[1],
+        layout.reads_dates,
+        tuple(groups),
+        is_past,
+        _are_flags(schema),
+    )

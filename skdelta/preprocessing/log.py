@@ -29,6 +29,15 @@ class Log:
             np.where(is_used, low / _MARGIN, np.nan), np.where(is_used, high * _MARGIN, np.nan)
         )
 
+    @classmethod
+    def choose(cls, panel: Panel, sp: int) -> "Log":
+        """For the series whose changes are steadier on it."""
+        if not (log := cls.fit(panel)).is_used.any():
+            return log
+        with np.errstate(all="ignore"):
+            logs = np.log(panel.values)
+        return cls.fit(panel, prefers_log(panel, logs, panel.values, logs, sp))
+
     @property
     def is_used(self) -> ndarray:
         return ~np.isnan(self.floor)

@@ -28,9 +28,14 @@ class Found(NamedTuple):
 class Outliers:
     limit: ndarray  # (S, D) how far a value must stand out
     sp: int
+    finds_runs: bool = False  # whether several in a row count too, once the series is back
 
     @classmethod
-    def fit(cls, panel: Panel, sp: int) -> "Outliers":
+    def none(cls, panel: Panel) -> "Outliers":
+        return cls(np.full((panel.n_series, panel.values.shape[1]), np.inf), 1)
+
+    @classmethod
+    def fit(cls, panel: Panel, sp: int, finds_runs: bool = False) -> "Outliers":
         """A few outliers do not move the limit."""
         sizes = np.abs(panel.changes(panel.values, sp))
         n_changes = panel.sum(~np.isnan(sizes))
@@ -41,12 +46,15 @@ class Outliers:
             typical = panel.mean(np.where(sizes < _TRIM * panel.repeat(typical), sizes, np.nan))[0]
         is_beyond = sizes > _LIMIT * panel.repeat(typical)
         beyond, n_beyond = panel.mean(np.where(is_beyond, sizes, np.nan))
+        if finds_runs:
+            n_beyond = panel.sum(is_beyond & ~np.roll(is_beyond, 1, axis=0))
         are_common = n_beyond > np.maximum(_COMMON_SHARE * n_changes, _COMMON_COUNT)
         limit = np.where(are_common, _LIMIT_IF_COMMON * beyond, _LIMIT * typical)
         # An exact pattern has no change but the two around an outlier.
         is_exact = (n_moves <= 2) & (panel.reduce(np.fmin, panel.values) != 0)
         limit = np.where(is_exact & (n_moves > 0), typical / 2, limit)
-        return cls(np.where((n_changes >= _FEWEST_CHANGES) & (n_moves > 0), limit, np.inf), sp)
+        limit = np.where((n_changes >= _FEWEST_CHANGES) & (n_moves > 0), limit, np.inf)
+        return cls(limit, sp, finds_runs)
 
     def apply(self, values: ndarray, at: Places) -> ndarray:
         """Take outliers and a level break out of each window's history, in place."""
@@ -54,7 +62,7 @@ class Outliers:
         changes = past[:, sp:] - past[:, :-sp]
         largest = np.fmax.reduce(np.abs(changes, out=changes), axis=1, initial=0)
         if len(suspects := np.flatnonzero((largest > limit).any(axis=1))):
-            found = Outliers(limit[suspects], sp).find(Panel.of_windows(past[suspects]))
+            found = replace(self, limit=limit[suspects]).find(Panel.of_windows(past[suspects]))
             windows, steps = np.divmod(found.rows, past.shape[1])
             past[suspects[windows], steps, found.columns] -= found.excess
             for i, column in np.argwhere(largest > limit).tolist():
@@ -64,6 +72,17 @@ class Outliers:
     def invert(self, values: ndarray, at: Places) -> ndarray:
         """Outliers are not forecast to return."""
         return values
+
+    def masked(self, panel: Panel, excused: ndarray | None = None) -> Panel:
+        """With NaN in their place, but in the excused rows."""
+        rows, columns, _ = self.find(panel)
+        if excused is not None:
+            rows, columns = rows[~excused[rows]], columns[~excused[rows]]
+        if not len(rows):
+            return panel
+        values = panel.values.copy()
+        values[rows, columns] = np.nan
+        return replace(panel, values=values)
 
     def find(self, panel: Panel) -> Found:
         """Values that lie past the limit, on one side, from all that they can be compared with.
@@ -81,12 +100,13 @@ class Outliers:
         series = np.searchsorted(panel.offsets, rows, side="right") - 1
         ticks = rows - panel.offsets[series] + panel.starts[series]
 
-        def at(lag: int) -> ndarray:
+        def at(lag: int | ndarray) -> ndarray:
             return panel.take(series, ticks + lag, columns)[0][:, 0]
 
         expected = [at(-sp), at(-2 * sp), at(sp)]
         if sp > 1:
-            expected += [at(side) + at(-sp) - at(side - sp) for side in (-1, 1)]
+            before, after = _sides(rows, columns, changes, sp) if self.finds_runs else (-1, 1)
+            expected += [at(side) + at(-sp) - at(side - sp) for side in (before, after)]
         gaps = values[rows, columns] - np.array(expected)
         least = np.fmin.reduce(gaps * np.sign(np.nansum(gaps, axis=0)), axis=0)
         is_out = (least > limits[rows, columns]) & ((~np.isnan(gaps)).sum(axis=0) >= min(sp, 2))
@@ -94,16 +114,29 @@ class Outliers:
         return Found(rows[is_out], columns[is_out], excess)
 
 
-def without_outliers(panel: Panel, sp: int, excused: ndarray | None = None) -> Panel:
-    """With NaN in their place, but in the excused rows."""
-    rows, columns, _ = Outliers.fit(panel, sp).find(panel)
-    if excused is not None:
-        rows, columns = rows[~excused[rows]], columns[~excused[rows]]
-    if not len(rows):
-        return panel
-    values = panel.values.copy()
-    values[rows, columns] = np.nan
-    return replace(panel, values=values)
+def without_outliers(
+    panel: Panel, sp: int, finds_runs: bool = False, excused: ndarray | None = None
+) -> Panel:
+    return Outliers.fit(panel, sp, finds_runs).masked(panel, excused)
+
+
+def _sides(rows: ndarray, columns: ndarray, changes: ndarray, sp: int) -> tuple[ndarray, ndarray]:
+    """For each large change, the steps to either side of its run, if that is under a season."""
+    order = np.lexsort((rows, columns))
+    keys = (rows + columns * (len(changes) + 1))[order]
+    signs = np.sign(changes[rows, columns])[order]
+    begins = np.append(True, (np.diff(keys) > 1) | (signs[1:] != signs[:-1]))
+    run, firsts = begins.cumsum() - 1, np.flatnonzero(begins)
+    place, length = np.arange(len(keys)) - firsts[run], np.bincount(run)[run]
+    # One that goes on to the end may be a new level.
+    has_ended = ~np.isnan(
+        changes[(rows[order] + length - place).clip(max=len(changes) - 1), columns[order]]
+    )
+    has_ended &= rows[order] + length - place < len(changes)
+    is_short = (length < sp) & has_ended
+    sides = np.empty((2, len(rows)), np.int64)
+    sides[:, order] = np.where(is_short, [-place - 1, length - place], [[-1], [1]])
+    return sides[0], sides[1]
 
 
 def _close_break(past: ndarray, limit: float, sp: int) -> None:

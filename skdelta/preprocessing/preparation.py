@@ -2,72 +2,148 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy import ndarray
 
-from skdelta.frames.calendar import Calendar
+from skdelta.effects.terms import YEARLY
+from skdelta.effects.tracks import LONGEST_LAG
 from skdelta.frames.panel import Panel
-from skdelta.frames.schema import Schema
+from skdelta.frames.schema import Rows, Schema
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.bounds import Bounds
-from skdelta.preprocessing.effects import Effects, Response, SharedEffects
+from skdelta.preprocessing.closures import Closures
+from skdelta.preprocessing.effects import Effects, n_steps_read
 from skdelta.preprocessing.growth import measure_growth
 from skdelta.preprocessing.launch import Launch
-from skdelta.preprocessing.log import Log, prefers_log
+from skdelta.preprocessing.log import Log
 from skdelta.preprocessing.outliers import Outliers, without_outliers
 from skdelta.preprocessing.scale import Scale
-from skdelta.preprocessing.step import Places, Step, apply, joined
+from skdelta.preprocessing.step import Places, Step, apply_to_panel, joined
 
+NO_EFFECTS = object()  # as ``shared``: the other series had none
+_CREDIBLE = 0.3  # a weight well above what a year gets with no record
+_UNSETTLED = 1.5  # times the others' changes: a new series may be unlike them
+_ENOUGH_CHANGES = 6  # over a season, to know their size within about a third
 _COVARIATE_LIMIT = 20.0  # deviations, so that one stray value cannot swamp a network
 
 
 @dataclass(frozen=True, eq=False)
 class Preparation:
     bounds: Bounds
+    effects: Any  # an ``Effects``, or None
     log: Log
     scale: Scale
-    effects: Effects | None
     outliers: Outliers
     covariate_scale: Scale
     typical_change: ndarray  # (S, D) the mean absolute seasonal difference of prepared values
     growth: ndarray  # see ``measure_growth``
+    closures: Closures | None = None
 
     @classmethod
     def fit(
-        cls,
-        schema: Schema,
-        panel: Panel,
-        layout: Layout,
-        log_scale: bool | str,
-        shared: SharedEffects | None = None,
-    ) -> "Preparation":
-        """With ``shared``, no series bears on another."""
-        covariates = schema.covariates if layout.recipe.has("effects") else ()
-        response = shared.response if shared else Response.choose(covariates, panel, layout.sp)
-        # Where nothing is pooled, a part at a time gives the same in far fewer bytes.
-        is_pooled = len(response.straight) or layout.year
-        parts = [panel] if is_pooled else [part for _, part in panel.parts()]
-        fitted = [_fit(schema, part, layout, log_scale, response, shared) for part in parts]
-        return _joined(fitted, fitted[0].effects)
+        cls, schema: Schema, panel: Panel, layout: Layout, log_scale: bool | str, shared: Any = None
+    ) -> Self:
+        """With the ``shared`` effects of other series, none of these bears on another."""
+        bounds, closures, effects = Bounds.fit(panel), None, None
+        if layout.recipe.has("closures"):
+            closures = Closures.fit(schema, panel, layout)
+            if closures.conditions:
+                panel = apply_to_panel([closures.over(schema, panel, layout)], panel, by_time=True)
+        if layout.recipe.has("effects") and shared is not NO_EFFECTS:
+            effects = Effects.fit(schema, panel, layout, bool(log_scale), shared)
+            if effects is not None and effects.candidates:
+                panel = apply_to_panel([effects.over(schema, panel, layout)], panel, by_time=True)
+        # The rest pools nothing, so a part at a time gives the same in far fewer bytes.
+        parts = [cls._fit_scales(schema, part, layout, log_scale) for _, part in panel.parts()]
+        fitted = cls.joined(parts, bounds=bounds, closures=closures, effects=effects)
+        return (
+            fitted
+            if shared is not None
+            else fitted._lending(panel.sum(~np.isnan(panel.values)), layout.sp)
+        )
 
-    @property
-    def units(self) -> list[Step]:
-        """The steps that treat each value alone, and so are applied to a whole panel at once."""
-        return [self.bounds, self.log, self.scale]
+    @classmethod
+    def _fit_scales(
+        cls, schema: Schema, panel: Panel, layout: Layout, log_scale: bool | str
+    ) -> Self:
+        sp, repairs = layout.sp, layout.recipe.has("outliers")
+        clean = without_outliers(panel, sp, True) if repairs else panel
+        log = Log.choose(clean, sp) if log_scale == "auto" else Log.fit(clean, bool(log_scale))
+        scale = Scale.fit(apply_to_panel([log], clean))
+        rest = apply_to_panel([log, scale], panel)
+        outliers = Outliers.fit(rest, sp, True) if repairs else Outliers.none(rest)
+        rest = outliers.masked(rest)
+        change, count = rest.mean(np.abs(rest.changes(rest.values, sp)))
+        varies = clean.reduce(np.fmax, clean.values) > clean.reduce(np.fmin, clean.values)
+        covariate_scale = Scale.fit_covariates(panel, schema.covariates)
+        growth = measure_growth(rest, layout.prediction_length, sp)
+        typical_change = np.where(count > 0, change, varies)
+        return cls(
+            Bounds.fit(panel), None, log, scale, outliers, covariate_scale, typical_change, growth
+        )
 
-    def window_steps(self, scaled: Panel, calendar: Calendar, layout: Layout) -> dict[str, Step]:
+    @classmethod
+    def joined(cls, parts: list[Self], **whole: Any) -> Self:
+        """For the series of all parts. ``whole`` gives the fields that are not simply joined."""
+        for name in (field.name for field in fields(cls) if field.name not in whole):
+            pieces = [getattr(part, name) for part in parts]
+            whole[name] = (
+                np.concatenate(pieces) if isinstance(pieces[0], ndarray) else joined(pieces)
+            )
+        return cls(**whole)
+
+    def including(
+        self, schema: Schema, added: Panel, layout: Layout, log_scale: bool | str
+    ) -> Self:
+        """For these series, and then for the added ones."""
+        new = self.fit(schema, added, layout, log_scale, self.shared_effects or NO_EFFECTS)
+        effects = self.effects and Effects.joined([self.effects, new.effects])
+        closures = (
+            self.closures
+            and new.closures
+            and self.closures.including(new.closures, self.typical_change.size)
+        )
+        counts = np.vstack([np.full(self.zero.shape, np.inf), added.sum(~np.isnan(added.values))])
+        return self.joined([self, new], effects=effects, closures=closures)._lending(
+            counts, layout.sp
+        )
+
+    def _lending(self, counts: ndarray, sp: int) -> Self:
+        """Series with too few values (S, D) to show how they vary take that from the others."""
+        n_own = (counts - sp).clip(0, _ENOUGH_CHANGES)
+        is_lender = n_own == _ENOUGH_CHANGES
+        if is_lender.all() or not is_lender.any(axis=0).all():
+            return self
+        level = np.where(self.log.is_used, 1, np.abs(self.scale.center))
+        change = np.ma.masked_array(self.typical_change * self.scale.spread, ~is_lender)
+        relative = np.ma.median(change / level, axis=0).filled(0)
+        absolute = np.ma.median(np.ma.masked_where(self.log.is_used, change), axis=0).filled(0)
+        lent = (
+            _UNSETTLED
+            * np.where(level * relative > 0, level * relative, absolute)
+            / self.scale.spread
+        )
+        share = n_own / _ENOUGH_CHANGES
+        return replace(self, typical_change=share * self.typical_change + (1 - share) * lent)
+
+    def panel_steps(self, schema: Schema, panel: Panel, layout: Layout) -> list[Step]:
+        """The steps that are applied to a whole panel at once, whose covariates they read."""
+        timed = (x.over(schema, panel, layout) for x in (self.closures, self.effects) if x)
+        return [self.bounds, *timed, self.log, self.scale]
+
+    def window_steps(
+        self, schema: Schema, scaled: Panel, layout: Layout, n_steps: int
+    ) -> dict[str, Step]:
         """The steps that follow those, for windows that are cut from the scaled panel."""
-        steps: dict[str, Any] = {
-            "launch": Launch(self.zero, layout.sp),
-            "effects": self.effects and self.effects.over(scaled, calendar),
-            "outliers": self.outliers,
-        }
-        return {name: steps[name] for name in layout.recipe.steps if steps.get(name)}
+        steps: dict[str, Step] = {"launch": Launch(self.zero, layout.sp), "outliers": self.outliers}
+        return {name: step for name, step in steps.items() if layout.recipe.has(name)}
 
-    def scaled(self, panel: Panel) -> Panel:
-        return _scaled(panel, self.units, self.covariate_scale)
+    def scaled(self, steps: list[Step], panel: Panel) -> Panel:
+        """The panel after its ``panel_steps``, with its covariates scaled too."""
+        scaled = apply_to_panel(steps, panel, self.depends_on_time)
+        return with_scaled_covariates(scaled, self.covariate_scale)
 
     @cached_property
     def zero(self) -> ndarray:
@@ -75,85 +151,55 @@ class Preparation:
         zero = (0 - self.scale.center) / self.scale.spread
         return np.where(self.bounds.non_negative & ~self.log.is_used, zero, np.nan)
 
-    def including(
-        self, schema: Schema, added: Panel, layout: Layout, log_scale: bool | str
-    ) -> "Preparation":
-        """For these series, and then for the added ones."""
+    @property
+    def shared_effects(self) -> Any:
+        return self.effects and self.effects.shared
+
+    @property
+    def has_year(self) -> bool:
+        return self.effects is not None and self.effects.highest_weight(YEARLY) > _CREDIBLE
+
+    @property
+    def n_lags(self) -> int:
+        """Rows before a window that its effects depend on."""
+        return LONGEST_LAG * (self.effects is not None)
+
+    def far_outside(self, schema: Schema, panel: Panel, rows: Rows) -> list:
+        """The columns of X that are unlike anything fitted, in some of those rows."""
         if self.effects is None:
-            new = Preparation.fit(schema, added, replace(layout, year=0), log_scale)
-            return _joined([self, new], None)
-        new = Preparation.fit(schema, added, layout, log_scale, self.effects.shared)
-        return _joined([self, new], self.effects.including(new.effects, added))
+            return []
+        return self.effects.far_outside(schema, rows.series, panel.take(*rows)[1])
+
+    @property
+    def candidates(self) -> list[str | int]:
+        """What the forecasts follow, beside each series' recent history."""
+        closed = self.closures.candidates if self.closures else []
+        return [*(self.effects.candidates if self.effects else []), *closed]
+
+    def muting(self, schema: Schema, muted: tuple[str | int, ...]) -> Self:
+        """With the future rid of some candidates. The past is prepared as ever."""
+        effects = self.effects and replace(self.effects, muted=muted)
+        return replace(
+            self, effects=effects, closures=self.closures and self.closures.muting(schema, muted)
+        )
+
+    def n_rows_to_refit(self, schema: Schema) -> int:
+        return n_steps_read(schema)
+
+    def tail(self, length: int) -> Self:
+        """For a context that keeps only so many rows of each series."""
+        return self
+
+    @property
+    def depends_on_time(self) -> bool:
+        has_closures = self.closures is not None and bool(self.closures.conditions)
+        return has_closures or (self.effects is not None and bool(self.effects.candidates))
 
 
-def _fit(
-    schema: Schema,
-    panel: Panel,
-    layout: Layout,
-    log_scale: bool | str,
-    response: Response,
-    shared: SharedEffects | None,
-) -> Preparation:
-    sp, recipe = layout.sp, layout.recipe
-    bounds, repairs = Bounds.fit(panel), recipe.has("outliers")
-    clean = without_outliers(panel, sp, response.is_unusual(panel)) if repairs else panel
-    bounds = replace(bounds, non_negative=clean.reduce(np.fmin, clean.values) >= 0)
-    covariate_scale = Scale.fit_covariates(clean, schema.covariates)
-    log = _choose_log(clean, covariate_scale, sp, log_scale, response)
-    scale = Scale.fit(_scaled(clean, [log]))
-    rest, effects = _scaled(clean, [log, scale], covariate_scale), None
-    if recipe.has("effects"):
-        whole = _scaled(panel, [log, scale], covariate_scale)
-        rest, effects = Effects.fit(schema.grid, whole, rest, layout, response, shared)
-    if repairs:
-        outliers, rest = Outliers.fit(rest, sp), without_outliers(rest, sp)
-    else:
-        outliers = Outliers(np.full(scale.center.shape, np.inf), sp)
-        bounds = replace(bounds, least_sale=0 * bounds.least_sale)
-    change, count = rest.mean(np.abs(rest.changes(rest.values, sp)))
-    varies = clean.reduce(np.fmax, clean.values) > clean.reduce(np.fmin, clean.values)
-    typical_change = np.where(count > 0, change, varies)
-    growth = measure_growth(rest, layout.prediction_length, sp)
-    return Preparation(
-        bounds, log, scale, effects, outliers, covariate_scale, typical_change, growth
-    )
-
-
-def _choose_log(
-    panel: Panel, covariate_scale: Scale, sp: int, log_scale: bool | str, response: Response
-) -> Log:
-    """The two scales are compared on what the covariates leave unexplained."""
-    log = Log.fit(panel, bool(log_scale))
-    if log_scale != "auto" or not log.is_used.any():
-        return log
-    with np.errstate(all="ignore"):
-        logs = np.log(panel.values)
-    rests = [panel.values, logs]
-    for i, option in enumerate((Log.fit(panel, False), log) if len(response.straight) else ()):
-        scale = Scale.fit(_scaled(panel, [option]))
-        scaled = _scaled(panel, [option, scale], covariate_scale)
-        effect = response.explained(scaled, response.fit(scaled)[0])
-        rests[i] = rests[i] - effect * panel.repeat(scale.spread)
-    return Log.fit(panel, prefers_log(panel, logs, rests[0], rests[1], sp))
-
-
-def _scaled(panel: Panel, steps: list[Step], covariate_scale: Scale | None = None) -> Panel:
-    """The panel after some of ``Preparation.units``. With no scale for them, no covariates."""
-    n_covariates = 0 if covariate_scale is None else panel.covariates.shape[1]
-    covariates = np.empty((len(panel.values), n_covariates), np.float32)
-    scaled = replace(panel, values=np.empty_like(panel.values), covariates=covariates)
+def with_scaled_covariates(panel: Panel, scale: Scale) -> Panel:
+    scaled = replace(panel, covariates=np.empty(panel.covariates.shape, np.float32))
     for (first, part), (_, target) in zip(panel.parts(), scaled.parts(), strict=True):
         at = Places(part.repeat(first + np.arange(part.n_series)))
-        target.values[:] = apply(steps, part.values[:, None], at)[:, 0]
-        if covariate_scale is not None:
-            found = covariate_scale.apply(part.covariates[:, None], at)[:, 0]
-            target.covariates[:] = found.clip(-_COVARIATE_LIMIT, _COVARIATE_LIMIT)
+        found = scale.apply(part.covariates[:, None], at)[:, 0]
+        target.covariates[:] = found.clip(-_COVARIATE_LIMIT, _COVARIATE_LIMIT)
     return scaled
-
-
-def _joined(parts: list[Preparation], effects: Effects | None) -> Preparation:
-    found: dict[str, Any] = {"effects": effects}
-    for name in (field.name for field in fields(Preparation) if field.name != "effects"):
-        pieces = [getattr(part, name) for part in parts]
-        found[name] = np.concatenate(pieces) if isinstance(pieces[0], ndarray) else joined(pieces)
-    return Preparation(**found)

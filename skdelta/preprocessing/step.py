@@ -1,12 +1,15 @@
 """What every step offers, and running a list of them either way."""
 
 from collections.abc import Sequence
-from dataclasses import fields
-from typing import Any, NamedTuple, Protocol, TypeVar
+from dataclasses import fields, replace
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 from numpy import ndarray
 
+from skdelta.frames.panel import Panel
+
+_ROWS_AT_ONCE = 250_000  # so that what is worked out for each row never weighs much
 BySeries = TypeVar("BySeries", bound=Any)
 
 
@@ -17,6 +20,7 @@ class Places(NamedTuple):
     ticks: ndarray | None = None  # (B, T), for the steps that depend on time
     columns: ndarray | None = None  # (B, D); None for all of them
     n_past: int = 0  # the first so many ticks are history, and the rest are to be forecast
+    are_paths: bool = False  # else what is inverted are quantiles at ``LEVELS``
 
     def of(self, by_series: ndarray) -> ndarray:
         """(S, D) as (B, 1, D)."""
@@ -33,6 +37,17 @@ class Step(Protocol):
         """Quantiles or paths (B, T, D, Q), a step nearer to the data's units."""
 
 
+@runtime_checkable
+class AddedEffect(Protocol):
+    """A step that takes an amount off each window, which the network is told of."""
+
+    def at(self, places: Places) -> ndarray:
+        """(B, T, D)."""
+
+    def seasonal(self, series: ndarray, ticks: ndarray) -> ndarray | float:
+        """The part that comes round each year."""
+
+
 def apply(steps: Sequence[Step], values: ndarray, at: Places) -> ndarray:
     for step in steps:
         values = step.apply(values, at)
@@ -43,6 +58,27 @@ def invert(steps: Sequence[Step], values: ndarray, at: Places) -> ndarray:
     for step in reversed(steps):
         values = step.invert(values, at)
     return values
+
+
+def apply_to_panel(steps: Sequence[Step], panel: Panel, by_time: bool = False) -> Panel:
+    """Steps that go ``by_time`` get each series' rows in order; others get each row alone."""
+    applied = replace(panel, values=np.empty_like(panel.values))
+    if not by_time:
+        for (first, part), (_, target) in zip(panel.parts(), applied.parts(), strict=True):
+            at = Places(part.repeat(first + np.arange(part.n_series)))
+            target.values[:] = apply(steps, part.values[:, None], at)[:, 0]
+        return applied
+    sizes = np.log2(panel.lengths).astype(int)  # series of about one length go together
+    for size in np.unique(sizes):
+        alike = np.flatnonzero(sizes == size)
+        for series in np.array_split(
+            alike, min(len(alike) * 2**size // _ROWS_AT_ONCE + 1, len(alike))
+        ):
+            ticks = panel.starts[series, None] + np.arange(panel.lengths[series].max())
+            rows, inside = panel.rows(series[:, None], ticks)
+            values = apply(steps, panel.take(series[:, None], ticks)[0], Places(series, ticks))
+            applied.values[rows[inside]] = values[inside]
+    return applied
 
 
 def joined(parts: Sequence[BySeries]) -> BySeries:

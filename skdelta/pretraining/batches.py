@@ -111,7 +111,7 @@ def _windows(task: Task, layout: Layout, n_windows: int, rng: Generator) -> Wind
     history = _panel(values[:, : task.history], covariates[:, : task.history])
     log_scale = "auto" if rng.random() < 0.9 else False
     preparation = Preparation.fit(schema, history, layout, log_scale)
-    source = WindowSource.build(_panel(values, covariates), preparation, schema.grid, layout, 0)
+    source = WindowSource.build(_panel(values, covariates), preparation, schema, layout, 0)
 
     order, series = np.divmod(np.arange(n_windows), n_series)
     ticks = task.history + np.ceil((order - rng.random(n_windows)).clip(0) * apart).astype(int)

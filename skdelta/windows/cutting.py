@@ -8,12 +8,11 @@ import numpy as np
 from numpy import ndarray
 
 from skdelta.frames.calendar import Calendar
-from skdelta.frames.grid import Grid
 from skdelta.frames.panel import Panel
+from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
-from skdelta.preprocessing.effects import EffectTable
 from skdelta.preprocessing.preparation import Preparation
-from skdelta.preprocessing.step import Places, Step, invert
+from skdelta.preprocessing.step import AddedEffect, Places, Step, invert
 
 _STEPS_AT_ONCE = 75_000  # with more, the network's buffers cost time to allocate
 _ROUNDING = 1e-6  # of float32 effects, on the series' scale
@@ -70,22 +69,23 @@ class Windows:
 class WindowSource:
     panel: Panel  # scaled
     preparation: Preparation
+    panel_steps: list[Step]  # that the panel has been through
     steps: dict[str, Step]  # those that are left to apply to each window
     calendar: Calendar
     layout: Layout
 
     @classmethod
     def build(
-        cls, panel: Panel, preparation: Preparation, grid: Grid, layout: Layout, n_steps: int
+        cls, panel: Panel, preparation: Preparation, schema: Schema, layout: Layout, n_steps: int
     ) -> "WindowSource":
         """For windows that may reach ``n_steps`` and then a horizon past the data."""
         first = int(panel.starts.min())
         stop = int(panel.stops.max()) + n_steps + layout.prediction_length
-        has_year = preparation.effects is not None and preparation.effects.year is not None
-        calendar = Calendar.build(grid, layout, has_year, first, stop)
-        scaled = preparation.scaled(panel)
-        steps = preparation.window_steps(scaled, calendar, layout)
-        return cls(scaled, preparation, steps, calendar, layout)
+        calendar = Calendar.build(schema.grid, layout, first, stop)
+        panel_steps = preparation.panel_steps(schema, panel, layout)
+        scaled = preparation.scaled(panel_steps, panel)
+        steps = preparation.window_steps(schema, scaled, layout, n_steps)
+        return cls(scaled, preparation, panel_steps, steps, calendar, layout)
 
     @property
     def n_groups(self) -> int:
@@ -143,7 +143,7 @@ class WindowSource:
         """The values after each step, their effect, and what came off the last as an outlier."""
         effect, excess = np.zeros(values.shape, np.float32), np.zeros(values[:, 0].shape)
         for name, step in self.steps.items():
-            if isinstance(step, EffectTable):  # looked up once, since the window carries it too
+            if isinstance(step, AddedEffect):  # looked up once, since the window carries it too
                 values -= (effect := step.at(at))
                 continue
             last = values[:, at.n_past - 1].copy()
@@ -152,12 +152,22 @@ class WindowSource:
                 excess = np.nan_to_num(last - values[:, at.n_past - 1])
         return values, effect, excess
 
-    def restore(self, prepared: ndarray, series: ndarray, ticks: ndarray, n_steps: int) -> ndarray:
+    def restore(
+        self,
+        prepared: ndarray,
+        series: ndarray,
+        ticks: ndarray,
+        n_steps: int,
+        are_paths: bool = False,
+    ) -> ndarray:
         """(B, n_steps, D, Q) in the data's units, from the windows' future at (series, tick)."""
         places, origins = self.places(ticks, n_steps), ticks[:, None]
         wanted = prepared[np.arange(len(prepared))[:, None], places]
+        # Steps of the windows follow their clock; those of the panel, the ticks themselves.
         when = origins + places - self.calendar.clock_change(origins, origins + places)
-        return invert([*self.preparation.units, *self.steps.values()], wanted, Places(series, when))
+        scaled = invert([*self.steps.values()], wanted, Places(series, when))
+        at = Places(series, origins + np.arange(n_steps), are_paths=are_paths)
+        return invert(self.panel_steps, scaled, at)
 
     def places(self, ticks: ndarray, n_steps: int) -> ndarray:
         """(B, n_steps): where in a window's future each step lies, by the local clock."""

@@ -177,9 +177,8 @@ class _Frame:
         # Whether a typo is news is not for a prior to say.
         excess = windows.excess.reshape(-1, 1) * (self.extended is None)
         to_zero = windows.zero.reshape(-1, 1) - ahead - naive
-        driven = baselines.regression(
-            self._by_window(self.changes), windows.covariates, self.moves, sp
-        )
+        changes = self._by_window(self.changes)
+        driven = baselines.regression(changes, windows.covariates, self.moves, sp)
         return {
             **baselines.from_context(self.past, season, sp, wanted),
             **baselines.from_history(self.history, season, layout, wanted),

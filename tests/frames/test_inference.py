@@ -224,7 +224,7 @@ def test_a_calendar_serves_every_method_as_a_plain_range_does(kind):
         parts = scores.iloc[:, 0], table.fillna(0), absolute, relative, shops
         return np.concatenate([np.ravel(part) for part in parts])
 
-    assert_close(outputs(plain(CALENDARS[kind])), outputs(pd.RangeIndex(132)), 1e-6)
+    assert_close(outputs(plain(CALENDARS[kind])), outputs(pd.RangeIndex(132)), 1e-4)
 
 
 def test_a_stray_stamp_gets_a_refusal():

@@ -10,6 +10,8 @@ import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+import pytest
+
 from skdelta.networks.time_llm.tiny_backbones import tiny_backbone
 
 # The hub's client reads its address at import, hence a process of its own.

@@ -70,7 +70,7 @@ def fitted_shop():
     steps = np.arange(len(OPEN))
     y = pd.Series(OPEN.hour + 9.0 * (OPEN.dayofyear // 5 == 33) + steps**2 % 13 / 13, OPEN)
     model = tiny(skdelta.TPALSTMForecaster, validation_size=None).fit(y[:1790], fh=9)
-    assert model.periods_[-1] > 500
+    assert "calendar" in model.predict_components()
     return model
 
 

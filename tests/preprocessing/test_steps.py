@@ -49,5 +49,6 @@ def test_a_window_s_future_is_restored_to_the_data(seed):
     source = model._context.source(model._model.layout)
     series, ticks = np.array([0]), source.panel.stops - 5
     windows = source.cut(source.origins(series, ticks), 5)
-    assert np.ptp(windows.effect) > 1
-    assert_close(source.restore(windows.values[:, -5:, :, None], series, ticks, 5).ravel(), y[-5:])
+    assert model._context.preparation.candidates
+    quantiles = windows.values[:, -5:, :, None].repeat(9, axis=3)
+    assert_close(source.restore(quantiles, series, ticks, 5)[0, :, 0, 4], y[-5:])

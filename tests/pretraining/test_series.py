@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from skdelta.pretraining import families
+from skdelta.pretraining import batches, families
 from skdelta.pretraining.networks import SharedHead
 from skdelta.pretraining.parts import Parts
 from skdelta.pretraining.series import draw_series, with_covariates

@@ -67,7 +67,11 @@ def _to_version_4(saved: State) -> State:
     """Flags become a recipe, and scales become steps."""
     changed = {
         name: model
-        | {"layout": _with_recipe(model["layout"]), "weights": renamed(model["weights"])}
+        | {
+            "layout": _with_recipe(model["layout"]),
+            "weights": renamed(model["weights"]),
+            "has_year": (model.get("effects") or {}).get("year") is not None,
+        }
         for name in ("model", "pretrained")
         if (model := saved[name]) is not None
     }
@@ -79,7 +83,7 @@ def _to_version_4(saved: State) -> State:
 def _with_recipe(layout: State) -> State:
     layout = dict(layout)
     flags = [layout.pop(name, False) for name in ("seasonal_framing", "adjusted", "cued")]
-    recipe = ("paper", "seasons only", "scratch", "pretrained")[sum(flags)]
+    recipe = ("paper, linear", "seasons only", "scratch, linear", "pretrained, linear")[sum(flags)]
     extra_history = layout.pop("memory", 0)
     return layout | {"recipe": recipe, "extra_history": extra_history}
 
@@ -91,8 +95,9 @@ def _with_steps(context: State, sp: int) -> State:
     def record(kind: str, **fields: str) -> State:
         return {"__kind__": kind} | {new: scales[old] for new, old in fields.items()}
 
-    context["preparation"] = record("preparation", typical_change="typical_change") | {
-        "bounds": record("bounds", non_negative="non_negative", least_sale="least_sale"),
+    context["preparation"] = record("linear preparation", typical_change="typical_change") | {
+        "bounds": record("bounds", non_negative="non_negative", least_sale="least_sale")
+        | {"never_falls": np.zeros(scales["center"].shape, bool)},
         "log": record("log", floor="log_floor", ceiling="log_ceiling"),
         "scale": record("scale", center="center", spread="spread"),
         "effects": context.pop("effects", None),

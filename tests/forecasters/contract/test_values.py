@@ -44,7 +44,7 @@ def test_short_series_get_a_sensible_forecast(cls, length):
 
 def test_one_very_short_series_does_not_stop_a_panel(cls):
     found = quick(cls, validation_size=None).fit(panel([wave(), wave(1) + 90]), fh=3).predict()
-    assert_close(found.loc[1], 100, 1)
+    assert_close(found.loc[1], 100, 6)  # it borrows the others' spread
 
 
 @pytest.mark.parametrize("constant", [0.0, 5.0])

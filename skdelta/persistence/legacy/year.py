@@ -4,18 +4,43 @@ A cube here is (R, parts of the day, years, days), with R = S * D and NaN for no
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from skdelta.frames.calendar import YearSlots
+from skdelta.frames.grid import Grid
 from skdelta.frames.panel import Panel
-from skdelta.preprocessing.pooling import PanelPrior, regress
+from skdelta.persistence.legacy.pooling import PanelPrior, regress
 
 _MAX_CELLS = 20_000_000
 _MAX_YEARS = 40
 _STANDS_OUT = 4.0  # squared standard errors
+
+
+class YearSlots(NamedTuple):
+    """Where some ticks fall in the year. For weekly steps, a day here is a week."""
+
+    days: ndarray  # counted on from year to year, with a 29 February in each
+    parts: ndarray  # of the day
+    weekdays: ndarray
+    shape: tuple[int, int]  # parts in a day, days in a year
+
+    @classmethod
+    def of(cls, grid: Grid, ticks: ndarray) -> "YearSlots":
+        codes, distinct = pd.factorize(ticks, sort=True)
+        stamps, step = grid.local_dates(distinct), grid.spacing / pd.Timedelta(days=1)
+        days = np.asarray(stamps.dayofyear - 1 + ((stamps.month > 2) & ~stamps.is_leap_year))
+        days, n_days = (np.minimum(days // 7, 51), 52) if step > 3 else (days, 366)
+        n_parts = int(np.clip(round(1 / step), 1, 24))
+        parts = np.asarray(stamps.hour) * n_parts // 24
+        days = days + n_days * np.asarray(stamps.year, np.int64)
+        return cls(days[codes], parts[codes], np.asarray(stamps.weekday)[codes], (n_parts, n_days))
+
+    @property
+    def flat(self) -> ndarray:
+        return self.parts * self.shape[1] + self.days % self.shape[1]
 
 
 @dataclass(frozen=True, eq=False)

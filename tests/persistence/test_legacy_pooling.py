@@ -1,6 +1,6 @@
 import numpy as np
 
-from skdelta.preprocessing.pooling import regress
+from skdelta.persistence.legacy.pooling import regress
 from tests.helpers import assert_close, noise
 
 

@@ -1,0 +1,146 @@
+"""The terms that are offered for some tracks. The evidence then says which of them stay."""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from skdelta.effects.dates import YEAR, Dates
+from skdelta.effects.terms import CYCLES, DATES, DRIFT, HOLIDAYS, SEASON, YEARLY, Term
+from skdelta.effects.tracks import LONGEST_LAG
+
+_MOST_WAVES = 12  # of a period: an hourly day in full
+_WEEKEND_WAVES, _WEEKDAY_WAVES = 7, 2  # for two rush hours to go; for a Friday to end early
+_FEWEST_CYCLES = 4  # of a further period, or it would take up all the evidence
+_YEAR_BANDS = (1, 2), (3, 6), (7, 14), (15, 26)  # waves: seasons, months, terms, weeks
+_FEWEST_YEARS = 1.1  # before a year can have a record
+_MOST_SHAPED, _MOST_PAIRED = 8, 4  # covariates, the strongest first; more would fit noise
+_ROWS_TO_SHAPE = 40  # in all tracks; with fewer, a slope is all that can be told
+
+
+class Offer(NamedTuple):
+    """What the data are like."""
+
+    dates: Dates | None
+    periods: tuple[int, ...]
+    n_steps: int
+    reads_dates: bool
+    groups: tuple[tuple[int, ...], ...]  # the features of each column of X; none if it is static
+    is_past: tuple[bool, ...]
+    is_flag: ndarray  # (C,)
+
+    @property
+    def n_years(self) -> float:
+        return 0.0 if self.dates is None else float(np.ptp(self.dates.time)) / YEAR
+
+
+def seasons(offer: Offer) -> list[Term]:
+    """The main period, which a network follows by itself, and then the others."""
+    main, *others = offer.periods
+    dates, periods = (
+        offer.dates,
+        [main] * (main > 1) + [x for x in others if _FEWEST_CYCLES * x <= offer.n_steps],
+    )
+    found = []
+    if dates is not None and offer.reads_dates and not dates.is_monthly_or_longer:
+        n_days, main_days = np.ptp(dates.time), main * dates.step
+        if (n_waves := min(len(np.unique(dates.time % 1)) // 2, _MOST_WAVES)) and n_days > 1:
+            found.append(Term("day", (n_waves,), SEASON))
+        if dates.is_daily_or_finer and n_days >= 7:
+            candidate = SEASON if _is_near(main_days, 7) else CYCLES
+            found.append(Term("week", (), candidate))
+            if n_waves and n_days >= 14:
+                found.append(Term("course", (min(n_waves, _WEEKEND_WAVES), 5, 6), candidate))
+                found.append(Term("course", (min(n_waves, _WEEKDAY_WAVES), 0, 4), candidate))
+        covered = (1, 7, *[YEAR] * (offer.n_years > _FEWEST_YEARS))
+        periods = [x for x in periods if not any(_is_near(x * dates.step, n) for n in covered)]
+    return found + [period(x, SEASON if x == main else CYCLES) for x in periods]
+
+
+def period(length: int, candidate: str) -> Term:
+    return Term("period", (length, min(length // 2, _MOST_WAVES)), candidate)
+
+
+def _is_near(days: float, wanted: float) -> bool:
+    return abs(days / wanted - 1) < 0.02
+
+
+def first_terms(offer: Offer) -> list[Term]:
+    """Enough to find the link and the level's pace, and what is left to explain."""
+    found = [Term("drift", (), DRIFT), *seasons(offer), *_year(offer)[:1], *_holidays(offer)[:1]]
+    for column, features in enumerate(offer.groups):
+        if features and not offer.is_past[column]:
+            found.append(Term("slope", features, column))
+    return found
+
+
+def further_terms(
+    offer: Offer, events: list[tuple[str, int]], ranked: list[int], n_rows: int, by_season: bool
+) -> list[Term]:
+    """``ranked`` are the known columns of X, the most promising first."""
+    found = [*_year(offer)[1:], *_months(offer), *_holidays(offer)[1:]]
+    for kind, code in events:
+        is_holiday = kind.startswith("holiday") or kind == "Black Friday"
+        found.append(Term("event", (kind, code), HOLIDAYS if is_holiday else DATES))
+    varying = [*_holidays(offer)[:1], *(x for x in found if x.kind == "event")]
+    if n_rows >= _ROWS_TO_SHAPE:
+        found += _shapes(offer, ranked[:_MOST_SHAPED])
+        varying += [Term("slope", offer.groups[column], column) for column in ranked[:_MOST_SHAPED]]
+    return found + [Term(x.kind, x.arguments, x.candidate, True) for x in varying if by_season]
+
+
+def _shapes(offer: Offer, columns: list[int]) -> list[Term]:
+    single = [(x, offer.groups[x][-1]) for x in columns if len(offer.groups[x]) <= 2]
+    main = offer.periods[0]
+    widths = (3, min(main, LONGEST_LAG)) if main > 3 else (3,)
+    found = []
+    for column, feature in single:
+        if not offer.is_flag[feature]:
+            found.append(Term("bends", (feature,), column))
+        found += [Term("lags", (feature, 1), column), Term("lately", (feature, *widths), column)]
+    is_by_hour = any(term.kind == "day" for term in seasons(offer))
+    for column, feature in (x for x in single[:_MOST_PAIRED] if not offer.is_flag[x[1]]):
+        found += [Term("lately bends", (feature, width), column) for width in widths]
+        found += [Term("by hour", (feature, widths[-1]), column)] * is_by_hour
+    pairs = combinations(single[:_MOST_PAIRED], 2)
+    return found + [
+        Term("product", (first, second), column) for (_, first), (column, second) in pairs
+    ]
+
+
+def _year(offer: Offer) -> list[Term]:
+    dates = offer.dates
+    if dates is None or not offer.reads_dates or dates.is_monthly_or_longer:
+        return []
+    if offer.n_years <= _FEWEST_YEARS:
+        return []
+    days = [
+        Term("day by year", (min(x.arguments[0], 4),), YEARLY)
+        for x in seasons(offer)
+        if x.kind == "day"
+    ]
+    return [Term("year", band, YEARLY) for band in _YEAR_BANDS] + days
+
+
+def _months(offer: Offer) -> list[Term]:
+    """What sets a month, or a quarter, apart from the same one of other years."""
+    dates = offer.dates
+    if dates is None or not offer.reads_dates or not dates.is_monthly_or_longer:
+        return []
+    is_within_year = dates.step < YEAR / 3 and offer.n_years > _FEWEST_YEARS
+    return [Term(kind, (), DATES) for kind in ("length", "weekdays", "easter") if is_within_year]
+
+
+def _holidays(offer: Offer) -> list[Term]:
+    """What all holidays share, then how each differs, and the days on either side."""
+    if (dates := offer.dates) is None or dates.holidays is None:
+        return []
+    names = tuple(name for name in dates.named_days if name.startswith("holiday"))
+    week = 1 if dates.is_daily_or_finer else 7
+    return [
+        Term("holiday", (0,), HOLIDAYS),
+        *[Term("each holiday", names, HOLIDAYS)] * (len(names) > 1),
+        Term("each holiday", ("Black Friday",), HOLIDAYS),
+        *(Term("holiday", (offset * week,), HOLIDAYS) for offset in (-1, 1)),
+    ]

@@ -1,0 +1,186 @@
+"""The columns of the regression, in small groups that each stand or fall together."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+from numpy import ndarray
+
+from skdelta.effects.dates import YEAR, Dates
+from skdelta.effects.tracks import Tracks
+
+# Candidates. Each column of X is one too, under its number.
+DRIFT, SEASON, CYCLES, YEARLY = "drift", "season", "other periods", "year"
+DATES, HOLIDAYS = "dates", "holidays"
+_KNOTS = -1.5, -0.5, 0.5, 1.5  # deviations at which a slope may change
+_RAMP = 50  # steps in which the drift's column rises by one, so that it is of the others' size
+
+
+@dataclass(frozen=True)
+class Term:
+    kind: str  # saved models name it, so it never changes its meaning
+    arguments: tuple
+    candidate: str | int  # whose track record it counts towards
+    by_season: bool = False  # whether its columns are multiplied by the tracks' modifiers
+
+    def columns(self, tracks: Tracks) -> ndarray:
+        """(R, n, T), or (1, n, T) if they are the same for all tracks."""
+        found = _KINDS[self.kind](tracks, *self.arguments)
+        return _times(found, cast(ndarray, tracks.modifiers)) if self.by_season else found
+
+
+def design(terms: Sequence[Term], tracks: Tracks) -> tuple[ndarray, ndarray]:
+    """All columns (R, F, T), and the number (F,) of each one's term."""
+    parts = [term.columns(tracks) for term in terms]
+    owners = np.repeat(np.arange(len(terms)), [part.shape[1] for part in parts])
+    columns = np.empty((len(tracks.ticks), len(owners), tracks.ticks.shape[1]), np.float32)
+    for first, part in zip(owners.searchsorted(np.arange(len(parts))), parts, strict=True):
+        columns[:, first : first + part.shape[1]] = part
+    return columns, owners
+
+
+def _dates(tracks: Tracks) -> Dates:
+    return cast(Dates, tracks.dates)
+
+
+def _waves(turns: ndarray, first: int, last: int) -> ndarray:
+    angles = (2 * np.pi * (turns % 1)).astype(np.float32) * np.arange(
+        first, last + 1, dtype=np.float32
+    )[:, None]
+    return np.concatenate([np.cos(angles), np.sin(angles)])
+
+
+def _drift(tracks: Tracks) -> ndarray:
+    return (np.arange(tracks.ticks.shape[1], dtype=np.float32) / _RAMP)[None, None]
+
+
+def _period(tracks: Tracks, period: int, n_waves: int) -> ndarray:
+    return tracks.spread_out(_waves(tracks.distinct_ticks % period / period, 1, n_waves))
+
+
+def _day(tracks: Tracks, n_waves: int) -> ndarray:
+    return tracks.spread_out(_waves(_dates(tracks).time, 1, n_waves))
+
+
+def _week(tracks: Tracks) -> ndarray:
+    return tracks.spread_out(_waves(_dates(tracks).weekday / 7, 1, 3))
+
+
+def _course(tracks: Tracks, n_waves: int, *weekdays: int) -> ndarray:
+    """How the course of the day differs on each of some weekdays."""
+    dates = _dates(tracks)
+    waves = _waves(dates.time, 1, n_waves)
+    return tracks.spread_out(np.concatenate([waves * (dates.weekday == x) for x in weekdays]))
+
+
+def _year(tracks: Tracks, first: int, last: int) -> ndarray:
+    return tracks.spread_out(_waves(_dates(tracks).time / YEAR, first, last))
+
+
+def _length(tracks: Tracks) -> ndarray:
+    dates = _dates(tracks)
+    return tracks.spread_out([np.log(dates.span[1] / dates.step)])
+
+
+def _weekdays(tracks: Tracks) -> ndarray:
+    """How many more of each weekday a month has than of the average one."""
+    first, length = _dates(tracks).span
+    counts = (length + 6 - (np.arange(7)[:, None] - first - 3) % 7) // 7
+    return tracks.spread_out((counts - length / 7) * 7 / length)
+
+
+def _easter(tracks: Tracks) -> ndarray:
+    dates = _dates(tracks)
+    days = dates.named_days["Easter"]
+    return tracks.spread_out([np.mean([dates.count(days, n) for n in range(-7, 2)], axis=0)])
+
+
+def _event(tracks: Tracks, kind: str, code: int) -> ndarray:
+    return tracks.spread_out([_dates(tracks).has(kind, code)])
+
+
+def _holiday(tracks: Tracks, offset: int) -> ndarray:
+    dates = _dates(tracks)
+    return tracks.spread_out([dates.count(dates.holiday_days, offset)])
+
+
+def _each_holiday(tracks: Tracks, *names: str) -> ndarray:
+    dates = _dates(tracks)
+    return tracks.spread_out([dates.count(dates.named_days.get(x, dates.day[:0])) for x in names])
+
+
+def _slope(tracks: Tracks, *features: int) -> ndarray:
+    return tracks.standardised[0][:, features]
+
+
+def _bends(tracks: Tracks, feature: int) -> ndarray:
+    """Level beyond the fitted range. The root serves the likes of rain, which is mostly 0."""
+    x, low = tracks.within_range[:, feature], tracks.moments.low[:, feature, None]
+    hinges = [np.maximum(np.sign(knot) * (x - knot), 0) for knot in _KNOTS]
+    return np.stack([*hinges, np.tanh(x), np.sqrt(np.maximum(x - low, 0))], axis=1)
+
+
+def _lags(tracks: Tracks, feature: int, *lags: int) -> ndarray:
+    return np.stack([lagged(tracks.within_range[:, feature], lag) for lag in lags], axis=1)
+
+
+def _lately(tracks: Tracks, feature: int, *widths: int) -> ndarray:
+    """The means of the steps before."""
+    total = tracks.within_range[:, feature].cumsum(axis=1, dtype=np.float64)
+    return np.stack([(lagged(total, 1) - lagged(total, n + 1)) / n for n in widths], axis=1).astype(
+        np.float32
+    )
+
+
+def _lately_bends(tracks: Tracks, feature: int, width: int) -> ndarray:
+    mean = _lately(tracks, feature, width)[:, 0]
+    return np.stack([np.maximum(np.sign(knot) * (mean - knot), 0) for knot in _KNOTS], axis=1)
+
+
+def _by_hour(tracks: Tracks, feature: int, width: int) -> ndarray:
+    """Slopes that change over the day, as heat matters more in the afternoon."""
+    now, lately = tracks.within_range[:, feature], _lately(tracks, feature, width)[:, 0]
+    shapes = np.stack([now, np.maximum(now, 0), lately, np.maximum(lately, 0)], axis=1)
+    return _times(shapes, _day(tracks, 2))
+
+
+def _day_by_year(tracks: Tracks, n_waves: int) -> ndarray:
+    return _times(_day(tracks, n_waves), _year(tracks, 1, 1))
+
+
+def _times(first: ndarray, second: ndarray) -> ndarray:
+    both = first[:, :, None] * second[:, None]
+    return both.reshape(len(both), -1, both.shape[-1])
+
+
+def _product(tracks: Tracks, first: int, second: int) -> ndarray:
+    return (tracks.within_range[:, first] * tracks.within_range[:, second])[:, None]
+
+
+def lagged(rows: ndarray, lag: int) -> ndarray:
+    return np.pad(rows, ((0, 0), (lag, 0)))[:, : rows.shape[1]]
+
+
+_KINDS: dict[str, Callable[..., Any]] = {
+    "drift": _drift,
+    "period": _period,
+    "day": _day,
+    "week": _week,
+    "course": _course,
+    "year": _year,
+    "length": _length,
+    "weekdays": _weekdays,
+    "easter": _easter,
+    "event": _event,
+    "holiday": _holiday,
+    "each holiday": _each_holiday,
+    "slope": _slope,
+    "bends": _bends,
+    "lags": _lags,
+    "lately": _lately,
+    "lately bends": _lately_bends,
+    "by hour": _by_hour,
+    "day by year": _day_by_year,
+    "product": _product,
+}

@@ -1,0 +1,82 @@
+"""Measure the series anew, once updates have added enough to them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from skdelta.engine.building import Start, with_layout
+from skdelta.engine.context import Context
+from skdelta.engine.family import Family
+from skdelta.engine.layout import choose_layout, on_evidence
+from skdelta.engine.model import Model
+from skdelta.engine.predictor import Predictor
+from skdelta.frames.schema import Schema
+from skdelta.networks.base import Layout
+from skdelta.preprocessing.launch import from_launch
+from skdelta.preprocessing.preparation import NO_EFFECTS
+
+FindStart = Callable[[Schema], Start | None]
+_OUTGROWN = 2  # times the context that tuned weights read, before they are given a longer one
+
+
+def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Predictor:
+    """With the periods, effects and scales that a new fit would find. Nothing is trained."""
+    model, given, before = predictor.model, predictor.parameters, predictor.context.whole()
+    old, schema, whole = model.layout, before.schema, before.panel
+    panel = from_launch(whole) if old.recipe.has("launch") else whole
+    if (
+        panel.sum(~np.isnan(panel.values)) == 0
+    ).any():  # a series was taken back to before it began
+        return predictor
+
+    layout, periods, start, shared = old, model.periods, None, None
+    if model.started_from == "pretrain" and given.max_steps == 0:  # no series bears on another
+        shared = model.effects or NO_EFFECTS
+    else:
+        start = _start(model, schema, find_start)
+        layout, periods = choose_layout(
+            given, family, old.recipe, schema, panel, old.prediction_length, None
+        )
+    has_outgrown = layout.n_kept >= _OUTGROWN * old.n_kept
+    if start is None and (model.is_tuned or model.started_from):
+        layout = _for_kept_weights(old, layout, family)
+        periods = periods if layout.sp != old.sp else model.periods
+    context = Context.fit(schema, panel, layout, given.log_scale, shared)
+    preparation = context.preparation
+    if start is not None or layout.other_periods != old.other_periods:
+        layout = on_evidence(layout, given, preparation)
+
+    has_effects = any(x.depends_on_time for x in (preparation, before.preparation))
+    if not (has_effects or has_outgrown) and (layout.sp, periods) == (old.sp, model.periods):
+        # With nothing found, forecasts stay the same however the rows are split among updates.
+        return replace(
+            predictor, context=replace(predictor.context, prepared_on=context.prepared_on)
+        )
+    if replace(layout, year=old.year) != old:
+        model = with_layout(given, family, model, layout, start)
+    found = {"effects": preparation.shared_effects, "has_year": preparation.has_year}
+    context = replace(context, panel=whole, recalls_from=before.recalls_from)
+    if layout.sp == old.sp:  # else the old errors say nothing of the new
+        context = replace(context, stretch=before.stretch, unscored_from=before.unscored_from)
+    return Predictor(replace(model, layout=layout, periods=periods, **found), context, given)
+
+
+def _start(model: Model, schema: Schema, find_start: FindStart) -> Start | None:
+    """Shipped weights that were never tuned can be laid out for any window."""
+    return find_start(schema) if model.started_from == "shipped" and not model.is_tuned else None
+
+
+def _for_kept_weights(old: Layout, new: Layout, family: Family) -> Layout:
+    """Weights that have learnt these windows keep them, unless they have come to fit badly."""
+    is_outgrown = family.any_length and new.context_length >= _OUTGROWN * old.context_length
+    if not (old.recipe.is_for_pretrained and (is_outgrown or new.sp != old.sp)):
+        return replace(old, year=new.year)
+    length = new.context_length if family.any_length else old.context_length
+    return replace(
+        new,
+        context_length=length,
+        extra_history=max(new.extra_history + new.context_length - length, 0),
+        cycles=old.cycles,
+        covariate_gains=old.covariate_gains,
+    )
