@@ -1,8 +1,8 @@
-"""Devices, memory and seeds."""
+"""Devices, allocation, seeds, and the host program's torch settings."""
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import torch
@@ -36,6 +36,42 @@ def seeded(seed: int) -> Iterator[None]:
     """Borrow torch's global generator, which layers draw their first weights from."""
     with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
+        yield
+
+
+class _Float32:
+    """torch has one default dtype for all threads, so the last to leave puts the host's back."""
+
+    lock, n_inside, hosts = threading.Lock(), 0, torch.float32
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.n_inside:
+                self.hosts = torch.get_default_dtype()
+            self.n_inside += 1
+            if self.hosts != torch.float32:
+                torch.set_default_dtype(torch.float32)
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.n_inside -= 1
+            if not self.n_inside and self.hosts != torch.float32:
+                torch.set_default_dtype(self.hosts)
+
+
+_FLOAT32 = _Float32()
+
+
+@contextmanager
+def torch_defaults() -> Iterator[None]:
+    """torch as it starts up, whatever dtype, device or mode the host program has set."""
+    with ExitStack() as stack:
+        for setting in (_FLOAT32, torch.inference_mode(False), torch.enable_grad()):
+            stack.enter_context(setting)  # type: ignore[arg-type]
+        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(device, enabled=False))
+        if torch.get_default_device().type != "cpu":
+            stack.enter_context(torch.device("cpu"))
         yield
 
 

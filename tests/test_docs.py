@@ -18,7 +18,9 @@ from tests.helpers import noise
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-CODE = {page: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES}
+CODE = {
+    page: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL) for page in PAGES
+}
 
 SCRIPTS = [x for x in sorted(ROOT.glob("examples/*.py")) if x.stem != "partitions"]
 
@@ -38,13 +40,13 @@ def briefly(tmp_path, monkeypatch):
 def test_a_page_runs(page):
     Path("openai-community").mkdir()  # a folder in place of a hub name
     Path("openai-community/gpt2").symlink_to(tiny_backbone("gpt2", 32))
-    Path("page.py").write_text("\n".join(CODE[page]))
+    Path("page.py").write_text("\n".join(CODE[page]), "utf-8")
     assert "model" in runpy.run_path("page.py", run_name="page") or "tokenizer" in page.name
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())
+    links = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text("utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 

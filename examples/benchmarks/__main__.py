@@ -8,6 +8,7 @@ import torch
 from examples.benchmarks import (
     accuracy,
     anomalies,
+    cold_start,
     field,
     one_series,
     published,
@@ -19,7 +20,18 @@ from examples.benchmarks import (
 )
 from examples.benchmarks.options import Options
 
-_MODULES = suite, field, situations, one_series, anomalies, accuracy, published, speed, scale
+_MODULES = (
+    suite,
+    field,
+    situations,
+    one_series,
+    anomalies,
+    accuracy,
+    published,
+    speed,
+    cold_start,
+    scale,
+)
 PARTS = {name: part for module in _MODULES for name, part in module.PARTS.items()}
 _CAN_VALIDATE = "suite", "field", "situations", "one_series", "anomalies"
 

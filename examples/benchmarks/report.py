@@ -16,7 +16,7 @@ def cells(scores: Scores) -> dict[str, str]:
 
 
 def has_table(part: str) -> bool:
-    return _place(part).search(PAGE.read_text()) is not None
+    return _place(part).search(PAGE.read_text("utf-8")) is not None
 
 
 def record(part: str, row: str, scores: Scores) -> None:
@@ -27,7 +27,9 @@ def record(part: str, row: str, scores: Scores) -> None:
     lines = [["", *columns], ["---", *["---:"] * len(columns)]]
     lines += [[name, *(known.get(x, "") for x in columns)] for name, known in table.items()]
     text = "".join(f"| {' | '.join(line)} |\n" for line in lines)
-    PAGE.write_text(_place(part).sub(lambda found: found[1] + text, PAGE.read_text()))
+    PAGE.write_text(
+        _place(part).sub(lambda found: found[1] + text, PAGE.read_text("utf-8")), "utf-8"
+    )
 
 
 def plot(parts: dict[str, tuple[str, str]]) -> None:
@@ -63,7 +65,7 @@ def _place(part: str) -> re.Pattern[str]:
 
 
 def _read(part: str) -> dict[str, dict[str, str]]:
-    if not (found := _place(part).search(PAGE.read_text())):
+    if not (found := _place(part).search(PAGE.read_text("utf-8"))):
         raise ValueError(f"{PAGE} has no table marked <!-- {part} -->.")
     lines = [[cell.strip() for cell in line.split("|")[1:-1]] for line in found[2].splitlines()]
     return {

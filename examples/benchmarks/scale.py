@@ -109,7 +109,9 @@ def _fit_and_predict(load: Callable[[], pd.DataFrame], horizon: int, n_steps: in
         inside.clear()
         seconds = timed(call)[1]
         scores |= {f"{name}, s": seconds, f"{name} outside the network": 1 - sum(inside) / seconds}
-    peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]  # Linux, in kB
+    peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text("utf-8"))[
+        0
+    ]  # Linux, in kB
     return scores | {"peak, GB": int(peak) * 1024 / 1e9}
 
 

@@ -12,6 +12,7 @@ from skdelta.engine.model import Model
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows
 from skdelta.networks.diff_gpt import DiffGPTNetwork
+from skdelta.runtime import torch_defaults
 from skdelta.tokens.framing import TokenFraming
 from skdelta.windows.cutting import Windows
 
@@ -45,6 +46,7 @@ def token_nll_by_horizon(model: Model, context: Context, rows: Rows) -> ndarray:
     return _where_known(found[which, step], context.panel, rows)
 
 
+@torch_defaults()
 @torch.no_grad()
 def _of_values(model: Model, windows: Windows) -> ndarray:
     """Rare tokens' chances are ill known, and the last takes all that lies beyond it.
@@ -64,6 +66,7 @@ def _of_values(model: Model, windows: Windows) -> ndarray:
     return np.where(batch.scored[:, -1:].cpu().numpy(), found, np.nan)
 
 
+@torch_defaults()
 @torch.no_grad()
 def _of_tokens(model: Model, windows: Windows) -> ndarray:
     network, horizon = cast(DiffGPTNetwork, model.network), model.layout.prediction_length

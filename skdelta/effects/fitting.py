@@ -23,6 +23,7 @@ _ALWAYS_KEPT = "drift", "length"  # a month's length looks like any season, so n
 _N_REFINEMENTS, _ROUNDS_TO_REFINE = 2, 3  # a good fit slows the level, which shows more of the year
 _N_STRETCHES = 7  # the last five are each forecast from all that came before
 _RECENT_SEASONS = 6  # that a network's context spans
+_RARE = 4  # times fewer values than usual: the latest seasons may then hold none
 _NEGLIGIBLE = 0.03  # of plain history's error; a smaller effect is left in the series
 _SPARSE_SHARE, _SPARSE_GAIN = 0.2, 0.03  # of zeros, which only so clear a gain is worth blurring
 
@@ -156,7 +157,9 @@ def _weighed(
     if SEASON in names:  # a network follows it unaided, once it has seen it twice lately
         recent = observed.mask[:, -_RECENT_SEASONS * problem.sp :].sum(axis=1)
         is_known = (mean is not None) | (observed.mask.sum() - recent >= 3 * problem.sp)
-        weights[:, names.index(SEASON)] = is_known & (recent < 2 * problem.sp)
+        weights[:, names.index(SEASON)] = (is_known & (recent < 2 * problem.sp)) | _has_rare_phase(
+            problem
+        )
     fitted = Fitted(*problem.link, coefficients, weights, doubts * (weights > 0), sizes, profile)
     return fitted, center, beliefs
 
@@ -185,6 +188,15 @@ def _hindcast(
         gram, moment = gram + more[0], moment + more[1]
     errors[..., : edges[0]] = 0
     return found, center, errors[:, 0], gains
+
+
+def _has_rare_phase(problem: Problem) -> ndarray:
+    """(R,): whether a step of the season has had values, but seldom, as an odd Saturday has."""
+    seen, sp = problem.observed.mask, problem.sp
+    counts = seen[:, seen.shape[1] % sp :].reshape(len(seen), -1, sp).sum(axis=1)
+    return np.asarray(
+        ((counts > 0) & (_RARE * counts < np.median(counts, axis=1, keepdims=True))).any(axis=1)
+    )
 
 
 def _days_since_first(problem: Problem) -> ndarray:

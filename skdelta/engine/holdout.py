@@ -21,11 +21,17 @@ _LEAST_BELIEF = 0.1  # below it, the hold-out would change too little to be wort
 _WIDENING, _NARROWING = 0.6, 0.25
 _MANY_SERIES = 50  # are seldom all stormy at once, so the widening goes further
 _PRETRAINED_STEPS = 24_000  # forecast for that, about
+_UNTRAINED_DRAWS = 300  # steps for each series
 _STEPS_AT_ONCE = 6000  # more would outgrow the processor's cache
 
 
 def calibrated(
-    model: Model, sampler: Sampler, n_windows: int, unaware: Tensor, final: Tensor
+    model: Model,
+    sampler: Sampler,
+    n_windows: int,
+    unaware: Tensor,
+    final: Tensor,
+    has_trained: bool,
 ) -> Model:
     """Only the weights that are unaware of the hold-out can show how wide to be on it."""
     is_pretrained = model.layout.recipe.is_for_pretrained
@@ -35,13 +41,16 @@ def calibrated(
     horizon = model.layout.prediction_length
     if is_pretrained:
         n_windows = min(n_windows, max(_PRETRAINED_STEPS // horizon, 96))
+    if model.framing.draws_paths and not has_trained:  # or it would cost more than all the rest
+        n_windows = min(n_windows, max(_UNTRAINED_DRAWS * len(sampler.held_out) // horizon, 8))
     origins, some = sampler.held_out_origins(n_windows), np.s_[::4]
 
     def forecast(weights: Tensor, origins: Origins) -> Hindcast:
         set_weights(model.network.parameters(), weights)
         parts = origins.split(int(np.clip(_STEPS_AT_ONCE // horizon, 4, 128)))
         found = (model.hindcast(sampler.source.cut(part, horizon)) for part in parts)
-        return Hindcast(*map(np.concatenate, zip(*found, strict=True)))
+        with model.kernels_for(len(origins.tick), horizon):
+            return Hindcast(*map(np.concatenate, zip(*found, strict=True)))
 
     held_out = forecast(unaware, origins)
     before = forecast(unaware, sampler.earlier_origins(min(len(origins.tick), n_windows // 32) + 8))

@@ -1,5 +1,6 @@
 """What a forecaster has learnt, and forecasting with it on arrays."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,11 +11,16 @@ from tqdm import tqdm
 
 from skdelta.engine.context import Context
 from skdelta.frames.covariates import Covariate
+from skdelta.kernels.sizes import loops_if
 from skdelta.networks.base import MEDIAN, Layout, Network
 from skdelta.preprocessing.growth import RANDOM_WALK, growth_exponents
+from skdelta.runtime import torch_defaults
 from skdelta.uncertainty.calibration import NO_STRETCH, Hindcast, stretch, tilted
 from skdelta.windows.cutting import Windows
 from skdelta.windows.framing import Framing
+
+# From about here, the compiled loops save more than the seconds that compiling them takes.
+_MANY_WINDOWS, _MANY_DRAWS = 10_000, 5_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +50,12 @@ class Model:
         """(n_steps, 1, I): the calibration of each step's intervals."""
         return self.stretch * tilted(self.tilt, self.layout.prediction_length, n_steps)
 
+    def kernels_for(self, n_windows: int, n_steps: int) -> AbstractContextManager:
+        """Chosen by the work alone, so that a call gives the same in any process."""
+        if self.framing.draws_paths:
+            return loops_if(n_windows * n_steps > _MANY_DRAWS)
+        return loops_if(n_windows * -(-n_steps // self.layout.prediction_length) > _MANY_WINDOWS)
+
     def forecast(
         self, context: Context, series: ndarray, ticks: ndarray, n_steps: int, verbose: bool = False
     ) -> ndarray:
@@ -57,7 +69,8 @@ class Model:
         quantiles = np.empty((len(series), n_steps, exponents.shape[1], 2 * MEDIAN + 1))
         bar = tqdm(total=len(series), unit="forecast", disable=not verbose)
         for part, windows in source.ahead(series, ticks, n_cut):
-            scaled = source.merge_groups(self._roll(windows))
+            with self.kernels_for(len(series) * source.n_groups, n_cut):
+                scaled = source.merge_groups(self._roll(windows))
             scaled = stretch(scaled, self.factors(n_cut) * context.stretch[series[part], None])
             _widen(scaled, layout.prediction_length, exponents[series[part]])
             quantiles[part] = source.restore(scaled, series[part], ticks[part], n_steps)
@@ -90,6 +103,7 @@ class Model:
             windows.values[:, start + length : stop] = blocks[-1][..., MEDIAN]
         return np.concatenate(blocks, axis=1)
 
+    @torch_defaults()
     @torch.no_grad()
     def _block(self, windows: Windows) -> ndarray:
         return self.framing.forecast(self.network, windows)

@@ -13,6 +13,7 @@ from skdelta.engine.model import Model
 from skdelta.engine.predictor import Predictor
 from skdelta.frames.schema import Rows
 from skdelta.networks.base import LEVELS
+from skdelta.runtime import torch_defaults
 from skdelta.tokens.framing import TokenFraming
 from skdelta.uncertainty.calibration import stretch_paths
 from skdelta.uncertainty.dependence import assumed_shares, draw_levels, tightened
@@ -62,6 +63,7 @@ def _matched(paths: ndarray, knots: ndarray) -> ndarray:
     return new_middle + (paths - middle) * np.divide(new, old, out=np.ones_like(old), where=old > 0)
 
 
+@torch_defaults()
 def _decoded(
     model: Model, framing: TokenFraming, context: Context, ends: Rows, steps: ndarray, n_paths: int
 ) -> ndarray:
@@ -71,7 +73,8 @@ def _decoded(
     source, parts = context.source(model.layout, n_steps), []
     n_drawn = int(source.places(stops, n_steps).max()) + 1
     for part, windows in source.ahead(series, stops, n_drawn):
-        paths = source.merge_groups(framing.paths(model.network, windows, sampling)[0])
+        with model.kernels_for(len(series) * source.n_groups, n_drawn):
+            paths = source.merge_groups(framing.paths(model.network, windows, sampling)[0])
         paths = stretch_paths(paths, model.factors(n_drawn) * context.stretch[series[part], None])
         paths = source.restore(paths, series[part], stops[part], n_steps, are_paths=True)
         parts.append(paths[np.arange(len(paths))[:, None], steps[part] - 1])

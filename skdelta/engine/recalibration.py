@@ -33,7 +33,8 @@ def recalibrate(model: Model, context: Context) -> Context:
 
     factors, source = context.stretch.copy(), context.source(model.layout)
     for part, windows in source.ahead(series, ticks, horizon, hide=False):
-        quantiles, *rest = map(source.merge_groups, model.hindcast(windows))
+        with model.kernels_for(len(series) * source.n_groups, horizon):
+            quantiles, *rest = map(source.merge_groups, model.hindcast(windows))
         hindcast = Hindcast(stretch(quantiles, model.factors(horizon)), *rest)
         needed, allowed = hindcast.needed(), hindcast.allowed()
         for current in np.unique(rounds[part]):

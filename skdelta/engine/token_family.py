@@ -55,7 +55,7 @@ class TokenFamily(Family):
 
     def misfit(self, given: Any, schema: Schema) -> str | None:
         if schema.covariates or self.n_columns_at_once(given, len(schema.columns)) > 1:
-            return "they read one column at a time, with no X"
+            return "they read one column at a time, and no X"
         return super().misfit(given, schema)
 
     def n_columns_at_once(self, given: Any, n_columns: int) -> int:

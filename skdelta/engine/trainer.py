@@ -70,7 +70,7 @@ class Trainer:
             weights, held_out_weights, history, _ = outcome
         if given.calibrate and sampler.held_out.any():
             n_windows = self.family.n_calibration_windows(model.layout.prediction_length)
-            model = calibrated(model, sampler, n_windows, held_out_weights, weights)
+            model = calibrated(model, sampler, n_windows, held_out_weights, weights, bool(history))
         set_weights(network.parameters(), weights)
         return replace(model, history=history)
 

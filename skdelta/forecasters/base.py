@@ -21,12 +21,13 @@ from skdelta.engine.parameters import SharedParameters, check_together
 from skdelta.engine.predictor import Forecast, Predictor
 from skdelta.forecasters.analysis import Analysis
 from skdelta.frames.horizon import as_horizon, true_stamps
+from skdelta.frames.remedies import remedies_for_both
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Network
 from skdelta.persistence import saving
 from skdelta.persistence.pickling import PickledByPublicName
 from skdelta.persistence.starting import choose_start
-from skdelta.runtime import resolve_device
+from skdelta.runtime import resolve_device, torch_defaults
 
 FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
 # Saved under other names, or rebuilt. Any other attribute is the user's or sktime's, and is kept.
@@ -132,12 +133,15 @@ class NeuralForecaster(PickledByPublicName, SharedParameters, Analysis):
         self.pretrained_: Model = self._fitted(y, X, None if fh is None else as_horizon(fh)).model
         return self
 
+    @torch_defaults()
     def _fitted(
         self, y: pd.DataFrame, X: pd.DataFrame | None, fh: ForecastingHorizon | None
     ) -> Predictor:
         self._check_parameters()
         past, pretrained = self.past_covariates or [], getattr(self, "pretrained_", None)
-        schema = Schema.describe(y, X, [past] if isinstance(past, str) else past, self._date_format)
+        with remedies_for_both(y, X):
+            past = [past] if isinstance(past, str) else past
+            schema = Schema.describe(y, X, past, self._date_format)
         schema = encoded_as(pretrained, schema) if pretrained else schema
         start = None if pretrained else choose_start(self, self._family, schema)
         return fitting.fit(self, self._family, schema, schema.read(y, X), fh, pretrained, start)
@@ -152,6 +156,7 @@ class NeuralForecaster(PickledByPublicName, SharedParameters, Analysis):
         self._keep(self._updated(self._predictor, y, X, update_params))
         return self
 
+    @torch_defaults()
     def _updated(
         self, predictor: Predictor, y: pd.DataFrame, X: pd.DataFrame | None, trains: bool
     ) -> Predictor:
@@ -239,6 +244,7 @@ class NeuralForecaster(PickledByPublicName, SharedParameters, Analysis):
             }
         )
 
+    @torch_defaults()
     def __setstate__(self, saved: dict[str, Any]) -> None:
         state = saving.unpack(saved, self._family.build)
         type(self).__init__(self, **state["parameters"])
@@ -255,6 +261,7 @@ class NeuralForecaster(PickledByPublicName, SharedParameters, Analysis):
         if state["model"] is not None:
             self._keep(Predictor(state["model"], state["context"], self).trimmed())
 
+    @torch_defaults()
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = object.__new__(type(self))
         twin.__dict__.update(deepcopy(vars(self), memo))

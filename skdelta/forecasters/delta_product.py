@@ -66,5 +66,5 @@ class DeltaProductForecaster(NeuralForecaster):
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
-        tiny = {"d_model": 8, "n_heads": 2, "max_steps": 2, "batch_size": 4}
+        tiny = {"d_model": 8, "n_heads": 2, "max_steps": 2, "batch_size": 4, "weights": None}
         return [tiny, tiny | {"n_layers": 1, "patch_length": 1, "use_gate": False, "dropout": 0.1}]

@@ -106,5 +106,12 @@ class DiffGPTForecaster(NeuralForecaster):
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
-        tiny = {"d_model": 8, "n_layers": 1, "max_steps": 2, "batch_size": 4, "n_samples": 8}
+        tiny = {
+            "d_model": 8,
+            "n_layers": 1,
+            "max_steps": 2,
+            "batch_size": 4,
+            "n_samples": 8,
+            "weights": None,
+        }
         return [tiny, tiny | {"mix_columns": True, "seasonal_framing": False, "temperature": 0.0}]

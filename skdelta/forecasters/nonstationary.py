@@ -9,6 +9,7 @@ from skdelta.engine.family import Family
 from skdelta.forecasters.base import NeuralForecaster
 from skdelta.networks.nonstationary import NonstationaryNetwork
 from skdelta.rules import Count, Depth, Flag, Positive, Rate, Size
+from skdelta.runtime import torch_defaults
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -71,6 +72,7 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
         adjustable=("dropout", "attention_dropout"),
     )
 
+    @torch_defaults()
     @torch.no_grad()
     def destationary_factors(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Tau and delta for the current context.
@@ -90,6 +92,7 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
             pd.DataFrame({"delta": delta.ravel()}, self._patch_index()),
         )
 
+    @torch_defaults()
     @torch.no_grad()
     def attention_weights(self) -> pd.DataFrame:
         """The encoder's, for the current context.
@@ -114,4 +117,13 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
         tiny = {"d_model": 8, "n_layers": 1, "max_steps": 2, "batch_size": 4}
-        return [tiny, tiny | {"patch_length": 1, "seasonal_framing": False, "destationary": False}]
+        return [
+            tiny,
+            tiny
+            | {
+                "patch_length": 1,
+                "seasonal_framing": False,
+                "weights": None,
+                "destationary": False,
+            },
+        ]

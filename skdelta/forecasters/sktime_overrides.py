@@ -11,6 +11,7 @@ from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 from skdelta.engine.context import Context
 from skdelta.frames.cleaning import check_unique_columns, is_flat, tidy_targets
 from skdelta.frames.horizon import as_horizon
+from skdelta.frames.remedies import remedies_for_both
 from skdelta.frames.tables import without_blanks
 from skdelta.frames.time_index import date_format_of, tidy_index
 
@@ -24,7 +25,8 @@ class SktimeOverrides(BaseForecaster):
         """Tidy pandas input first: sktime's checks refuse much of it without saying why."""
         is_tidy = is_flat(y)
         if is_tidy:
-            given, y = y, tidy_targets(y, self._date_format)
+            with remedies_for_both(y, X):
+                given, y = y, tidy_targets(y, self._date_format)
             if not self.is_fitted:
                 self._date_format = date_format_of(without_blanks(given).index)
         if y is not None and self.is_fitted and not options:  # an update, not a pretrain
@@ -32,7 +34,11 @@ class SktimeOverrides(BaseForecaster):
         converted, y, *rest = super()._check_X_y(X=None if is_flat(X) else X, y=y, **options)
         X = X if is_flat(X) else converted
         X = None if X is None else without_blanks(pd.DataFrame(X))
-        X = tidy_index(X, "X", self._date_format) if X is not None and X.size else None
+        X = (
+            tidy_index(X, "X", self._date_format)
+            if X is not None and len(X) and (X.size or X.index.nlevels > 1)
+            else None
+        )
         if X is not None:
             check_unique_columns(X, "X")
         return X, y if is_tidy or y is None else tidy_targets(y), *rest

@@ -9,6 +9,7 @@ from skdelta.engine.family import Family
 from skdelta.forecasters.base import NeuralForecaster
 from skdelta.networks.tpa_lstm import TPALSTMNetwork
 from skdelta.rules import Count, Depth, Rate, Size
+from skdelta.runtime import torch_defaults
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -54,6 +55,7 @@ class TPALSTMForecaster(NeuralForecaster):
 
     _family = Family(TPALSTMNetwork, "head", mixes_columns=True)
 
+    @torch_defaults()
     @torch.no_grad()
     def attention_weights(self) -> pd.DataFrame:
         """For the current context: a row for each series, and a column for each hidden feature.

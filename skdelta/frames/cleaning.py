@@ -5,8 +5,9 @@ import pandas as pd
 from numpy import ndarray
 from pandas.api.types import is_complex_dtype, is_numeric_dtype
 
+from skdelta.frames.misreads import check_no_total
 from skdelta.frames.tables import check_not_long, without_blanks
-from skdelta.frames.time_index import Data, tidy_index
+from skdelta.frames.time_index import Data, series_codes, tidy_index
 
 
 def is_flat(data: object) -> bool:
@@ -75,6 +76,13 @@ def tidy_targets(y: Data, date_format: str | None = None) -> Data:
     if isinstance(y, pd.DataFrame):
         check_not_long(y)
     y = tidy_index(y, "y", date_format)
+    y = _as_numbers(y)
+    if pd.api.types.is_integer_dtype(y.index.levels[-1] if y.index.nlevels > 1 else y.index):
+        check_no_total(y, series_codes(y.index))
+    return y
+
+
+def _as_numbers(y: Data) -> Data:
     if isinstance(y, pd.Series):
         return pd.Series(as_floats(y, "y"), y.index, name=y.name, copy=False)
     check_unique_columns(y, "y")

@@ -51,7 +51,7 @@ class Schema:
             grid, anchors = infer_grid(Stamps(*_stamps_and_codes(y.index), series))
         except NoCalendarError as error:
             remedy = resampling("y", y.index.nlevels, error.step, date_format)
-            raise ValueError(f"{error} Resample it, and any X alike: {remedy}") from None
+            raise ValueError(f"{error} Resample it: {remedy}") from None
         _check_names(keys)
         _check_strays(y.index, grid, anchors)
         names = [] if X is None else list(X.columns)

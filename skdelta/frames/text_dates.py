@@ -29,26 +29,30 @@ _DAYS = [
 ]
 _TIMES = "", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p"
 _MONTHS = (
-    "%b %Y",
-    "%B %Y",
-    "%b-%Y",
-    "%b-%y",
-    "%b %y",
-    "%m/%Y",
-    "%m.%Y",
-    "%m-%Y",
-    "%Y %b",
-    "%Y-%b",
-    "%YM%m",
+    *(
+        f"{m}{sign}{y}"
+        for m in ("%b", "%B")
+        for sign in (" ", "-", "/", ".", "_", "", " '")
+        for y in ("%Y", "%y")
+    ),
+    *(f"%m{sign}%Y" for sign in "/.-_"),
+    *(f"%Y{sign}{m}" for m in ("%b", "%B") for sign in " -/_"),
+    *(f"%Y{sign}%m" for sign in "M_"),
 )
-_WEEKS, _QUARTERS = "%G-W%V", "quarters"
+_WEEKS, _QUARTERS, _FISCAL = "%G-W%V", "quarters", "fiscal years"
 _FORMATS = [*(day + time for day in _DAYS for time in _TIMES), *_MONTHS, _WEEKS, _QUARTERS]
+_QUARTER_FIRST = r"(?i)^(?:Q([1-4])|([1-4])Q)[\W_]*(\d{4}|\d\d)$"
+_YEAR_FIRST = r"(?i)^(\d{4}|\d\d)[\W_]*Q([1-4])$"
+_TWO_YEARS = r"(?i)^(?:FY ?)?(\d{4}) ?[-/\u2013] ?(\d{4}|\d\d)$"
+_YEARS_AHEAD = 15  # that a plan may reach; a later year is taken to be of the century before
 
 
 def readings(labels: pd.Index, known: str | None = None) -> dict[str, pd.DatetimeIndex]:
     """The formats that read most labels, each with its dates; NaT for a label that it cannot."""
     text = pd.Index(labels.astype(str).str.strip().to_numpy(object))
-    for form in filter(None, (known, ISO)):
+    # One or two labels such as 2011-12 are as likely months.
+    fiscal = _FISCAL if len(text) > 2 else None
+    for form in filter(None, (known, fiscal, ISO)):
         if not (dates := _parse(text, form)).hasnans:
             return {form: dates}
     some = text[np.unique(np.linspace(0, len(text) - 1, 25).astype(int))]
@@ -85,8 +89,11 @@ def with_a_calendar(found: dict[str, pd.DatetimeIndex]) -> list[str]:
 
 def parsing(labels: str, form: str) -> str:
     """Code that reads the labels as dates."""
+    labels += ".str.strip()"
     if form == _QUARTERS:
-        return f"pd.PeriodIndex({labels}, freq='Q').to_timestamp()"
+        return f"pd.PeriodIndex({labels}.str.replace('_', '-'), freq='Q').to_timestamp()"
+    if form == _FISCAL:
+        return f"pd.to_datetime({labels}.str.extract('([0-9]{{4}})', expand=False))"
     if form == _WEEKS:
         return f"pd.to_datetime({labels} + '-1', format='{form}-%u')"
     return f"pd.to_datetime({labels}, format={form!r})"
@@ -94,13 +101,16 @@ def parsing(labels: str, form: str) -> str:
 
 def _parse(text: pd.Index, form: str) -> pd.DatetimeIndex:
     if form == _QUARTERS:
-        parts = text.str.replace(r"^(Q[1-4])\W?(\d{4})$", r"\2\1", regex=True).str.extract(
-            r"^(\d{4})\W?Q([1-4])$"
+        parts = text.str.replace(_QUARTER_FIRST, r"\3Q\1\2", regex=True).str.extract(_YEAR_FIRST)
+        form = "%y %m" if (parts[0].str.len() == 2).any() else "%Y %m"
+        text = pd.Index(
+            parts[0]
+            + parts[1].map({"1": " 01", "2": " 04", "3": " 07", "4": " 10"}).astype(parts[0].dtype)
         )
-        text, form = (
-            pd.Index(parts[0] + parts[1].map({"1": "01", "2": "04", "3": "07", "4": "10"})),
-            "%Y%m",
-        )
+    elif form == _FISCAL:
+        first, second = text.str.extract(_TWO_YEARS).astype(float).to_numpy().T
+        years = np.where((first + 1 - second) % 100 == 0, first, np.nan)
+        text, form = pd.Index([f"{x:.0f}" for x in years], dtype=object), "%Y"
     elif form == _WEEKS:
         text, form = text + "-1", f"{form}-%u"
     # Offsets that change with the season have no one zone, and UTC holds them all.
@@ -109,8 +119,23 @@ def _parse(text: pd.Index, form: str) -> pd.DatetimeIndex:
             suppress(ValueError, TypeError, FutureWarning),
             warnings.catch_warnings(action="error", category=FutureWarning),
         ):
-            return pd.DatetimeIndex(pd.to_datetime(text, format=form, errors="coerce", utc=utc))
+            dates = pd.DatetimeIndex(pd.to_datetime(text, format=form, errors="coerce", utc=utc))
+            return _in_their_century(dates) if "%y" in form else dates
     return pd.DatetimeIndex([pd.NaT] * len(text))
+
+
+def _in_their_century(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Two-digit years as one unbroken run, the latest that is not far in the future."""
+    years = np.asarray(dates.year, float)
+    if not len(known := np.unique(years[~np.isnan(years)] % 100)):
+        return dates
+    last = known[np.diff(known, append=known[0] + 100).argmax()]
+    latest = pd.Timestamp.now().year + _YEARS_AHEAD
+    last = latest - (latest - last) % 100
+    shifts = np.nan_to_num(last - (last - years) % 100 - years).astype(int)
+    for shift in np.unique(shifts[shifts != 0]).tolist():
+        dates = dates.where(shifts != shift, dates + pd.DateOffset(years=shift))
+    return dates
 
 
 def _fill(dates: pd.DatetimeIndex) -> float:

@@ -1,6 +1,6 @@
 """Make any index a sorted one of series and time, or say how to."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import TypeVar
 
 import numpy as np
@@ -8,11 +8,12 @@ import pandas as pd
 from numpy import ndarray
 from pandas.api.types import infer_dtype, is_float_dtype, is_integer_dtype, is_numeric_dtype
 
-from skdelta.frames import text_dates
+from skdelta.frames import misreads, text_dates
 from skdelta.frames.integer_dates import find_spelling
 
 Data = TypeVar("Data", pd.Series, pd.DataFrame)
 _TIME_INDEXES = pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex
+_ROWS_TO_CHECK = 100_000  # for swapped dates, which show in any series
 _TIME_WORDS = "time", "step", "age", "hour", "period", "horizon", "lag", "day", "week", "month", "t"
 
 
@@ -44,6 +45,9 @@ def tidy_index(data: Data, name: str, date_format: str | None = None) -> Data:
             f"or notes, drop them: {name} = "
             f"{name}[{name}.index.to_frame().notna().all(axis=1).to_numpy()]"
         )
+    if isinstance(index, pd.MultiIndex) and not isinstance(index.levels[-1], _TIME_INDEXES):
+        index = misreads.with_one_time_level(index, name)
+    was_text = _is_text(index.levels[-1] if index.nlevels > 1 else index)
     if isinstance(index, pd.MultiIndex):
         if not isinstance(index.levels[-1], _TIME_INDEXES):
             index = index.remove_unused_levels() if index.levels[-1].dtype != np.int64 else index
@@ -60,6 +64,7 @@ def tidy_index(data: Data, name: str, date_format: str | None = None) -> Data:
     else:
         index = _parse_stamps(index, name, 1, date_format)[0]
         if index.is_monotonic_increasing and index.is_unique:
+            _check_not_swapped(index, name, was_text)
             return data if index is data.index else data.set_axis(index)
         ranks = pd.factorize(index, sort=True)[0]
     if index is not data.index:
@@ -68,7 +73,14 @@ def tidy_index(data: Data, name: str, date_format: str | None = None) -> Data:
     places = series_codes(index)
     places *= int(ranks.max()) + 1
     places += ranks
-    if (places[1:] > places[:-1]).all():
+    is_sorted = (places[1:] > places[:-1]).all()
+    _check_not_swapped(
+        index.levels[-1] if is_sorted and index.nlevels > 1 else index,
+        name,
+        was_text,
+        index.nlevels,
+    )
+    if is_sorted:
         return data
     if index.has_duplicates:
         keys = list(range(index.nlevels)) if index.nlevels > 1 else 0
@@ -89,7 +101,7 @@ def is_unlabelled(index: pd.Index) -> ndarray:
 def date_format_of(index: pd.Index) -> str | None:
     """How the stamps of an index that ``tidy_index`` accepts are typed, if they are text."""
     if isinstance(index, pd.MultiIndex):
-        if not _is_text(index.levels[-1]):
+        if not _is_text(index.levels[-1]) or misreads.with_one_time_level(index, "y") is not index:
             return None
         index = index.remove_unused_levels().levels[-1]
     return _parse_stamps(index, "y", 1, None)[1] if _is_text(index) else None
@@ -121,11 +133,28 @@ def resampling(name: str, n_levels: int, step: str, date_format: str | None) -> 
 
 
 def _with_dates(name: str, n_levels: int, form: str) -> str:
+    return _with_stamps(name, n_levels, lambda labels: text_dates.parsing(labels, form))
+
+
+def _with_stamps(name: str, n_levels: int, convert: Callable[[str], str]) -> str:
+    """Code that converts the time labels."""
     if n_levels == 1:
-        return f"{name}.set_axis({text_dates.parsing(f'{name}.index', form)})"
-    dates = text_dates.parsing(f"{name}.index.get_level_values(-1)", form)
+        return f"{name}.set_axis({convert(f'{name}.index')})"
+    dates = convert(f"{name}.index.get_level_values(-1)")
     keys = f"*map({name}.index.get_level_values, range({n_levels - 1}))"
     return f"{name}.set_axis(pd.MultiIndex.from_arrays([{keys}, {dates}]))"
+
+
+def _check_not_swapped(index: pd.Index, name: str, was_text: bool, n_levels: int = 1) -> None:
+    """Text was read here, with care. Dates may have been read in any way."""
+    if was_text:
+        return
+    index = index[:_ROWS_TO_CHECK] if len(index) > _ROWS_TO_CHECK else index
+    swap = (
+        "pd.DatetimeIndex([x.replace(day=x.month, month=x.day) if x.day < 13 else x for x in {}])"
+    )
+    remedy = f"{name} = {_with_stamps(name, n_levels, swap.format)}"
+    misreads.check_not_swapped(index.get_level_values(-1), series_codes(index), name, remedy)
 
 
 def _check_time_is_last(index: pd.MultiIndex, name: str) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor
 from skdelta.kernels.chunked import chunked
 from skdelta.kernels.flash import flash, serves
 from skdelta.kernels.fused import fused
+from skdelta.kernels.sizes import CHOICE
 
 Backend = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 BACKENDS: dict[str, Backend] = {"fused": fused, "chunked": chunked, "flash": flash}
@@ -40,6 +41,6 @@ def delta_product(
 
 def choose_backend(device: torch.device, dtype: torch.dtype, *sizes: int) -> str:
     """``sizes`` are N, K and V."""
-    if device.type == "cpu" and dtype == torch.float32:
+    if device.type == "cpu" and dtype == torch.float32 and CHOICE.uses_loops:
         return "fused"
     return "flash" if device.type == "cuda" and _HAS_FLASH and serves(device, *sizes) else "chunked"

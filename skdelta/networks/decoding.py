@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from skdelta.kernels.operators import run_loop
-from skdelta.kernels.sizes import LANES
+from skdelta.kernels.sizes import CHOICE, LANES
 from skdelta.networks.diff_gpt import (
     DOMAIN,
     LOGIT_CAP,
@@ -117,7 +117,7 @@ def decode(network: DiffGPTNetwork, batch: TokenBatch, sampling: Sampling) -> tu
     """
     n_steps = batch.tokens.shape[1] - network.layout.context_length
     uniforms = sampling.uniforms(n_steps * network.layout.n_columns).to(network.device)
-    if network.prior is not None and _fits_loop(network, sampling):
+    if CHOICE.uses_loops and network.prior is not None and _fits_loop(network, sampling):
         bins = _decode_fused(network, network.prior, batch, uniforms).unflatten(1, (n_steps, -1))
         return bins, torch.zeros_like(bins[..., :1])
     per_token = 2 * len(network.blocks) * network.tokens.shape[1]

@@ -1,6 +1,7 @@
 """Which weights a fit starts from."""
 
 import os
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,14 +35,24 @@ def choose_start(given: SharedParameters, family: Family, schema: Schema) -> Sta
     if asked is None:
         return None
     if asked == "auto":
-        if part is None or misfit or _differing(own, shipped(part).settings):
+        if part is None:
+            return None
+        settings = shipped(part).settings
+        if changed := sorted(_differing(own, settings)):
+            misfit = "they need " + ", ".join(f"{x}={settings[x]!r}" for x in changed)
+        if misfit:
+            warnings.warn(
+                f"The shipped weights are not used, because {misfit}. The network starts from "
+                "scratch, which takes far more data. Pass weights=None if that is what you want.",
+                stacklevel=2,
+            )
             return None
         return StartingWeights(shipped(part), "shipped")
     weights = Weights.load(asked)
-    changed = _differing(own, own_defaults(given))
+    given_own = _differing(own, own_defaults(given))
     if weights.model != part:
         misfit = f"they are for --model {weights.model}, and this forecaster takes {part or 'none'}"
-    elif clashes := sorted(_differing(own, weights.settings) & changed):
+    elif clashes := sorted(_differing(own, weights.settings) & given_own):
         misfit = "they need " + ", ".join(f"{x}={weights.settings[x]!r}" for x in clashes)
     if misfit:
         raise ValueError(

@@ -8,7 +8,7 @@ import torch
 
 from skdelta.persistence.weights import Weights
 from skdelta.pretraining.networks import NETWORKS, SharedNetwork
-from skdelta.runtime import resolve_device, seeded
+from skdelta.runtime import resolve_device, seeded, torch_defaults
 from skdelta.training.checkpoint import Checkpoint
 from skdelta.training.loop import Plan
 from skdelta.training.optimizer import set_weights
@@ -29,6 +29,7 @@ class Stage:
     n_workers: int = 1
 
 
+@torch_defaults()
 def pretrain(
     stage: Stage,
     start: Weights | None = None,

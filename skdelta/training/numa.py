@@ -18,7 +18,7 @@ def numa_nodes() -> dict[int, set[int]]:
     """The cores of each node that this process may use."""
     allowed = os.sched_getaffinity(0)
     nodes = {
-        int(path.parent.name.removeprefix("node")): _parse_cores(path.read_text()) & allowed
+        int(path.parent.name.removeprefix("node")): _parse_cores(path.read_text("utf-8")) & allowed
         for path in NODES.glob("node[0-9]*/cpulist")
     }
     return {node: cores for node, cores in sorted(nodes.items()) if cores}

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-_MEMORY = 0.995
+_DECAY = 0.995  # the axes follow the last few hundred gradients
 _RENEWAL = 40  # steps, once the first few have passed
 _WIDEST = 400  # a longer side keeps its own axes, since finding others takes its cube
 
@@ -28,7 +28,7 @@ class Rotation:
 
     def observe(self, gradient: Tensor, step: int) -> None:
         for matrix, moment in zip(self._matrices(gradient), self.moments, strict=True):
-            moment.addmm_(matrix, matrix.T, beta=_MEMORY)
+            moment.addmm_(matrix, matrix.T, beta=_DECAY)
         if step % _RENEWAL == 0 or step in (1, 3, 10, 20):
             self.axes = [_axes(moment) for moment in self.moments]
 
@@ -46,5 +46,6 @@ class Rotation:
 
 def _axes(moment: Tensor) -> Tensor:
     # The slight slope orders the axes along which nothing has moved, so that they stay put.
-    slope = torch.linspace(1e-6, 2e-6, len(moment), device=moment.device)
-    return torch.linalg.eigh(moment / (moment.trace() + 1e-30) + slope.diag())[1]
+    slope = torch.linspace(1e-6, 2e-6, len(moment))
+    on_cpu = moment.cpu()  # Apple's GPU has no eigh, and on any other these are too small to pay
+    return torch.linalg.eigh(on_cpu / (on_cpu.trace() + 1e-30) + slope.diag())[1].to(moment.device)

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import socket
 import subprocess
 import sys
 import tempfile
@@ -67,13 +68,11 @@ def _launch(
         for rank, cores in enumerate(placements):
             n_threads = len(cores) if cores else max(torch.get_num_threads() // size, 1)
             environment = {
-                "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+                **_loopback(),
                 **os.environ,
                 "OMP_NUM_THREADS": str(n_threads),
                 "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
             }
-            if sys.platform == "win32":  # has no fixed name for loopback
-                del environment["GLOO_SOCKET_IFNAME"]
             command = [sys.executable, "-c", _WORKER, name, str(rank), str(os.getpid())]
             worker = subprocess.Popen(command, stdin=subprocess.DEVNULL, env=environment)
             stack.enter_context(worker)
@@ -131,3 +130,12 @@ def _end_with(parent: int) -> None:
         while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
             time.sleep(0.2)
     os._exit(1)
+
+
+def _loopback() -> dict[str, str]:
+    """Keep the workers' traffic on this machine, by whatever name its system has for that."""
+    with suppress(OSError):
+        for _, name in socket.if_nameindex():
+            if name in ("lo", "lo0"):
+                return {"GLOO_SOCKET_IFNAME": name}
+    return {}

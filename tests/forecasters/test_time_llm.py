@@ -141,9 +141,9 @@ def test_what_cannot_be_loaded_is_never_made_up(tmp_path, monkeypatch, fault):
 
 def test_remote_code_is_never_run(tmp_path):
     (tmp_path / "config.json").write_text(
-        '{"model_type": "own", "auto_map": {"AutoConfig": "own.C"}}'
+        '{"model_type": "own", "auto_map": {"AutoConfig": "own.C"}}', "utf-8"
     )
-    (tmp_path / "own.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
+    (tmp_path / "own.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')", "utf-8")
     with pytest.raises(OSError, match="Could not load"):
         tiny(TimeLLMForecaster, llm=tmp_path).fit(wave(), fh=3)
     assert not (tmp_path / "ran").exists()

@@ -30,7 +30,7 @@ PAST, LATER = (Y.loc[(slice(None), HOURS[rows]), :] for rows in (np.s_[:60], np.
 def load(name, version):
     """The estimator, and what it gave when it was saved."""
     saved = gzip.decompress((FOLDER / f"{name}-{version}.pickle.gz").read_bytes())
-    return pickle.loads(saved), json.loads((FOLDER / f"{name}-{version}.json").read_text())
+    return pickle.loads(saved), json.loads((FOLDER / f"{name}-{version}.json").read_text("utf-8"))
 
 
 def outputs(estimator):
@@ -111,4 +111,4 @@ if __name__ == "__main__":
         if not path.exists():
             path.write_bytes(gzip.compress(pickle.dumps(estimator := make()), mtime=0))
             found = (shop_outputs if name == "shop" else outputs)(estimator)
-            (FOLDER / f"{name}-{FORMAT_VERSION}.json").write_text(json.dumps(found))
+            (FOLDER / f"{name}-{FORMAT_VERSION}.json").write_text(json.dumps(found), "utf-8")

@@ -59,7 +59,7 @@ class JoinedBatches:
 
 def write_job(folder, model):
     (folder / "job").write_bytes(pickle.dumps((model, wave())))
-    (folder / "fit.py").write_text(FIT)
+    (folder / "fit.py").write_text(FIT, "utf-8")
 
 
 def running_workers(parent=None):
@@ -200,7 +200,7 @@ def topology(tmp_path, monkeypatch):
     def make(*core_lists):
         for node, cores in enumerate(core_lists):
             (tmp_path / f"node{node}").mkdir()
-            (tmp_path / f"node{node}" / "cpulist").write_text(f"{cores}\n")
+            (tmp_path / f"node{node}" / "cpulist").write_text(f"{cores}\n", "utf-8")
         monkeypatch.setattr(numa, "NODES", tmp_path)
 
     return make
