@@ -1,11 +1,13 @@
 """Neural forecasters for sktime that train fast on a CPU. Only these names are public."""
 
+from skdelta.backtesting import backtest
 from skdelta.detector import DiffGPTDetector
 from skdelta.forecasters.delta_product import DeltaProductForecaster
 from skdelta.forecasters.diff_gpt import DiffGPTForecaster
 from skdelta.forecasters.nonstationary import NonstationaryTransformerForecaster
 from skdelta.forecasters.time_llm import TimeLLMForecaster
 from skdelta.forecasters.tpa_lstm import TPALSTMForecaster
+from skdelta.tables import split_table
 from skdelta.tokenizer import DiffTokenizer
 
 __version__ = "0.1.0"
@@ -17,4 +19,6 @@ __all__ = [
     "NonstationaryTransformerForecaster",
     "TPALSTMForecaster",
     "TimeLLMForecaster",
+    "backtest",
+    "split_table",
 ]

@@ -6,9 +6,10 @@ from sktime.utils.estimator_checks import check_estimator
 
 import skdelta
 from skdelta.networks.time_llm import loading
+from tests.helpers import ESTIMATORS
 
 
-@pytest.mark.parametrize("name", skdelta.__all__)
+@pytest.mark.parametrize("name", ESTIMATORS)
 @pytest.mark.slow
 def test_sktime_checks(name, monkeypatch):
     monkeypatch.setattr(loading, "_IN_USE", {})  # or hundreds of checks each read the backbone

@@ -53,7 +53,7 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda x: x.name)
 @pytest.mark.slow
 def test_an_example_prints_and_saves_what_it_says(script, capsys, tmp_path_factory):
-    if script.stem == "demand_planning":  # on made-up data of the real file's layout
+    if script.stem in ("demand_planning", "plan"):  # on made-up data of the real file's layout
         ids, days = ["B1_1", "B1_2", "B2_1", "B2_2"], pd.date_range("2020", periods=200)
         rows = pd.MultiIndex.from_product([ids, days], names=["id", "time"]).to_frame()
         rows["promo"] = (noise(800) > 1).astype(int)
@@ -65,7 +65,7 @@ def test_an_example_prints_and_saves_what_it_says(script, capsys, tmp_path_facto
     assert len(re.findall(r"\d+", printed)) >= 3
     assert not re.search(r"\b(nan|inf)\b", printed, re.IGNORECASE)
     assert {x.name for x in Path().iterdir()} == set(
-        re.findall(r"\w+\.(?:png|joblib)", names["__doc__"])
+        re.findall(r"\w+\.(?:png|joblib|csv)", names["__doc__"])
     )
 
 

@@ -71,14 +71,18 @@ class Predictor:
         return Rows(np.arange(len(stops)), stops)
 
     def forecast(self, origins: Rows, fh: ForecastingHorizon, X: pd.DataFrame | None) -> Forecast:
-        context, steps, rows = self.look_ahead(origins, fh, X)
-        floor, is_known = self.floor(origins).repeat(len(fh), axis=0), steps.ravel() < 1
-        floor[~is_known] = self.future_floor(origins).repeat(len(fh), axis=0)[~is_known]
+        return self.forecast_at(origins, *self.look_ahead(origins, fh, X))
+
+    def forecast_at(self, origins: Rows, context: Context, steps: ndarray, rows: Rows) -> Forecast:
+        """For what ``look_ahead`` gives."""
+        n_wanted = steps.shape[1]
+        floor, is_known = self.floor(origins).repeat(n_wanted, axis=0), steps.ravel() < 1
+        floor[~is_known] = self.future_floor(origins).repeat(n_wanted, axis=0)[~is_known]
         if is_known.all():
             knots = np.empty((*floor.shape, len(LEVELS)))
         else:
             knots = self._ahead(context, origins, int(steps.max()))
-            if len(fh) != knots.shape[1] or is_known.any() or (steps[:, 0] != 1).any():
+            if n_wanted != knots.shape[1] or is_known.any() or (steps[:, 0] != 1).any():
                 knots = knots[np.arange(len(steps))[:, None], steps.clip(1) - 1]
             knots = knots.reshape(*floor.shape, -1)
         if is_known.any():

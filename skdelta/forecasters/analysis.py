@@ -5,14 +5,13 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from skdelta.engine.components import components
 from skdelta.engine.model import Model
+from skdelta.engine.outlook import Outlook
 from skdelta.engine.parameters import SharedParameters
-from skdelta.engine.paths import draw_paths
 from skdelta.engine.predictor import Predictor
 from skdelta.engine.residuals import known_rows, residuals
 from skdelta.forecasters.sktime_overrides import SktimeOverrides
-from skdelta.frames.horizon import true_stamps
+from skdelta.plotting import pyplot
 from skdelta.rules import Length, check
 
 _MOST_PLOTTED = 8  # series
@@ -37,8 +36,8 @@ class Analysis(SktimeOverrides):
         n_samples = getattr(self, "n_samples", 200) if n_samples is None else n_samples
         check("n_samples", n_samples, Length)
         schema = self._context.schema
-        paths, rows = draw_paths(self._predictor, fh, X, n_samples)
-        index = schema.index(*rows, true_stamps(fh, schema))
+        outlook = Outlook(self._predictor, fh, X)
+        paths, index = outlook.paths(n_samples), outlook.index
         labels = index.take(np.tile(np.arange(len(index)), n_samples))
         levels = [labels.get_level_values(i) for i in range(index.nlevels)]
         sample = pd.Index(np.arange(n_samples).repeat(len(index)), name="sample")
@@ -49,30 +48,26 @@ class Analysis(SktimeOverrides):
         """Columns that add up to ``predict``: level, season, one for each column of ``X``, rest.
 
         They show what the model leans on, not what causes what. If ``y`` has several columns,
-        those are a first level of the columns here.
+        those are a first level of the columns here. Steps from 0 down give those of the history.
         """
         fh, X = self._as_request(fh, X)
         schema = self._context.schema
-        parts, rows = components(self._predictor, fh, X)
+        outlook = Outlook(self._predictor, fh, X)
+        parts = outlook.components()
         columns = pd.Index(list(parts), dtype=object, tupleize_cols=False)
         if len(schema.columns) > 1:
             columns = pd.MultiIndex.from_product([schema.columns, columns])
         values = np.stack(list(parts.values()), axis=-1).reshape(-1, len(columns))
-        return pd.DataFrame(values, schema.index(*rows, true_stamps(fh, schema)), columns)
+        return pd.DataFrame(values, outlook.index, columns)
 
     def plot_components(self, fh: Any = None, X: Any = None) -> Any:
         """A matplotlib figure: the forecast, then each component. It shows the first 8 series."""
-        try:
-            import matplotlib.pyplot as plt
-        except ImportError as error:
-            raise ImportError(
-                "plot_components needs matplotlib. In skdelta's checkout, run: pip install "
-                "'.[plot]'"
-            ) from error
         lines = self._component_lines(self.predict_components(fh, X))
         names = list(next(iter(lines.values())).columns)
         size = 8, 1.5 * len(names) + 2
-        figure, axes = plt.subplots(len(names) + 1, sharex=True, figsize=size, layout="constrained")
+        figure, axes = pyplot().subplots(
+            len(names) + 1, sharex=True, figsize=size, layout="constrained"
+        )
         for label, parts in lines.items():
             time = (
                 parts.index.to_timestamp()

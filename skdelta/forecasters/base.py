@@ -17,10 +17,11 @@ from skdelta.engine.building import encoded_as
 from skdelta.engine.distribution import QuantileDistribution
 from skdelta.engine.family import Family
 from skdelta.engine.model import Model
+from skdelta.engine.outlook import Outlook
 from skdelta.engine.parameters import SharedParameters, check_together
 from skdelta.engine.predictor import Forecast, Predictor
-from skdelta.forecasters.analysis import Analysis
-from skdelta.frames.horizon import as_horizon, true_stamps
+from skdelta.forecasters.planning import Planning
+from skdelta.frames.horizon import as_horizon
 from skdelta.frames.remedies import remedies_for_both
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Network
@@ -35,7 +36,7 @@ _SAVED = "_model", "_context", "pretrained_", "_fh", "_cutoff", "_y_metadata"
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class NeuralForecaster(PickledByPublicName, SharedParameters, Analysis):
+class NeuralForecaster(PickledByPublicName, SharedParameters, Planning):
     """One global network behind sktime's interface.
 
     Its state is a ``Model``, which holds what was learnt, and a ``Context``, which holds the end
@@ -76,7 +77,7 @@ class NeuralForecaster(PickledByPublicName, SharedParameters, Analysis):
     def __post_init__(self) -> None:
         # Both the dataclass and BaseForecaster.__init__ call this hook.
         if "_state" not in vars(self):
-            Analysis.__init__(self)
+            Planning.__init__(self)
 
     # What was chosen and learnt
 
@@ -218,9 +219,8 @@ class NeuralForecaster(PickledByPublicName, SharedParameters, Analysis):
     def _forecast(
         self, fh: ForecastingHorizon, X: pd.DataFrame | None
     ) -> tuple[Forecast, pd.Index]:
-        forecast = self._predictor.forecast(self._predictor.ends, fh, X)
-        schema = self._context.schema
-        return forecast, schema.index(*forecast.rows, true_stamps(fh, schema))
+        outlook = Outlook(self._predictor, fh, X)
+        return outlook.forecast, outlook.index
 
     # Saving
 

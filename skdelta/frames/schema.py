@@ -46,7 +46,7 @@ class Schema:
         past_covariates: Sequence[Hashable],
         date_format: str | None = None,
     ) -> "Schema":
-        series, keys = _series_and_keys(y.index)
+        series, keys = series_and_keys(y.index)
         try:
             grid, anchors = infer_grid(Stamps(*_stamps_and_codes(y.index), series))
         except NoCalendarError as error:
@@ -252,7 +252,7 @@ class Schema:
                 f"The index of {name} has {index.nlevels} levels, but the fitted y has "
                 f"{len(self.index_names)}: {list(self.index_names)}. Give them the same levels."
             )
-        return _series_and_keys(index)
+        return series_and_keys(index)
 
     def check_size(self, lengths: ndarray, n_present: int) -> None:
         limit = max(MAX_ABSENT_ROWS, 10 * n_present)
@@ -275,7 +275,7 @@ def _firsts(series: ndarray) -> ndarray:
     return np.flatnonzero(np.append(True, series[1:] != series[:-1]))
 
 
-def _series_and_keys(index: pd.Index) -> tuple[ndarray, pd.Index | None]:
+def series_and_keys(index: pd.Index) -> tuple[ndarray, pd.Index | None]:
     series = series_codes(index)
     if index.nlevels == 1:
         return series, None

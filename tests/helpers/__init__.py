@@ -7,6 +7,7 @@ import torch
 import skdelta
 from skdelta.frames.panel import Panel
 
+ESTIMATORS = [name for name in skdelta.__all__ if name[0].isupper()]
 FORECASTERS = [getattr(skdelta, name) for name in skdelta.__all__ if name.endswith("Forecaster")]
 
 

@@ -16,7 +16,7 @@ import pytest
 
 import skdelta
 from skdelta.persistence.serialization import FORMAT_VERSION
-from tests.helpers import panel, tiny
+from tests.helpers import ESTIMATORS, panel, tiny
 
 FOLDER = Path(__file__).parents[1] / "saved"
 HOURS = pd.date_range("2021-03-26", periods=70, freq="h", tz="Europe/Paris")
@@ -46,7 +46,7 @@ def outputs(estimator):
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("name", skdelta.__all__)
+@pytest.mark.parametrize("name", ESTIMATORS)
 def test_saved_estimators_load_whole(name, version):
     estimator, expected = load(name, version)
     assert type(estimator) is getattr(skdelta, name)
@@ -105,7 +105,7 @@ def test_saved_estimators_do_not_change_with_the_shipped_weights(name, version):
 
 
 if __name__ == "__main__":
-    makers = {name: partial(fitted, name) for name in skdelta.__all__}
+    makers = {name: partial(fitted, name) for name in ESTIMATORS}
     for name, make in (makers | SHIPPED | {"shop": fitted_shop}).items():
         path = FOLDER / f"{name}-{FORMAT_VERSION}.pickle.gz"
         if not path.exists():

@@ -1,0 +1,94 @@
+"""Reading a long table's columns, and finding the rows that it lacks."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+
+from skdelta.frames.grid import Grid
+from skdelta.frames.inference import Stamps, infer_grid
+from skdelta.frames.panel import Panel
+from skdelta.frames.schema import Schema, series_and_keys
+
+_ROWS_SHOWN, _ROWS_SEARCHED = 4, 20  # in a message; for a header under a title
+
+
+def as_pandas(table: Any) -> pd.DataFrame:
+    if type(table).__module__.startswith("polars"):
+        table = table.lazy().collect()
+        try:
+            return table.to_pandas()
+        except ImportError:  # which takes pyarrow
+            return pd.DataFrame({name: table[name].to_list() for name in table.columns})
+    if not isinstance(table, pd.DataFrame):
+        raise TypeError(f"The table must be a pandas or polars DataFrame; got {type(table)}.")
+    named = [x for x in table.index.names if x is not None and x not in table.columns]
+    return table.reset_index(named) if named else table
+
+
+def find_columns(table: pd.DataFrame, *asked: Any) -> tuple[pd.DataFrame, list[list[Hashable]]]:
+    """Each of the ``asked`` as a list. A header that differs in case or spaces is renamed."""
+    lists = [[] if x is None else list(x) if isinstance(x, list | tuple) else [x] for x in asked]
+    names = [name for some in lists for name in some]
+    if len(set(names)) < len(names):
+        raise ValueError(f"A column has two roles among {names}. Name each once.")
+    for name in (x for x in names if x not in table.columns):
+        alike = [x for x in table.columns if _plain(x) == _plain(name)]
+        if len(alike) != 1:
+            raise ValueError(f"The table has no column {name!r}. {_why_absent(table, name)}")
+        table = table.rename(columns={alike[0]: name})
+    return table, lists
+
+
+def repeated_rows(rows: pd.DataFrame, levels: list, targets: list) -> ValueError:
+    is_repeated = rows.index.duplicated(keep=False)
+    same = rows[is_repeated]
+    shown = (
+        same[same.index.isin(same.index[:1])].head(_ROWS_SHOWN).reset_index().to_string(index=False)
+    )
+    sums = f"table.groupby({levels})[{targets}].transform('sum', min_count=1)"
+    return ValueError(
+        f"{is_repeated.sum():,} rows of the table repeat a value of {levels}, such as\n{shown}\n"
+        "If they are of different series, name the column that tells them apart in series=. "
+        f"If they are to be added up: table = table.assign(**{sums}).drop_duplicates({levels})"
+    )
+
+
+def lay_on_grid(index: pd.Index) -> tuple[pd.Index, ndarray]:
+    """For a tidy index: every time from each series' first to the last of all, and its own rows."""
+    series, keys = series_and_keys(index)
+    codes, stamps = pd.factorize(index.get_level_values(-1), sort=True)
+    schema = Schema(keys, tuple(index.names), pd.Index([]), _grid_of(stamps), ())
+    ticks = schema.grid.ticks(stamps)[codes]
+    starts = ticks[np.flatnonzero(np.diff(series, prepend=-1))]
+    schema.check_size(ticks.max() + 1 - starts, 10 * len(index))
+    full = Panel.blank(starts, np.full_like(starts, ticks.max() + 1), 0, 0)
+    return schema.index(*full.coordinates()), full.rows(series, ticks)[0]
+
+
+def _grid_of(stamps: pd.Index) -> Grid:
+    """Sales may be so rare that no calendar is full, and then their finest step serves."""
+    as_one = Stamps(stamps, np.arange(len(stamps)), np.zeros(len(stamps), np.int64))
+    try:
+        grid = infer_grid(as_one)[0]
+    except ValueError:
+        if not (isinstance(stamps, pd.DatetimeIndex) and stamps.is_normalized):
+            raise
+        grid = Grid(as_one.origin, pd.offsets.Day())
+    return grid
+
+
+def _plain(name: Hashable) -> str:
+    return str(name).strip("\ufeff\"' \t\xa0").casefold()
+
+
+def _why_absent(table: pd.DataFrame, name: Hashable) -> str:
+    for sign in ";\t|,":
+        if any(_plain(name) in map(_plain, str(x).split(sign)) for x in table.columns):
+            return f"Its header was not split: pass sep={sign!r} to read_csv."
+    for _, row in table.head(_ROWS_SEARCHED).reset_index().iterrows():
+        if _plain(name) in map(_plain, row):
+            return "A title stands above its header: pass skiprows= to read_csv."
+    return f"Its columns are {list(table.columns)}."
