@@ -1,55 +1,55 @@
-"""DiffGPTDetector: anomalies as the points that a DiffGPT finds unlikely."""
+"""DiffGPTDetector: incidents in monitored series."""
 
 import hashlib
-from typing import Any, ClassVar, Self
+from datetime import timedelta
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from skdelta.anomaly.likelihood import token_nll_by_horizon
-from skdelta.anomaly.monitor import Monitor
+from skdelta.anomaly import episodes
+from skdelta.anomaly.monitor import AnyMonitor, Monitor, Reading
+from skdelta.anomaly.picture import plot_alerts
+from skdelta.anomaly.scan import Scan
 from skdelta.engine.predictor import Predictor
 from skdelta.forecasters.diff_gpt import DiffGPTForecaster
 from skdelta.forecasters.sktime_overrides import DetectorOverrides
 from skdelta.frames import logs
 from skdelta.frames.schema import Rows
-from skdelta.frames.time_index import date_format_of, series_codes
-from skdelta.persistence.legacy.migration import upgraded_detector
+from skdelta.frames.time_index import date_format_of
+from skdelta.persistence import saving
 from skdelta.persistence.pickling import PickledByPublicName
-from skdelta.persistence.serialization import (
-    FORMAT_VERSION,
-    FRAME_RECORDS,
-    check_format,
-    from_plain,
-    to_plain,
-)
-from skdelta.rules import NonNegative, Rate, check
+from skdelta.rules import Length, NonNegative, Rate, check
 
 _HELD_OUT = 0.2
-_ROUNDING = 1e-4  # nats by which a score may differ in another batch
-_RECORDS = FRAME_RECORDS | {"monitor": Monitor}
+_ROUNDING = 1e-4  # by which a score may differ in another batch
 
 
 class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
-    """Flag the points that a ``DiffGPTForecaster`` finds unlikely, and shifts that last.
+    """Find spikes, shifts, drifts, changes of noise, missing peaks and stuck values.
 
-    A point's score, in nats, is the largest over its columns of its negative log-likelihood and
-    of how far it has strayed from the series' usual level and season. It is NaN where there is no
-    value or no context. Stamps may repeat or be irregular, and an array continues the series.
+    A row's score is the largest over its columns. It gathers evidence from the series' recent and
+    longer past, its seasons, and a ``DiffGPTForecaster``, and stays high while an incident lasts.
+    It is NaN where there is no value or no past. Stamps may repeat or be irregular, and an array
+    continues the series.
 
     Parameters
     ----------
     forecaster : DiffGPTForecaster, optional
         Cloned and fitted, with the last fifth of the data held out. Its intervals, which the
         scores do not use, are left uncalibrated. Defaults if None.
-    contamination : float, default=0.01
-        The most, as a share, of the fitted or of the held-out points that score above the
-        threshold.
+    contamination : float, optional
+        Set the threshold so that at most this share of the fitted points, and of their last
+        fifth, passes it. By default it is set for under one false alert in 2,000 steps.
     threshold : float, optional
         Flag scores above this instead.
     random_state : int, optional
         Replaces the forecaster's, if given.
+    min_duration : int, str or timedelta, default=1
+        Steps, or a time such as "30min", that an episode must last to be flagged.
+    direction : "both", "up" or "down", default="both"
+        On which side of the expected value an incident lies.
 
     Attributes
     ----------
@@ -80,7 +80,9 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         "capability:random_state": True,
         "property:randomness": "derandomized",
     }
-    _monitor: Monitor | None = None  # files of formats 1 and 2 have none, and score as they did
+    _monitor: AnyMonitor
+    _gap_limits: ndarray | None = None  # (S, D) missing steps that make an alert
+    _silent_since: ndarray | None = None  # (S, D) ticks, once updates have begun
     _ends: dict | None = None  # see ``logs.numbered``, if the stamps keep to no calendar
     _fitted = 0, 0, ""  # first tick, length and fingerprint, by which an array is known again
     _date_format: str | None = None
@@ -88,18 +90,48 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
     def __init__(
         self,
         forecaster: DiffGPTForecaster | None = None,
-        contamination: float = 0.01,
+        contamination: float | None = None,
         threshold: float | None = None,
         random_state: Any = None,
+        min_duration: int | str | timedelta = 1,
+        direction: Literal["both", "up", "down"] = "both",
     ) -> None:
         self.forecaster, self.random_state = forecaster, random_state
         self.contamination, self.threshold = contamination, threshold
+        self.min_duration, self.direction = min_duration, direction
         super().__init__()
+
+    def alerts(self, X: Any) -> pd.DataFrame:
+        """One row for each episode, and for each stretch with no values where they always came.
+
+        Parameters
+        ----------
+        X : Series, DataFrame or array
+            Rows to watch, as for ``predict``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The series' keys, ``column``, and the times ``start``, ``end`` and ``peak``; then the
+            ``value``, ``expected`` value and ``score`` at the peak. A missing value is NaN.
+        """
+        self.check_is_fitted()
+        return self._alerts(self._read(self._check_X(X))[0])
+
+    def plot(self, X: Any, series: Any = None, ax: Any = None) -> Any:
+        """Draw the rows of ``X``, the band that was expected, and the alerts.
+
+        ``series``, ``ax`` and the result are as for a forecaster's ``plot``.
+        """
+        self.check_is_fitted()
+        scan = self._read(self._check_X(X))[0]
+        return plot_alerts(scan, self._alerts(scan), series, ax)
 
     def _fit(self, X: pd.DataFrame | ndarray, y: Any = None) -> Self:
         check("forecaster", self.forecaster, DiffGPTForecaster | None)
-        check("contamination", self.contamination, Rate)
+        check("contamination", self.contamination, Rate | None)
         check("threshold", self.threshold, NonNegative | None)
+        check("direction", self.direction, Literal["both", "up", "down"])
         forecaster = DiffGPTForecaster() if self.forecaster is None else self.forecaster.clone()
         if self.random_state is not None:
             forecaster.set_params(random_state=self.random_state)
@@ -109,57 +141,78 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         frame, ends = logs.in_time_order(pd.DataFrame(X), None)[0], None
         if not logs.has_calendar(frame):
             frame, ends = logs.numbered(frame, {})
-        frame = forecaster.fit(once := frame[~frame.index.duplicated("last")])._as_update(
-            once, None
-        )[0]
+        frame = frame[~frame.index.duplicated("last")]
+        frame = forecaster.fit(frame)._as_update(frame, None)[0]
         context = forecaster._context.whole()
-        rows = context.schema.locate(frame.index, "X")
-        scores, monitor = Monitor.begin(forecaster._model, context, rows)
-        if np.isnan(scores).all():
-            raise ValueError("No point of X has the context to be scored. Fit on more data.")
-
-        self.forecaster_, self._monitor, self._ends = forecaster, monitor, ends
+        self.forecaster_, self._ends, self._silent_since = forecaster, ends, None
+        self._monitor = Monitor.begin(forecaster._model, context, self.direction)
         self._date_format = date_format_of(pd.DataFrame(X).index)
-        self._fitted = int(rows.ticks[0]), len(X), _fingerprint(frame)
-        if len(frame) < len(X):  # the rows that share a stamp count too
-            scores, rows = (
-                self._read(X)[0][:, None],
-                Rows(series_codes(pd.DataFrame(X).index), rows.ticks),
-            )
-        self.threshold_ = self.threshold
-        if self.threshold is None:
-            self.threshold_ = self._find_threshold(np.fmax.reduce(scores, axis=1), rows.series)
+        self._fitted = int(context.panel.starts[0]), len(X), _fingerprint(frame)
+        self._min_steps()
+
+        scan, _, self._monitor, _ = self._read(X)
+        if np.isnan(scores := np.fmax.reduce(scan.reading.scores, axis=1)).all():
+            raise ValueError("No point of X has the context to be scored. Fit on more data.")
+        limits = [episodes.gap_limit(lengths) for *_, lengths in scan.gaps()]
+        self._gap_limits = np.reshape(limits, (-1, scan.values.shape[1]))
+        self.threshold_ = self._find_threshold(scores, scan.rows.series)
         return self
 
     def _find_threshold(self, scores: ndarray, series: ndarray) -> float:
+        if self.threshold is not None:
+            return self.threshold
+        if self.contamination is None:
+            return episodes.choose_threshold(scores, series)
         by_series = pd.Series(scores).groupby(series)
         held_out = by_series.cumcount(ascending=False) < _HELD_OUT * by_series.transform("size")
         parts = pd.Series(scores), pd.Series(scores[held_out])
         highest = np.nanmax([x.quantile(1 - self.contamination, "higher") for x in parts])
         return float(highest) + _ROUNDING
 
-    def _read(
-        self, X: pd.DataFrame | ndarray
-    ) -> tuple[ndarray, Predictor, Monitor | None, dict | None]:
-        """A score for each row in the order given, and the state that would follow them."""
+    def _min_steps(self) -> int:
+        if not isinstance(self.min_duration, str | timedelta | np.timedelta64):
+            check("min_duration", self.min_duration, Length)
+            return self.min_duration
+        try:
+            step = self.forecaster_._context.schema.grid.spacing
+            return max(int(np.ceil(pd.Timedelta(self.min_duration) / step)), 1)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                "min_duration must be a number of steps or, if X has dates at a regular step, a "
+                f"time such as '30min'; got {self.min_duration!r}."
+            ) from error
+
+    def _read(self, X: pd.DataFrame | ndarray) -> tuple[Scan, Predictor, AnyMonitor, dict | None]:
+        """The rows with their scores, and the state that would follow them."""
         predictor, monitor = self.forecaster_._predictor, self._monitor
-        frame, order, ends = self._placed(X)
-        scores = np.empty(len(frame))
+        frame, index, order, ends = self._placed(X)
+        found, places = np.empty((4, *frame.shape)), np.empty((2, len(frame)), np.int64)
         for run in logs.runs(frame.index):
             y = self.forecaster_._as_update(frame.iloc[run], None)[0]
             predictor = predictor.including(y, None)
-            model, context = predictor.model, predictor.context
-            rows = context.schema.locate(y.index, "X")
-            if monitor is None:
-                found = token_nll_by_horizon(model, context, rows)
-            else:
-                found, monitor = monitor.read(model, context, rows)
-            scores[order[run]] = np.fmax.reduce(np.where(y.isna(), np.nan, found), axis=1)
+            places[:, run] = rows = predictor.context.schema.locate(y.index, "X")
+            (scores, *expected), monitor = monitor.score(predictor.model, predictor.context, rows)
+            found[:, run] = y.to_numpy(), np.where(y.isna(), np.nan, scores), *expected
             predictor = predictor.trimmed()
-        return scores, predictor, monitor, ends
+        scan = Scan(
+            predictor.context.schema, index, order, Rows(*places), found[0], Reading(*found[1:])
+        )
+        return scan, predictor, monitor, ends
 
-    def _placed(self, X: pd.DataFrame | ndarray) -> tuple[pd.DataFrame, ndarray, dict | None]:
-        """On the forecaster's time index and in its order, and where each row came from."""
+    def _alerts(self, scan: Scan) -> pd.DataFrame:
+        found = scan.alerts(self.threshold_, self._min_steps())
+        if self._gap_limits is not None:
+            limits = self._gap_limits.clip(self._min_steps())
+            gaps = scan.gap_alerts(self.threshold_, limits, self._silent_since, self._ends is None)
+            found = (
+                pd.concat([found, gaps]) if len(found) and len(gaps) else max(found, gaps, key=len)
+            )
+        return found.sort_values("start", kind="stable", ignore_index=True)
+
+    def _placed(
+        self, X: pd.DataFrame | ndarray
+    ) -> tuple[pd.DataFrame, pd.Index, ndarray, dict | None]:
+        """On the forecaster's index and in its order; each row's own labels, and its place in X."""
         context = self.forecaster_._context
         schema = context.schema
         if isinstance(X, ndarray) and schema.keys is None:
@@ -173,34 +226,50 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
                 else frame
             )
             ends = self._ends and {(): (int(ticks[-1]) + 1, self._ends[()][1])}
-            return frame, np.arange(len(X)), ends
+            return frame, frame.index, np.arange(len(X)), ends
         frame, order = logs.in_time_order(pd.DataFrame(X), self._date_format)
         if self._ends is None:
-            return logs.on_calendar(frame, schema), order, None
-        frame, ends = logs.numbered(frame, self._ends)
-        return frame, order, ends
+            return logs.on_calendar(frame, schema), frame.index, order, None
+        counted, ends = logs.numbered(frame, self._ends)
+        return counted, frame.index, order, ends
 
     def _update(self, X: pd.DataFrame | ndarray, y: Any = None) -> Self:
         _, predictor, self._monitor, self._ends = self._read(X)
         self.forecaster_._keep(predictor)
+        panel = predictor.context.panel
+        after = np.where(
+            np.isnan(panel.values),
+            panel.repeat(panel.starts)[:, None],
+            panel.coordinates()[1][:, None] + 1,
+        )
+        self._silent_since = panel.reduce(np.maximum, after)
         return self
 
     def _transform_scores(self, X: pd.DataFrame | ndarray) -> pd.Series:
-        return pd.Series(self._read(X)[0], pd.DataFrame(X).index, name="scores")
+        scan = self._read(X)[0]
+        scores = scan.as_given(np.fmax.reduce(scan.reading.scores, axis=1))
+        return pd.Series(scores, pd.DataFrame(X).index, name="scores")
+
+    def _flagged(self, X: pd.DataFrame | ndarray) -> pd.Series:
+        """The scores of the flagged rows, by their positions."""
+        scan = self._read(X)[0]
+        is_flagged = np.zeros(len(scan.order), bool)
+        for _, rows in scan.episodes(self.threshold_, self._min_steps()):
+            is_flagged[rows] = True
+        scores = pd.Series(np.fmax.reduce(scan.reading.scores, axis=1), scan.order, name="scores")
+        return scores[is_flagged].sort_index()
 
     def _predict(self, X: pd.DataFrame | ndarray) -> pd.DataFrame:
-        return pd.DataFrame({"ilocs": np.flatnonzero(self._transform_scores(X) > self.threshold_)})
+        return pd.DataFrame({"ilocs": self._flagged(X).index.to_numpy(np.int64)})
 
     def _predict_scores(self, X: pd.DataFrame | ndarray) -> pd.Series:
-        scores = self._transform_scores(X)
-        return scores[scores > self.threshold_].reset_index(drop=True)
+        return self._flagged(X).reset_index(drop=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, "attributes": to_plain(vars(self), _RECORDS)}
+        return saving.pack_detector(dict(vars(self)))
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        check_format(saved)
-        self.__dict__.update(from_plain(upgraded_detector(saved)["attributes"], _RECORDS))
+        self.__dict__.update(saving.unpack_detector(saved))
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

@@ -33,7 +33,7 @@ _MODULES = (
     scale,
 )
 PARTS = {name: part for module in _MODULES for name, part in module.PARTS.items()}
-_CAN_VALIDATE = "suite", "field", "situations", "one_series", "anomalies"
+_CAN_VALIDATE = "suite", "field", "situations", "one_series", "anomalies", "incidents"
 
 
 def main() -> None:

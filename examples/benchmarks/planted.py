@@ -13,6 +13,8 @@ from skdelta.pretraining.parts import Parts
 from skdelta.pretraining.tasks import Task
 
 _KINDS = "spike", "surge", "shift", "outage", "stall", "unrest"
+_SUBTLE = "stuck", "drift", "drop", "noise"
+_ALL_KINDS = *_KINDS, "spike", *_SUBTLE
 N_SERIES = 128
 _LENGTH, _WINDOW = 4000, 200
 _FILES = [
@@ -41,6 +43,48 @@ def series(folder: Path, number: int) -> pd.DataFrame:
         windows[start - _WINDOW // 4 : start + 3 * _WINDOW // 4] = 1
     values = values.clip(0) if y.min() >= 0 else values
     return pd.DataFrame({"y": values, "anomaly_window": windows}, y.index)
+
+
+def labelled(folder: Path, number: int) -> pd.DataFrame:
+    """``y`` of any length with a few incidents of any size, and their rows as ``anomaly``."""
+    rng = np.random.default_rng([number, 1])
+    y = _background(folder, number, rng)[: rng.choice([750, 1500, _LENGTH, _LENGTH])]
+    ordinary, values, labels = y.to_numpy(), y.to_numpy(copy=True), np.zeros(len(y), int)
+    for first in (0.05, *[0.22] * rng.integers(1, 5))[rng.random() < 0.7 :]:  # some are fitted on
+        start, kind = (
+            int(len(y) * rng.uniform(first, first + 0.72 * (first > 0.1))),
+            rng.choice(_ALL_KINDS),
+        )
+        incident = (
+            _subtle(kind, ordinary, start, rng)
+            if kind in _SUBTLE
+            else _incident(kind, ordinary, start, rng)
+        )
+        rows = np.s_[start : start + min(len(incident), len(y) // rng.choice([12, 40, 150]))]
+        size = 1 if kind in ("stall", "outage", *_SUBTLE) else rng.uniform(0.5, 1)
+        values[rows] += size * (incident[: len(values[rows])] - ordinary[rows])
+        labels[rows] = 1
+    values = values.clip(0) if y.min() >= 0 else values
+    return pd.DataFrame({"y": values, "anomaly": labels}, y.index)
+
+
+def _subtle(kind: str, ordinary: ndarray, start: int, rng: Generator) -> ndarray:
+    """Those that may stay within the series' usual range."""
+    values = ordinary[start : start + int(rng.integers(30, 400))]
+    noise, middle = (
+        np.quantile(np.abs(np.diff(ordinary)), 0.9) + 0.1 * ordinary.std(),
+        np.median(ordinary),
+    )
+    match kind:
+        case "stuck":
+            return 0 * values + values[0]
+        case "drift":
+            return values + rng.choice([-1, 1]) * ordinary.std() * rng.uniform(3, 6) * np.linspace(
+                0.2, 1, len(values)
+            )
+        case "drop":
+            return middle + (values - middle).clip(max=0) - rng.uniform(1.5, 4) * noise
+    return values + noise * rng.uniform(1.5, 4) * rng.standard_normal(len(values))
 
 
 def _background(folder: Path, number: int, rng: Generator) -> pd.Series:

@@ -33,17 +33,7 @@ def value_nll(model: Model, context: Context, rows: Rows, past: Panel | None = N
             other = earlier.cut(source.origins(rows.series[part], rows.ticks[part]), 1)
             windows.values[:, :length] = other.values[:, :length]
         found[part] = source.merge_groups(_of_values(model, windows))[:, 0]
-    return _where_known(found, context.panel, rows)
-
-
-def token_nll_by_horizon(model: Model, context: Context, rows: Rows) -> ndarray:
-    """Of the tokens alone, a horizon at a time. Detectors of formats 1 and 2 set thresholds so."""
-    source, horizon = context.source(model.layout), model.layout.prediction_length
-    step = (rows.ticks - context.panel.starts[rows.series]) % horizon
-    origins, which = np.unique([rows.series, rows.ticks - step], axis=1, return_inverse=True)
-    parts = source.ahead(origins[0], origins[1], horizon, hide=False)
-    found = np.concatenate([source.merge_groups(_of_tokens(model, x)) for _, x in parts])
-    return _where_known(found[which, step], context.panel, rows)
+    return where_known(found, context.panel, rows)
 
 
 @torch_defaults()
@@ -66,15 +56,6 @@ def _of_values(model: Model, windows: Windows) -> ndarray:
     return np.where(batch.scored[:, -1:].cpu().numpy(), found, np.nan)
 
 
-@torch_defaults()
-@torch.no_grad()
-def _of_tokens(model: Model, windows: Windows) -> ndarray:
-    network, horizon = cast(DiffGPTNetwork, model.network), model.layout.prediction_length
-    batch = cast(TokenFraming, model.framing).batch(windows).to(network.device)
-    found = network.nll(batch, horizon).masked_fill(~batch.scored[:, -horizon:], torch.nan)
-    return found.cpu().numpy().astype(np.float64)
-
-
-def _where_known(found: ndarray, panel: Panel, rows: Rows) -> ndarray:
+def where_known(found: ndarray, panel: Panel, rows: Rows) -> ndarray:
     is_first = rows.ticks == panel.starts[rows.series]
     return np.where(is_first[:, None] | np.isnan(panel.take(*rows)[0]), np.nan, found)

@@ -1,200 +1,74 @@
-"""What a detector knows of normal data, and its scores of new rows."""
+"""What a detector keeps of each series, and its scores of new rows."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
-import pandas as pd
 from numpy import ndarray
 
-from skdelta.anomaly import residuals
-from skdelta.anomaly.likelihood import TAIL, value_nll
-from skdelta.anomaly.residuals import HISTORY, WIDTHS
+from skdelta.anomaly import evidence
+from skdelta.anomaly.likelihood import value_nll
 from skdelta.engine.context import Context
 from skdelta.engine.model import Model
+from skdelta.frames.calendar import natural_periods
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows
-from skdelta.preprocessing.step import Places, Step, apply_to_panel, invert
 
-_RARE, _ODD = 0.99, 0.97  # quantiles of the fitted rows
-_RARE_NATS = 6.0  # if no token could be scored
-_RARE_SPREAD = 3.25  # under the network's bell, at that quantile
-_LEAST_LIMIT = 0.01  # standard deviations
-_AVERAGING = np.power(WIDTHS, -0.15)  # how far a limit may fall with its width
-_RARE_TO_COMMON = 1.6  # as in a normal law
-_DOUBT = 2.0  # what a limit gains if it was measured on a few slow swings
-_HEIGHT_WEIGHT, _MOST_FROM_HEIGHT = 2.0, 3.0
-_SOFTENING = 10.0  # nats above the rare, from which a score rises ever more slowly
+SIGNS = {"both": 0, "up": 1, "down": -1}
+
+
+class Reading(NamedTuple):
+    """Each is (rows, D)."""
+
+    scores: ndarray
+    expected: ndarray
+    spread: ndarray
+
+
+class AnyMonitor(Protocol):
+    def score(self, model: Model, context: Context, rows: Rows) -> tuple[Reading, "AnyMonitor"]:
+        """For the context's last rows; and the monitor once it has seen them."""
 
 
 @dataclass(frozen=True, eq=False)
 class Monitor:
-    recent: Panel  # scaled
-    cleaned: Panel  # in the data's units, with something ordinary in place of each odd value
-    odd: float  # negative log-likelihood that marks a value as such
-    rare: float  # negative log-likelihood that a residual at its limit counts for
-    n_level: int  # steps whose median is the usual level; the usual season reads up to twice that
-    centers: ndarray  # (S, D, views) of the residuals
-    limits: ndarray  # (S, D, views, WIDTHS); NaN where the fitted rows were too few
-    heights: ndarray  # (S, D) limits of ``_heights``
+    history: Panel  # the values, with each one's negative log-likelihood as a covariate
+    fitted_until: ndarray  # (S,) ticks
+    periods: tuple[int, ...]
+    sign: int
 
     @classmethod
-    def begin(cls, model: Model, context: Context, rows: Rows) -> tuple[ndarray, "Monitor"]:
-        """As ``read``, for the fitted rows, which set what is normal."""
-        tokens = value_nll(model, context, rows)
-        known = tokens[~np.isnan(tokens)] if not np.isnan(tokens).all() else [_RARE_NATS]
-        odd, rare = np.quantile(known, [_ODD, _RARE]).tolist()
-        scaled, centers, limits = _scaled(context, context.panel), [], []
-        # A trend lags its median by more as that grows, so it must stop growing in the fitted rows.
-        n_level = int(np.clip(np.median(scaled.lengths) // 2, 1, HISTORY))
-        for *_, values, _ in _tracks(scaled, Rows(np.arange(scaled.n_series), scaled.starts)):
-            views = residuals.residuals(values, 0, _periods(model), n_level)
-            centers.append(_quantile(views, 0.5))
-            limits.append(_limits(views - centers[-1][:, None]))
-        shape = *context.preparation.scale.center.shape, -1
-        by_series = np.reshape(centers, shape), np.reshape(limits, (*shape, len(WIDTHS)))
-        heights = pd.DataFrame(_heights(context, rows)).groupby(rows.series).quantile(_RARE)
-        monitor = cls(
-            scaled, context.panel, odd, rare, n_level, *by_series, np.fmax(heights.values, 1)
+    def begin(cls, model: Model, context: Context, direction: str) -> "Monitor":
+        """With the day and the week, which later rows may show although the fitted ones are few."""
+        natural = natural_periods(context.schema.grid)[:2] if model.layout.reads_dates else []
+        periods = tuple(dict.fromkeys([model.layout.sp, *model.periods, *natural]))
+        panel, n_columns = context.panel, context.panel.values.shape[1]
+        blank = Panel.blank(panel.starts, panel.starts + 1, n_columns, n_columns)
+        return cls(blank, panel.stops, periods, SIGNS[direction])
+
+    def score(self, model: Model, context: Context, rows: Rows) -> tuple[Reading, "Monitor"]:
+        panel, n_columns = context.panel, context.panel.values.shape[1]
+        starts = panel.starts.copy()
+        starts[: self.history.n_series] = np.minimum(
+            starts[: self.history.n_series], self.history.starts
         )
-        return monitor.read(model, context, rows, tokens)
+        history = Panel.blank(starts, panel.stops, n_columns, n_columns)
+        history.lay(self.history)
+        places = history.rows(*rows)[0]
+        history.values[places] = panel.take(*rows)[0]
+        history.covariates[places] = value_nll(model, context, rows)
 
-    def read(
-        self, model: Model, context: Context, rows: Rows, tokens: ndarray | None = None
-    ) -> tuple[ndarray, "Monitor"]:
-        """Scores (rows, D) of the context's last rows, and the monitor once it has seen them."""
-        panel, periods = context.panel, _periods(model)
-        tokens = value_nll(model, context, rows) if tokens is None else tokens
-        recent = _over(self.recent, _scaled(context, panel))
-        ratios = self._residuals(recent, rows, periods)
-        is_odd = np.where(np.isnan(tokens), ratios > 1, tokens > self.odd)
-
-        # What is odd only because an odd value came before it is not odd without that one.
-        cleaned = self._cleaned(context, recent, rows, is_odd, model.layout.sp)
-        if (again := is_odd.any(axis=1)).any():
-            past, second = cleaned.crop(panel.starts, panel.stops), tokens.copy()
-            second[again] = value_nll(model, context, Rows(*(x[again] for x in rows)), past)
-            tokens = np.where(is_odd, np.minimum(tokens, second), tokens)
-
-        scores = np.fmax(tokens, (self.rare + _beyond_rare(ratios)).clip(0))
-        scores = self._by_height(scores, context, rows)
-        recent = recent.tail(residuals.reach(periods))
-        return scores, replace(self, recent=recent, cleaned=cleaned.tail(model.layout.n_kept))
-
-    def _by_height(self, scores: ndarray, context: Context, rows: Rows) -> ndarray:
-        """Of two rare values, the one that stands out more in a plot matters more.
-
-        Likelihood alone would rank first any blip in a quiet spell, or lull on a log scale.
-        """
-        series, which = np.unique(rows.series, return_inverse=True)
-        limits = np.array([_of(self.heights, i) for i in series])[which]
-        heights = _beyond_rare(_heights(context, rows) / limits)
-        excess = (scores - self.rare).clip(0)
-        gain = np.minimum(_HEIGHT_WEIGHT * heights, _MOST_FROM_HEIGHT * excess).clip(0)
-        return scores - excess + _SOFTENING * np.log1p(excess / _SOFTENING) + gain
-
-    def _residuals(self, recent: Panel, rows: Rows, periods: list[int]) -> ndarray:
-        """(rows, D): the largest, as a multiple of its limit."""
-        ratios = np.full(recent.values.shape, np.nan)
-        for series, column, span, values, first in _tracks(recent, rows):
-            center, limits = (_of(x, series)[column] for x in (self.centers, self.limits))
-            start = max(first - HISTORY - WIDTHS[-1], 0)
-            views = residuals.residuals(values, start, periods, self.n_level) - center[:, None]
-            sizes = residuals.lasting(views)
-            # What the series has since made a habit of is normal too.
-            habits = _floored(_RARE_TO_COMMON * residuals.common(sizes))
-            sizes /= np.fmax(limits[..., None], habits).clip(_LEAST_LIMIT)
-            ratios[span, column][start:] = np.fmax.reduce(sizes, axis=(0, 1))
-        return np.where(np.isnan(recent.values), np.nan, ratios)[recent.rows(*rows)[0]]
-
-    def _cleaned(
-        self, context: Context, recent: Panel, rows: Rows, is_odd: ndarray, sp: int
-    ) -> Panel:
-        """An odd value gives way to the usual one, plus the last ordinary residual from that."""
-        cleaned = _over(context.panel, self.cleaned, recent)
-        places, to_fill = recent.rows(*rows)[0], np.zeros(recent.values.shape, dtype=bool)
-        cleaned.values[places], to_fill[places] = context.panel.take(*rows)[0], is_odd
-        scaled = _scaled(context, cleaned).values
-        for series, column, span, values, first in _tracks(recent, rows):
-            start = max(first - 1, 0)
-            if (odd := to_fill[span, column][start:]).any():
-                expected = np.nan_to_num(residuals.usual(values, start, sp, self.n_level))
-                offsets = pd.Series(scaled[span, column][start:] - expected).mask(odd).ffill()
-                filled = np.zeros((1, len(odd), scaled.shape[1], 1))
-                filled[0, :, column, 0] = expected + offsets
-                filled = invert(_units(context), filled, Places(np.array([series])))[
-                    0, :, column, 0
-                ]
-                cleaned.values[span, column][start:][odd] = filled[odd]
-        return cleaned
-
-
-def _units(context: Context) -> list[Step]:
-    return [context.preparation.bounds, context.preparation.log, context.preparation.scale]
-
-
-def _scaled(context: Context, panel: Panel) -> Panel:
-    return apply_to_panel(_units(context), panel)
-
-
-def _limits(views: ndarray) -> ndarray:
-    """(views, WIDTHS): sizes that the fitted residuals seldom reached."""
-    doubt = 1 + _DOUBT * np.array([residuals.wandering(view) for view in views]) ** 2
-    return _floored(_quantile(residuals.lasting(views), _RARE)) * doubt[:, None]
-
-
-def _floored(limits: ndarray) -> ndarray:
-    """(views, WIDTHS, ...), with no width's limit far below that of a single step."""
-    return np.fmax(limits, np.einsum("v...,w->vw...", limits[:, 0], _AVERAGING))
-
-
-def _heights(context: Context, rows: Rows) -> ndarray:
-    """(rows, D): distances from the fitted mean with any log undone, in about its deviations."""
-    scales, series = context.preparation.scale, rows.series
-    is_log = context.preparation.log.is_used
-    growth = np.exp(np.where(is_log, scales.center, 0))
-    middle, unit = np.where(is_log, growth, scales.center), growth * scales.spread
-    return np.abs(context.panel.take(*rows)[0] - middle[series]) / unit[series]
-
-
-def _beyond_rare(ratios: ndarray) -> ndarray:
-    """Nats, for multiples of a limit."""
-    return TAIL / 2 * np.log((1 + _RARE_SPREAD * ratios**2) / (1 + _RARE_SPREAD))
-
-
-def _tracks(panel: Panel, rows: Rows) -> Iterator[tuple[int, int, slice, ndarray, int]]:
-    """Each series and column with such rows: its span of the panel, its values, and its first."""
-    for series, row in zip(*np.unique(rows.series, return_index=True), strict=True):
-        span = np.s_[panel.offsets[series] : panel.offsets[series] + panel.lengths[series]]
-        for column, values in enumerate(panel.values[span].T):
-            yield series, column, span, values, rows.ticks[row] - panel.starts[series]
-
-
-def _over(under: Panel, over: Panel, extent: Panel | None = None) -> Panel:
-    """One panel laid over another: on the ticks of ``extent``, or of both up to the upper's end."""
-    starts, stops = over.starts.copy(), over.stops
-    if extent is None:
-        starts[: under.n_series] = np.minimum(starts[: under.n_series], under.starts)
-    else:
-        starts, stops = extent.starts, extent.stops
-    both = Panel.blank(starts, stops, over.values.shape[1], 0)
-    both.lay(under)
-    both.lay(over)
-    return both
-
-
-def _of(by_series: ndarray, series: int) -> ndarray:
-    """A series that came after the fit is held to what is usual for the fitted ones."""
-    if series < len(by_series):
-        return by_series[series]
-    return np.ma.median(np.ma.masked_invalid(by_series), axis=0).filled(np.nan)
-
-
-def _periods(model: Model) -> list[int]:
-    return list(dict.fromkeys([model.layout.sp, *model.layout.other_periods]))
-
-
-def _quantile(rows: ndarray, level: float) -> ndarray:
-    """Along the last axis, skipping NaN; 0 if all is."""
-    is_blank = np.isnan(rows).all(axis=-1, keepdims=True)
-    return np.nanquantile(np.where(is_blank, 0, rows), level, axis=-1)
+        found = np.full((3, *history.values.shape), np.nan)
+        for series, first in zip(*np.unique(rows.series, return_index=True), strict=True):
+            stop, start = history.offsets[series] + history.lengths[series], int(starts[series])
+            span, n_wanted = np.s_[history.offsets[series] : stop], stop - places[first]
+            n_fitted = self.fitted_until[series] - start if series < len(self.fitted_until) else 0
+            for column in range(n_columns):
+                past = evidence.Past(
+                    history.values[span, column], history.covariates[span, column], start, n_fitted
+                )
+                found[:, stop - n_wanted : stop, column] = evidence.weigh(
+                    past, self.periods, self.sign, n_wanted
+                )
+        kept = history.tail(evidence.reach(self.periods))
+        return Reading(*found[:, places]), replace(self, history=kept)

@@ -12,7 +12,7 @@ from skdelta.engine.context import Context
 from skdelta.frames.cleaning import check_unique_columns, is_flat, tidy_targets
 from skdelta.frames.horizon import as_horizon
 from skdelta.frames.remedies import remedies_for_both
-from skdelta.frames.tables import without_blanks
+from skdelta.frames.tables import is_blank, without_blanks
 from skdelta.frames.time_index import date_format_of, tidy_index
 
 
@@ -119,6 +119,35 @@ class DetectorOverrides(BaseDetector):
         """Move the context on to the end of ``X``. The weights and the threshold stay."""
         self.check_is_fitted()
         return self._update(self._check_X(X))
+
+    def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
+        """``labels`` of 1 for the flagged rows of the fitted data, on its index."""
+        labels = self.fit(X, y).transform(X)
+        return labels.set_axis(X.index) if is_flat(X) else labels
+
+    def transform(self, X: Any) -> pd.DataFrame:
+        """``labels`` of 1 for the flagged rows and 0 for the others, by position."""
+        self.check_is_fitted()
+        labels = np.zeros(len(X if is_flat(X) else self._check_X(X)), np.int64)
+        labels[self.predict(X)["ilocs"]] = 1
+        return pd.DataFrame({"labels": labels})
+
+    def predict(self, X: Any) -> pd.DataFrame:
+        """``ilocs``: the positions in ``X`` of the flagged rows, with its empty rows counted."""
+        found = super().predict(X)
+        if is_flat(X) and len(kept := np.flatnonzero(~is_blank(pd.DataFrame(X)))) < len(X):
+            found["ilocs"] = kept[found["ilocs"]]
+        return found
+
+    def predict_points(self, X: Any) -> pd.DataFrame:
+        """The same as ``predict``."""
+        return self.predict(X)
+
+    def predict_segments(self, X: Any) -> pd.DataFrame:
+        """``ilocs``: each run of flagged rows as an interval of positions, with ``labels`` of 1."""
+        edges = np.flatnonzero(np.diff(self.transform(X)["labels"], prepend=0, append=0))
+        runs = pd.IntervalIndex.from_arrays(edges[::2], edges[1::2], closed="left")
+        return pd.DataFrame({"ilocs": runs, "labels": np.ones(len(runs), np.int64)})
 
     def update_predict(self, X: Any, y: Any = None) -> pd.DataFrame:
         """Flag the rows of ``X``, and move on to its end."""

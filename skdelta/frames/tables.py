@@ -7,6 +7,7 @@ from collections.abc import Hashable, Iterable
 from itertools import combinations
 
 import pandas as pd
+from numpy import ndarray
 from pandas.api.types import is_float_dtype, is_numeric_dtype
 
 from skdelta.frames.time_index import Data, holds_dates, is_unlabelled
@@ -18,9 +19,14 @@ def without_blanks(data: Data) -> Data:
         unnamed = [x for x in data.columns if re.fullmatch(r"Unnamed: \d+|\s*", str(x))]
         if empty := [x for x in unnamed if data[[x]].isna().all(axis=None)]:
             data = data.drop(columns=empty)
-    if (unlabelled := is_unlabelled(data.index)).any():
-        data = data[~(unlabelled & pd.DataFrame(data).isna().all(axis=1).to_numpy())]
-    return data
+    return data[~blank] if (blank := is_blank(data)).any() else data
+
+
+def is_blank(data: Data) -> ndarray:
+    """Which rows have neither a whole label nor any value."""
+    if not (unlabelled := is_unlabelled(data.index)).any():
+        return unlabelled
+    return unlabelled & pd.DataFrame(data).isna().all(axis=1).to_numpy()
 
 
 def check_not_long(y: pd.DataFrame) -> None:

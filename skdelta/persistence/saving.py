@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from skdelta.anomaly.monitor import Monitor
 from skdelta.effects.fitting import Fitted, Shared
 from skdelta.effects.terms import Term
 from skdelta.effects.tracks import Moments
@@ -16,7 +17,7 @@ from skdelta.networks.base import Layout, Network
 from skdelta.networks.recipes import RECIPES
 from skdelta.networks.time_llm.backbone import Backbone
 from skdelta.persistence.legacy import records as legacy
-from skdelta.persistence.legacy.migration import upgraded
+from skdelta.persistence.legacy.migration import upgraded, upgraded_detector
 from skdelta.persistence.serialization import (
     FORMAT_VERSION,
     FRAME_RECORDS,
@@ -44,6 +45,7 @@ _RECORDS: dict[str, type] = (
         "covariate": Covariate,
         "closures": Closures,
         "fitted terms": Fitted,
+        "monitor": Monitor,
         "moments": Moments,
         "shared terms": Shared,
         "term": Term,
@@ -88,3 +90,12 @@ def _unpack_model(saved: dict[str, Any], build: Build) -> Model:
         network, framing = build(saved["layout"], saved["settings"], saved["seed"])
     network.load_state_dict({name: torch.tensor(x) for name, x in saved.pop("weights").items()})
     return Model(network, framing, **saved)
+
+
+def pack_detector(attributes: dict[str, Any]) -> dict[str, Any]:
+    return {"format_version": FORMAT_VERSION, "attributes": to_plain(attributes, _RECORDS)}
+
+
+def unpack_detector(saved: dict[str, Any]) -> dict[str, Any]:
+    check_format(saved)
+    return from_plain(upgraded_detector(saved)["attributes"], _RECORDS)

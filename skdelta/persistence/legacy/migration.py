@@ -22,8 +22,12 @@ def upgraded(saved: State) -> State:
 
 def upgraded_detector(saved: State) -> State:
     attributes = dict(saved["attributes"])
-    if (monitor := attributes.pop("_watch", None)) is not None:
-        attributes["_monitor"] = monitor | {"__kind__": "monitor"}
+    if saved["format_version"] < 4:
+        attributes |= {"min_duration": 1, "direction": "both"}
+        if (monitor := attributes.pop("_watch", None)) is not None:
+            attributes["_monitor"] = monitor | {"__kind__": "median monitor"}
+        elif "forecaster_" in attributes:
+            attributes["_monitor"] = {"__kind__": "token monitor"}
     return saved | {"attributes": attributes}
 
 

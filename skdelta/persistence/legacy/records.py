@@ -3,8 +3,10 @@
 from skdelta.networks.inputs import BASIC, EXTENDED
 from skdelta.networks.recipes import Recipe
 from skdelta.persistence.legacy.effects import Effects, Response, SharedEffects
+from skdelta.persistence.legacy.monitor import MedianMonitor
 from skdelta.persistence.legacy.pooling import PanelPrior
 from skdelta.persistence.legacy.preparation import LinearPreparation
+from skdelta.persistence.legacy.token_scores import TokenMonitor
 from skdelta.persistence.legacy.year import SharedYear, Year
 
 _UNITS = "bounds", "log", "scale"
@@ -19,6 +21,8 @@ RECIPES = {recipe.name: recipe for recipe in _ALL}
 RECORDS: dict[str, type] = {
     "effects": Effects,
     "linear preparation": LinearPreparation,
+    "median monitor": MedianMonitor,
+    "token monitor": TokenMonitor,
     "panel prior": PanelPrior,
     "response": Response,
     "shared effects": SharedEffects,

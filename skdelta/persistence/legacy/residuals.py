@@ -14,7 +14,6 @@ WIDTHS = 1, 5, 21, 85  # steps that a residual has lasted
 HISTORY = 2000  # steps over which residuals are remembered, and the most that make a level
 _FEWEST_SEASONS, _SEASONS = 3, 7  # of two, the median would echo a spike
 _COMMON, _FEWEST = 0.9, 100  # a quantile that no one incident moves, and the steps it needs
-_N_BLOCKS = 8
 
 
 def reach(periods: Sequence[int]) -> int:
@@ -57,12 +56,3 @@ def common(sizes: ndarray) -> ndarray:
     """Shaped as from ``lasting``: a size that earlier ones often reached; NaN at first."""
     recent = pd.DataFrame(sizes.reshape(-1, sizes.shape[-1]).T).rolling(HISTORY, _FEWEST)
     return recent.quantile(_COMMON).shift().to_numpy().T.reshape(sizes.shape)
-
-
-def wandering(view: ndarray) -> float:
-    """The share of a residual's square that lies in slow swings; NaN if it is too short."""
-    view = view[~np.isnan(view)]
-    if len(view) < 2 * _N_BLOCKS:
-        return np.nan
-    slow = np.mean([block.mean() ** 2 for block in np.array_split(view, _N_BLOCKS)])
-    return float(slow / max(np.mean(view**2), 1e-12))
