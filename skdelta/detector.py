@@ -150,7 +150,7 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         self._fitted = int(context.panel.starts[0]), len(X), _fingerprint(frame)
         self._min_steps()
 
-        scan, _, self._monitor, _ = self._read(X)
+        scan, _, self._monitor, _ = self._read(X, ranks=False)
         if np.isnan(scores := np.fmax.reduce(scan.reading.scores, axis=1)).all():
             raise ValueError("No point of X has the context to be scored. Fit on more data.")
         limits = [episodes.gap_limit(lengths) for *_, lengths in scan.gaps()]
@@ -182,11 +182,13 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
                 f"time such as '30min'; got {self.min_duration!r}."
             ) from error
 
-    def _read(self, X: pd.DataFrame | ndarray) -> tuple[Scan, Predictor, AnyMonitor, dict | None]:
+    def _read(
+        self, X: pd.DataFrame | ndarray, ranks: bool = True
+    ) -> tuple[Scan, Predictor, AnyMonitor, dict | None]:
         """The rows with their scores, and the state that would follow them."""
         predictor, monitor = self.forecaster_._predictor, self._monitor
         frame, index, order, ends = self._placed(X)
-        found, places = np.empty((4, *frame.shape)), np.empty((2, len(frame)), np.int64)
+        found, places = np.empty((5, *frame.shape)), np.empty((2, len(frame)), np.int64)
         for run in logs.runs(frame.index):
             y = self.forecaster_._as_update(frame.iloc[run], None)[0]
             predictor = predictor.including(y, None)
@@ -194,9 +196,9 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
             (scores, *expected), monitor = monitor.score(predictor.model, predictor.context, rows)
             found[:, run] = y.to_numpy(), np.where(y.isna(), np.nan, scores), *expected
             predictor = predictor.trimmed()
-        scan = Scan(
-            predictor.context.schema, index, order, Rows(*places), found[0], Reading(*found[1:])
-        )
+        reading = Reading(*found[1:])
+        reading = reading.ranked(self.threshold_) if ranks else reading
+        scan = Scan(predictor.context.schema, index, order, Rows(*places), found[0], reading)
         return scan, predictor, monitor, ends
 
     def _alerts(self, scan: Scan) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 A one-step forecast follows an incident after its first value. So each value is also compared with
 medians of ever longer pasts and with earlier seasons, and what lasts adds up. Every size counts
-against what that size has usually been. The weights were chosen on planted incidents.
+against what that size has usually been.
 """
 
 from collections.abc import Sequence
@@ -13,14 +13,14 @@ import pandas as pd
 from numpy import ndarray
 
 _WIDTHS = 5, 20, 100, 500, 2000  # of the medians: from a spike to a slow drift
-_WEIGHTS = np.array([1, 2, 2, 3, 4]) / 12  # the longer ones stay high while an incident lasts
+_WEIGHTS = np.array([2, 2, 2, 3, 3]) / 12  # the longer ones stay high while an incident lasts
 _LARGEST_SHARE = 0.3  # for the one that is furthest off: in a random walk only the shortest sees
 _EXPECTED = 3  # the one that gives the expected value: too long for most incidents to move
 _MOST_WANDERING = 2.0  # as a random walk's residual grows over five times the steps
 _SEASONS = 7  # that the usual value at a phase is the median of: each weekday once
 _SEASON_GAIN = 0.2  # share by which a season must cut the residuals, to be used
-_PLAIN_SHARE = 0.35  # of the evidence that ignores seasons: what stands out in a plot matters
-_USUAL_STEPS = 4000  # over which sizes are usual; a lasting change is so after a tenth of them
+_PLAIN_SHARE = 0.5  # of the evidence that ignores seasons: what stands out in a plot matters
+_USUAL_STEPS = 6000  # over which sizes are usual; a lasting change is so after a tenth of them
 _USUAL = 0.9  # quantile, which incidents in a few percent of the rows do not move
 _BLOCK = 48  # steps that one measure of the usual serves
 _FLOOR, _LARGE = 0.35, 0.97  # share of a large step, so that a blip in a quiet spell is no incident
@@ -29,12 +29,15 @@ _NATS = 3.0  # beyond the usual, that count as one usual residual
 _SPANS, _LASTING, _MOST_ADDED = (8, 60), 0.7, 3.0  # what lasts adds up, but only so far
 _NOISE_WIDTHS = 12, 60  # over which the size of the steps is measured
 _LOUDER, _QUIETER, _STUCK = 0.5, 0.3, 3.0  # weights; the last is of the log of a run's excess
-_WARM_UP = 400  # steps, after which the longer span has forgotten its start
+_LINGERING, _WITH_LINGERING = (3.0, 1.5), 2.5  # by span; what they multiply a usual total by
+_LARGEST = 1e6  # usual residuals that can linger, so that the warm-up outlasts them
+_WARM_UP = 900  # steps, after which the longer span has forgotten its start
 _SCALE = 6.0  # puts scores in the range of a negative log-likelihood: 3 is usual, and 15 rare
 
 
 class Evidence(NamedTuple):
-    scores: ndarray
+    scores: ndarray  # of the value itself, and of what has lasted up to it
+    lingering: ndarray  # with all that earlier values leave behind, even if this one is ordinary
     expected: ndarray
     spread: ndarray  # how far from that a value usually stays
 
@@ -73,9 +76,13 @@ def weigh(past: Past, periods: Sequence[int], sign: int, n_wanted: int) -> Evide
     short = np.minimum(short, _MOST_ADDED * now + 0.5)  # so that it ends with the incident
     total = now + _LASTING * (short + np.minimum(long, short)).to_numpy()
     total += _of_noise(steps, usual, _floor(y, usual) + tiny) + _of_repeats(y, usual)
-    if sign:
-        total *= (sign * (values - best.expected) / best.spread).clip(0, 1)
-    found = _SCALE * np.log1p(total), best.expected, best.spread
+    recent = pd.Series(now.clip(max=_LARGEST)).fillna(0)
+    left = sum(
+        w * recent.ewm(span=n).mean().to_numpy() for n, w in zip(_SPANS, _LINGERING, strict=True)
+    )
+    side = (sign * (values - best.expected) / best.spread).clip(0, 1) if sign else 1
+    scores = (_SCALE * np.log1p(side * x) for x in (total, (total + left) / _WITH_LINGERING))
+    found = *scores, best.expected, best.spread
     return Evidence(*(x[-n_wanted:] for x in found))
 
 

@@ -15,14 +15,26 @@ from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows
 
 SIGNS = {"both": 0, "up": 1, "down": -1}
+_UNBENT, _BEND = 0.7, 3.0  # share of the threshold up to which a score is left as it is; in scores
 
 
 class Reading(NamedTuple):
     """Each is (rows, D)."""
 
     scores: ndarray
+    lingering: ndarray
     expected: ndarray
     spread: ndarray
+
+    def ranked(self, threshold: float) -> "Reading":
+        """With scores that rank an incident's aftermath above calm rows, but do not flag it."""
+        bend = _UNBENT * threshold
+        excess = (self.lingering - bend).clip(0)
+        below = np.minimum(self.lingering, bend) + (threshold - bend) * excess / (excess + _BEND)
+        found = np.where(self.scores > threshold, np.maximum(self.scores, self.lingering), below)
+        return self._replace(
+            scores=np.where(np.isnan(self.lingering + self.scores), self.scores, found)
+        )
 
 
 class AnyMonitor(Protocol):
@@ -58,7 +70,7 @@ class Monitor:
         history.values[places] = panel.take(*rows)[0]
         history.covariates[places] = value_nll(model, context, rows)
 
-        found = np.full((3, *history.values.shape), np.nan)
+        found = np.full((len(Reading._fields), *history.values.shape), np.nan)
         for series, first in zip(*np.unique(rows.series, return_index=True), strict=True):
             stop, start = history.offsets[series] + history.lengths[series], int(starts[series])
             span, n_wanted = np.s_[history.offsets[series] : stop], stop - places[first]

@@ -25,7 +25,7 @@ class TokenMonitor:
 
 
 def scores_alone(scores: ndarray) -> Reading:
-    return Reading(scores, np.full_like(scores, np.nan), np.full_like(scores, np.nan))
+    return Reading(scores, *np.full((3, *scores.shape), np.nan))
 
 
 def _by_horizon(model: Model, context: Context, rows: Rows) -> ndarray:
