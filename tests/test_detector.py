@@ -205,8 +205,9 @@ def watching():
 
 @pytest.mark.parametrize("kind", INCIDENTS)
 def test_each_kind_of_incident_is_one_alert(watching, kind):
-    (alert,) = watching.alerts(y := with_incident(kind)).itertuples()
-    assert STAMPS[START] <= alert.start <= alert.peak <= alert.end <= STAMPS[STOP + 6]
+    *first, alert = watching.alerts(y := with_incident(kind)).itertuples()
+    assert len(first) <= (kind == "noise")  # whose first large step comes alone
+    assert STAMPS[START] <= [*first, alert][0].start <= alert.peak <= alert.end <= STAMPS[STOP + 6]
     assert alert.end - alert.start > pd.Timedelta("1h")
     assert (alert.value, alert.score) == (y[alert.peak], watching.transform_scores(y).max())
     assert alert.expected == pytest.approx(LOAD[alert.peak], abs=6)

@@ -42,6 +42,21 @@ class Shared:
     def candidates(self) -> list[str | int]:
         return _candidates(self.terms)
 
+    def without(self, unwanted: Sequence[str | int], tracks: Tracks) -> "Shared":
+        """Any tracks serve, to count each term's columns."""
+        profile = np.zeros((len(tracks.ticks), len(design(self.profile_terms, tracks)[1])))
+        owners = design(
+            self.terms, tracks.with_modifiers(modifiers(self.profile_terms, profile, tracks))
+        )[1]
+        is_kept = np.array([term.candidate not in unwanted for term in self.terms])
+        return Shared(
+            tuple(term for term in self.terms if term.candidate not in unwanted),
+            self.mean[is_kept[owners]],
+            self.variance[is_kept[owners]],
+            self.beliefs[np.array([name not in unwanted for name in self.candidates], bool)],
+            self.profile_terms,
+        )
+
 
 class Fitted(NamedTuple):
     """Each has a row for each track."""

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from skdelta.effects.candidates import Offer
 from skdelta.effects.fitting import Fitted, Shared, by_candidate, discover, fit_like, modifiers
 from skdelta.effects.link import Link
-from skdelta.effects.terms import design, lagged
+from skdelta.effects.terms import YEARLY, design, lagged
 from skdelta.effects.tracks import LONGEST_LAG, Moments, Tracks
 from skdelta.frames.calendar import steps_in_year
 from skdelta.frames.panel import Panel
@@ -22,6 +22,7 @@ from skdelta.frames.schema import Schema
 from skdelta.networks.base import LEVELS, Layout
 from skdelta.preprocessing.step import Places
 
+CREDIBLE = 0.3  # a weight well above what a year gets with no record
 _YEARS = 7  # that are read: each date has then met each weekday
 _FEWEST_STEPS, _MOST_STEPS = 1000, 18_000  # that are read, if there are any; two years of hours
 _STEPS_TO_DISCOVER, _FEWEST_TRACKS, _MOST_TRACKS = 40_000, 4, 96  # a sample that shows the terms
@@ -65,7 +66,10 @@ class Effects:
             shared, fitted = discover(tracks, values, offer, horizon, may_multiply)
             if len(some) == n_tracks:
                 return cls(shared, fitted, tracks.moments)
-            if not fitted.weights.any() and not schema.covariates:
+            # A year that no track of the sample bears out would cost more than all the rest.
+            if cls(shared, fitted, tracks.moments).highest_weight(YEARLY) < CREDIBLE:
+                shared = shared.without([YEARLY], tracks)
+            if not (shared.candidates or schema.covariates):
                 return None
         parts = []
         for some in _blocks(n_tracks, length):

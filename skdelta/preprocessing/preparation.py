@@ -14,7 +14,7 @@ from skdelta.frames.schema import Rows, Schema
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.bounds import Bounds
 from skdelta.preprocessing.closures import Closures
-from skdelta.preprocessing.effects import Effects, n_steps_read
+from skdelta.preprocessing.effects import CREDIBLE, Effects, n_steps_read
 from skdelta.preprocessing.growth import measure_growth
 from skdelta.preprocessing.launch import Launch
 from skdelta.preprocessing.log import Log
@@ -23,7 +23,6 @@ from skdelta.preprocessing.scale import Scale
 from skdelta.preprocessing.step import Places, Step, apply_to_panel, joined
 
 NO_EFFECTS = object()  # as ``shared``: the other series had none
-_CREDIBLE = 0.3  # a weight well above what a year gets with no record
 _UNSETTLED = 1.5  # times the others' changes: a new series may be unlike them
 _ENOUGH_CHANGES = 6  # over a season, to know their size within about a third
 _COVARIATE_LIMIT = 20.0  # deviations, so that one stray value cannot swamp a network
@@ -157,7 +156,7 @@ class Preparation:
 
     @property
     def has_year(self) -> bool:
-        return self.effects is not None and self.effects.highest_weight(YEARLY) > _CREDIBLE
+        return self.effects is not None and self.effects.highest_weight(YEARLY) > CREDIBLE
 
     @property
     def n_lags(self) -> int:
