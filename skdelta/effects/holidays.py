@@ -16,6 +16,8 @@ def read_holidays(given: Any) -> Holidays | None:
     """The parameter in a form that can be saved. It is checked here."""
     if given is None:
         return None
+    if country := getattr(given, "country", None):  # the package's own, which fills in lazily
+        given = "-".join(filter(None, [country, given.subdiv]))
     if isinstance(given, str):
         named_days(given, 2020, 2020)
         return given

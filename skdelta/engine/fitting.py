@@ -1,6 +1,7 @@
 """``fit`` and ``update``, from frames to a model and its context."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from skdelta.engine.trainer import Trainer
 from skdelta.frames.horizon import steps_ahead
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows, Schema
+from skdelta.networks.base import Layout
 from skdelta.preprocessing.launch import from_launch
 from skdelta.preprocessing.preparation import NO_EFFECTS
 
@@ -36,11 +38,8 @@ def fit(
     asked = _furthest_step(fh, schema, panel)
     layout, periods = choose_layout(given, family, recipe, schema, panel, asked, pretrained)
 
-    shared = None
-    if (frozen := pretrained if given.max_steps == 0 else None) is not None:
-        # Then no series bears on another.
-        is_alike = frozen.frequency == frequency(schema) and frozen.effects is not None
-        shared = frozen.effects if is_alike else NO_EFFECTS
+    frozen = pretrained if given.max_steps == 0 else None
+    shared = None if frozen is None else _effects_of(frozen, schema, layout)
     context = Context.fit(schema, panel, layout, given.log_scale, shared)
     source = context.source(layout if frozen else on_evidence(layout, given, context.preparation))
 
@@ -82,6 +81,15 @@ def update(
 def _furthest_step(fh: ForecastingHorizon | None, schema: Schema, panel: Panel) -> int:
     ends = Rows(np.arange(panel.n_series), panel.stops)
     return 0 if fh is None else max(int(steps_ahead(fh, schema, ends).max()), 0)
+
+
+def _effects_of(frozen: Model, schema: Schema, layout: Layout) -> Any:
+    """With the pretrained effects no series bears on another. None asks for a fit of new ones."""
+    is_alike = frozen.frequency == frequency(schema) and frozen.layout.holidays == layout.holidays
+    if is_alike and frozen.effects is not None:
+        return frozen.effects
+    is_asked_for = bool(schema.covariates) or layout.holidays is not None
+    return None if is_asked_for and layout.recipe.has("effects") else NO_EFFECTS
 
 
 def _calibrated_as(pretrained: Model, model: Model, calibrates: bool) -> Model:

@@ -141,3 +141,11 @@ def test_components_of_the_history_add_up_to_its_forecasts(cls):
     parts = model.predict_components(steps, X)
     assert_close(parts.sum(axis=1), model.predict(steps, X), 1e-9)
     assert_close(parts["offer"], 9 * X["offer"][-44:], 1)
+
+
+def test_holidays_count_for_weights_that_were_pretrained_without_them(cls):
+    index, german = days(1200, "2024-05-25"), holidays.country_holidays("DE")
+    truth = pd.Series([40.0 if day in german else 100 for day in index], index)
+    model = quick(cls).pretrain(panel([wave(60, index[:60])]), fh=7)
+    model.set_params(max_steps=0, holidays=holidays.country_holidays("DE"))
+    assert_close(model.fit((truth + noise(1200))[:-7], fh=7).predict(), truth[-7:], 6)
