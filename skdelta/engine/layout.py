@@ -114,13 +114,21 @@ def choose_layout(
 
 def on_evidence(layout: Layout, given: SharedParameters, preparation: Preparation) -> Layout:
     """Unless the year has shown that it repeats, a network would only echo last year's events."""
-    if preparation.has_year or not (layout.year and layout.recipe.has("effects")):
+    if not (layout.year and layout.recipe.has("effects")):
         return layout
     asked = np.ravel(() if given.sp is None else given.sp).tolist()
     kept = (
         x for x in layout.other_periods if x in asked or abs(x / layout.year - 1) > _YEAR_TOLERANCE
     )
-    return replace(layout, other_periods=tuple(kept))
+    if (others := tuple(kept)) == layout.other_periods:
+        return layout
+    needed = defaults.extra_history(
+        layout.context_length, (layout.sp, *others), np.array([layout.n_kept])
+    )
+    needed = min(needed, layout.extra_history)
+    if preparation.has_year:
+        return replace(layout, history_without_year=needed)
+    return replace(layout, other_periods=others, extra_history=needed)
 
 
 def _covariate_gains(roles: ndarray, n_rows: int) -> tuple[float, ...]:

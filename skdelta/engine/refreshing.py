@@ -38,7 +38,7 @@ def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Pr
         layout, periods = choose_layout(
             given, family, old.recipe, schema, panel, old.prediction_length, None
         )
-    has_outgrown = layout.n_kept >= _OUTGROWN * old.n_kept
+    has_outgrown = layout.context_length >= _OUTGROWN * old.context_length
     if start is None and (model.is_tuned or model.started_from):
         layout = _for_kept_weights(old, layout, family)
         periods = periods if layout.sp != old.sp else model.periods
@@ -47,6 +47,7 @@ def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Pr
     if start is not None or layout.other_periods != old.other_periods:
         layout = on_evidence(layout, given, preparation)
 
+    has_outgrown |= layout.n_kept >= _OUTGROWN * old.n_kept
     has_effects = any(x.depends_on_time for x in (preparation, before.preparation))
     if not (has_effects or has_outgrown) and (layout.sp, periods) == (old.sp, model.periods):
         # With nothing found, forecasts stay the same however the rows are split among updates.

@@ -67,7 +67,7 @@ class Effects:
             if len(some) == n_tracks:
                 return cls(shared, fitted, tracks.moments)
             # A year that no track of the sample bears out would cost more than all the rest.
-            if cls(shared, fitted, tracks.moments).highest_weight(YEARLY) < CREDIBLE:
+            if cls(shared, fitted, tracks.moments).weights_of(YEARLY).max() < CREDIBLE:
                 shared = shared.without([YEARLY], tracks)
             if not (shared.candidates or schema.covariates):
                 return None
@@ -92,10 +92,11 @@ class Effects:
         is_used = np.asarray(self.fitted.weights.any(axis=0))
         return [x for x, used in zip(self.shared.candidates, is_used, strict=True) if used]
 
-    def highest_weight(self, candidate: str) -> float:
+    def weights_of(self, candidate: str) -> ndarray:
+        """(R,)."""
         if candidate not in self.shared.candidates:
-            return 0.0
-        return float(self.fitted.weights[:, self.shared.candidates.index(candidate)].max())
+            return np.zeros(len(self.fitted.weights))
+        return self.fitted.weights[:, self.shared.candidates.index(candidate)]
 
     def far_outside(self, schema: Schema, series: ndarray, covariates: ndarray) -> list[Hashable]:
         """The names of the columns whose rows (B, C) lie far outside their series' fitted range."""

@@ -15,6 +15,7 @@ from skdelta.networks.base import Layout
 from skdelta.preprocessing.bounds import Bounds
 from skdelta.preprocessing.closures import Closures
 from skdelta.preprocessing.effects import CREDIBLE, Effects, n_steps_read
+from skdelta.preprocessing.forgetting import Forgetting
 from skdelta.preprocessing.growth import measure_growth
 from skdelta.preprocessing.launch import Launch
 from skdelta.preprocessing.log import Log
@@ -137,6 +138,10 @@ class Preparation:
     ) -> dict[str, Step]:
         """The steps that follow those, for windows that are cut from the scaled panel."""
         steps: dict[str, Step] = {"launch": Launch(self.zero, layout.sp), "outliers": self.outliers}
+        if layout.history_without_year is not None and self.effects is not None:
+            forgets = self.effects.weights_of(YEARLY).reshape(self.zero.shape) < CREDIBLE
+            n_kept = layout.context_length + layout.history_without_year
+            steps = {"effects": Forgetting(forgets, n_kept)} | steps
         return {name: step for name, step in steps.items() if layout.recipe.has(name)}
 
     def scaled(self, steps: list[Step], panel: Panel) -> Panel:
@@ -156,7 +161,7 @@ class Preparation:
 
     @property
     def has_year(self) -> bool:
-        return self.effects is not None and self.effects.highest_weight(YEARLY) > CREDIBLE
+        return self.effects is not None and self.effects.weights_of(YEARLY).max() > CREDIBLE
 
     @property
     def n_lags(self) -> int:

@@ -120,3 +120,11 @@ def test_series_beyond_the_sample_get_effects_of_their_own():
     X = pd.DataFrame({"offer": offers.ravel()}, y.index)
     model = DeltaProductForecaster(max_steps=0).fit(y.groupby(level=0).head(60), X, fh=4)
     assert_close(model.predict(X=X)["y"].unstack(), 50 + (sizes * offers)[:, 60:], 3)
+
+
+def test_a_stuck_sensor_does_not_return_beside_a_series_that_has_a_year():
+    stuck = np.where((AHEAD > -360) & (AHEAD < -330), 250, 100.0)
+    truths = stuck, 100 + 30 * np.sin(DAYS.dayofyear / 58.1)
+    y = [pd.Series(x + noise(1150, seed=i), DAYS)[:-40] for i, x in enumerate(truths)]
+    found = DeltaProductForecaster(max_steps=0).fit(panel(y), fh=40).predict()
+    assert_close(found["y"].unstack(), np.array(truths)[:, -40:], 2.5)

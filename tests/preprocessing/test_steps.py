@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from skdelta import DeltaProductForecaster
 from skdelta.frames.panel import Panel
 from skdelta.preprocessing.bounds import Bounds
+from skdelta.preprocessing.forgetting import Forgetting
 from skdelta.preprocessing.launch import Launch
 from skdelta.preprocessing.log import Log
 from skdelta.preprocessing.outliers import Outliers
@@ -20,6 +21,7 @@ from tests.helpers import assert_close, noise
 N_PAST = 30
 FITS = {
     "bounds": Bounds.fit,
+    "forgetting": lambda _: Forgetting(np.eye(3, 2, dtype=bool), 20),
     "launch": lambda _: Launch(np.zeros((3, 2)), 4),
     "log": Log.fit,
     "outliers": lambda panel: Outliers.fit(panel, 4),
