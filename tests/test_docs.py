@@ -65,7 +65,7 @@ def test_an_example_prints_and_saves_what_it_says(script, capsys, tmp_path_facto
     assert len(re.findall(r"\d+", printed)) >= 3
     assert not re.search(r"\b(nan|inf)\b", printed, re.IGNORECASE)
     assert {x.name for x in Path().iterdir()} == set(
-        re.findall(r"\w+\.(?:png|joblib|csv)", names["__doc__"])
+        re.findall(r"\w+\.(?:png|joblib|csv)", names["__doc__"].splitlines()[0])
     )
 
 
