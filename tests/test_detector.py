@@ -18,6 +18,7 @@ def spiked():
     return y
 
 
+@pytest.mark.slow
 def test_anomaly_scores_find_spikes(spiked):
     model = DiffGPTForecaster(max_steps=60, random_state=0).fit(spiked[:600])
     y = spiked.mask(spiked.index == 700)
@@ -235,6 +236,7 @@ def test_a_score_does_not_depend_on_later_rows(watching):
         ({"min_duration": 60}, 0),
     ],
 )
+@pytest.mark.slow
 def test_direction_and_duration_choose_among_episodes(setting, expected):
     y = with_incident("shift")
     y.iloc[50] -= 70

@@ -150,7 +150,8 @@ def _season(y: pd.Series, period: int) -> ndarray:
     earlier = np.sort(np.where(places >= 0, smooth[places.clip(0)], np.nan))
     count = (~np.isnan(earlier)).sum(axis=1, keepdims=True)
     low, high = np.take_along_axis(earlier, np.hstack([(count - 1) // 2, count // 2]), axis=1).T
-    return np.where(np.abs(y.to_numpy() - low) < np.abs(y.to_numpy() - high), low, high)
+    values = y.to_numpy()
+    return np.asarray(np.where(np.abs(values - low) < np.abs(values - high), low, high))
 
 
 def _of_noise(steps: pd.Series, usual: _Usual, floor: ndarray) -> ndarray:

@@ -38,6 +38,7 @@ def test_a_forecaster_s_network_computes_what_pretraining_did(monkeypatch, horiz
     torch.testing.assert_close(network.quantiles(drawn.batch), shared.quantiles(drawn))
 
 
+@pytest.mark.slow
 def test_pretraining_learns_and_resumes_exactly(tmp_path, monkeypatch):
     stage, save = Stage("head", max_steps=30, batch_size=16), Checkpoint.save
     whole = pretrain(stage)

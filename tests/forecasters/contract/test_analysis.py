@@ -43,6 +43,7 @@ def test_residuals_of_a_panel_and_of_later_rows(cls):
     assert_close(found.loc["a"][60:], y.loc["a"][60:] - model.predict(6).loc["a"])
 
 
+@pytest.mark.slow
 def test_a_loaded_forecaster_reaches_back_a_bounded_way(cls):
     model = quick(cls).fit(wave(2000), fh=3)
     loaded = pickle.loads(pickle.dumps(model))

@@ -47,6 +47,7 @@ def test_one_series_of_several_columns(cls):
 
 
 @pytest.mark.parametrize(("chance", "size"), [(0.04, 1), (0.2, 9)])
+@pytest.mark.slow
 def test_means_of_sparse_demand_add_up_and_agree_with_the_paths(cls, chance, size):
     rng = np.random.default_rng(1)
     demand = (rng.random((120, 100)) < chance) * rng.geometric(1 / size, (120, 100))

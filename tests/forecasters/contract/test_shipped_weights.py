@@ -21,6 +21,7 @@ def test_one_short_series_is_forecast_well_with_no_training(cls):
 
 
 @pytest.mark.parametrize("kind", ["noise", "walk"])
+@pytest.mark.slow
 def test_zero_shot_intervals_cover(cls, kind):
     values = noise(150, 66).cumsum(axis=1) if kind == "walk" else noise(150, 66)
     model = capable(cls, max_steps=0, sp=1).fit(panel(values[:, :60]), fh=6)

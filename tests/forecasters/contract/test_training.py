@@ -16,6 +16,7 @@ def global_state():
     return str((random.getstate(), np.random.get_state(), torch.get_rng_state().tolist()))  # noqa: NPY002
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_and_leaves_the_global_generators_alone(cls):
     before = global_state()
     first, second, other = (
