@@ -5,9 +5,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-import pandas as pd
 from numpy import ndarray
-from sktime.forecasting.base import ForecastingHorizon
 
 from skdelta.effects.terms import CYCLES, DATES, HOLIDAYS, SEASON, YEARLY
 from skdelta.engine.context import Context
@@ -25,12 +23,9 @@ _NAMED = {DATES: "calendar", HOLIDAYS: "holidays"}
 Parts = dict[Hashable, ndarray]
 
 
-def components(
-    predictor: Predictor, fh: ForecastingHorizon, X: pd.DataFrame | None
-) -> tuple[Parts, Rows]:
-    """Each part (rows, D), and those rows. A known row is forecast from the rows before it."""
+def components(predictor: Predictor, context: Context, steps: ndarray, rows: Rows) -> Parts:
+    """Each part (rows, D), for what ``look_ahead`` gives. A known row is forecast a step ahead."""
     ends = predictor.ends
-    context, steps, rows = predictor.look_ahead(ends, fh, X)
     is_ahead, found = steps.ravel() > 0, []
     if is_ahead.any():
         parts = _split(predictor, context, ends, int(steps.max()), is_future=True)
@@ -46,7 +41,7 @@ def components(
     for where, parts in found:
         for name, values in parts.items():
             joined[name][where] = values
-    return joined, rows
+    return joined
 
 
 def _split(
@@ -88,13 +83,13 @@ def _split(
 
 def _neutral(context: Context, ends: Rows, covariates: tuple[Covariate, ...]) -> Context:
     """With those covariates at their usual values: in the future, or for past ones throughout."""
-    panel, start, centers = context.panel, 0, context.preparation.covariate_scale.center
+    panel, centers = context.panel, context.preparation.covariate_scale.center
     values, is_future = panel.covariates.copy(), panel.coordinates()[1] >= panel.repeat(ends.ticks)
     # A past covariate that has been taken out of the history must stay in it.
     is_taken_out = context.preparation.candidates
     for i, covariate in enumerate(context.schema.covariates):
-        columns = np.s_[start : (start := start + covariate.width)]
         if covariate in covariates:
+            columns = context.schema.features[i]
             usual = covariate.usual(panel.repeat(centers[:, columns]))
             is_set = is_future | (covariate.role == "past" and i not in is_taken_out)
             values[is_set, columns] = usual[is_set]

@@ -90,10 +90,9 @@ class NewItems:
 def _attributes(context: Context, schema: Schema, X: pd.DataFrame, series: ndarray) -> ndarray:
     """(S, n): each series' keys and static categories, as codes."""
     keys = schema.keys.to_frame()  # type: ignore[union-attr]
-    found, panel, first = [pd.factorize(column)[0] for _, column in keys.items()], context.panel, 0
+    found, panel = [pd.factorize(column)[0] for _, column in keys.items()], context.panel
     firsts = np.unique(series, return_index=True)[1]
-    for covariate in schema.covariates:
-        features = np.s_[first : (first := first + covariate.width)]
+    for covariate, features in zip(schema.covariates, schema.features, strict=True):
         if covariate.role == "static" and covariate.name in X:
             encoded = (
                 panel.covariates[panel.offsets, features],

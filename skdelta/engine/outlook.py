@@ -26,7 +26,7 @@ class Outlook:
     def __init__(
         self, predictor: Predictor, fh: ForecastingHorizon, X: pd.DataFrame | None
     ) -> None:
-        self.predictor, self.fh, self.X = predictor, fh, X
+        self.predictor, self.fh = predictor, fh
         self.context, self.steps, self.rows = predictor.look_ahead(predictor.ends, fh, X)
         self.new = NewItems.find(predictor.context, X, self.rows)
 
@@ -46,14 +46,14 @@ class Outlook:
 
     def paths(self, n_paths: int) -> ndarray:
         """(P, rows, D)."""
-        paths = draw_paths(self.predictor, self.fh, self.X, n_paths)[0]
+        paths = draw_paths(self.predictor, self.context, self.steps, lambda: self._fitted, n_paths)
         if self.context.preparation.bounds.least_sale.any():
             paths = with_means(paths, *self._means, self.predictor.model.seed)
             paths = paths.clip(max=self.predictor.ceiling)
         return paths if self.new is None else self.new.with_paths(paths)
 
     def components(self) -> dict[Hashable, ndarray]:
-        parts = components(self.predictor, self.fh, self.X)[0]
+        parts = components(self.predictor, self.context, self.steps, self.rows)
         if self.new is None:
             return parts
         medians = self.forecast.quantile(0.5)[len(self.rows.ticks) :]  # a new item is all level

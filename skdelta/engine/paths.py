@@ -1,16 +1,15 @@
 """Joint paths of the future: DiffGPT's own draws, or a forecast's quantiles tied together."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from numpy import ndarray
-from sktime.forecasting.base import ForecastingHorizon
 
 from skdelta.engine.context import Context
 from skdelta.engine.distribution import quantile
 from skdelta.engine.model import Model
-from skdelta.engine.predictor import Predictor
+from skdelta.engine.predictor import Forecast, Predictor
 from skdelta.frames.schema import Rows
 from skdelta.networks.base import LEVELS
 from skdelta.runtime import torch_defaults
@@ -22,21 +21,24 @@ _ENOUGH_PATHS = 20  # to show their own 80% interval
 
 
 def draw_paths(
-    predictor: Predictor, fh: ForecastingHorizon, X: pd.DataFrame | None, n_paths: int
-) -> tuple[ndarray, Rows]:
-    """(P, rows, D), and those rows."""
+    predictor: Predictor,
+    context: Context,
+    steps: ndarray,
+    forecast: Callable[[], Forecast],
+    n_paths: int,
+) -> ndarray:
+    """(P, rows, D), for what ``look_ahead`` gives. DiffGPT's own draws may need no ``forecast``."""
     model, ends = predictor.model, predictor.ends
-    context, steps, rows = predictor.look_ahead(ends, fh, X)
     if steps.min() < 1:
         raise ValueError("Paths are of the future alone. Ask for steps from 1 on.")
     if isinstance(model.framing, TokenFraming):
         paths = _decoded(model, model.framing, context, ends, steps, n_paths)
         if _ENOUGH_PATHS <= n_paths != model.framing.sampling.n_samples:
-            paths = _matched(paths, predictor.forecast(ends, fh, X).knots)
+            paths = _matched(paths, forecast().knots)
         if n_paths >= _ENOUGH_PATHS and model.dependence is not None:
             paths = tightened(paths, model.dependence, model.layout.sp, steps)
     else:
-        knots = predictor.forecast(ends, fh, X).knots
+        knots = forecast().knots
         shares = assumed_shares(model.growth) if model.dependence is None else model.dependence
         levels = draw_levels(shares, model.layout.sp, int(steps.max()), n_paths, model.seed)
         drawn = [quantile(knots, -np.inf, np.inf, x[steps.ravel() - 1, None]) for x in levels.T]
@@ -50,7 +52,7 @@ def draw_paths(
     if (rises := context.preparation.bounds.never_falls[:, None, :, None]).any():
         paths = np.where(rises, np.maximum.accumulate(paths, axis=1), paths)
     paths = paths.clip(predictor.future_floor(ends)[:, None, :, None], predictor.ceiling)
-    return np.moveaxis(paths, -1, 0).reshape(n_paths, -1, paths.shape[2]), rows
+    return np.moveaxis(paths, -1, 0).reshape(n_paths, -1, paths.shape[2])
 
 
 def _matched(paths: ndarray, knots: ndarray) -> ndarray:

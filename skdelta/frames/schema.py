@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +72,12 @@ class Schema:
     @property
     def n_series(self) -> int:
         return 1 if self.keys is None else len(self.keys)
+
+    @property
+    def features(self) -> list[slice]:
+        """Where each covariate's numbers lie among a panel's."""
+        edges = accumulate((covariate.width for covariate in self.covariates), initial=0)
+        return [slice(*pair) for pair in pairwise(edges)]
 
     def including(self, index: pd.Index) -> "Schema":
         """This schema, with any new series of the index at the end."""
@@ -234,12 +241,10 @@ class Schema:
             given[places[inside]] = True
             if after is not None:
                 inside &= ticks >= after[series]
-            start = 0
-            for covariate in self.covariates:
+            for covariate, features in zip(self.covariates, self.features, strict=True):
                 if covariate.role in (*roles, "static") and covariate.name in X.columns:
-                    target = panel.covariates[:, start : start + covariate.width]
+                    target = panel.covariates[:, features]
                     overlay(target, places[inside], covariate.encode(X[covariate.name][inside]))
-                start += covariate.width
         if (static := per_feature(self.covariates, "role") == "static").any():
             known = panel.covariates[:, static]
             constant = panel.repeat(panel.reduce(np.fmax, known))

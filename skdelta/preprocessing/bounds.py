@@ -36,18 +36,17 @@ class Bounds:
 
     def updated(self, panel: Panel) -> "Bounds":
         """One negative value, or one fall, lifts that floor for good."""
-        has_negative = panel.reduce(np.fmin, panel.values) < 0
         never_falls = self.never_falls
         if never_falls.any():
             never_falls = never_falls & (panel.sum(_steps(panel) < 0) == 0)
         return replace(
-            self, non_negative=self.non_negative & ~has_negative, never_falls=never_falls
+            self, non_negative=self.non_negative & ~_has_negative(panel), never_falls=never_falls
         )
 
     def hold_until(self, panel: Panel, series: ndarray, ticks: ndarray) -> ndarray:
         """(B, D): whether no value before each tick was negative."""
         holds = self.non_negative[series]
-        if (self.updated(panel).non_negative != self.non_negative).any():
+        if (self.non_negative & _has_negative(panel)).any():
             when = np.where(panel.values < 0, panel.coordinates()[1][:, None], np.inf)
             holds = holds & (panel.reduce(np.minimum, when)[series] >= ticks[:, None])
         return holds
@@ -62,6 +61,10 @@ class Bounds:
         )
         last = replace(panel, values=_latest(panel)).take(series, ticks - 1)[0]
         return np.where(holds & ~np.isnan(last), last, -np.inf)
+
+
+def _has_negative(panel: Panel) -> ndarray:
+    return panel.reduce(np.fmin, panel.values) < 0
 
 
 def _latest(panel: Panel) -> ndarray:

@@ -105,7 +105,7 @@ class Effects:
         is_far = beyond_range(moments, values[..., None])[..., 0] > _FAR * (
             moments.high - moments.low
         )
-        pairs = zip(schema.covariates, _groups(schema), strict=True)
+        pairs = zip(schema.covariates, schema.features, strict=True)
         return [x.name for x, features in pairs if is_far[:, features].any()]
 
     def over(self, schema: Schema, panel: Panel, layout: Layout) -> "EffectStep":
@@ -168,7 +168,7 @@ class EffectStep:
         covariates = _encoded(schema, covariates)
         for column in (x for x in self.effects.muted if origin and isinstance(x, int)):
             features, first = (
-                _groups(schema)[column],
+                schema.features[column],
                 origin * (schema.covariates[column].role != "past"),
             )
             covariates[:, features, first:] = moments.center[:, features, None]
@@ -204,7 +204,7 @@ def _of_covariates(schema: Schema, shared: Shared, fitted: Fitted, tracks: Track
     variance, beyond = np.zeros(tracks.ticks.shape), beyond_range(tracks.moments, values)
     for i, column in enumerate(shared.candidates):
         if isinstance(column, int):
-            features = list(_groups(schema)[column])
+            features = schema.features[column]
             lags = [
                 x.arguments[1] for x in shared.terms if x.candidate == column and x.kind == "lags"
             ]
@@ -255,7 +255,7 @@ def _latest(
 def _encoded(schema: Schema, covariates: ndarray) -> ndarray:
     """(R, T, C) as (R, C, T), with each flag as 0 or 1, and the usual category as all 0."""
     found = covariates.mT.copy()
-    for covariate, features in zip(schema.covariates, _groups(schema), strict=True):
+    for covariate, features in zip(schema.covariates, schema.features, strict=True):
         if covariate.categories is not None:
             found[:, features] *= ~covariate.usual(np.zeros(covariate.width))[:, None]
         elif covariate.is_flag:
@@ -268,18 +268,11 @@ def _are_flags(schema: Schema) -> ndarray:
     return np.repeat(flags, [x.width for x in schema.covariates]).astype(bool)
 
 
-def _groups(schema: Schema) -> list[tuple[int, ...]]:
-    stops = np.cumsum([x.width for x in schema.covariates]).tolist()
-    return [
-        tuple(range(stop - x.width, stop)) for x, stop in zip(schema.covariates, stops, strict=True)
-    ]
-
-
 def _offer(schema: Schema, layout: Layout, tracks: Tracks) -> Offer:
     groups = []
-    for features in _groups(schema):
+    for features in schema.features:
         varies = (tracks.moments.high > tracks.moments.low)[:, features].any(axis=0)
-        groups.append(tuple(np.array(features)[varies].tolist()))
+        groups.append(tuple(np.r_[features][varies].tolist()))
     is_past = tuple(x.role == "past" for x in schema.covariates)
     periods = layout.sp, *layout.other_periods
     return Offer(

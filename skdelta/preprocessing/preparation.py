@@ -56,7 +56,9 @@ class Preparation:
             if effects is not None and effects.candidates:
                 panel = apply_to_panel([effects.over(schema, panel, layout)], panel, by_time=True)
         # The rest pools nothing, so a part at a time gives the same in far fewer bytes.
-        parts = [cls._fit_scales(schema, part, layout, log_scale) for _, part in panel.parts()]
+        parts = [
+            cls._fit_scales(schema, part, layout, log_scale, bounds) for _, part in panel.parts()
+        ]
         fitted = cls.joined(parts, bounds=bounds, closures=closures, effects=effects)
         return (
             fitted
@@ -66,7 +68,7 @@ class Preparation:
 
     @classmethod
     def _fit_scales(
-        cls, schema: Schema, panel: Panel, layout: Layout, log_scale: bool | str
+        cls, schema: Schema, panel: Panel, layout: Layout, log_scale: bool | str, bounds: Bounds
     ) -> Self:
         sp, repairs = layout.sp, layout.recipe.has("outliers")
         clean = without_outliers(panel, sp, True) if repairs else panel
@@ -80,9 +82,7 @@ class Preparation:
         covariate_scale = Scale.fit_covariates(panel, schema.covariates)
         growth = measure_growth(rest, layout.prediction_length, sp)
         typical_change = np.where(count > 0, change, varies)
-        return cls(
-            Bounds.fit(panel), None, log, scale, outliers, covariate_scale, typical_change, growth
-        )
+        return cls(bounds, None, log, scale, outliers, covariate_scale, typical_change, growth)
 
     @classmethod
     def joined(cls, parts: list[Self], **whole: Any) -> Self:
