@@ -6,14 +6,14 @@ from sktime.datasets import load_airline
 from sktime.forecasting.model_selection import ForecastingGridSearchCV
 from sktime.split import ExpandingWindowSplitter
 
-from skdelta import TPALSTMForecaster
+from skdelta import DeltaProductForecaster
 
 
 def search(backend: str | None) -> None:
     tuner = ForecastingGridSearchCV(
-        TPALSTMForecaster(max_steps=60, random_state=0),
+        DeltaProductForecaster(random_state=0),
         cv=ExpandingWindowSplitter(fh=range(1, 13), initial_window=120, step_length=12),
-        param_grid={"learning_rate": [1e-3, 1e-2], "log_scale": [True, False]},
+        param_grid={"context_length": [24, 72], "log_scale": [True, False]},
         backend=backend,
     ).fit(load_airline())
     print(tuner.cv_results_.filter(regex="params|mean_test").to_string())

@@ -43,6 +43,11 @@ class Backtest:
         actual total. ``coverage`` is the share of actual values within the interval.
     by_series : pandas.DataFrame
         The same for each series.
+
+    Examples
+    --------
+    >>> backtest(model, y, fh=12).summary.index.tolist()
+    ['model', 'seasonal naive']
     """
 
     forecasts: pd.DataFrame
@@ -62,7 +67,23 @@ class Backtest:
         return f"Backtest of {self.forecasts['cutoff'].nunique()} windows\n{self.summary.round(3)}"
 
     def plot(self, series: Any = None, ax: Any = None) -> Any:
-        """Each window's forecast over what happened. ``series`` and ``ax`` are a forecaster's."""
+        """Draw each window's forecast over what happened.
+
+        Parameters
+        ----------
+        series : key or list of keys, optional
+            Which to draw. The first nine by default.
+        ax : matplotlib Axes, or several, optional
+            To draw on.
+
+        Returns
+        -------
+        matplotlib Axes, or an array of them for several series.
+
+        Examples
+        --------
+        >>> backtest(model, y, fh=12).plot().figure.savefig("backtest.png")
+        """
         time, axes = self._history.columns[len(self._keys) - ("column" in self._keys)], []
         for axis, chosen in plotting.panes(self.forecasts, self._keys, series, ax):
             known = plotting.rows_of(self._history, chosen)

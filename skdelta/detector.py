@@ -13,8 +13,8 @@ from skdelta.anomaly.monitor import AnyMonitor, Monitor, Reading
 from skdelta.anomaly.picture import plot_alerts
 from skdelta.anomaly.scan import Scan
 from skdelta.engine.predictor import Predictor
+from skdelta.forecasters.detector_overrides import DetectorOverrides
 from skdelta.forecasters.diff_gpt import DiffGPTForecaster
-from skdelta.forecasters.sktime_overrides import DetectorOverrides
 from skdelta.frames import logs
 from skdelta.frames.schema import Rows
 from skdelta.frames.time_index import date_format_of
@@ -114,6 +114,11 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         pandas.DataFrame
             The series' keys, ``column``, and the times ``start``, ``end`` and ``peak``; then the
             ``value``, ``expected`` value and ``score`` at the peak. A missing value is NaN.
+
+        Examples
+        --------
+        >>> detector.alerts(spiked)["value"].tolist()
+        [5000.0]
         """
         self.check_is_fitted()
         return self._alerts(self._read(self._check_X(X))[0])
@@ -121,7 +126,22 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
     def plot(self, X: Any, series: Any = None, ax: Any = None) -> Any:
         """Draw the rows of ``X``, the band that was expected, and the alerts.
 
-        ``series``, ``ax`` and the result are as for a forecaster's ``plot``.
+        Parameters
+        ----------
+        X : Series, DataFrame or array
+            Rows to watch. They usually follow the known ones.
+        series : key or list of keys, optional
+            Which to draw. The first nine by default.
+        ax : matplotlib Axes, or several, optional
+            To draw on.
+
+        Returns
+        -------
+        matplotlib Axes, or an array of them for several series.
+
+        Examples
+        --------
+        >>> detector.plot(spiked).figure.savefig("alerts.png")
         """
         self.check_is_fitted()
         scan = self._read(self._check_X(X))[0]

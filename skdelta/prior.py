@@ -6,24 +6,30 @@ from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 
-from skdelta.persistence.weights import Weights, shipped
+from skdelta.persistence.weights import SHIPPED, Weights
 from skdelta.pretraining.networks import NETWORKS
-from skdelta.pretraining.stages import SIZES, Stage, pretrain
+from skdelta.pretraining.stages import SIZES, Stage, pretrain_together
 
+_ALL = "all"
 _NUMBERS = {f.name: f.default for f in fields(Stage) if isinstance(f.default, int | float)}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m skdelta.prior", description=__doc__)
-    parser.add_argument("output", type=Path, help="the file to write")
-    parser.add_argument("--model", choices=NETWORKS, default=Stage.model)
+    parser.add_argument("output", type=Path, help="the file to write; with --model all, a folder")
+    parser.add_argument(
+        "--model",
+        choices=[*NETWORKS, _ALL],
+        default=Stage.model,
+        help="all: the networks that share the head, and the head alone",
+    )
     for name in SIZES:
         parser.add_argument(_flag(name), type=int, help="default: as in the shipped weights")
     for name, default in _NUMBERS.items():
         parser.add_argument(
             _flag(name), type=type(default), default=default, help="default: %(default)s"
         )
-    parser.add_argument("--start", help="weights to go on from: a file, or 'shipped'")
+    parser.add_argument("--start", help="weights to go on from: a file, a folder, or 'shipped'")
     parser.add_argument("--checkpoint", type=Path, help="a file to resume from after a stop")
     parser.add_argument("--max-time", type=float, help="a budget in seconds")
     parser.add_argument("--device", default="auto")
@@ -34,20 +40,29 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for name, x in (sizes | numbers).items():
         if x < 0 or (x == 0 and name not in ("seed", "weight_decay")):
             parser.error(f"{_flag(name)} must be above 0")
-    if given.output.is_dir() or not os.access(given.output.absolute().parent, os.W_OK):
-        parser.error(f"cannot write {given.output}: name a file in a folder that exists")
+    outputs = {given.model: given.output}
+    if given.model == _ALL:
+        outputs = {x: given.output / f"{x}.npz" for x in NETWORKS if x != "diff-gpt"}
+    for path in outputs.values():
+        if path.is_dir() or not os.access(path.absolute().parent, os.W_OK):
+            parser.error(f"cannot write {path}: name a file in a folder that exists")
     try:
-        start = shipped(given.model) if given.start == "shipped" else None
-        start = start or (Weights.load(given.start) if given.start else None)
-        stage = Stage(given.model, sizes, **numbers)
-        weights = pretrain(
-            stage, start, given.checkpoint, given.device, given.max_time, verbose=True
-        )
+        starts = {model: _start(given.start, model) for model in outputs}
+        options = given.checkpoint, given.device, given.max_time
+        found = pretrain_together(Stage(given.model, sizes, **numbers), starts, *options, True)
     except ValueError as error:
         parser.error(str(error))
     if os.environ.get("RANK", "0") == "0":  # under torchrun, one process writes
-        weights.save(given.output)
-        print(f"Wrote {given.output}: {weights.stages[-1]}")
+        for path, weights in zip(outputs.values(), found, strict=True):
+            weights.save(path)
+            print(f"Wrote {path}: {weights.stages[-1]}")
+
+
+def _start(given: str | None, model: str) -> Weights | None:
+    if given is None:
+        return None
+    path = SHIPPED if given == "shipped" else Path(given)
+    return Weights.load(path / f"{model}.npz" if path.is_dir() else path)
 
 
 def _flag(name: str) -> str:

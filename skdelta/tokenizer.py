@@ -89,7 +89,23 @@ class DiffTokenizer(
         super().__init__()
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Measure each column's domain, and remember the series, to anchor tokens on."""
+        """Measure each column's domain, and remember the series, to anchor tokens on.
+
+        Parameters
+        ----------
+        X : Series, DataFrame or array
+            Rows in time order, of one series or a panel.
+        y : ignored
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> DiffTokenizer().fit(y).domain_.tolist()
+        [101.0]
+        """
         for name, rule in (("vocab_size", Vocabulary), ("order", Orders), ("lag", Length)):
             check(name, getattr(self, name), rule)
         self.reset()
@@ -104,17 +120,68 @@ class DiffTokenizer(
         return self
 
     def transform(self, X: Any, y: Any = None) -> Any:
-        """Integer tokens in the shape of ``X``. Rows that follow known ones continue from them."""
+        """Turn values into tokens. Rows that follow known ones continue from them.
+
+        Parameters
+        ----------
+        X : Series, DataFrame or array
+            Rows in time order, of one series or a panel.
+        y : ignored
+
+        Returns
+        -------
+        Series, DataFrame or array
+            Integers from 0 to ``vocab_size - 1``, laid out as ``X`` is.
+
+        Examples
+        --------
+        >>> tokenizer.transform(y).iloc[:3].tolist()
+        [128, 136, 145]
+        """
         self._check_fitted()
         frame = self._read(X)
         return _like(X, frame, self._history.encode(frame, _has_index(X), self._codec))
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
-        """Fit, then transform."""
+        """``fit`` and then ``transform``.
+
+        Parameters
+        ----------
+        X : Series, DataFrame or array
+            Rows in time order, of one series or a panel.
+        y : ignored
+
+        Returns
+        -------
+        Series, DataFrame or array
+            Integers from 0 to ``vocab_size - 1``, laid out as ``X`` is.
+
+        Examples
+        --------
+        >>> DiffTokenizer().fit_transform(y).shape
+        (144,)
+        """
         return self.fit(X, y).transform(X, y)
 
     def inverse_transform(self, X: Any, y: Any = None) -> Any:
-        """Values for the tokens of known rows, or for tokens that continue them with no gap."""
+        """Turn tokens into values, anchored on the rows that ``fit`` and ``update`` have seen.
+
+        Parameters
+        ----------
+        X : Series, DataFrame or array
+            Tokens of known rows, or tokens that continue them with no gap. For others, ``decode``.
+        y : ignored
+
+        Returns
+        -------
+        Series, DataFrame or array
+            Values within half a bin of the originals, laid out as the tokens are.
+
+        Examples
+        --------
+        >>> tokenizer.inverse_transform(tokenizer.transform(y)).round().iloc[:3].tolist()
+        [112.0, 118.0, 132.0]
+        """
         self._check_fitted()
         return self._inverse_transform(X)
 
@@ -123,15 +190,48 @@ class DiffTokenizer(
         return _like(X, frame, self._history.decode(frame, _has_index(X), self._codec))
 
     def update(self, X: Any, y: Any = None, update_params: bool = True) -> Self:
-        """Remember more rows. The bins never change, so that tokens keep their meaning."""
+        """Remember more rows. The bins never change, so that tokens keep their meaning.
+
+        Parameters
+        ----------
+        X : Series, DataFrame or array
+            Rows in time order, of one series or a panel.
+        y : ignored
+        update_params : ignored
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> DiffTokenizer().fit(y[:120]).update(y[120:]).is_fitted
+        True
+        """
         self._check_fitted()
         self._history = self._history.including(self._read(X), _has_index(X))
         return self
 
     def encode(self, X: Any) -> tuple[Any, Any]:
-        """The tokens of any data, and the start values that ``decode`` needs. Keeps no state.
+        """Turn any data into tokens, and keep no state.
 
-        The start values have the shape of ``X``, with NaN for all the others.
+        Parameters
+        ----------
+        X : Series, DataFrame or array
+            Rows in time order, of one series or a panel.
+
+        Returns
+        -------
+        tokens : Series, DataFrame or array
+            Laid out as ``X`` is.
+        starts : Series, DataFrame or array
+            The first values of each series, which ``decode`` needs, and NaN for all the others.
+
+        Examples
+        --------
+        >>> tokens, starts = tokenizer.encode(y + 1000)
+        >>> starts.dropna().tolist()
+        [1112.0]
         """
         self._check_fitted()
         frame = self._read(X)
@@ -140,7 +240,23 @@ class DiffTokenizer(
         return _like(X, frame, tokens[placed.rows]), _like(X, frame, starts[placed.rows])
 
     def decode(self, tokens: Any, starts: Any) -> Any:
-        """Undo ``encode``. ``tokens`` may go on beyond the rows of ``starts``."""
+        """Undo ``encode``.
+
+        Parameters
+        ----------
+        tokens, starts : Series, DataFrame or array
+            As ``encode`` gives. The tokens may go on beyond the rows of ``starts``.
+
+        Returns
+        -------
+        Series, DataFrame or array
+            Values within half a bin of the originals, laid out as the tokens are.
+
+        Examples
+        --------
+        >>> tokenizer.decode(*tokenizer.encode(y + 1000)).round().iloc[:2].tolist()
+        [1112.0, 1118.0]
+        """
         self._check_fitted()
         frame, first = (self._read(x, check_names=False) for x in (tokens, starts))
         placed = Placed.describe(frame, _has_index(tokens))
@@ -178,7 +294,17 @@ class DiffTokenizer(
             raise _NotFittedError("This DiffTokenizer has not been fitted yet. Call fit first.")
 
     def reset(self) -> Self:
-        """Forget the fit, but not what scikit-learn has noted on this object."""
+        """Forget the fit, but not what scikit-learn has noted on this object.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> tokenizer.reset().is_fitted
+        False
+        """
         kept = {name: vars(self)[name] for name in _SKLEARN_STATE if name in vars(self)}
         super().reset()
         self.__dict__.update(kept)

@@ -1,4 +1,4 @@
-"""Run benchmarks, and write each result into its table in docs/benchmarks.md, if it has one."""
+"""Run benchmarks, and write each result into its table in docs/benchmarks.md."""
 
 import argparse
 from pathlib import Path
@@ -10,6 +10,7 @@ from examples.benchmarks import (
     anomalies,
     cold_start,
     field,
+    judgements,
     one_series,
     published,
     report,
@@ -24,6 +25,7 @@ _MODULES = (
     suite,
     field,
     situations,
+    judgements,
     one_series,
     anomalies,
     accuracy,
@@ -38,7 +40,7 @@ _CAN_VALIDATE = "suite", "field", "situations", "one_series", "anomalies", "inci
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m examples.benchmarks", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}")
+    parser.add_argument("parts", nargs="+", help=f"any of {', '.join(PARTS)}")
     parser.add_argument("--data", type=Path, default=Path("data"), help="folder of the data files")
     parser.add_argument("--only", default="", help="a regular expression for the rows to run")
     parser.add_argument("--tasks", default="", help="the same for tasks, frequencies or files")
@@ -48,19 +50,16 @@ def main() -> None:
     given = parser.parse_args()
     if unknown := set(given.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
-    parts = given.parts or list(accuracy.PLOTTED)
-    if given.validation and set(parts) - set(_CAN_VALIDATE):
+    if given.validation and set(given.parts) - set(_CAN_VALIDATE):
         parser.error(f"--validation is for the parts {', '.join(_CAN_VALIDATE)}")
 
     torch.set_num_threads(given.threads)
     options = Options(given.data, given.seeds, given.only, given.tasks, given.validation)
-    for part in parts:
+    for part in given.parts:
         for row, scores in PARTS[part](options):
-            if options.is_for_the_record and report.has_table(part):
+            if options.is_for_the_record:
                 report.record(part, row, scores)
             print(part, "|", row, "|", report.cells(scores), flush=True)
-    if set(parts) & set(accuracy.PLOTTED):
-        report.plot(accuracy.PLOTTED)
 
 
 if __name__ == "__main__":

@@ -68,11 +68,10 @@ def etth1(folder: Path) -> Rolling:
     return Rolling(_standardize(y, 8640), 8640, 11_520, 96, 24)
 
 
-def exchange(folder: Path, train: float, horizon: int, standardize: bool) -> Rolling:
+def exchange(folder: Path) -> Rolling:
     y = pd.read_csv(folder / "exchange_rate.txt.gz", header=None)
-    n_train = int(train * len(y))
-    y = _standardize(y, n_train) if standardize else y
-    return Rolling(y, n_train, int(0.8 * len(y)), horizon, 1)
+    n_train = int(0.7 * len(y))
+    return Rolling(_standardize(y, n_train), n_train, int(0.8 * len(y)), 96, 1)
 
 
 def as_panel(series: Sequence[ndarray]) -> pd.DataFrame:
@@ -89,10 +88,10 @@ def long_frame(series: Sequence[ndarray]) -> pd.DataFrame:
     return as_panel(series).rename_axis(["unique_id", "ds"]).reset_index()
 
 
-def synthetic_panel(n_series: int, length: int) -> pd.DataFrame:
-    """Noisy daily cycles, for measuring speed and memory."""
+def synthetic_panel(n_series: int, length: int, period: int = 24) -> pd.DataFrame:
+    """Noisy cycles, for measuring speed and memory."""
     rng = np.random.default_rng(0)
-    angles = 2 * np.pi * (np.arange(length) / 24 + rng.random((n_series, 1)))
+    angles = 2 * np.pi * (np.arange(length) / period + rng.random((n_series, 1)))
     values = np.sin(angles) + rng.normal(0, 0.3, angles.shape)
     index = pd.MultiIndex.from_product([range(n_series), range(length)])
     return pd.DataFrame({"y": values.ravel()}, index)

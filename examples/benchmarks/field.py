@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from examples.benchmarks.options import Options, Rows, Scores, baselines, default_models
+from examples.benchmarks.options import Options, Rows, Scores, all_models
 from examples.benchmarks.suite import listed, results
 
 
 def field(options: Options) -> Rows:
     specs = listed(options.data / "field")
     specs = specs[[options.wants_task(name) for name in specs.index]]
-    models = {"seasonal naive": None} | baselines() | default_models()
+    models = {"seasonal naive": None} | all_models()
     # Chronos-2's figures are of the test windows, so validation compares with seasonal naive.
     if options.validation:
         reference = results(options, "field", specs, "seasonal naive", None)["quantile loss"]

@@ -1,11 +1,12 @@
-"""The shared framing and head with no network under them, to show what a network adds."""
+"""The shared framing and head with no network, pretrained alike, to show what a network adds."""
 
 from dataclasses import dataclass
 
 from torch import Tensor
 
+from skdelta.engine.family import Family
 from skdelta.forecasters.base import NeuralForecaster
-from skdelta.networks.base import N_FEATURES, ValueBatch
+from skdelta.networks.base import N_FEATURES, Layout, ValueBatch
 from skdelta.networks.head import QuantileNetwork
 
 
@@ -14,6 +15,11 @@ class NoNetwork(QuantileNetwork):
         return batch.reach.new_zeros(*batch.reach.shape, N_FEATURES)
 
 
+class _HeadFamily(Family):
+    def is_pretrained_whole(self, layout: Layout) -> bool:
+        return True
+
+
 @dataclass(kw_only=True, eq=False, repr=False)
 class HeadOnlyForecaster(NeuralForecaster):
-    _network_type = NoNetwork
+    _family = _HeadFamily(NoNetwork, ("head",))

@@ -7,14 +7,15 @@ import pandas as pd
 from numpy import ndarray
 
 from examples.benchmarks import datasets
-from examples.benchmarks.options import Options, Rows, Scores, default_models, untrained
+from examples.benchmarks.head_only import HeadOnlyForecaster
+from examples.benchmarks.options import Options, Rows, Scores, default_models
 from examples.benchmarks.peers import statistical
 from examples.benchmarks.scoring import DECILES, pinball, timed
 
 
 def one_series(options: Options) -> Rows:
     systems: dict[str, Any] = {name: name for name in ("seasonal naive", "AutoETS", "AutoTheta")}
-    systems |= untrained() | default_models()
+    systems |= {"head alone": HeadOnlyForecaster()} | default_models()
     run = options.kept(_run_all)
     for row in filter(options.wants, systems):
         scores = {}

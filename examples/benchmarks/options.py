@@ -16,7 +16,6 @@ from examples.benchmarks.head_only import HeadOnlyForecaster
 Scores = dict[str, float]
 Rows = Iterator[tuple[str, Scores]]
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"
-GPT2 = "openai-community/gpt2"
 _SLOW_FIT = 300  # seconds
 
 
@@ -80,10 +79,13 @@ def default_models() -> dict[str, Any]:
 
 
 def untrained() -> dict[str, Any]:
-    return {"`max_steps=0`": skdelta.DeltaProductForecaster(max_steps=0)}
+    return {"DeltaProduct, `max_steps=0`": skdelta.DeltaProductForecaster(max_steps=0)}
 
 
-def baselines() -> dict[str, Any]:
-    """What fine-tuning adds, what pretraining adds, and what a network adds from scratch."""
-    scratch = skdelta.DeltaProductForecaster(weights=None)
-    return untrained() | {"`weights=None`": scratch, "head alone": HeadOnlyForecaster()}
+def all_models() -> dict[str, Any]:
+    """Each with no training and with its defaults, beside the head alone."""
+    models = {"head alone": HeadOnlyForecaster()} | default_models()
+    zero_shot = {
+        f"{k}, `max_steps=0`": x.clone().set_params(max_steps=0) for k, x in models.items()
+    }
+    return zero_shot | models

@@ -28,7 +28,7 @@ def situations(options: Options) -> Rows:
     print(table.round(2).to_string(), flush=True)
     failed = table["failed"]
     yield (
-        "`max_steps=0`",
+        "DeltaProduct, `max_steps=0`",
         {
             "all fail": failed.mean(),
             "dates and covariates fail": failed.filter(DATES_AND_COVARIATES.split()).mean(),

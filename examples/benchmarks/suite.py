@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from examples.benchmarks.options import Options, Rows, Scores, baselines, default_models
+from examples.benchmarks.options import Options, Rows, Scores, all_models
 from examples.benchmarks.peers.statistical import seasonal_naive
 from examples.benchmarks.scoring import DECILES, pinball, timed
 
@@ -126,7 +126,7 @@ def suite(options: Options) -> Rows:
             yield f"{row}, as published", _summary(specs, _published(specs, row), naive)
     if options.wants(_NAIVE):
         yield _NAIVE, _summary(specs, naive, naive)
-    models = baselines() | {"DeltaProduct": default_models()["DeltaProduct"]}
+    models = all_models()
     for row in filter(options.wants, models):
         yield row, _summary(specs, results(options, "suite", specs, row, models[row]), naive)
 

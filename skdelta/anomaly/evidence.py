@@ -29,7 +29,8 @@ _NATS = 3.0  # beyond the usual, that count as one usual residual
 _SPANS, _LASTING, _MOST_ADDED = (8, 60), 0.7, 3.0  # what lasts adds up, but only so far
 _NOISE_WIDTHS = 12, 60  # over which the size of the steps is measured
 _LOUDER, _QUIETER, _STUCK = 0.5, 0.3, 3.0  # weights; the last is of the log of a run's excess
-_LINGERING, _WITH_LINGERING = (3.0, 1.5), 2.5  # by span; what they multiply a usual total by
+_LINGERING, _WITH_LINGERING = (1.0, 0.5), 1.8  # by span; what they multiply a usual total by
+_HELD, _HIGHEST_HELD = 0.88, 50.0  # share of a peak that is left a step later, as bursts have lulls
 _LARGEST = 1e6  # usual residuals that can linger, so that the warm-up outlasts them
 _WARM_UP = 900  # steps, after which the longer span has forgotten its start
 _SCALE = 6.0  # puts scores in the range of a negative log-likelihood: 3 is usual, and 15 rare
@@ -76,14 +77,21 @@ def weigh(past: Past, periods: Sequence[int], sign: int, n_wanted: int) -> Evide
     short = np.minimum(short, _MOST_ADDED * now + 0.5)  # so that it ends with the incident
     total = now + _LASTING * (short + np.minimum(long, short)).to_numpy()
     total += _of_noise(steps, usual, _floor(y, usual) + tiny) + _of_repeats(y, usual)
-    recent = pd.Series(now.clip(max=_LARGEST)).fillna(0)
-    left = sum(
+    recent = pd.Series(plain.evidence.clip(max=_LARGEST)).fillna(0)
+    left = _held(recent.to_numpy()) + sum(
         w * recent.ewm(span=n).mean().to_numpy() for n, w in zip(_SPANS, _LINGERING, strict=True)
     )
     side = (sign * (values - best.expected) / best.spread).clip(0, 1) if sign else 1
     scores = (_SCALE * np.log1p(side * x) for x in (total, (total + left) / _WITH_LINGERING))
     found = *scores, best.expected, best.spread
     return Evidence(*(x[-n_wanted:] for x in found))
+
+
+def _held(evidence: ndarray) -> ndarray:
+    """The highest so far, with each fading."""
+    fading = np.arange(len(evidence)) * np.log(_HELD)
+    logs = np.log(evidence.clip(1e-3, _HIGHEST_HELD))
+    return np.asarray(np.exp(np.maximum.accumulate(logs - fading) + fading))
 
 
 class _Usual:

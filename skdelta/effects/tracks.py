@@ -24,22 +24,49 @@ class Moments(NamedTuple):
     mean: ndarray  # this and the rest are of the standardised values
     low: ndarray
     high: ndarray
-    persistence: ndarray  # the correlation of one step with the next
+    persistence: ndarray  # the correlation of one step with the next, beyond the season
+    unseasonal: ndarray  # the share of the variance that the season leaves
+    season: ndarray  # (R, C, period) by the tick
 
     @classmethod
-    def of(cls, covariates: ndarray, is_flag: ndarray) -> "Moments":
+    def of(cls, covariates: ndarray, ticks: ndarray, is_flag: ndarray, period: int) -> "Moments":
         """From (R, C, T). ``is_flag`` (C,) marks those that are 0 or 1 already."""
         seen = ~np.isnan(covariates)
         count = np.maximum(seen.sum(axis=2), 1)
         low, high = (np.nan_to_num(f.reduce(covariates, axis=2)) for f in (np.fmin, np.fmax))
         mean = np.nansum(covariates, axis=2) / count
         centred = np.where(seen, covariates - mean[..., None], 0)
-        variance = (centred**2).sum(axis=2) / count
-        alike = (centred[..., 1:] * centred[..., :-1]).sum(axis=2) / count / (variance + 1e-300)
+        squares = (centred**2).sum(axis=2)
+        season = _season(centred, seen, ticks, period)
+        rest = centred - seen * _at_ticks(season, ticks)
+        left = (rest**2).sum(axis=2) + 1e-300
+        alike = (rest[..., 1:] * rest[..., :-1]).sum(axis=2) / left
         center = np.where(is_flag, 0, mean)
-        spread = np.where(is_flag, 1, np.where(high > low, np.sqrt(variance), np.inf))
+        spread = np.where(is_flag, 1, np.where(high > low, np.sqrt(squares / count), np.inf))
         mean, low, high = ((x - center) / spread for x in (mean, low, high))
-        return cls(center, spread, mean, low, high, alike.clip(0, 1))
+        season = (season / spread[..., None]).astype(np.float32)
+        return cls(
+            center, spread, mean, low, high, alike.clip(0, 1), left / (squares + 1e-300), season
+        )
+
+
+def _season(centred: ndarray, seen: ndarray, ticks: ndarray, period: int) -> ndarray:
+    """(R, C, period): the mean at each phase, less as much as chance would give."""
+    margins = (0, 0), (0, 0), (0, -centred.shape[2] % period)
+    totals, counts = (
+        np.pad(x, margins).reshape(*x.shape[:2], -(-x.shape[2] // period), period).sum(axis=2)
+        for x in (centred, seen)
+    )
+    means = totals / np.maximum(counts, 1)
+    explained, n_phases = (means * totals).sum(axis=2), (counts > 0).sum(axis=2)
+    n_spare = counts.sum(axis=2) - n_phases
+    chance = n_phases * ((centred**2).sum(axis=2) - explained) / np.maximum(n_spare, 1)
+    means *= ((1 - 2 * chance / (explained + 1e-300)).clip(0, 1) * (n_spare >= n_phases))[..., None]
+    return _at_ticks(means, np.arange(period) - ticks[:, :1])
+
+
+def _at_ticks(season: ndarray, ticks: ndarray) -> ndarray:
+    return np.take_along_axis(season, ticks[:, None] % season.shape[2], axis=2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,17 +105,19 @@ class Tracks:
     def standardised(self) -> tuple[ndarray, ndarray]:
         """The covariates, and the share of each one's variance that is unknown.
 
-        A missing value is expected to have gone from the last known one towards the mean.
+        A missing value is expected to have gone from the last known one towards the usual
+        one for its place in the season.
         """
-        center, spread, mean, _, _, persistence = (x[..., None] for x in self.moments)
+        center, spread, mean, _, _, persistence, share = (x[..., None] for x in self.moments[:-1])
         values = ((self.covariates - center) / spread).clip(-_FARTHEST, _FARTHEST)
         if not (missing := np.isnan(values)).any():
             return values.astype(np.float32), np.broadcast_to(np.float32(0), values.shape)
         steps = np.arange(values.shape[2])
         latest = np.maximum.accumulate(np.where(missing, -1, steps), axis=2)
         kept = np.where(latest < 0, 0, persistence ** (steps - latest))
-        last = np.nan_to_num(np.take_along_axis(values, latest.clip(0), axis=2))
-        return (mean + kept * (last - mean)).astype(np.float32), (1 - kept**2).astype(np.float32)
+        usual = mean + _at_ticks(self.moments.season, self.ticks)
+        last = np.nan_to_num(np.take_along_axis(values - usual, latest.clip(0), axis=2))
+        return (usual + kept * last).astype(np.float32), (share * (1 - kept**2)).astype(np.float32)
 
     @cached_property
     def within_range(self) -> ndarray:

@@ -11,6 +11,7 @@ from skdelta.engine.model import Model
 from skdelta.engine.parameters import SharedParameters, own_defaults, own_parameters
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout, Network
+from skdelta.networks.recipes import Recipe
 from skdelta.runtime import resolve_device, resolve_seed, seeded
 from skdelta.windows.cutting import WindowSource
 
@@ -24,6 +25,10 @@ class Start(Protocol):
     @property
     def name(self) -> str:
         """As ``weights_`` gives it."""
+
+    @property
+    def recipe(self) -> Recipe:
+        """The one that they were trained with."""
 
     def settings(self, layout: Layout) -> Settings:
         """Those that the weights are tied to."""

@@ -19,7 +19,7 @@ _SCORED_IF_PRETRAINED = 32  # steps of a window; a larger head makes each cost t
 @dataclass(frozen=True)
 class Family:
     network_type: Callable[..., Network]
-    pretrained_part: str | None = None  # which of the shipped weights it takes
+    pretrained: tuple[str, ...] = ()  # the shipped weights that it takes, the best first
     mixes_columns: bool = False  # else each column is a series to the network
     any_length: bool = False  # whether one set of weights serves any window
     adjustable: tuple[str, ...] = ("dropout",)  # parameters that may change after pretrain
@@ -47,6 +47,11 @@ class Family:
     def misfit(self, given: Any, schema: Schema) -> str | None:
         """Why no pretrained weights can serve, if so."""
         return None if given.seasonal_framing else "they need seasonal_framing=True"
+
+    def is_pretrained_whole(self, layout: Layout) -> bool:
+        """Whether a network of this layout began from weights for more than its head."""
+        recipe = layout.recipe
+        return recipe.is_univariate or (recipe.is_for_pretrained and "head" not in self.pretrained)
 
     def n_columns_at_once(self, given: Any, n_columns: int) -> int:
         return n_columns if self.mixes_columns else 1

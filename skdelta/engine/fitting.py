@@ -33,7 +33,7 @@ def fit(
     pretrained: Model | None,
     start: Start | None,
 ) -> Predictor:
-    recipe = choose_recipe(given, pretrained, has_weights=start is not None)
+    recipe = choose_recipe(given, pretrained, start.recipe if start else None)
     panel = from_launch(whole) if recipe.has("launch") else whole
     asked = _furthest_step(fh, schema, panel)
     layout, periods = choose_layout(given, family, recipe, schema, panel, asked, pretrained)

@@ -28,12 +28,14 @@ _YEAR_TOLERANCE = 0.02  # a period of 52 weeks counts as a year
 _MAX_TRAINED_HORIZON = 2048  # unless prediction_length is given; longer forecasts roll forward
 
 
-def choose_recipe(given: SharedParameters, pretrained: Model | None, has_weights: bool) -> Recipe:
+def choose_recipe(
+    given: SharedParameters, pretrained: Model | None, of_weights: Recipe | None
+) -> Recipe:
     if pretrained is not None:
         return pretrained.layout.recipe
     if not given.seasonal_framing:
         return recipes.PAPER
-    return recipes.PRETRAINED if has_weights else recipes.SCRATCH
+    return of_weights or recipes.SCRATCH
 
 
 def choose_layout(
@@ -93,11 +95,12 @@ def choose_layout(
         )
     roles = per_feature(schema.covariates, "role")
     gains = _covariate_gains(roles, len(panel.values)) if adjusts else ()
+    n_columns = 1 if recipe.is_univariate else len(schema.columns)
     layout = Layout(
         context_length=int(length),
         prediction_length=int(horizon),
         sp=int(sp),
-        n_columns=family.n_columns_at_once(given, len(schema.columns)),
+        n_columns=family.n_columns_at_once(given, n_columns),
         n_covariates=len(roles),
         past_features=tuple(np.flatnonzero(roles == "past").tolist()),
         cycles=cycles,

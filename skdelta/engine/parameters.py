@@ -93,14 +93,14 @@ class SharedParameters:
         Windows in a step, for each worker.
     learning_rate, weight_decay : float
         Of the optimiser, schedule-free AdamW. A network that is pretrained throughout
-        moves at 30% of the rate, unless it has past covariates to learn.
+        moves at 30% of the rate.
     max_time : float, optional
         Training budget in seconds.
     validation_size : int or float, optional
         Steps, or a share, held out from the end of each series; 0 for none. About 15%.
     patience : int, optional
-        Evaluations without a better validation loss before training stops. 8 of about 20, or
-        3 of 8 from pretrained weights.
+        Evaluations without a better validation loss before training stops. 8 of about 20. A
+        pretrained network has 3 of 8, and stops as soon as its gain is within the noise.
     refit : bool, default=True
         After restoring the best weights, train on with all the data, hold-out included.
     calibrate : bool, default=True
@@ -134,6 +134,8 @@ class SharedParameters:
         The trained network.
     history_ : pandas.DataFrame
         ``step``, ``training_loss`` and ``validation_loss`` at each evaluation.
+    outliers_ : pandas.DataFrame
+        Each value that was repaired: keys, time, ``column``, ``value`` and ``replacement``.
     """
 
     context_length: Length | None = None

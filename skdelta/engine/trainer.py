@@ -23,6 +23,7 @@ from skdelta.windows.sampling import Sampler, hold_out_sizes
 
 _TUNING_PACE = 0.3  # of the learning rate: a faster one undoes pretraining
 _TUNING_EVALUATIONS, _TUNING_PATIENCE = 8, 3  # few, since each is a chance to leave by luck
+_PROBE, _PROBE_FOR_NEW_LAYERS = 20, 60  # steps, in which a gain that is coming has begun to show
 # An update gets this share of a fit's steps and rate, so that news cannot outweigh all before it.
 _UPDATE_STEPS, _UPDATE_PACE = 0.25, 0.1
 _FREE_ON_RESUMING = {"checkpoint", "verbose", "max_time", "device", "pin_node", "compile"}
@@ -38,8 +39,9 @@ class Trainer:
         held_out = hold_out_sizes(lengths, horizon, self.given.validation_size)
         sampler = Sampler(source, model.framing, self.given.batch_size, held_out)
         model = replace(model, growth=pooled_growth(source.preparation.growth))
+        start = weights_of(model.network.parameters())
         model = self._train(model, sampler, self._max_steps(source))
-        return replace(model, is_tuned=bool(model.history))
+        return replace(model, is_tuned=not start.equal(weights_of(model.network.parameters())))
 
     def fine_tune(self, model: Model, source: WindowSource, new_from: ndarray) -> Model:
         """A copy, trained a little on the windows that reach each series' new ticks."""
@@ -84,16 +86,17 @@ class Trainer:
         )
         if not layout.recipe.is_for_pretrained:
             return plan
-        # Pretrained weights take more evidence to leave, and go less far unless much is new.
-        plan = replace(
+        is_whole = self.family.is_pretrained_whole(layout)
+        probe = _PROBE if is_whole else _PROBE_FOR_NEW_LAYERS
+        return replace(
             plan,
+            learning_rate=plan.learning_rate * (_TUNING_PACE if is_whole else 1),
+            rotates=is_whole,
             n_evaluations=_TUNING_EVALUATIONS,
             patience=self.given.patience or _TUNING_PATIENCE,
             n_trials=sampler.n_horizons,
+            probe=max_steps if self.given.patience else probe,
         )
-        if self.family.pretrained_part == "head" or layout.past_features:
-            return plan
-        return replace(plan, learning_rate=_TUNING_PACE * plan.learning_rate, rotates=True)
 
     def _checkpoint(self, model: Model, sampler: Sampler) -> Checkpoint | None:
         if (path := self.given.checkpoint) is None:

@@ -34,7 +34,8 @@ _LEVEL_STEPS, _MEDIAN_STEPS = 200, 256  # read at most; older ones would cost ti
 _LARGEST = {
     inputs.CONTEXT_BASELINES: 1.5,
     inputs.HISTORY_BASELINES: 2.5,
-    inputs.FINE_BASELINES: 3.0,
+    inputs.FINE_BASELINES + inputs.FITTED_BASELINES: 3.0,
+    (*inputs.EFFECT_BASELINES, "leader"): 10.0,
     inputs.UNSHRUNK_BASELINES + inputs.UNDOING_BASELINES + inputs.CYCLE_BASELINES: 50.0,
 }
 

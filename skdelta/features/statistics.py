@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from skdelta.features import baselines
-from skdelta.features.named import Features, each
+from skdelta.features.named import Described, Features, each
 from skdelta.networks.base import Layout
 from skdelta.networks.inputs import LAGS, N_OTHER_PERIODS, RECENT_SPANS, SEASON_LAGS
 from skdelta.preprocessing.rows import fold, lagged_changes, recent, row_mean, smooth, zeroed
@@ -26,6 +26,13 @@ class Extended(NamedTuple):
     statistics: Features
     horizon: Features
     naive_error: ndarray  # (R, H) the typical one at each step
+
+    def including(self, *others: Described) -> "Extended":
+        joined = {
+            kind: {name: x for part in (self, *others) for name, x in getattr(part, kind).items()}
+            for kind in Described._fields
+        }
+        return self._replace(**joined)
 
 
 def sizes(
@@ -65,19 +72,19 @@ def extended(
     statistics = {
         **each("change_over_{}_steps", LAGS, moves.T[..., None]),
         **each("change_over_{}", spans, far_moves.T[..., None]),
-        "season_size": _log(row_mean(np.abs(season))),
-        "effect_size": _log(row_mean(np.abs(np.diff(effect[:, -_LATEST:])))),
+        "season_size": log_size(row_mean(np.abs(season))),
+        "effect_size": log_size(row_mean(np.abs(np.diff(effect[:, -_LATEST:])))),
         "drift": np.arcsinh(2 * row_mean(changes)),
         "recent_drift": np.arcsinh(2 * row_mean(changes[:, -max(sp, 4) :])),
         **_manner(past, rises, low),
         "mean_position": (middle - low) / (high - low + _SMALL),
-        "n_observed": _log(n_seen) - 2,
-        "n_seasons": _log(n_seen / sp) - 1,
-        **each("{}", lengths, _log(np.array([*lengths.values()], np.float32)) - 1),
+        "n_observed": log_size(n_seen) - 2,
+        "n_seasons": log_size(n_seen / sp) - 1,
+        **each("{}", lengths, log_size(np.array([*lengths.values()], np.float32)) - 1),
     }
 
     def at_phase(differences: ndarray) -> ndarray:
-        return _log(smooth(fold(np.abs(differences), sp), (0.9,), 1)[:, 0, phase])
+        return log_size(smooth(fold(np.abs(differences), sp), (0.9,), 1)[:, 0, phase])
 
     naive_error = _growth(history, sp, reach, n_seen)
     place = np.log2(steps + 1).clip(max=len(LAGS) - 1)
@@ -85,14 +92,16 @@ def extended(
     horizon = {
         "seasonal_change_at_phase": at_phase(changes),
         "step_change_at_phase": at_phase(rises),
-        "naive_over_minimum": _log((naive - low).clip(0)),
-        "naive_under_maximum": _log((high - naive).clip(0)),
-        "season_height": _log((season[:, phase] + middle - low).clip(0) / (middle - low + _SMALL)),
+        "naive_over_minimum": log_size((naive - low).clip(0)),
+        "naive_under_maximum": log_size((high - naive).clip(0)),
+        "season_height": log_size(
+            (season[:, phase] + middle - low).clip(0) / (middle - low + _SMALL)
+        ),
         "change_over_lead": moves @ between_lags,
-        "naive_error": _log(naive_error[:, steps]),
-        "lead_over_history": _log((steps + 1) / n_seen),
-        "lead": _log(steps + 1) - 1,
-        "seasons_ahead": _log(steps // sp + 1),
+        "naive_error": log_size(naive_error[:, steps]),
+        "lead_over_history": log_size((steps + 1) / n_seen),
+        "lead": log_size(steps + 1) - 1,
+        "seasons_ahead": log_size(steps // sp + 1),
         "phase": (phase + 1) / sp,
     }
     level = zeroed(rest - recent(rest[:, -16:], (0.7,))[0])
@@ -132,7 +141,7 @@ def _moves(rows: ndarray, lags: ndarray | Sequence[int]) -> ndarray:
             some = np.s_[:, :: -((length - lag) // _MOST_PAIRS | 1)]
             sizes = np.abs(rows[:, lag:][some] - rows[:, :-lag][some])
             is_seen = ~np.isnan(sizes).all(axis=1)
-            found[is_seen, i + 1] = _log(row_mean(sizes))[is_seen, 0]
+            found[is_seen, i + 1] = log_size(row_mean(sizes))[is_seen, 0]
     return found[:, 1:]
 
 
@@ -144,12 +153,12 @@ def _manner(past: ndarray, rises: ndarray, low: ndarray) -> Features:
     size = row_mean(np.abs(rises)) + _SMALL
     return {
         "step_skew": 2 * row_mean(np.sign(rises)),
-        "step_kurtosis": _log(row_mean(np.square(rises / size))),
+        "step_kurtosis": log_size(row_mean(np.square(rises / size))),
         "repeated_share": 2 * (np.abs(np.diff(past)) < _TIE).sum(axis=1, keepdims=True) / n_seen,
         "minimum_share": 2 * (past < low + _TIE).sum(axis=1, keepdims=True) / n_seen,
     }
 
 
-def _log(sizes: ndarray) -> ndarray:
+def log_size(sizes: ndarray) -> ndarray:
     """Sizes from 0 to thousands, within the few units that a network reads well."""
     return 0.5 * np.log(sizes + 0.05).clip(max=9)

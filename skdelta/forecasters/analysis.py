@@ -10,14 +10,14 @@ from skdelta.engine.outlook import Outlook
 from skdelta.engine.parameters import SharedParameters
 from skdelta.engine.predictor import Predictor
 from skdelta.engine.residuals import known_rows, residuals
-from skdelta.forecasters.sktime_overrides import SktimeOverrides
+from skdelta.forecasters.interface import Interface
 from skdelta.plotting import pyplot
 from skdelta.rules import Length, check
 
 _MOST_PLOTTED = 8  # series
 
 
-class Analysis(SktimeOverrides):
+class Analysis(Interface):
     _model: Model
 
     @property
@@ -27,10 +27,26 @@ class Analysis(SktimeOverrides):
     def predict_samples(
         self, fh: Any = None, X: Any = None, n_samples: int | None = None
     ) -> pd.DataFrame:
-        """Draw future paths, with the columns of ``y`` and a first index level, ``sample``.
+        """Draw future paths. A path's steps belong together, so sums over it have the right spread.
 
-        A path's steps belong together, so sums and maxima over it have the right spread. There
-        are 200 paths by default, or DiffGPT's ``n_samples``.
+        Series are drawn independently: for a total over series, use ``predict_table``.
+
+        Parameters
+        ----------
+        fh, X : optional
+            As for ``predict``.
+        n_samples : int, optional
+            Paths to draw: 200, or DiffGPT's ``n_samples``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of ``y``, and the rows of ``predict`` under a first level, ``sample``.
+
+        Examples
+        --------
+        >>> model.predict_samples(n_samples=50).groupby("sample").sum().shape
+        (50, 1)
         """
         fh, X = self._as_request(fh, X)
         n_samples = getattr(self, "n_samples", 200) if n_samples is None else n_samples
@@ -45,10 +61,31 @@ class Analysis(SktimeOverrides):
         return pd.DataFrame(values, pd.MultiIndex.from_arrays([sample, *levels]), schema.columns)
 
     def predict_components(self, fh: Any = None, X: Any = None) -> pd.DataFrame:
-        """Columns that add up to ``predict``: level, season, one for each column of ``X``, rest.
+        """Split ``predict`` into parts. They show what the model leans on, not what causes what.
 
-        They show what the model leans on, not what causes what. If ``y`` has several columns,
-        those are a first level of the columns here. Steps from 0 down give those of the history.
+        Parameters
+        ----------
+        fh, X : optional
+            As for ``predict``. Steps from 0 down give the parts of the history.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns that add up to the median, under a first level if ``y`` has several.
+
+            - ``level``: a line through the forecast with no season and the usual covariates.
+            - ``season``: the mean shape of recent seasons at each period, and the time of year.
+            - ``calendar`` and ``holidays``: recurring dates and closures, and the holidays, if any.
+            - Each column of ``X``: the forecast less what it would be with that column at its mean,
+              off, or at its commonest category. A constant of the series gets 0.
+            - ``rest``: the network's own corrections, and covariates acting together.
+
+            If ``X`` has a column of one of those names, ours gains an underscore.
+
+        Examples
+        --------
+        >>> list(model.predict_components())
+        ['level', 'season', 'calendar', 'rest']
         """
         fh, X = self._as_request(fh, X)
         schema = self._context.schema
@@ -61,7 +98,21 @@ class Analysis(SktimeOverrides):
         return pd.DataFrame(values, outlook.index, columns)
 
     def plot_components(self, fh: Any = None, X: Any = None) -> Any:
-        """A matplotlib figure: the forecast, then each component. It shows the first 8 series."""
+        """Draw the forecast and then each component, for the first 8 series.
+
+        Parameters
+        ----------
+        fh, X : optional
+            As for ``predict``.
+
+        Returns
+        -------
+        matplotlib Figure
+
+        Examples
+        --------
+        >>> model.plot_components().savefig("parts.png")
+        """
         lines = self._component_lines(self.predict_components(fh, X))
         names = list(next(iter(lines.values())).columns)
         size = 8, 1.5 * len(names) + 2
@@ -89,9 +140,27 @@ class Analysis(SktimeOverrides):
         return figure
 
     def predict_residuals(self, y: Any = None, X: Any = None) -> Any:
-        """``y``, or all the known rows, less their forecasts.
+        """Values less their forecasts.
 
-        A known row is forecast one step ahead, and a later one from the end of its series.
+        A known row is forecast one step ahead, and a later one from the end of its series. The
+        weights and effects have seen the known rows, so judge accuracy by a ``backtest`` instead.
+
+        Parameters
+        ----------
+        y : Series, DataFrame or array, optional
+            By default all the known rows; after loading, the last 730 of each series.
+        X : DataFrame, optional
+            Covariates of any later rows.
+
+        Returns
+        -------
+        Series, DataFrame or array
+            Laid out as ``y`` is.
+
+        Examples
+        --------
+        >>> len(model.predict_residuals()) == len(y)
+        True
         """
         self.check_is_fitted()
         schema, known = self._context.schema, None

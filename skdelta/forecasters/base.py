@@ -37,11 +37,10 @@ _SAVED = "_model", "_context", "pretrained_", "_fh", "_cutoff", "_y_metadata"
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class NeuralForecaster(PickledByPublicName, SharedParameters, Planning):
-    """One global network behind sktime's interface.
+    """The base of all five forecasters: one global network behind sktime's interface."""
 
-    Its state is a ``Model``, which holds what was learnt, and a ``Context``, which holds the end
-    of each series. Neither changes in place, so a failed call leaves the forecaster as it was.
-    """
+    # Its state is a ``Model``, which holds what was learnt, and a ``Context``, which holds the end
+    # of each series. Neither changes in place, so a failed call leaves the forecaster as it was.
 
     _network_type: ClassVar[Callable[..., Network]]  # all that a plain model need declare
     _family: ClassVar[Family]

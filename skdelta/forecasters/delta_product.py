@@ -62,7 +62,7 @@ class DeltaProductForecaster(NeuralForecaster):
     use_forget_gate: Flag = True
     allow_neg_eigval: Flag = True
 
-    _family = Family(DeltaProductNetwork, "delta-product", any_length=True)
+    _family = Family(DeltaProductNetwork, ("delta-product",), any_length=True)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

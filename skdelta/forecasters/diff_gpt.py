@@ -85,18 +85,32 @@ class DiffGPTForecaster(NeuralForecaster):
 
     _family = TokenFamily(
         DiffGPTNetwork,
-        "diff-gpt",
+        ("diff-gpt",),
         any_length=True,
         adjustable=("dropout", "n_samples", "temperature", "top_p", "gradient_checkpointing"),
         effort=0.5,
     )
 
     def anomaly_scores(self, y: Any, X: Any = None) -> pd.DataFrame:
-        """The negative log-likelihood of each value of ``y``, given those before it, in nats.
+        """The negative log-likelihood of each value, given those before it.
 
-        Past the likeliest 99% it rises steadily with the value. Where ``y`` continues the fitted
-        series, that gives its first values their context. Values that are missing, or have no
-        context, score NaN.
+        Past the likeliest 99% it rises steadily: by 14 nats for ten times the distance.
+
+        Parameters
+        ----------
+        y, X
+            Rows to score. Where they continue the fitted series, that gives them their context.
+
+        Returns
+        -------
+        pandas.DataFrame
+            In nats, laid out as ``y`` is. NaN where there is no value or no context.
+
+        Examples
+        --------
+        >>> scores = DiffGPTForecaster().fit(y).anomaly_scores(spiked)
+        >>> int(scores.to_numpy().argmax())
+        2
         """
         self.check_is_fitted()
         y, X = self._as_update(y, X)

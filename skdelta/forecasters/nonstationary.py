@@ -6,17 +6,17 @@ import pandas as pd
 import torch
 
 from skdelta.engine.family import Family
+from skdelta.engine.inspection import inspected
 from skdelta.forecasters.base import NeuralForecaster
 from skdelta.networks.nonstationary import NonstationaryNetwork
 from skdelta.rules import Count, Depth, Flag, Positive, Rate, Size
-from skdelta.runtime import torch_defaults
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class NonstationaryTransformerForecaster(NeuralForecaster):
     """An encoder-decoder whose attention gets back what standardising a window took out.
 
-    It reads all columns together, so one can inform another.
+    Its shipped weights read a column at a time. From scratch it reads all columns together.
 
     Parameters
     ----------
@@ -67,47 +67,64 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
 
     _family = Family(
         NonstationaryNetwork,
-        "head",
+        ("nonstationary", "head"),
         mixes_columns=True,
         adjustable=("dropout", "attention_dropout"),
     )
 
-    @torch_defaults()
-    @torch.no_grad()
     def destationary_factors(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Tau and delta for the current context.
+        """What attention is told of the level and the spread, at the end of each series.
 
-        Tau has a row for each series, at its last time. Delta has a row for each series and
-        patch, at the patch's last time.
+        Both are averaged over a series' columns, and are NaN, with a warning, if the network has
+        never trained.
+
+        Returns
+        -------
+        tau : pandas.DataFrame
+            A row for each series, at its last time.
+        delta : pandas.DataFrame
+            A row for each series and patch, at the patch's last time.
+
+        Examples
+        --------
+        >>> tau, delta = NonstationaryTransformerForecaster().fit(y, fh=3).destationary_factors()
+        >>> tau.shape
+        (1, 1)
         """
         self.check_is_fitted()
         network = cast(NonstationaryNetwork, self.network_)
         if not network.destationary:
             raise ValueError("Ordinary attention has no tau or delta. Fit with destationary=True.")
-        factors = zip(*map(network.factors, self._predictor.current_batches()), strict=True)
-        tau, delta = (torch.cat(parts).cpu().numpy().astype(np.float64) for parts in factors)
+        found = inspected(self._predictor, lambda x: torch.column_stack(network.factors(x)))  # type: ignore[arg-type]
         last = self._context.panel.stops - 1
+        index = self._context.schema.index(np.arange(len(last)), last)
         return (
-            pd.DataFrame({"tau": tau}, self._context.schema.index(np.arange(len(last)), last)),
-            pd.DataFrame({"delta": delta.ravel()}, self._patch_index()),
+            pd.DataFrame({"tau": found[:, 0]}, index),
+            pd.DataFrame({"delta": found[:, 1:].ravel()}, self._patch_index()),
         )
 
-    @torch_defaults()
-    @torch.no_grad()
     def attention_weights(self) -> pd.DataFrame:
-        """The encoder's, for the current context.
+        """The encoder's attention, at the end of each series, averaged over its columns.
 
-        A row for each series and attending patch, as delta has. A column for each layer, head and
-        attended patch, from the oldest. A head's weights in a row add up to 1.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each series and attending patch, as delta has. A column for each layer, head
+            and attended patch, from the oldest. A head's weights in a row add up to 1. NaN, with
+            a warning, if the network has never trained.
+
+        Examples
+        --------
+        >>> model = NonstationaryTransformerForecaster().fit(y, fh=3)
+        >>> list(model.attention_weights().columns.names)
+        ['layer', 'head', 'patch']
         """
         self.check_is_fitted()
         network = cast(NonstationaryNetwork, self.network_)
-        weights = torch.cat([*map(network.attention_weights, self._predictor.current_batches())])
-        weights = weights.movedim(3, 1).flatten(0, 1)
+        weights = np.moveaxis(inspected(self._predictor, network.attention_weights), 3, 1)
         names = ["layer", "head", "patch"]
-        columns = pd.MultiIndex.from_product([range(n) for n in weights.shape[1:]], names=names)
-        values = weights.flatten(1).cpu().numpy().astype(np.float64)
-        return pd.DataFrame(values, self._patch_index(), columns)
+        columns = pd.MultiIndex.from_product([range(n) for n in weights.shape[2:]], names=names)
+        return pd.DataFrame(weights.reshape(-1, len(columns)), self._patch_index(), columns)
 
     def _patch_index(self) -> pd.Index:
         embed, last = cast(NonstationaryNetwork, self.network_).embed, self._context.panel.stops - 1

@@ -33,7 +33,13 @@ class Planning(Analysis):
 
         Returns
         -------
-        Laid out as ``predict`` is.
+        Series, DataFrame or array
+            Laid out as ``predict`` is.
+
+        Examples
+        --------
+        >>> model.predict_mean().shape
+        (3,)
         """
         outlook = Outlook(self._predictor, *self._as_request(fh, X))
         return self._like_y(
@@ -64,6 +70,11 @@ class Planning(Analysis):
         pandas.DataFrame
             The keys, the time, ``median``, ``mean``, ``lower_80`` and ``upper_80``. If ``y`` has
             several columns, ``column`` says which each row is of.
+
+        Examples
+        --------
+        >>> list(model.predict_table())
+        ['Period', 'median', 'mean', 'lower_80', 'upper_80']
         """
         names = by if by is None or isinstance(by, list | tuple) else [by]
         outlook = Outlook(self._predictor, *self._as_request(fh, X))
@@ -96,6 +107,10 @@ class Planning(Analysis):
         Returns
         -------
         matplotlib Axes, or an array of them for several series.
+
+        Examples
+        --------
+        >>> model.plot(history=48).figure.savefig("forecast.png")
         """
         check("history", history, Length | None)
         table, context = self.predict_table(fh, X, coverage), self._context.whole()

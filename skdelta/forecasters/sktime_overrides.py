@@ -5,14 +5,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from sktime.datatypes import convert_to
-from sktime.detection.base import BaseDetector
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
 from skdelta.engine.context import Context
 from skdelta.frames.cleaning import check_unique_columns, is_flat, tidy_targets
 from skdelta.frames.horizon import as_horizon
 from skdelta.frames.remedies import remedies_for_both
-from skdelta.frames.tables import is_blank, without_blanks
+from skdelta.frames.tables import without_blanks
 from skdelta.frames.time_index import date_format_of, tidy_index
 
 
@@ -76,11 +75,44 @@ class SktimeOverrides(BaseForecaster):
         """The cutoff moves with the context, once an update has succeeded."""
 
     def fit_predict(self, y: Any, X: Any = None, fh: Any = None, X_pred: Any = None) -> Any:
-        """Fit, then forecast with ``X_pred`` or else with the future rows of ``X``."""
+        """``fit`` and then ``predict``.
+
+        Parameters
+        ----------
+        y, X, fh
+            As for ``fit``.
+        X_pred : DataFrame, optional
+            The future of the covariates, if ``X`` does not hold it.
+
+        Returns
+        -------
+        Series, DataFrame or array
+            As ``predict`` gives.
+
+        Examples
+        --------
+        >>> len(DeltaProductForecaster().fit_predict(y, fh=6))
+        6
+        """
         return self.fit(y, X, fh).predict(X=X if X_pred is None else X_pred)
 
     def set_params(self, **params: Any) -> Self:
-        """Set parameters. This forgets a fit, but keeps pretrained weights."""
+        """Set parameters. This forgets a fit, but keeps pretrained weights.
+
+        Parameters
+        ----------
+        **params
+            Any of the constructor's.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> model.set_params(max_steps=0).is_fitted
+        False
+        """
         return self._set_params_at("pretrained", params)
 
     def __sklearn_clone__(self) -> Self:
@@ -100,57 +132,3 @@ class SktimeOverrides(BaseForecaster):
     def _like_y(self, frame: pd.DataFrame) -> Any:
         store, mtype = self._converter_store_y, self._y_metadata["mtype"]
         return convert_to(frame, mtype, store=store, store_behaviour="freeze")
-
-
-class DetectorOverrides(BaseDetector):
-    def _check_X(self, X: Any) -> pd.DataFrame | np.ndarray:
-        """sktime refuses stamps that are out of order, and would number an array from 0."""
-        if isinstance(X, np.ndarray) and X.ndim in (1, 2) and X.size:
-            return X.reshape(len(X), -1)
-        return without_blanks(pd.DataFrame(X)) if is_flat(X) else super()._check_X(X)
-
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Train on ``X``, which should be mostly normal."""
-        super().fit(X, y)
-        del self._X, self._y  # sktime keeps all the data
-        return self
-
-    def update(self, X: Any, y: Any = None) -> Self:
-        """Move the context on to the end of ``X``. The weights and the threshold stay."""
-        self.check_is_fitted()
-        return self._update(self._check_X(X))
-
-    def fit_transform(self, X: Any, y: Any = None) -> pd.DataFrame:
-        """``labels`` of 1 for the flagged rows of the fitted data, on its index."""
-        labels = self.fit(X, y).transform(X)
-        return labels.set_axis(X.index) if is_flat(X) else labels
-
-    def transform(self, X: Any) -> pd.DataFrame:
-        """``labels`` of 1 for the flagged rows and 0 for the others, by position."""
-        self.check_is_fitted()
-        labels = np.zeros(len(X if is_flat(X) else self._check_X(X)), np.int64)
-        labels[self.predict(X)["ilocs"]] = 1
-        return pd.DataFrame({"labels": labels})
-
-    def predict(self, X: Any) -> pd.DataFrame:
-        """``ilocs``: the positions in ``X`` of the flagged rows, with its empty rows counted."""
-        found = super().predict(X)
-        if is_flat(X) and len(kept := np.flatnonzero(~is_blank(pd.DataFrame(X)))) < len(X):
-            found["ilocs"] = kept[found["ilocs"]]
-        return found
-
-    def predict_points(self, X: Any) -> pd.DataFrame:
-        """The same as ``predict``."""
-        return self.predict(X)
-
-    def predict_segments(self, X: Any) -> pd.DataFrame:
-        """``ilocs``: each run of flagged rows as an interval of positions, with ``labels`` of 1."""
-        edges = np.flatnonzero(np.diff(self.transform(X)["labels"], prepend=0, append=0))
-        runs = pd.IntervalIndex.from_arrays(edges[::2], edges[1::2], closed="left")
-        return pd.DataFrame({"ilocs": runs, "labels": np.ones(len(runs), np.int64)})
-
-    def update_predict(self, X: Any, y: Any = None) -> pd.DataFrame:
-        """Flag the rows of ``X``, and move on to its end."""
-        flagged = self.predict(X)
-        self.update(X)
-        return flagged

@@ -1,7 +1,8 @@
+import warnings
 from dataclasses import dataclass
 from importlib.util import find_spec
 from os import PathLike
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self, cast
 
 from skdelta.engine.family import Family, Settings
 from skdelta.forecasters.base import NeuralForecaster
@@ -89,11 +90,22 @@ class TimeLLMForecaster(NeuralForecaster):
     _tags: ClassVar = {"python_dependencies": ["transformers"]}
     _family = _TimeLLMFamily(
         TimeLLMNetwork,
-        "head",
+        ("head",),
         adjustable=("dropout", "attention_dropout", "description"),
         n_tokens=16,
         effort=0.2,
     )
+
+    def _fit(self, y: Any, X: Any, fh: Any) -> Self:
+        super()._fit(y, X, fh)
+        if not cast(TimeLLMNetwork, self.network_).is_heard:
+            warnings.warn(
+                "The language model has no part in this forecast: the layers around it have no "
+                "shipped weights, and learnt nothing from these data. Fit on more data, or use "
+                "DeltaProductForecaster, whose whole network is pretrained.",
+                stacklevel=3,
+            )
+        return self
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

@@ -3,20 +3,19 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-import torch
 
 from skdelta.engine.family import Family
+from skdelta.engine.inspection import inspected
 from skdelta.forecasters.base import NeuralForecaster
 from skdelta.networks.tpa_lstm import TPALSTMNetwork
 from skdelta.rules import Count, Depth, Rate, Size
-from skdelta.runtime import torch_defaults
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class TPALSTMForecaster(NeuralForecaster):
     """An LSTM that attends to temporal patterns in its own hidden features.
 
-    It reads all columns together, so one can inform another.
+    Its shipped weights read a column at a time. From scratch it reads all columns together.
 
     Parameters
     ----------
@@ -53,24 +52,29 @@ class TPALSTMForecaster(NeuralForecaster):
     filter_size: Size = 1
     ar_length: Count = 24
 
-    _family = Family(TPALSTMNetwork, "head", mixes_columns=True)
+    _family = Family(TPALSTMNetwork, ("tpa-lstm", "head"), mixes_columns=True)
 
-    @torch_defaults()
-    @torch.no_grad()
     def attention_weights(self) -> pd.DataFrame:
-        """For the current context: a row for each series, and a column for each hidden feature.
+        """How far the network attends to each hidden feature, at the end of each series.
 
-        Each weight lies between 0 and 1; they need not add up to 1.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each series, averaged over its columns, and a column for each hidden feature.
+            Weights lie between 0 and 1, and need not add up to 1. NaN, with a warning, if the
+            network has never trained.
+
+        Examples
+        --------
+        >>> model = TPALSTMForecaster().fit(y, fh=3)
+        >>> model.attention_weights().shape
+        (1, 32)
         """
         self.check_is_fitted()
         network, stops = cast(TPALSTMNetwork, self.network_), self._context.panel.stops
-        parts = [
-            network.attend(network.embed(batch)[0])[1]
-            for batch in self._predictor.current_batches()
-        ]
+        weights = inspected(self._predictor, lambda x: network.attend(network.embed(x)[0])[1])
         index = self._context.schema.index(np.arange(len(stops)), stops - 1)
-        weights = pd.DataFrame(torch.cat(parts).cpu().numpy().astype(np.float64), index)
-        return weights.rename_axis(columns="hidden_feature")
+        return pd.DataFrame(weights, index).rename_axis(columns="hidden_feature")
 
     def _check_parameters(self) -> None:
         super()._check_parameters()

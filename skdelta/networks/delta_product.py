@@ -146,14 +146,12 @@ class DeltaProductNetwork(QuantileNetwork):
         return tokens
 
     def forward(self, batch: ValueBatch) -> Tensor:
-        return self.read(batch, self.embed, self.features)
-
-    def read(self, batch: ValueBatch, embed: PatchEmbedding, features: StepFeatures) -> Tensor:
+        embed = self.embed
         n_numbers = len(batch) * (embed.n_past + embed.n_future) * len(embed.future)
         with bfloat16_autocast(self.training, n_numbers):  # but for the state and the residuals
             tokens = torch.cat(embed(batch), dim=1)
             if self.setting is not None:
                 tokens = tokens + self.setting(batch.statistics)
             tokens = self.mix(tokens, embed.n_future)
-            unpacked = features.unpack(rms_normalize(tokens), batch.horizon)
+            unpacked = self.features.unpack(rms_normalize(tokens), batch.horizon)
         return unpacked.to(tokens.dtype)

@@ -36,6 +36,11 @@ class QuantileNetwork(Network):
         self.levels: Tensor
         self.register_buffer("levels", torch.tensor(LEVELS), persistent=False)
 
+    @property
+    def is_heard(self) -> bool:
+        """Whether the head has learnt to use the features at all. At first it ignores them."""
+        return bool(self.head.direct.weight.any())
+
     def quantiles(self, batch: ValueBatch) -> Tensor:
         """(B, W, D, Q) offsets from seasonal naive."""
         return self.head(self(batch), batch)

@@ -123,3 +123,26 @@ EXTENDED = Inputs(
         "phase",
     ),
 )
+
+FITTED_BASELINES = "autoregression", "analogues", "analogues_shifted"
+EFFECTS = "periods", "year", "dates", "covariates"  # the candidates that were taken out, by kind
+EFFECT_BASELINES = _each("effect_of_{}", *EFFECTS)
+
+# Those, with forecasts that are fitted to the series itself, and the track record of each.
+FULL = Inputs(
+    steps=EXTENDED.steps,
+    baselines=(*EXTENDED.baselines, *FITTED_BASELINES, "leader", *EFFECT_BASELINES),
+    statistics=(
+        *EXTENDED.statistics,
+        "innovation_size",
+        "analogue_distance",
+        *_each("weight_of_{}", *EFFECTS),
+    ),
+    horizon=(
+        *EXTENDED.horizon,
+        "autoregression_error",
+        "analogue_scatter",
+        "left_by_leader",
+        "effect_doubt",
+    ),
+)

@@ -172,6 +172,8 @@ class NonstationaryNetwork(QuantileNetwork):
         self.decoder = nn.ModuleList(DecoderLayer(*sizes) for _ in range(n_decoder_layers))
         self.features = StepFeatures(d_model, patch_length, layout.n_columns)
         self.destationary = destationary
+        # Weights for windows of any length must know a token by its place from the origin.
+        self.first_place = -self.embed.n_past * layout.recipe.is_univariate
         if destationary:
             self.log_tau = Projector(layout, d_model, 1)
             self.delta = Projector(layout, d_model, self.embed.n_past)
@@ -198,7 +200,8 @@ class NonstationaryNetwork(QuantileNetwork):
 
     def _tokens(self, batch: ValueBatch) -> Tensor:
         tokens = torch.cat(self.embed(batch), dim=1)
-        return tokens + _sinusoids(tokens.shape[1], tokens.shape[2], tokens.device)
+        places = self.first_place + torch.arange(tokens.shape[1], device=tokens.device)
+        return tokens + _sinusoids(places, tokens.shape[2])
 
     def forward(self, batch: ValueBatch) -> Tensor:
         tokens, factors = self._tokens(batch), self.factors(batch)
@@ -210,7 +213,7 @@ class NonstationaryNetwork(QuantileNetwork):
         return self.features.unpack(x[:, -self.embed.n_future :], batch.horizon)
 
 
-def _sinusoids(length: int, width: int, device: torch.device) -> Tensor:
-    feature = torch.arange(width, device=device)
-    angles = torch.arange(length, device=device)[:, None] * 1e4 ** -(feature // 2 * 2 / width)
+def _sinusoids(places: Tensor, width: int) -> Tensor:
+    feature = torch.arange(width, device=places.device)
+    angles = places[:, None] * 1e4 ** -(feature // 2 * 2 / width)
     return torch.sin(angles + feature % 2 * math.pi / 2)

@@ -11,6 +11,7 @@ from skdelta.engine.family import Family, Settings
 from skdelta.engine.parameters import SharedParameters, own_defaults, own_parameters
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout, Network
+from skdelta.networks.recipes import Recipe
 from skdelta.persistence.weights import Weights, patch_length, shipped
 
 
@@ -18,6 +19,10 @@ from skdelta.persistence.weights import Weights, patch_length, shipped
 class StartingWeights:
     weights: Weights
     name: str
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.weights.recipe
 
     def settings(self, layout: Layout) -> Settings:
         tied = self.weights.settings
@@ -30,35 +35,50 @@ class StartingWeights:
 
 def choose_start(given: SharedParameters, family: Family, schema: Schema) -> StartingWeights | None:
     """Shipped weights serve only where they fit. A file sets what was left at its default."""
-    asked, part, own = given.weights, family.pretrained_part, own_parameters(given)
-    misfit = family.misfit(given, schema)
-    if asked is None:
+    if given.weights is None or (given.weights == "auto" and not family.pretrained):
         return None
-    if asked == "auto":
-        if part is None:
-            return None
-        settings = shipped(part).settings
-        if changed := sorted(_differing(own, settings)):
-            misfit = "they need " + ", ".join(f"{x}={settings[x]!r}" for x in changed)
-        if misfit:
-            warnings.warn(
-                f"The shipped weights are not used, because {misfit}. The network starts from "
-                "scratch, which takes far more data. Pass weights=None if that is what you want.",
-                stacklevel=2,
-            )
-            return None
-        return StartingWeights(shipped(part), "shipped")
-    weights = Weights.load(asked)
-    given_own = _differing(own, own_defaults(given))
-    if weights.model != part:
-        misfit = f"they are for --model {weights.model}, and this forecaster takes {part or 'none'}"
-    elif clashes := sorted(_differing(own, weights.settings) & given_own):
-        misfit = "they need " + ", ".join(f"{x}={weights.settings[x]!r}" for x in clashes)
+    misfit = family.misfit(given, schema)
+    if given.weights == "auto":
+        return _shipped(given, family, misfit)
+    weights, own = Weights.load(given.weights), own_parameters(given)
+    if weights.model not in family.pretrained:
+        taken = " or ".join(family.pretrained) or "none"
+        misfit = f"they are for --model {weights.model}, and this forecaster takes {taken}"
+    elif clashes := _differing(own, weights.settings) & _differing(own, own_defaults(given)):
+        misfit = _needs(weights, clashes)
     if misfit:
         raise ValueError(
-            f"The weights in {asked} do not fit: {misfit}. Change that, or set weights=None."
+            f"The weights in {given.weights} do not fit: {misfit}. "
+            "Change that, or set weights=None."
         )
-    return StartingWeights(weights, os.fspath(asked))
+    return StartingWeights(weights, os.fspath(given.weights))
+
+
+def _shipped(given: SharedParameters, family: Family, misfit: str | None) -> StartingWeights | None:
+    """The family's first choice or, with a warning, what is left."""
+    first, *others = family.pretrained
+    changed = _differing(own_parameters(given), shipped(first).settings)
+    if not (misfit or changed):
+        return StartingWeights(shipped(first), "shipped")
+    if others and not misfit:
+        warnings.warn(
+            f"Of the shipped weights only the head's are used, because for the network "
+            f"{_needs(shipped(first), changed)}. It starts from scratch, and adds nothing to the "
+            "head's forecast until it has trained.",
+            stacklevel=2,
+        )
+        return StartingWeights(shipped(others[0]), "shipped")
+    warnings.warn(
+        f"The shipped weights are not used, because {misfit or _needs(shipped(first), changed)}. "
+        "The network starts from scratch, which takes far more data. Pass weights=None if that is "
+        "what you want.",
+        stacklevel=2,
+    )
+    return None
+
+
+def _needs(weights: Weights, names: set[str]) -> str:
+    return "they need " + ", ".join(f"{x}={weights.settings[x]!r}" for x in sorted(names))
 
 
 def _differing(given: dict[str, Any], other: dict[str, Any]) -> set[str]:

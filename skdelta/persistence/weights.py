@@ -4,7 +4,7 @@ import json
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,13 +15,18 @@ import torch
 from torch import Tensor, nn
 
 from skdelta.networks.base import Layout
-from skdelta.networks.inputs import EXTENDED
+from skdelta.networks.inputs import EXTENDED, FULL, Inputs
+from skdelta.networks.recipes import PRETRAINED, PRETRAINED_HEAD, PRETRAINED_NETWORK, Recipe
 from skdelta.persistence.legacy.weight_names import upgraded_file
 
 SHIPPED = Path(__file__).with_name("shipped")
 PATCH_LENGTHS = 1, 2, 4, 7, 12, 24  # each has its own way in and out of the blocks
 LONG = "long"  # one more serves their longest's multiples, by taking steps a few at a time
-BY_PATCH = "embed.steps.weight", "embed.steps.bias", "features.weight", "features.bias"
+MOST_TOKENS = 48  # on each side of the origin, that have weights of their own
+_INWARD = "embed.steps.weight"
+# Weights with an axis for the past tokens, the latest last; and with one for the context's steps
+_BY_PAST_TOKEN = {"attention.filters.weight": 1, "delta.mlp.4.weight": 0}
+_BY_PAST_STEP = "log_tau.collapse.weight", "delta.collapse.weight"
 _FORMAT = 2
 _N_TOKENS = 24
 
@@ -32,12 +37,18 @@ class Weights:
     settings: dict[str, Any]  # the forecaster's parameters that they are tied to
     stages: list[dict[str, Any]]  # the runs that made them, in order
     arrays: dict[str, Tensor]  # those of one patch length are named "length/name"
-    inputs: dict[str, Any] = field(default_factory=lambda: asdict(EXTENDED))  # trained with these
+    inputs: Inputs  # that they were trained with
+
+    @property
+    def recipe(self) -> Recipe:
+        if self.inputs == EXTENDED:
+            return PRETRAINED
+        return PRETRAINED_HEAD if self.model == "head" else PRETRAINED_NETWORK
 
     def save(self, path: Path) -> None:
         about = {"format": _FORMAT, "model": self.model, "settings": self.settings}
         arrays: dict[str, Any] = {k: x.cpu().half().numpy() for k, x in self.arrays.items()}
-        history = {"stages": self.stages, "inputs": self.inputs}
+        history = {"stages": self.stages, "inputs": asdict(self.inputs)}
         partial = path.with_name(f"{path.name}.partial")
         with partial.open("wb") as file:
             np.savez_compressed(file, about=json.dumps(about | history), **arrays)
@@ -53,25 +64,25 @@ class Weights:
                 about = json.loads(str(saved["about"]))
                 arrays = {k: torch.tensor(saved[k]).float() for k in saved if k != "about"}
             about, arrays = upgraded_file(about, arrays)
-            version, weights = about.pop("format"), cls(**about, arrays=arrays)
+            inputs = Inputs(**{kind: tuple(names) for kind, names in about.pop("inputs").items()})
+            version, weights = about.pop("format"), cls(**about, arrays=arrays, inputs=inputs)
         except (BadZipFile, EOFError, LookupError, OSError, TypeError, ValueError) as error:
             raise ValueError(f"{path} does not hold skdelta weights. {remedy}") from error
         if version > _FORMAT:
             raise ValueError(f"{path} is from a newer skdelta. Upgrade skdelta to use it.")
-        if {kind: tuple(names) for kind, names in weights.inputs.items()} != asdict(EXTENDED):
+        if inputs not in (EXTENDED, FULL):
             raise ValueError(f"{path} was trained on other inputs than skdelta gives. {remedy}")
         return weights
 
     @torch.no_grad()
     def give_to(self, network: nn.Module, patch_length: int | None) -> None:
         """What the weights know nothing of, such as a user's covariates, starts with no effect."""
-        given = {name: x for name, x in self.arrays.items() if "/" not in name}
-        if len(given) < len(self.arrays) and patch_length:
-            given |= for_patch(self.arrays, patch_length)
+        given = for_patch(self.arrays, patch_length)
+        if self.model != "head":
             given["embed.covariates.weight"] = torch.zeros(0, 0)
         for name, parameter in network.named_parameters():
             if name in given:
-                parameter.zero_()[tuple(map(slice, given[name].shape))] = given[name]
+                parameter.copy_(resized(name, given[name], parameter.shape))
 
 
 @cache
@@ -90,16 +101,36 @@ def patch_length(layout: Layout) -> int:
     return min([*PATCH_LENGTHS, *range(2 * longest, int(2 * wanted) + 1, longest)], key=misfit)
 
 
-def for_patch(arrays: Mapping[str, Tensor], length: int) -> dict[str, Tensor]:
-    """The weights that depend on the patch length, under the network's own names."""
-    if length in PATCH_LENGTHS:
-        return {name: arrays[f"{length}/{name}"] for name in BY_PATCH}
-    inward, bias, *outward = (arrays[f"{LONG}/{name}"] for name in BY_PATCH)
-    n_bins, n_each = PATCH_LENGTHS[-1], length // PATCH_LENGTHS[-1]
+def is_by_patch(name: str) -> bool:
+    """Whether a weight's shape depends on the patch length."""
+    return name.startswith("embed.steps.") or name.split(".")[-2:-1] == ["features"]
 
-    def spread(x: Tensor, axis: int) -> Tensor:
-        by_bin = x.unflatten(axis, (n_bins, -1))
-        return by_bin.repeat_interleave(n_each, dim=axis).flatten(axis, axis + 1)
 
-    found = spread(inward, 1) / n_each, bias, *(spread(x, 0) for x in outward)
-    return dict(zip(BY_PATCH, found, strict=True))
+def for_patch(arrays: Mapping[str, Tensor], length: int | None) -> dict[str, Tensor]:
+    """The weights for one patch length, under the network's own names."""
+    found = {name: x for name, x in arrays.items() if "/" not in name}
+    key = f"{length if length in PATCH_LENGTHS else LONG}/"
+    for name in (x.removeprefix(key) for x in arrays if x.startswith(key)):
+        found[name] = weights = arrays[key + name]
+        if length and length not in PATCH_LENGTHS and name != "embed.steps.bias":
+            axis, n_each = int(name == _INWARD), length // PATCH_LENGTHS[-1]
+            by_step = weights.unflatten(axis, (PATCH_LENGTHS[-1], -1)).repeat_interleave(
+                n_each, axis
+            )
+            found[name] = by_step.flatten(axis, axis + 1) / (n_each if axis else 1)
+    return found
+
+
+def resized(name: str, weights: Tensor, shape: torch.Size) -> Tensor:
+    """For a network of another window or more inputs: cut, or filled up with zeros."""
+    if name in _BY_PAST_STEP:
+        n_bins, n_steps = weights.shape[1], shape[1]
+        bins = torch.arange(n_steps, device=weights.device) * n_bins // n_steps
+        return weights[:, bins] * (n_bins / n_steps) ** 0.5
+    margins: list[int] = []
+    for axis in reversed(range(weights.ndim)):
+        lacking = shape[axis] - weights.shape[axis]
+        margins += (lacking, 0) if _BY_PAST_TOKEN.get(name) == axis else (0, lacking)
+    if not weights.numel():
+        return weights.new_zeros(shape)
+    return nn.functional.pad(weights, margins) if any(margins) else weights

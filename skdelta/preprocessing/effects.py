@@ -6,6 +6,7 @@ evidence, and last week's holiday is not repeated.
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -14,12 +15,13 @@ from scipy.special import ndtri
 from skdelta.effects.candidates import Offer
 from skdelta.effects.fitting import Fitted, Shared, by_candidate, discover, fit_like, modifiers
 from skdelta.effects.link import Link
-from skdelta.effects.terms import YEARLY, design, lagged
+from skdelta.effects.terms import CYCLES, DATES, HOLIDAYS, SEASON, YEARLY, design, lagged
 from skdelta.effects.tracks import LONGEST_LAG, Moments, Tracks
 from skdelta.frames.calendar import steps_in_year
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import LEVELS, Layout
+from skdelta.networks.inputs import EFFECTS
 from skdelta.preprocessing.step import Places
 
 CREDIBLE = 0.3  # a weight well above what a year gets with no record
@@ -32,6 +34,7 @@ _LEAST_DOUBT = 0.02  # an effect is never known to better than a seventh of its 
 _EXTRAPOLATION = 0.5  # share of a slope that is in doubt beyond the fitted range
 _FAR = 1.0  # ranges beyond it; a column that keeps a trend goes less far
 _LEVEL_STEPS = 7  # before an origin, over which a network takes in the level
+_KINDS = {SEASON: "periods", CYCLES: "periods", YEARLY: "year", DATES: "dates", HOLIDAYS: "dates"}
 
 
 def n_steps_read(schema: Schema) -> int:
@@ -112,6 +115,14 @@ class Effects:
         return EffectStep(self, schema, panel, layout)
 
 
+class EffectsAhead(NamedTuple):
+    """What the effects will do after some origins, by kind, and their track record."""
+
+    changes: ndarray  # (B, H, D, kinds) from what they did just before
+    doubt: ndarray  # (B, H, D) the deviation of their sum, as the weights are not sure
+    weights: ndarray  # (B, D, kinds)
+
+
 @dataclass(frozen=True, eq=False)
 class EffectStep:
     """The effects on one panel, whose covariates may reach into the future."""
@@ -124,72 +135,93 @@ class EffectStep:
     def apply(self, values: ndarray, at: Places) -> ndarray:
         if not self.effects.fitted.weights.any():
             return values
-        link, effect, _ = self._at(at, is_forecast=False)
-        return link.add(values, -effect)
+        return self.link(at).add(values, -self._at(at, is_forecast=False)[0])
 
     def invert(self, values: ndarray, at: Places) -> ndarray:
         """Where an effect is in doubt, the interval widens to cover it being absent too."""
-        link, effect, variance = self._at(at, is_forecast=True)
+        effect, of_weights, variance, *_ = self._at(at, is_forecast=True)
+        if not self.layout.recipe.shows_records:  # else the network has allowed for it
+            variance = variance + of_weights
         if not (effect.any() or variance.any()):
             return values
-        link = Link(*(x[..., None] for x in link))
+        link = Link(*(x[..., None] for x in self.link(at)))
         return link.add(_widened(values, link, variance, at.are_paths), effect[..., None])
 
-    def _at(self, at: Places, is_forecast: bool) -> tuple[Link, ndarray, ndarray]:
-        """The link (B, 1, D), and on it the effect and its variance (B, T, D)."""
-        ticks, n_columns = np.asarray(at.ticks), self.panel.values.shape[1]
-        which = (at.series[:, None] * n_columns + np.arange(n_columns)).ravel()
+    def ahead(self, at: Places) -> EffectsAhead:
+        """On the link, for ticks from each origin on."""
+        _, variance, _, *changes = self._at(at, is_forecast=True)
+        weights = self.effects.fitted.weights[self._tracks(at)]
+        by_kind = (weights[..., None] * self._kinds).max(axis=2, initial=0)
+        return EffectsAhead(np.stack(changes, axis=-1), np.sqrt(variance), by_kind)
+
+    def link(self, at: Places) -> Link:
+        """(B, 1, D)."""
+        fitted, which = self.effects.fitted, self._tracks(at)[:, None]
+        return Link(fitted.unit[which], fitted.shift[which])
+
+    @property
+    def _kinds(self) -> ndarray:
+        """(G, kinds): which each candidate is of."""
+        names = [_KINDS.get(x, "covariates") for x in self.effects.shared.candidates]  # type: ignore[arg-type]
+        return np.array(names, str)[:, None] == np.array(EFFECTS)
+
+    def _tracks(self, at: Places) -> ndarray:
+        """(B, D)."""
+        n_columns = self.panel.values.shape[1]
+        columns = np.arange(n_columns) if at.columns is None else at.columns
+        return at.series[:, None] * n_columns + columns
+
+    def _at(self, at: Places, is_forecast: bool) -> ndarray:
+        """(n, B, T, D): what ``_of_tracks`` gives."""
+        ticks, tracks = np.asarray(at.ticks), self._tracks(at)
+        n_columns, which = tracks.shape[1], tracks.ravel()
         firsts, steps = ticks.min(axis=1), ticks - ticks.min(axis=1, keepdims=True)
         n_before = LONGEST_LAG + 1 if self.schema.covariates else _LEVEL_STEPS
-        length = n_before + int(steps.max()) + 1
-        found = np.zeros((2, len(which), length))
+        length, found = n_before + int(steps.max()) + 1, []
         for some in _blocks(len(which), length):
             span = firsts[some // n_columns, None] + np.arange(-n_before, length - n_before)
-            covariates = self.panel.take(which[some, None] // n_columns, span)[1]
+            covariates = self.panel.take(at.series[some // n_columns, None], span)[1]
             if is_forecast:
                 covariates[:, n_before:, list(self.layout.past_features)] = np.nan
-            found[:, some] = self._of_tracks(which[some], span, covariates, n_before * is_forecast)
-        by_step = found.reshape(2, len(ticks), n_columns, -1).mT
-        effect, variance = np.take_along_axis(by_step, n_before + steps[None, :, :, None], axis=2)
-        fitted, shape = self.effects.fitted, (len(ticks), 1, n_columns)
-        return (
-            Link(*(x[which].reshape(shape) for x in (fitted.unit, fitted.shift))),
-            effect,
-            variance,
-        )
+            found.append(self._of_tracks(which[some], span, covariates, n_before * is_forecast))
+        by_step = np.hstack(found).reshape(-1, len(ticks), n_columns, length).mT
+        return np.take_along_axis(by_step, n_before + steps[None, :, :, None], axis=2)
 
     def _of_tracks(
         self, which: ndarray, ticks: ndarray, covariates: ndarray, origin: int
-    ) -> tuple[ndarray, ndarray]:
-        """The effect (R, T). With an ``origin``, also the variance of its change from there."""
-        shared, schema = self.effects.shared, self.schema
+    ) -> ndarray:
+        """(n, R, T) on the link: the effect.
+
+        With an ``origin``, also the variance of its change from there, due to the weights and to
+        unknown covariates; and the change of each kind.
+        """
+        shared, schema, muted = self.effects.shared, self.schema, self.effects.muted
         fitted = Fitted(*(x[which] for x in self.effects.fitted))
         moments = Moments(*(x[which] for x in self.effects.moments))
         covariates = _encoded(schema, covariates)
-        for column in (x for x in self.effects.muted if origin and isinstance(x, int)):
-            features, first = (
-                schema.features[column],
-                origin * (schema.covariates[column].role != "past"),
-            )
+        for column in (x for x in muted if origin and isinstance(x, int)):
+            first = origin * (schema.covariates[column].role != "past")
+            features = schema.features[column]
             covariates[:, features, first:] = moments.center[:, features, None]
         tracks = Tracks(ticks, covariates, moments, schema.grid, self.layout.holidays)
         if any(term.by_season for term in shared.terms):
             tracks = tracks.with_modifiers(modifiers(shared.profile_terms, fitted.profile, tracks))
         columns, owners = design(shared.terms, tracks)
         parts = by_candidate(shared.terms, owners, fitted.coefficients) @ columns  # (R, G, T)
-        is_heard = np.array(
-            [
-                not origin or isinstance(x, int) or x not in self.effects.muted
-                for x in shared.candidates
-            ]
-        )
-        effect = np.einsum("rg,rgt->rt", fitted.weights * is_heard, parts)
+        parts = parts.astype(np.float64)
         if not origin:
-            return effect, 0 * effect
+            return np.einsum("rg,rgt->rt", fitted.weights, parts)[None]
+        parts[:, np.array([isinstance(x, str) and x in muted for x in shared.candidates], bool)] = 0
         changes = parts - parts[..., origin - _LEVEL_STEPS : origin].mean(axis=2, keepdims=True)
         doubts = fitted.doubts + _LEAST_DOUBT * fitted.weights**2
-        variance = np.einsum("rg,rgt->rt", doubts, changes**2)
-        return effect, variance + _of_covariates(schema, shared, fitted, tracks)
+        found = [
+            np.einsum("rg,rgt->rt", fitted.weights, parts),
+            np.einsum("rg,rgt->rt", doubts, changes**2),
+            _of_covariates(schema, shared, fitted, tracks),
+        ]
+        return np.vstack(
+            [found, np.einsum("gk,rgt->krt", self._kinds, fitted.weights[..., None] * changes)]
+        )
 
 
 def beyond_range(moments: Moments, standardised: ndarray) -> ndarray:
@@ -248,7 +280,8 @@ def _latest(
     ticks = panel.stops[series] + np.arange(-length, 0)
     values, covariates = panel.take(series, ticks, column)
     covariates = _encoded(schema, covariates)
-    moments = Moments.of(covariates, _are_flags(schema))
+    period = 7 * layout.sp if 7 * layout.sp in layout.other_periods else layout.sp
+    moments = Moments.of(covariates, ticks, _are_flags(schema), period)
     return Tracks(ticks, covariates, moments, schema.grid, layout.holidays), values[..., 0]
 
 

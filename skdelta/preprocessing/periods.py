@@ -17,6 +17,8 @@ _MAX_NEEDED_CORRELATION = 0.9  # so that a clear season passes however short the
 _Z_NATURAL, _Z_FURTHER, _Z_SEARCHED = 1.65, 3.0, 3.5
 _DIVISOR_SHARE = 0.7  # of a multiple's strength, at which the shorter period is the true one
 _LONG_WEEK = 50  # steps; more means several a day
+_DAYS_IN_WEEK = 5, 6, 7
+_BLUR = 0.03  # share of a long, smooth period by which the lag that repeats best may be off
 _FEWEST_TO_CLIP = 20  # points, below which the 5% tails hold no value
 
 
@@ -30,17 +32,20 @@ def infer_periods(panel: Panel, natural: list[int]) -> tuple[int, ...]:
         return (1,)
     # Against the calendar's word, chance likeness among series that move together is no evidence.
     sp = next((period for period in natural if _strength(tracks, period, z=_Z_NATURAL)), None)
-    if (
-        sp and sp == 7 * natural[0] > _LONG_WEEK
-    ):  # a week holds days, and a day is the nearer baseline
+    # A week holds days, and a day is the nearer baseline.
+    if sp and sp == 7 * natural[0] > _LONG_WEEK:
         return natural[0], sp
-    sp = sp or _own_period(tracks, _MIN_ODD_CORRELATION if natural else _MIN_CORRELATION)
+    least = _MIN_ODD_CORRELATION if natural else _MIN_CORRELATION
+    sp = sp or _sharpened(tracks, _own_period(tracks, least))
     if sp == 1 or tracks.shape[1] < 3 * sp:
         return (sp,)
     changes = tracks[:, sp:] - tracks[:, :-sp]  # in which the main season cancels
     others = [
         period for period in natural if period > sp and _strength(changes, period, z=_Z_FURTHER)
     ]
+    if not natural:  # the main period may be a day, of a week of any number of working days
+        weeks = {n * sp: _strength(changes, n * sp, z=_Z_FURTHER) for n in _DAYS_IN_WEEK}
+        others = [max(weeks, key=weeks.__getitem__)] * any(weeks.values())
     if not others and (own := _own_period(changes, _MIN_ODD_CORRELATION)) > 2 and sp % own:
         others = [own]
     return sp, *others
@@ -62,6 +67,23 @@ def _own_period(tracks: ndarray, least: float) -> int:
     return strongest
 
 
+def _sharpened(tracks: ndarray, period: int) -> int:
+    """The nearby period whose multiples repeat best, since there an error of a step adds up."""
+    near = period + np.arange(-int(_BLUR * period), int(_BLUR * period) + 1)
+    multiples = np.arange(1, tracks.shape[1] // (2 * near[-1]) + 1)
+    if len(near) == 1 or len(multiples) < 2:
+        return period
+    alike = _autocovariance(_detrend(tracks, period))
+    alike = alike / np.maximum(tracks.shape[1] - period - np.arange(len(alike)), 1)
+    return int(near[alike[near[:, None] * multiples].sum(axis=1).argmax()])
+
+
+def _autocovariance(tracks: ndarray) -> ndarray:
+    """Summed over the tracks and the pairs of steps, for each lag."""
+    power = np.abs(np.fft.rfft(np.nan_to_num(tracks), 2 * tracks.shape[1])) ** 2
+    return np.fft.irfft(power.sum(axis=0))
+
+
 def _sample(panel: Panel, length: int) -> ndarray:
     """(R, T): the standardised ends of some of the series and columns."""
     n_columns = panel.values.shape[1]
@@ -70,9 +92,7 @@ def _sample(panel: Panel, length: int) -> ndarray:
     ticks = panel.stops[series] + np.arange(-min(length, panel.lengths.max()), 0)
     tracks = panel.take(series, ticks, column)[0][..., 0]
     tracks = tracks[np.fmax.reduce(tracks, axis=1) > np.fmin.reduce(tracks, axis=1)]
-    if (
-        len(tracks) and tracks.shape[1] >= _FEWEST_TO_CLIP
-    ):  # or one outlier would drown the likeness
+    if len(tracks) and tracks.shape[1] >= _FEWEST_TO_CLIP:  # or an outlier would drown the likeness
         low, high = np.nanquantile(tracks, [0.05, 0.95], axis=1, keepdims=True)
         margin = np.where(high > low, (high - low) / 2, np.inf)
         tracks = tracks.clip(low - margin, high + margin)
@@ -87,9 +107,7 @@ def _peaks(tracks: ndarray) -> list[int]:
         return []
     found: set[int] = set()
     for signal in (_detrend(tracks, longest), np.diff(tracks)):
-        power = np.abs(np.fft.rfft(np.nan_to_num(signal), 2 * tracks.shape[1])) ** 2
-        alike = np.fft.irfft(power.sum(axis=0))
-        lags = np.arange(2, longest + 1)
+        alike, lags = _autocovariance(signal), np.arange(2, longest + 1)
         lags = lags[(alike[lags] > alike[lags - 1]) & (alike[lags] >= alike[lags + 1])]
         found.update(lags[np.argsort(-alike[lags])[:_N_PEAKS]].tolist())
     return sorted(found)

@@ -18,6 +18,7 @@ from skdelta.preprocessing.effects import CREDIBLE, Effects, n_steps_read
 from skdelta.preprocessing.forgetting import Forgetting
 from skdelta.preprocessing.growth import measure_growth
 from skdelta.preprocessing.launch import Launch
+from skdelta.preprocessing.leaders import NO_LEADER, find_leaders
 from skdelta.preprocessing.log import Log
 from skdelta.preprocessing.outliers import Outliers, without_outliers
 from skdelta.preprocessing.scale import Scale
@@ -40,6 +41,7 @@ class Preparation:
     typical_change: ndarray  # (S, D) the mean absolute seasonal difference of prepared values
     growth: ndarray  # see ``measure_growth``
     closures: Closures | None = None
+    leaders: ndarray | None = None  # see ``find_leaders``
 
     @classmethod
     def fit(
@@ -82,11 +84,21 @@ class Preparation:
         covariate_scale = Scale.fit_covariates(panel, schema.covariates)
         growth = measure_growth(rest, layout.prediction_length, sp)
         typical_change = np.where(count > 0, change, varies)
-        return cls(bounds, None, log, scale, outliers, covariate_scale, typical_change, growth)
+        leaders = find_leaders(rest, sp) if layout.recipe.shows_records else None
+        found = log, scale, outliers, covariate_scale, typical_change, growth
+        return cls(bounds, None, *found, leaders=leaders)
 
     @classmethod
     def joined(cls, parts: list[Self], **whole: Any) -> Self:
         """For the series of all parts. ``whole`` gives the fields that are not simply joined."""
+        whole["leaders"] = None
+        if any(part.leaders is not None for part in parts):
+            whole["leaders"] = np.concatenate(
+                [
+                    np.full(x.zero.shape, NO_LEADER) if x.leaders is None else x.leaders
+                    for x in parts
+                ]
+            )
         for name in (field.name for field in fields(cls) if field.name not in whole):
             pieces = [getattr(part, name) for part in parts]
             whole[name] = (

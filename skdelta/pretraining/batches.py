@@ -1,7 +1,7 @@
-"""Batches of synthetic windows, measured and cut as a user's data would be."""
+"""Batches of synthetic windows, prepared and cut as a user's data would be."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -11,21 +11,30 @@ from numpy import ndarray
 from numpy.random import Generator
 
 from skdelta.engine import defaults
-from skdelta.frames.covariates import Covariate
+from skdelta.engine.layout import on_evidence
+from skdelta.engine.parameters import SharedParameters
 from skdelta.frames.grid import Grid
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Batch, Layout
-from skdelta.networks.recipes import PRETRAINED
+from skdelta.networks.recipes import Recipe
 from skdelta.preprocessing.preparation import Preparation
+from skdelta.pretraining.drivers import draw_covariates, led_by, with_covariates
+from skdelta.pretraining.events import with_events
 from skdelta.pretraining.parts import Parts
-from skdelta.pretraining.series import draw_series, with_covariates, with_flaws
+from skdelta.pretraining.series import draw_series, with_flaws
 from skdelta.pretraining.tasks import Task
-from skdelta.windows.cutting import Windows, WindowSource
+from skdelta.training.loop import Turn
+from skdelta.windows.cutting import Origins, WindowSource
 from skdelta.windows.framing import Framing
 
 _VALIDATION_SEED, _N_VALIDATION = 2**40, 96
 _COUNTER = Grid(pd.Index([0]), 1)
+_DATED_SHARE = 0.4  # of the tasks that could have dates; fitting their effects is most of the cost
+_COLUMNS_SHARE = 0.07  # of the tasks, which have a second column
+# Effects cost far more to fit than a step does to take, and less for each series in a large panel.
+# So such a panel serves several steps, some way apart.
+_STEPS_PER_PANEL, _BATCHES_PER_PANEL, _N_KEPT = 24, 2, 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,33 +48,87 @@ class SyntheticBatch(Batch):
         return replace(self, batch=self.batch.to(device))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SyntheticBatches:
+    recipe: Recipe
     framing: Callable[[Layout, Generator], Framing]
     batch_size: int
     max_horizon: int
     covariate_share: float
+    emphasis: str | None = None  # one of ``EMPHASES``, which every series then has
+    _kept: dict[int, tuple[Task, WindowSource]] = field(default_factory=dict, init=False)
 
-    def training(self, rng: Generator, with_hold_out: bool = False) -> SyntheticBatch:
-        task = Task.draw(rng)
-        task = replace(task, horizon=min(task.horizon, self.max_horizon))
-        n_covariates = int(rng.integers(1, 4)) * (rng.random() < self.covariate_share)
-        layout = _layout(task, n_covariates, rng)
-        # Workers wait for each other, so batches should all cost about the same.
-        cost = (
-            1 + (layout.context_length + layout.extra_history / 3) / 1500 + 0.4 * _is_pooled(layout)
-        )
-        windows = _windows(task, layout, max(round(self.batch_size / cost), 1), rng)
-        return SyntheticBatch(self.framing(layout, rng).batch(windows, rng), layout)
+    def training(
+        self, rng: Generator, with_hold_out: bool = False, turn: Turn | None = None
+    ) -> SyntheticBatch:
+        task, schema = self._task(rng)
+        if turn is not None:  # all workers take the time for it at the same step
+            self._kept_panel(turn, latest := turn.step // _STEPS_PER_PANEL)
+            self._kept.pop(latest - _N_KEPT, None)
+        if turn is not None and _has_effects(schema):
+            number = int(rng.integers(max(latest - _N_KEPT + 1, 0), latest + 1))
+            task, source = self._kept_panel(turn, number)
+        else:
+            source = self._prepared(task, schema, 1, rng)
+        # A long series gives several windows, as in a backtest.
+        series = np.resize(rng.permutation(source.panel.n_series), self._n_windows(source.layout))
+        later = rng.uniform(-1, _n_origins(task) - 1, len(series)).clip(0) * _apart(task)
+        origins = Origins(series, task.history + np.ceil(later).astype(int), 0 * series)
+        batch = self.framing(source.layout, rng).batch(source.cut(origins, task.horizon), rng)
+        return SyntheticBatch(batch, source.layout)
 
     def validation(self) -> list[Batch]:
         seeds = ([_VALIDATION_SEED, i] for i in range(_N_VALIDATION))
         return [self.training(np.random.default_rng(seed)) for seed in seeds]
 
+    def _kept_panel(self, turn: Turn, number: int) -> tuple[Task, WindowSource]:
+        """Each follows from its number, so a run resumes exactly."""
+        if number not in self._kept:
+            own = np.random.default_rng([turn.seed, number, turn.worker, 1])  # unlike any step's
+            task, schema = self._task(own)
+            while not _has_effects(schema):
+                task, schema = self._task(own)
+            self._kept[number] = task, self._prepared(task, schema, _BATCHES_PER_PANEL, own)
+        return self._kept[number]
 
-def _layout(task: Task, n_covariates: int, rng: Generator) -> Layout:
+    def _task(self, rng: Generator) -> tuple[Task, Schema]:
+        task = Task.draw(rng)
+        task = replace(task, horizon=min(task.horizon, self.max_horizon), emphasis=self.emphasis)
+        has_covariates = rng.random() < self.covariate_share or self.emphasis == "covariates"
+        has_two = rng.random() < _COLUMNS_SHARE or self.emphasis == "columns"
+        grid = task.grid if task.grid and rng.random() < _DATED_SHARE else _COUNTER
+        columns = pd.RangeIndex(1 + (has_two and self.recipe.shows_records))
+        return task, Schema(None, (), columns, grid, draw_covariates(rng) if has_covariates else ())
+
+    def _prepared(self, task: Task, schema: Schema, n_batches: int, rng: Generator) -> WindowSource:
+        """Only the history is measured."""
+        layout, n_origins = _layout(task, schema, self.recipe, rng), _n_origins(task)
+        length = max(task.history + (n_origins - 1) * _apart(task) + task.horizon, task.sp + 1)
+        n_series = -(-n_batches * self._n_windows(layout) // n_origins)
+        values, covariates = _draw(Parts(rng, n_series, length), task, schema)
+        history = _panel(values[:, : task.history], covariates[:, : task.history])
+        log_scale = "auto" if rng.random() < 0.9 else False
+        preparation = Preparation.fit(schema, history, layout, log_scale)
+        layout = on_evidence(layout, SharedParameters(), preparation)
+        return WindowSource.build(_panel(values, covariates), preparation, schema, layout, 0)
+
+    def _n_windows(self, layout: Layout) -> int:
+        """Workers wait for each other, so batches should all cost about the same."""
+        cost = 1 + (layout.context_length + layout.extra_history / 3) / 1500
+        return max(round(self.batch_size / cost), 1)
+
+
+def _has_effects(schema: Schema) -> bool:
+    return schema.grid is not _COUNTER or bool(schema.covariates)
+
+
+def _n_origins(task: Task) -> int:
+    return int(np.clip(task.history // 250, 1, 6))
+
+
+def _layout(task: Task, schema: Schema, recipe: Recipe, rng: Generator) -> Layout:
     lengths, periods = np.array([task.history]), (task.sp,)
-    others, year = defaults.offered(task.grid if rng.random() < 0.8 else None, periods, lengths[0])
+    others, year = defaults.offered(schema.grid, periods, task.history)
     length = defaults.context_length(task.horizon, periods, lengths)
     extra_history = defaults.extra_history(length, (*periods, *others), lengths)
     if rng.random() < 0.05:  # as a user may set it
@@ -75,49 +138,35 @@ def _layout(task: Task, n_covariates: int, rng: Generator) -> Layout:
         task.horizon,
         task.sp,
         n_columns=1,
-        n_covariates=n_covariates,
-        past_features=(),
+        n_covariates=len(schema.covariates),
+        past_features=tuple(i for i, x in enumerate(schema.covariates) if x.role == "past"),
         cycles=(),
-        recipe=PRETRAINED,
+        recipe=recipe,
         year=year,
         other_periods=others,
         extra_history=extra_history,
+        reads_dates=True,
     )
 
 
-def _is_pooled(layout: Layout) -> bool:
-    return bool(layout.year or layout.n_covariates)
+def _apart(task: Task) -> int:
+    """Steps between the origins of one series."""
+    return max(task.horizon // 2, min(task.sp, 24), 5)
 
 
-def _windows(task: Task, layout: Layout, n_windows: int, rng: Generator) -> Windows:
-    """Only the history is measured. A long series gives several windows, as in a backtest."""
-    n_origins = int(np.clip(task.history // 200, 1, 8)) * (1 + _is_pooled(layout))
-    n_origins = max(n_origins, 14 * bool(layout.n_covariates))
-    n_series, apart = -(-n_windows // n_origins), max(task.horizon // 2, min(task.sp, 24), 5)
-    length = max(task.history + (n_origins - 1) * apart + task.horizon, task.sp + 1)
-    parts, are_flags = Parts(rng, n_series, length), rng.random(layout.n_covariates) < 0.4
-
-    values, covariates = draw_series(parts, task), np.zeros((n_series, length, 0))
-    if layout.n_covariates:
-        values, covariates = with_covariates(parts, task, values, are_flags)
-    values = with_flaws(parts, task, values)
-    values[np.isnan(values[:, : task.history]).all(axis=1)] = 0
-
-    described = (
-        Covariate(i, "future", None, 0.15, 0.35, 0.0) if is_flag else Covariate(i, "future", None)
-        for i, is_flag in enumerate(are_flags)
-    )
-    schema = Schema(None, (), pd.Index([0]), task.grid or _COUNTER, tuple(described))
-    history = _panel(values[:, : task.history], covariates[:, : task.history])
-    log_scale = "auto" if rng.random() < 0.9 else False
-    preparation = Preparation.fit(schema, history, layout, log_scale)
-    source = WindowSource.build(_panel(values, covariates), preparation, schema, layout, 0)
-
-    order, series = np.divmod(np.arange(n_windows), n_series)
-    ticks = task.history + np.ceil((order - rng.random(n_windows)).clip(0) * apart).astype(int)
-    return source.cut(source.origins(series, ticks), task.horizon)
+def _draw(p: Parts, task: Task, schema: Schema) -> tuple[ndarray, ndarray]:
+    """Values (S, T, D), of which the first column is to be forecast, and covariates (S, T, C)."""
+    values, *others = (with_events(p, task, draw_series(p, task)) for _ in schema.columns)
+    covariates = np.zeros((p.n_series, p.length, 0))
+    if schema.covariates:
+        values, covariates = with_covariates(p, task, values, schema.covariates)
+    for other in others:
+        values = led_by(p, task, values, other)
+    values = np.stack([with_flaws(p, task, x) for x in (values, *others)], axis=-1)
+    is_empty = np.isnan(values[:, : task.history]).all(axis=1, keepdims=True)
+    return np.where(is_empty, 0, values), covariates
 
 
 def _panel(values: ndarray, covariates: ndarray) -> Panel:
-    panel = Panel.of_windows(values[..., None])
-    return replace(panel, covariates=covariates.reshape(values.size, covariates.shape[2]))
+    panel = Panel.of_windows(values)
+    return replace(panel, covariates=covariates.reshape(len(panel.values), covariates.shape[2]))

@@ -135,6 +135,24 @@ def machine(p: Parts, task: Task) -> ndarray:
     return _bent(p, level.clip(floor, ceiling) * p.size(0.1, 0.6), 0.35)
 
 
+def autoregressive(p: Parts, task: Task) -> ndarray:
+    """Seasonal ARIMA: shocks that swing, and echo a season later. A slower season may scale it."""
+    level, period = p.shocks(), max(task.period, 2)
+    level += p.some(0.6, lambda x: x.size(0.5, 3) * x.reverting(x.size(1, 3 * period), x.shocks()))
+    level += p.some(0.35, lambda x: x.size(0.5, 3) * x.cycle(x.size(3, 60), x.size(0.5, 6)))
+    level = p.averaged(level, p.size(0.05, max(period / 8, 1)))
+    echo = p.uniform(0.2, 1.15).clip(max=1) * _is_seasonal(p, task, 0.9) * (task.period > 1)
+    for first in range(period, p.length, period):
+        later = level[:, first : first + period]
+        later += echo * level[:, first - period :][:, : later.shape[1]]
+    level /= level.std(axis=1, keepdims=True) + 1e-6
+    level += p.size(0.3, 4) * _calendar(p, task)
+    slower = 7 * period if task.day >= 2 else max(task.year, 4 * period)
+    level *= np.exp(p.some(0.5, lambda x: x.uniform(0.1, 0.5) * x.pattern(slower, 0.4)))
+    level += p.some(0.3, lambda x: x.size(0.02, 0.3) * x.white().cumsum(axis=1) / period**0.5)
+    return _bent(p, level * p.size(0.03, 0.3), 0.5)
+
+
 def textbook(p: Parts, task: Task) -> ndarray:
     """A line, a fixed season and plain noise, or a random walk, in any mix."""
     span = max(task.history, 8)
@@ -159,7 +177,7 @@ def _calendar(p: Parts, task: Task, firmness: float = 0.75) -> ndarray:
     if task.day >= 2:
         cycles = _working_week(p, task.day, cycles)
     elif period in (5, 7):
-        weekend = (p.time + p.rng.integers(7, size=(p.n_series, 1))) % period >= 5
+        weekend = (p.time + _first_weekday(p)) % period >= 5
         cycles = np.where(p.chance(0.5 * (period == 7)), 0.3 * cycles + 0.6 - 2 * weekend, cycles)
     if task.day >= 1:
         days_off = p.some(0.5, lambda x: x.by_day(task.day, lambda d: d.happens(0.025)))
@@ -180,13 +198,18 @@ def _spells(p: Parts, year: float) -> ndarray:
 
 def _working_week(p: Parts, day: float, daily: ndarray) -> ndarray:
     """Weekends have another shape, size and level."""
-    weekday = (p.time // day + p.rng.integers(7, size=(p.n_series, 1))).astype(np.int64) % 7
+    weekday = (p.time // day + _first_weekday(p)).astype(np.int64) % 7
     amounts = p.size(0.02, 0.25) * p.rng.standard_normal((p.n_series, 7), np.float32)
     amounts[:, 5:] += np.hstack([p.uniform(0.3, 1.1), p.uniform(0.8, 1.1)])
     amount = p.averaged(np.take_along_axis(amounts, weekday, axis=1), day * p.size(0.005, 0.15))
     other = p.size(0.1, 0.8) * p.pattern(day) - p.uniform(0, 0.9) * (daily + p.uniform(0, 2))
     other -= p.chance(0.2) * p.size(0.5, 5)  # the week may matter more than the day
     return daily + amount * other * p.chance(0.7)
+
+
+def _first_weekday(p: Parts) -> ndarray:
+    """(S, 1). Most series have their weekend where the dates have it."""
+    return p.rng.integers(7, size=(p.n_series, 1)) * p.chance(0.25)
 
 
 def _is_seasonal(p: Parts, task: Task, share: float) -> ndarray:

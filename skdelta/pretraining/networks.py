@@ -6,36 +6,53 @@ from typing import Any, ClassVar, cast
 import torch
 from numpy.random import Generator
 from torch import Tensor, nn
+from torch.func import functional_call
 
+from skdelta.engine.family import Family
+from skdelta.engine.parameters import own_parameters
+from skdelta.forecasters.delta_product import DeltaProductForecaster
+from skdelta.forecasters.nonstationary import NonstationaryTransformerForecaster
+from skdelta.forecasters.tpa_lstm import TPALSTMForecaster
 from skdelta.networks.base import LEVELS, N_FEATURES, Layout, Network, ValueBatch
 from skdelta.networks.decoding import Sampling
-from skdelta.networks.delta_product import DeltaProductNetwork
 from skdelta.networks.diff_gpt import SPAN, DiffGPTNetwork
 from skdelta.networks.head import QuantileHead
-from skdelta.networks.layers import PatchEmbedding, StepFeatures
-from skdelta.networks.recipes import PRETRAINED
-from skdelta.persistence.weights import BY_PATCH, LONG, PATCH_LENGTHS, for_patch, patch_length
+from skdelta.networks.recipes import PRETRAINED, PRETRAINED_NETWORK, Recipe
+from skdelta.persistence.weights import (
+    LONG,
+    MOST_TOKENS,
+    PATCH_LENGTHS,
+    for_patch,
+    is_by_patch,
+    patch_length,
+    resized,
+)
 from skdelta.pretraining.batches import SyntheticBatch, SyntheticBatches
 from skdelta.pretraining.tasks import MAX_HORIZON
+from skdelta.runtime import seeded
 from skdelta.tokens.framing import TokenFraming
 from skdelta.windows.framing import Framing, ValueFraming
 
-_ANY = Layout(1, 1, 1, 1, 0, (), (), PRETRAINED)
+_LARGEST = Layout(MOST_TOKENS, MOST_TOKENS, 1, 1, 0, (), (), PRETRAINED_NETWORK)
 _PINBALL_PER_WIDTH = 0.066  # of a normal's 80% interval
 _NARROWEST = 0.03  # units
+_LEFT_TO_FINE_TUNING = {"ar_length": 0}  # a weight for each step and lag fits no other window
 
 
 class SharedNetwork(Network):
     settings: dict[str, Any]  # the forecaster's parameters that the weights are tied to
+    recipe: ClassVar[Recipe] = PRETRAINED_NETWORK
     max_horizon: ClassVar[int] = MAX_HORIZON
     covariate_share: ClassVar[float] = 0.1
 
     def batches(self, batch_size: int) -> SyntheticBatches:
-        return SyntheticBatches(self.framing, batch_size, self.max_horizon, self.covariate_share)
+        return SyntheticBatches(
+            self.recipe, self.framing, batch_size, self.max_horizon, self.covariate_share
+        )
 
     @staticmethod
     def framing(layout: Layout, rng: Generator) -> Framing:
-        return ValueFraming(layout, n_scored=24)
+        return ValueFraming(layout, n_scored=16)
 
     def arrays(self) -> dict[str, Tensor]:
         """The weights themselves, named as in their file."""
@@ -43,70 +60,101 @@ class SharedNetwork(Network):
 
 
 class SharedHead(SharedNetwork):
-    """The head that the other quantile networks share, with nothing under it."""
+    """The head that the quantile networks share, with nothing under it."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.settings, self.head = {}, QuantileHead(_ANY)
+        self.settings, self.head = {}, QuantileHead(_LARGEST)
         with torch.no_grad():  # so a new network's features change nothing until it has trained
             self.head.hidden.weight[:, :N_FEATURES] = 0
 
     def loss(self, drawn: SyntheticBatch) -> Tensor:
-        batch = _without_covariates(drawn)
-        features = batch.reach.new_zeros(*batch.reach.shape, N_FEATURES)
-        return _relative_loss(self.head(features, batch), batch, self.training)
-
-
-class SharedDeltaProduct(SharedNetwork):
-    def __init__(self, d_model: int = 64, n_layers: int = 2, n_heads: int = 4) -> None:
-        super().__init__()
-        tied: dict[str, Any] = {
-            "d_model": d_model,
-            "n_layers": n_layers,
-            "n_heads": n_heads,
-            "weaving": True,
-            "n_householder": 2,
-            "expand_v": 1.0,
-            "conv_size": 4,
-            "use_gate": True,
-            "use_forget_gate": True,
-            "allow_neg_eigval": True,
-        }
-        self.settings = tied | {"patch_length": None}
-        self.network = DeltaProductNetwork(_ANY, patch_length=1, dropout=0, **tied)
-        lengths = {str(n): n for n in PATCH_LENGTHS} | {LONG: PATCH_LENGTHS[-1]}
-        self.ends = nn.ModuleDict({key: self._ends(_ANY, n) for key, n in lengths.items()})
-
-    def arrays(self) -> dict[str, Tensor]:
-        shared = {k: x for k, x in self.network.named_parameters() if k not in BY_PATCH}
-        return shared | self._by_patch()
-
-    def loss(self, drawn: SyntheticBatch) -> Tensor:
-        return _relative_loss(self.quantiles(drawn), _without_covariates(drawn), self.training)
+        return _relative_loss(self.quantiles(drawn), cast(ValueBatch, drawn.batch), self.training)
 
     def quantiles(self, drawn: SyntheticBatch) -> Tensor:
-        batch, length = _without_covariates(drawn), patch_length(drawn.layout)
-        with torch.device("meta"):
-            ends = self._ends(replace(drawn.layout, n_covariates=0), length)
-        borrowed = for_patch(self._by_patch(), length) | {"embed.future": self.network.embed.future}
-        for name, weights in borrowed.items():
-            path, _, leaf = name.rpartition(".")
-            delattr(owner := ends.get_submodule(path), leaf)
-            setattr(owner, leaf, weights)
-        return self.network.head(self.network.read(batch, ends.embed, ends.features), batch)
+        """Covariates reach the weights as effects and baselines, so that any number serves."""
+        batch = cast(ValueBatch, drawn.batch)
+        batch = replace(batch, drivers=batch.drivers[..., :0])
+        return self.head(self.features(batch, replace(drawn.layout, n_covariates=0)), batch)
 
-    def _ends(self, layout: Layout, length: int) -> Any:
-        width = self.settings["d_model"]
-        embed, features = PatchEmbedding(layout, length, width), StepFeatures(width, length, 1)
-        return nn.ModuleDict({"embed": embed, "features": features})
+    def features(self, batch: ValueBatch, layout: Layout) -> Tensor:
+        return batch.reach.new_zeros(*batch.reach.shape, N_FEATURES)
 
-    def _by_patch(self) -> dict[str, Tensor]:
-        return {
-            f"{k}/{x}": ends.get_parameter(x) for k, ends in self.ends.items() for x in BY_PATCH
-        }
+
+class SharedQuantileNetwork(SharedHead):
+    """It holds weights for the largest window, and lends a part of them to each batch's network."""
+
+    forecaster: ClassVar[type]
+
+    def __init__(self, **sizes: int) -> None:
+        super().__init__()
+        self.family: Family = self.forecaster._family  # type: ignore[attr-defined]
+        self.own = own_parameters(self.forecaster())
+        if unknown := sizes.keys() - self.own.keys():
+            raise ValueError(f"This model has no {', '.join(unknown)}. Leave that out.")
+        self.own |= sizes
+        free = *self.family.adjustable, *_LEFT_TO_FINE_TUNING
+        self.settings = {name: x for name, x in self.own.items() if name not in free}
+        found = {k: x for k, x in self._weights(_LARGEST, 1).items() if not is_by_patch(k)}
+        for key, length in [
+            *zip(PATCH_LENGTHS, PATCH_LENGTHS, strict=True),
+            (LONG, PATCH_LENGTHS[-1]),
+        ]:
+            by_patch = self._weights(_LARGEST, length).items()
+            found |= {f"{key}/{name}": x for name, x in by_patch if is_by_patch(name)}
+        self.names, self.weights = list(found), nn.ParameterList(found.values())
+
+    def arrays(self) -> dict[str, Tensor]:
+        head = dict(self.head.named_parameters("head"))
+        return head | dict(zip(self.names, self.weights, strict=True))
+
+    def features(self, batch: ValueBatch, layout: Layout) -> Tensor:
+        length = patch_length(layout)
+        with seeded(0):  # its own first weights are not used
+            network = self._network(layout, length).train(self.training)
+        held = for_patch(self.arrays(), length)
+        lent = {k: resized(k, held[k], x.shape) for k, x in network.named_parameters()}
+        return functional_call(network, lent, batch)
+
+    def _network(self, layout: Layout, length: int) -> nn.Module:
+        """Without its head."""
+        changed = {k: x for k, x in _LEFT_TO_FINE_TUNING.items() if k in self.own}
+        network = self.family.network(layout, self.own | changed | {"patch_length": length})
+        del network.head
+        return network
+
+    def _weights(self, layout: Layout, length: int) -> dict[str, Tensor]:
+        return dict(self._network(layout, length).named_parameters())
+
+
+class SharedDeltaProduct(SharedQuantileNetwork):
+    forecaster = DeltaProductForecaster
+
+
+class SharedTPALSTM(SharedQuantileNetwork):
+    forecaster = TPALSTMForecaster
+
+
+class SharedNonstationary(SharedQuantileNetwork):
+    forecaster = NonstationaryTransformerForecaster
+
+
+class Together(SharedNetwork):
+    """Several networks that learn from the same batches, which are then drawn once."""
+
+    def __init__(self, members: dict[str, SharedNetwork]) -> None:
+        super().__init__()
+        self.members = nn.ModuleDict(members)
+
+    def batches(self, batch_size: int) -> SyntheticBatches:
+        return cast(SharedNetwork, next(iter(self.members.values()))).batches(batch_size)
+
+    def loss(self, drawn: SyntheticBatch) -> Tensor:
+        return torch.stack([cast(Network, x).loss(drawn) for x in self.members.values()]).mean()
 
 
 class SharedDiffGPT(SharedNetwork):
+    recipe = PRETRAINED
     max_horizon = 36  # each step is a token
     covariate_share = 0  # each covariate would need weights of its own
 
@@ -115,7 +163,12 @@ class SharedDiffGPT(SharedNetwork):
         tied = {"d_model": d_model, "n_layers": n_layers, "n_heads": n_heads, "vocab_size": 256}
         self.settings = tied | dict.fromkeys(["order", "sigma", "attention_span"])
         self.network = DiffGPTNetwork(
-            _ANY, dropout=0, sigma=0.5, attention_span=SPAN, gradient_checkpointing=False, **tied
+            replace(_LARGEST, context_length=1, prediction_length=1, recipe=self.recipe),
+            dropout=0,
+            sigma=0.5,
+            attention_span=SPAN,
+            gradient_checkpointing=False,
+            **tied,
         )
 
     @staticmethod
@@ -134,15 +187,11 @@ class SharedDiffGPT(SharedNetwork):
 
 NETWORKS: dict[str, type[SharedNetwork]] = {
     "delta-product": SharedDeltaProduct,
+    "tpa-lstm": SharedTPALSTM,
+    "nonstationary": SharedNonstationary,
     "head": SharedHead,
     "diff-gpt": SharedDiffGPT,
 }
-
-
-def _without_covariates(drawn: SyntheticBatch) -> ValueBatch:
-    """They reach the weights as effects and baselines, so that any number of them serves."""
-    batch = cast(ValueBatch, drawn.batch)
-    return replace(batch, drivers=batch.drivers[..., :0])
 
 
 def _relative_loss(quantiles: Tensor, batch: ValueBatch, is_training: bool) -> Tensor:

@@ -41,8 +41,15 @@ class Parts:
         """A process for that share of the series, and 0 for the others."""
         chosen, made = self.chance(share)[:, 0], np.zeros((self.n_series, self.length), np.float32)
         if chosen.any():
-            made[chosen] = make(replace(self, n_series=int(chosen.sum())))
+            made[chosen] = make(self.of(chosen))
         return made
+
+    def of(self, is_chosen: ndarray) -> "Parts":
+        return replace(self, n_series=int(is_chosen.sum()))
+
+    def pooled(self, draws: ndarray) -> ndarray:
+        """In half of the panels, most series take the first one's draw."""
+        return np.where(self.chance(0.8 * (self.rng.random() < 0.5)), draws[:1], draws)
 
     # Processes
 

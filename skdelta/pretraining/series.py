@@ -1,4 +1,4 @@
-"""Synthetic series for a task: the mix of families, their covariates, and the data's flaws."""
+"""Synthetic series for a task: the mix of families, and the data's flaws."""
 
 from dataclasses import replace
 
@@ -18,6 +18,7 @@ _MIX = {
     families.demand: (0.03, 0.17, 0.20, 0.07),
     families.flow: (0.01, 0.06, 0.08, 0.03),
     families.machine: (0.01, 0.02, 0.05, 0.17),
+    families.autoregressive: (0.02, 0.04, 0.05, 0.08),
     families.textbook: (0.06, 0.07, 0.08, 0.07),
 }
 # What the shares are multiplied by where no season was found
@@ -34,42 +35,6 @@ def draw_series(p: Parts, task: Task) -> ndarray:
     counts = np.bincount(chosen[np.arange(p.n_series) % len(chosen)], minlength=len(_MIX))
     drawn = [f(replace(p, n_series=n), task) for f, n in zip(_MIX, counts, strict=True) if n]
     return np.vstack(drawn).astype(np.float64)
-
-
-def with_covariates(
-    p: Parts, task: Task, values: ndarray, are_flags: ndarray
-) -> tuple[ndarray, ndarray]:
-    """The values with the covariates' effects, and the covariates (S, T, C)."""
-    covariates, total = [], np.zeros(values.shape)
-    for is_flag in are_flags:
-        if is_flag:
-            runs = p.by_day(task.day, lambda x: x.regimes(x.size(1, 8)))
-            covariate = (runs > p.uniform(0.3, 1.9)).astype(np.float32)
-            cause = 2 * covariate
-        else:
-            family = families.activity if p.rng.random() < 0.3 else families.weather
-            covariate = np.where(p.chance(0.2), p.regimes(p.size(2, 30)), family(p, task))
-            cause = covariate - covariate.mean(axis=1, keepdims=True)
-            cause /= cause.std(axis=1, keepdims=True) + 1e-6
-            kind, bend = p.uniform(), p.normal()
-            bent = np.abs(cause - bend), (cause - bend).clip(0), np.tanh(2 * cause)
-            cause = np.select([kind < 0.15, kind < 0.3, kind < 0.4], bent, cause)
-        cause = np.where(p.chance(0.25), p.averaged(cause, p.size(0.5, 10)), cause)
-        cause = np.where(p.chance(0.08), np.roll(cause, 1, axis=1), cause)
-        strength = p.size(0.2, 5) * np.sign(p.normal()) * p.chance(0.75)
-        total += cause * strength * np.exp(p.some(0.6, _drift))
-        covariates.append(covariate)
-    size = np.abs(values[:, task.sp :] - values[:, : -task.sp]).mean(axis=1, keepdims=True)
-    share = (size / (np.abs(values).mean(axis=1, keepdims=True) + 1e-9)).clip(max=0.3)
-    multiplies = (values.min(axis=1, keepdims=True) >= 0) & p.chance(0.7)
-    driven = np.where(
-        multiplies, values * np.exp((total * share).clip(-4, 4)), values + total * size
-    )
-    return driven, np.stack(covariates, axis=-1)
-
-
-def _drift(p: Parts) -> ndarray:
-    return p.uniform(0.1, 0.5) * p.reverting(p.length * p.size(0.03, 0.5))
 
 
 def with_flaws(p: Parts, task: Task, values: ndarray) -> ndarray:

@@ -12,6 +12,7 @@ from pandas.tseries.frequencies import to_offset
 from skdelta.frames.grid import Grid
 
 MAX_HORIZON = 900
+EMPHASES = "episodes", "lives", "runs", "covariates", "columns"
 
 
 class Frequency(NamedTuple):
@@ -27,7 +28,7 @@ FREQUENCIES = {
     "yearly": Frequency(0.08, None, 1, 1, (8, 60), (3, 10)),
     "quarterly": Frequency(0.08, None, 4, 4, (12, 160), (4, 12)),
     "monthly": Frequency(0.16, "MS", 12, 12, (24, 400), (6, 24)),
-    "weekly": Frequency(0.11, "W", 52.18, 52, (50, 1500), (4, 30)),
+    "weekly": Frequency(0.11, "W-MON", 52.18, 52, (50, 1500), (4, 30)),
     "daily": Frequency(0.17, "D", 365.25, 7, (60, 2800), (7, 90)),
     "working days": Frequency(0.03, None, 260.9, 5, (60, 3000), (5, 120)),
     "hourly": Frequency(0.20, "h", 8766, 24, (400, 5000), (24, 720)),
@@ -50,6 +51,7 @@ class Task:
     year: float
     history: int
     horizon: int
+    emphasis: str | None = None
 
     @classmethod
     def draw(cls, rng: Generator, frequency: str | None = None) -> "Task":
@@ -77,7 +79,9 @@ class Task:
     @cached_property
     def grid(self) -> Grid | None:
         step = FREQUENCIES[self.frequency].step
-        return None if step is None else Grid(pd.DatetimeIndex(["2017-01-01"]), to_offset(step))
+        return (
+            None if step is None else Grid(pd.DatetimeIndex(["2018-01-01"]), to_offset(step))
+        )  # a Monday
 
 
 def _between(rng: Generator, low: int, high: int) -> int:

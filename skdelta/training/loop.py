@@ -23,12 +23,22 @@ _FAST_FALL = 0.85  # the ratio of one validation loss to the one before
 _LUCK = 0.3  # the least by which one forecast's loss varies, as a share of it
 _FEW_TRIALS, _RESTRAINT = 10, 0.25  # on little data the last quarter of the way is overfitting
 _MANY_TRIALS = 40
+_TUNING_LUCK = 0.15  # the same for the difference between two networks that are much alike
+_PROMISING, _PROVEN = 0.5, 1.3  # standard errors; chance passes the second one time in ten
 _WARMUP = 50
 _DIVERGED = 1e6  # losses are in scaled units, and start near 1
 
 
+class Turn(NamedTuple):
+    """All that a step's batch depends on, which leaves no generator state to save."""
+
+    seed: int
+    step: int
+    worker: int
+
+
 class Batches(Protocol):
-    def training(self, rng: np.random.Generator, with_hold_out: bool) -> Batch: ...
+    def training(self, rng: np.random.Generator, with_hold_out: bool, turn: Turn) -> Batch: ...
 
     def validation(self) -> list[Batch]: ...
 
@@ -42,6 +52,7 @@ class Plan:
     betas: tuple[float, float] = (0.9, 0.99)
     amsgrad: bool = False
     rotates: bool = False
+    paces: tuple[float, ...] = ()  # each parameter's share of the learning rate, if not all
     n_evaluations: int = 20
     patience: int = 8
     max_time: float | None = None
@@ -51,6 +62,8 @@ class Plan:
     checkpoint: Checkpoint | None = None
     # Independent forecasts that the validation batches amount to, if the start is worth keeping
     n_trials: float | None = None
+    # For a start that is good already: the step by which a gain must show, and then pass the noise
+    probe: int | None = None
 
 
 class Outcome(NamedTuple):
@@ -115,8 +128,9 @@ class _Training:
             plan.weight_decay,
             plan.betas,
             plan.amsgrad,
-            warmup=min(max(plan.max_steps // 20, 1), _WARMUP),
+            warmup=max(min(plan.max_steps // 20, (plan.probe or plan.max_steps) // 3, _WARMUP), 1),
             rotates=plan.rotates,
+            paces=plan.paces,
         )
         reserved = int(_REFIT_SHARE * plan.max_steps) if self.refits else 0
         start = weights_of(network.parameters())
@@ -153,20 +167,31 @@ class _Training:
     def _seconds(self) -> float:
         return time.monotonic() - self.started
 
+    @property
+    def _extra_evaluations(self) -> tuple[int | None, ...]:
+        return self.progress.last_step, self.plan.probe if self.validation else None
+
     def _trust(self) -> float:
         """How far to go from the starting weights: the less, the likelier that the gain is luck."""
-        progress = self.progress
         if not self.validation or self.plan.n_trials is None:
             return 1.0
-        gain = math.log((progress.history[0][2] + 1e-12) / (progress.best_loss + 1e-12))
-        luck = _LUCK**2 / self.plan.n_trials
-        if len(progress.gains) > 1:
-            luck = max(luck, float(np.var(progress.gains, ddof=1)) / len(progress.gains))
+        gain, luck = self._gain()
+        if self.plan.probe:
+            return float(gain > _PROVEN * luck**0.5)
         most = 1 - _RESTRAINT * _FEW_TRIALS / (_FEW_TRIALS + self.plan.n_trials)
         # On much data a small gain is seldom luck, and the refit has the latest rows to learn.
         least = 1 / (1 + (_MANY_TRIALS / self.plan.n_trials) ** 2)
         trust = max(most * gain**2 / (gain**2 + luck), least)
         return 1.0 if trust > 0.9 else trust if trust > 0.1 else 0.0
+
+    def _gain(self) -> tuple[float, float]:
+        """Of the best weights over the start, in logs; and its variance by chance."""
+        progress, plan = self.progress, self.plan
+        gain = math.log((progress.history[0][2] + 1e-12) / (progress.best_loss + 1e-12))
+        luck = (_TUNING_LUCK if plan.probe else _LUCK) ** 2 / (plan.n_trials or math.inf)
+        if len(progress.gains) > 1:
+            luck = max(luck, float(np.var(progress.gains, ddof=1)) / len(progress.gains))
+        return gain, luck
 
     def _begin_refit(self) -> None:
         progress = self.progress
@@ -196,7 +221,7 @@ class _Training:
                 late = self._seconds > time_share * self.plan.max_time
                 if self.team.broadcast(late):
                     progress.last_step = progress.step
-            if progress.step % self.interval == 0 or progress.step == progress.last_step:
+            if progress.step % self.interval == 0 or progress.step in self._extra_evaluations:
                 self._evaluate(losses)
                 self._save()
                 losses = []
@@ -205,11 +230,11 @@ class _Training:
 
     def _step(self) -> float:
         progress = self.progress
-        # Seeding by the step leaves no generator state to save.
-        rng = np.random.default_rng([progress.seed, progress.step, self.team.rank])
+        turn = Turn(progress.seed, progress.step, self.team.rank)
+        rng = np.random.default_rng(turn)
         pace = _REFIT_PACE if progress.refitting else 1
         self.optimizer.learning_rate = pace * self.plan.learning_rate
-        batch = self.batches.training(rng, progress.refitting).to(self.network.device)
+        batch = self.batches.training(rng, progress.refitting, turn).to(self.network.device)
         for dropout in self.dropouts:
             dropout.seed.fill_(int(rng.integers(2**31)))
         loss = self.objective(batch)
@@ -244,6 +269,10 @@ class _Training:
                 math.log((a + 1e-6) / (b + 1e-6))
                 for a, b in zip(progress.first_losses, parts, strict=True)
             ]
+        if self.validation and self.plan.probe and progress.step >= self.plan.probe:
+            gain, luck = self._gain()
+            if gain < _PROMISING * luck**0.5:
+                progress.last_step = progress.step
 
     @torch.no_grad()
     def _validation_losses(self) -> list[float]:

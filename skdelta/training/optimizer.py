@@ -1,6 +1,6 @@
 """Schedule-free AdamW (Defazio et al. 2024), with AMSGrad's running maximum as an option."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -28,12 +28,14 @@ class ScheduleFreeAdamW:
         warmup: int,
         max_norm: float = 1.0,
         rotates: bool = False,
+        paces: Sequence[float] = (),  # each parameter's share of the learning rate, if not all
     ) -> None:
         self.parameters = [p for p in parameters if p.requires_grad]
         self.learning_rate, self.betas, self.amsgrad = learning_rate, betas, amsgrad
         self.warmup, self.max_norm = warmup, max_norm
         # Biases and norms' scales do not decay.
         self.decay = _flat(torch.full_like(p, weight_decay * (p.ndim > 1)) for p in self.parameters)
+        self.paces = _flat(map(torch.full_like, self.parameters, paces)) if paces else 1
         self.rotation = Rotation(self.parameters) if rotates else None
         self.restart(weights_of(self.parameters))
 
@@ -66,7 +68,7 @@ class ScheduleFreeAdamW:
         gradient.addcmul_(self.decay, self._between())
 
         warmth = min(self.n_steps / self.warmup, 1.0)
-        self.fast -= gradient.mul_(self.learning_rate * warmth)
+        self.fast -= gradient.mul_(self.paces * self.learning_rate * warmth)
         self.total_weight += warmth**2
         self.average.lerp_(self.fast, warmth**2 / self.total_weight)
         self.use_training_weights()

@@ -4,6 +4,7 @@ This is SOAP (Vyas et al. 2024). It pays in long runs, and where inputs are much
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -25,16 +26,22 @@ class Rotation:
         sizes, device = [self.shapes[i][side] for i, side in self.sides], parameters[0].device
         self.moments = [torch.zeros(n, n, device=device) for n in sizes]
         self.axes = [torch.eye(n, device=device) for n in sizes]
+        self.is_live = [True] * len(sizes)
 
     def observe(self, gradient: Tensor, step: int) -> None:
-        for matrix, moment in zip(self._matrices(gradient), self.moments, strict=True):
+        """Note which matrices have a gradient; in pretraining, most patch lengths' have none."""
+        matrices = list(self._matrices(gradient))
+        self.is_live = [bool(matrix.any()) for matrix in matrices]
+        for matrix, moment in compress(zip(matrices, self.moments, strict=True), self.is_live):
             moment.addmm_(matrix, matrix.T, beta=_DECAY)
         if step % _RENEWAL == 0 or step in (1, 3, 10, 20):
             self.axes = [_axes(moment) for moment in self.moments]
 
     def turn(self, flat: Tensor, back: bool = False) -> None:
         """In place."""
-        for matrix, axes in zip(self._matrices(flat), self.axes, strict=True):
+        for matrix, axes in compress(
+            zip(self._matrices(flat), self.axes, strict=True), self.is_live
+        ):
             matrix.copy_((axes if back else axes.T) @ matrix)
 
     def _matrices(self, flat: Tensor) -> Iterator[Tensor]:

@@ -41,7 +41,9 @@ class Team:
         if self.size == 1:
             return module
         # Which layers a network uses depends on the data: it may have no dates, say.
-        return nn.parallel.DistributedDataParallel(module, find_unused_parameters=True)
+        wrapped = nn.parallel.DistributedDataParallel(module, find_unused_parameters=True)
+        wrapped.broadcast_buffers = False  # they never change, and workers would wait for them
+        return wrapped
 
     def sum(self, numbers: torch.Tensor) -> torch.Tensor:
         if self.size > 1:

@@ -40,8 +40,12 @@ def _move(windows: Windows, series_lengths: ndarray, rng: np.random.Generator) -
     share = np.minimum(n_steps / series_lengths, 1)[:, None]
     shift, log_stretch = share * rng.normal(size=(2, n_windows, n_columns))
     stretch, shift = np.exp(log_stretch), _MOVE * shift
+    if (ahead := windows.effects_ahead) is not None:
+        by = stretch[:, None]
+        ahead = ahead._replace(changes=ahead.changes * by[..., None], doubt=ahead.doubt * by)
     return replace(
         windows,
+        effects_ahead=ahead,
         values=windows.values * stretch[:, None] + shift[:, None],
         effect=windows.effect * stretch[:, None],
         earlier=windows.earlier * stretch[:, None] + shift[:, None],

@@ -11,11 +11,15 @@ from skdelta.frames.calendar import Calendar
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
+from skdelta.preprocessing.effects import EffectsAhead, EffectStep
+from skdelta.preprocessing.leaders import N_READ, NO_LEADER
 from skdelta.preprocessing.preparation import Preparation
-from skdelta.preprocessing.step import AddedEffect, Places, Step, invert
+from skdelta.preprocessing.rows import by_row, by_window, row_mean
+from skdelta.preprocessing.step import AddedEffect, Places, Step, apply, invert
 
 _STEPS_AT_ONCE = 75_000  # with more, the network's buffers cost time to allocate
 _ROUNDING = 1e-6  # of float32 effects, on the series' scale
+_NUDGE = 1e-3  # on the effects' link, to find its slope on the series' scale
 
 
 class Origins(NamedTuple):
@@ -45,9 +49,13 @@ class Windows:
     typical_change: ndarray  # (B, D)
     zero: ndarray  # (B, D) where 0 lies, for series that may stay there; else NaN
     columns: ndarray  # (B, D) which of the data's columns these are
+    effects_ahead: EffectsAhead | None = None  # those that were taken off the whole panel
+    leader: ndarray | None = None  # (B, steps, D) the history of the column that leads each
 
     def between(self, start: int, stop: int) -> "Windows":
-        steps = np.s_[:, start:stop]
+        steps, ahead = np.s_[:, start:stop], self.effects_ahead
+        if ahead is not None:
+            ahead = ahead._replace(changes=ahead.changes[:, start:], doubt=ahead.doubt[:, start:])
         return replace(
             self,
             values=self.values[steps],
@@ -56,6 +64,8 @@ class Windows:
             excess=self.excess * (start == 0),
             covariates=self.covariates[steps],
             calendar=None if self.calendar is None else self.calendar[steps],
+            effects_ahead=ahead,
+            leader=None if start else self.leader,
         )
 
     def zero_share(self, length: int) -> ndarray:
@@ -137,7 +147,33 @@ class WindowSource:
             typical_change=self.preparation.typical_change[series, columns],
             zero=self.preparation.zero[series, columns],
             columns=columns,
+            effects_ahead=self._effects_ahead(values[near], origins, which, n_steps),
+            leader=self._leader(series, ticks[:, :n_past][:, -N_READ:], columns),
         )
+
+    def _effects_ahead(
+        self, values: ndarray, origins: Origins, columns: ndarray | None, n_steps: int
+    ) -> EffectsAhead | None:
+        """On the scale of the windows' values (B, T, D), at their recent level."""
+        step = next((x for x in self.panel_steps if isinstance(x, EffectStep)), None)
+        if not (step and step.effects.candidates and self.layout.recipe.shows_records and n_steps):
+            return None
+        at = Places(origins.series, origins.tick[:, None] + np.arange(n_steps), columns)
+        recent = by_row(values[:, : self.layout.context_length][:, -max(self.layout.sp, 7) :])
+        level = by_window(row_mean(recent), len(values))
+        units: list[Step] = [self.preparation.log, self.preparation.scale]
+        nudged = step.link(at).add(invert(units, level[..., None], at)[..., 0], np.array(_NUDGE))
+        slope, found = (apply(units, nudged, at) - level) / _NUDGE, step.ahead(at)
+        return found._replace(
+            changes=found.changes * slope[..., None], doubt=found.doubt * abs(slope)
+        )
+
+    def _leader(self, series: ndarray, ticks: ndarray, columns: ndarray) -> ndarray | None:
+        if self.preparation.leaders is None:
+            return None
+        leaders = self.preparation.leaders[series, columns]
+        found = [self.panel.take(series, ticks, x[:, None].clip(0))[0] for x in leaders.T]
+        return np.where(leaders[:, None] == NO_LEADER, np.nan, np.concatenate(found, axis=2))
 
     def _prepared(self, values: ndarray, at: Places) -> tuple[ndarray, ndarray, ndarray]:
         """The values after each step, their effect, and what came off the last as an outlier."""

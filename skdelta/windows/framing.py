@@ -9,7 +9,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from skdelta.features import baselines, statistics
+from skdelta.features import baselines, fitted, statistics
 from skdelta.features.named import Features, stack
 from skdelta.networks.base import Batch, Layout, ValueBatch
 from skdelta.preprocessing.rows import (
@@ -163,7 +163,14 @@ class _Frame:
             (x * self.per_unit).clip(-_LARGEST_INPUT, _LARGEST_INPUT)
             for x in (self.history, self.naive[:, self.wanted], effect)
         )
-        return statistics.extended(history, naive, self.age, effect, self.layout, self.wanted)
+        found = statistics.extended(history, naive, self.age, effect, self.layout, self.wanted)
+        if not self.layout.recipe.shows_records:
+            return found
+        leader = None if self.windows.leader is None else by_row(self.windows.leader).astype("f4")
+        return found.including(
+            fitted.to_history(history, leader, naive, self.layout, self.wanted),
+            fitted.effects(self.windows.effects_ahead, self.per_unit, self.wanted),
+        )
 
     def _baselines(self) -> Features:
         layout, windows, wanted, sp = self.layout, self.windows, self.wanted, self.layout.sp

@@ -11,7 +11,7 @@ from skdelta.windows.augmentation import augment
 from skdelta.windows.cutting import Origins, WindowSource
 from skdelta.windows.framing import Framing
 
-_VALIDATION_BATCHES = 16  # so that an evaluation costs a few training steps
+_VALIDATION_BATCHES = 8  # so that an evaluation costs a few training steps
 _PARTS = 4  # at least, so that their losses show how much of a gain is luck
 _TRIAL = 24  # steps, at most, that count as one forecast
 _HELD_OUT = 0.15  # of each series: enough to stop on, and most is left to train on
@@ -30,7 +30,7 @@ class Sampler:
     held_out: ndarray  # (S,) steps at the end of each series
     new_from: ndarray | None = None  # (S,) if set, only windows that reach this tick are drawn
 
-    def training(self, rng: np.random.Generator, with_hold_out: bool) -> Batch:
+    def training(self, rng: np.random.Generator, with_hold_out: bool, turn: object = None) -> Batch:
         """A random batch. With the hold-out, recent windows are favoured."""
         first, stop, shares = self._whole if with_hold_out else self._before_hold_out
         series = np.searchsorted(shares, rng.random(self.batch_size), side="right")
@@ -44,10 +44,10 @@ class Sampler:
         return self.framing.batch(augment(windows, layout, lengths, rng), rng)
 
     def validation(self) -> list[Batch]:
-        horizon = self.source.layout.prediction_length
+        horizon, rng = self.source.layout.prediction_length, np.random.default_rng(0)
         origins = self.held_out_origins(_VALIDATION_BATCHES * self.batch_size)
         parts = origins.split(min(2 * self.batch_size, max(-(-len(origins.tick) // _PARTS), 1)))
-        return [self.framing.batch(self.source.cut(part, horizon)) for part in parts]
+        return [self.framing.batch(self.source.cut(part, horizon), rng) for part in parts]
 
     def held_out_origins(self, limit: int) -> Origins:
         """Up to ``limit`` origins in the hold-out, with the whole horizon in it where it fits."""

@@ -1,13 +1,16 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from skdelta import DeltaProductForecaster
-from skdelta.networks.inputs import EXTENDED
+from skdelta import DeltaProductForecaster, TPALSTMForecaster
+from skdelta.networks.inputs import EXTENDED, FULL
 from skdelta.persistence.weights import SHIPPED, Weights
 from tests.helpers import assert_close
+
+SAVED = Path(__file__).parents[1] / "saved"
 
 
 def test_inputs_are_found_by_name():
@@ -25,21 +28,20 @@ def test_weights_that_were_trained_on_other_inputs_are_refused(tmp_path):
     with np.load(SHIPPED / "head.npz") as file:
         saved = dict(file)
     about = json.loads(str(saved["about"]))
-    assert about["inputs"]["baselines"] == list(EXTENDED.baselines)
+    assert about["inputs"]["baselines"] == list(FULL.baselines)
     about["inputs"]["baselines"].reverse()
     np.savez(tmp_path / "other.npz", **saved | {"about": json.dumps(about)})
     with pytest.raises(ValueError, match="trained on other inputs"):
         Weights.load(tmp_path / "other.npz")
 
 
-def test_a_weights_file_of_format_1_loads(tmp_path):
-    with np.load(SHIPPED / "head.npz") as file:
-        saved = {
-            k.replace("by_statistic", "by_trait").replace("by_horizon", "by_cue"): file[k]
-            for k in file
-        }
-    about = {"format": 1, "model": "head", "settings": {}, "legs": [{"seed": 3}]}
-    np.savez(tmp_path / "old.npz", **saved | {"about": json.dumps(about)})
-    old = Weights.load(tmp_path / "old.npz")
-    assert old.stages == [{"seed": 3}]
-    assert old.arrays.keys() == Weights.load(SHIPPED / "head.npz").arrays.keys()
+def test_a_weights_file_of_an_earlier_release_forecasts_as_it_did():
+    """The file is a head in format 1, and the figures are what that release gave with it."""
+    y = pd.Series(np.tile([10.0, 12, 17], 20) + np.arange(60) ** 2 % 7 / 4)
+    model = TPALSTMForecaster(weights=SAVED / "head-1.npz", max_steps=0, sp=3).fit(y, fh=3)
+    assert Weights.load(SAVED / "head-1.npz").inputs == EXTENDED
+    assert_close(
+        model.predict_quantiles(alpha=[0.1, 0.5]),
+        [[10.0366, 10.4884], [11.9093, 12.5349], [16.8975, 17.5189]],
+        1e-3,
+    )

@@ -104,11 +104,30 @@ def test_saved_estimators_do_not_change_with_the_shipped_weights(name, version):
     np.testing.assert_allclose(outputs(estimator), expected, rtol=1e-3, atol=1e-3)
 
 
+def fitted_with_a_leader():
+    """With what only pretrained networks of format 4 have: columns read singly, and leaders."""
+    leader = pd.Series(np.cos(np.arange(203) ** 2))
+    y = pd.DataFrame({"leader": leader, "follower": leader.shift(3)})[3:]
+    return skdelta.NonstationaryTransformerForecaster(max_steps=0).fit(y, fh=3)
+
+
+def leader_outputs(estimator):
+    return np.ravel(estimator.predict_interval()).tolist()
+
+
+@pytest.mark.parametrize("version", range(4, FORMAT_VERSION + 1))
+def test_saved_estimators_keep_their_leaders(version):
+    estimator, expected = load("leader", version)
+    np.testing.assert_allclose(leader_outputs(estimator), expected, rtol=1e-3, atol=1e-3)
+
+
 if __name__ == "__main__":
     makers = {name: partial(fitted, name) for name in ESTIMATORS}
-    for name, make in (makers | SHIPPED | {"shop": fitted_shop}).items():
+    for name, make in (
+        makers | SHIPPED | {"shop": fitted_shop, "leader": fitted_with_a_leader}
+    ).items():
         path = FOLDER / f"{name}-{FORMAT_VERSION}.pickle.gz"
         if not path.exists():
             path.write_bytes(gzip.compress(pickle.dumps(estimator := make()), mtime=0))
-            found = (shop_outputs if name == "shop" else outputs)(estimator)
+            found = {"shop": shop_outputs, "leader": leader_outputs}.get(name, outputs)(estimator)
             (FOLDER / f"{name}-{FORMAT_VERSION}.json").write_text(json.dumps(found), "utf-8")

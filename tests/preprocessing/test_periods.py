@@ -53,3 +53,10 @@ def test_a_panel_shows_a_year_in_under_two():
     weeks, year = pd.date_range("2021", periods=80, freq="W"), np.resize(noise(52, seed=99), 80)
     assert period(panel([pd.Series(year + noise(80, seed=i), weeks) for i in range(30)])) == 52
     assert period(panel([pd.Series(noise(80, seed=i).cumsum(), weeks) for i in range(30)])) == 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_long_smooth_day_is_found_to_the_step_and_so_is_its_week(seed):
+    steps = np.arange(4000)
+    day = np.sin(steps * np.pi / 143) ** 2 * (1 + 0.4 * (steps // 143 % 5 == 0))
+    assert periods(pd.Series(day + noise(4000, seed=seed) / 5)) == (143, 715)

@@ -4,11 +4,15 @@ import numpy as np
 import pytest
 import torch
 
+from skdelta.frames.covariates import Covariate
 from skdelta.pretraining import batches, families
+from skdelta.pretraining.drivers import led_by, with_covariates
+from skdelta.pretraining.events import with_events
 from skdelta.pretraining.networks import SharedHead
 from skdelta.pretraining.parts import Parts
-from skdelta.pretraining.series import draw_series, with_covariates
-from skdelta.pretraining.tasks import FREQUENCIES, Task
+from skdelta.pretraining.series import draw_series
+from skdelta.pretraining.tasks import EMPHASES, FREQUENCIES, Task
+from skdelta.training.loop import Turn
 
 
 def parts(n_series=200, length=500, seed=0):
@@ -48,7 +52,7 @@ def test_a_market_s_last_move_does_not_tell_its_next():
     assert persistence(families.machine) < -0.1
 
 
-def test_scenes_span_what_users_bring():
+def test_tasks_span_what_users_bring():
     rng = np.random.default_rng(0)
     tasks = [Task.draw(rng) for _ in range(5000)]
     horizons, histories = np.array([(x.horizon, x.history) for x in tasks]).T
@@ -57,26 +61,57 @@ def test_scenes_span_what_users_bring():
     assert 850 < horizons.max() <= 900 < 5000 < histories.max()
 
 
-def test_a_flag_moves_the_series():
-    p, task = parts(), replace(Task.draw(np.random.default_rng(0), "monthly"), sp=1)
-    driven, flags = with_covariates(p, task, p.white().astype(float), np.array([True]))
-    likeness = [
-        np.corrcoef(y, x)[0, 1] for y, x in zip(driven, flags[..., 0], strict=True) if x.std()
-    ]
+def test_a_flag_moves_most_series():
+    task, likeness = replace(Task.draw(np.random.default_rng(0), "monthly"), sp=1), []
+    for p in (parts(10, seed=seed) for seed in range(30)):
+        flag = Covariate("offer", "future", None, off=0.0)
+        driven, flags = with_covariates(p, task, p.white().astype(float), [flag])
+        pairs = zip(driven, flags[..., 0], strict=True)
+        likeness += [np.corrcoef(y, x)[0, 1] for y, x in pairs if x.std()]
     assert 0.3 < (np.abs(likeness) > 0.3).mean() < 0.8  # some are meant to be irrelevant
 
 
-def test_batches_are_finite():
-    source = replace(SharedHead().batches(8), covariate_share=0.3)
-    for seed in range(60):
+def test_another_column_leads_most_series_but_not_all():
+    p, task = parts(), Task("daily", period=7, sp=1, year=365.25, history=490, horizon=10)
+    others = p.white().astype(float)
+    values = led_by(p, task, p.white().astype(float), others)
+    by_lag = [(values[:, lag:] * others[:, :-lag]).mean(axis=1) for lag in range(1, 22)]
+    assert 0.5 < (np.abs(by_lag).max(axis=0) > 0.25 * values.std(axis=1)).mean() < 0.85
+
+
+def test_what_happened_a_year_ago_returns_about_as_often_as_not():
+    task = Task("weekly", period=52, sp=1, year=52, history=160, horizon=20, emphasis="episodes")
+    returned = []
+    for p in (parts(10, 180, seed) for seed in range(60)):
+        plain = p.white().astype(float)
+        is_moved = np.abs(with_events(p, task, plain.copy()) - plain) > 1
+        was_moved = is_moved[:, 108:128] & ~is_moved[:, 140:160].all(axis=1, keepdims=True)
+        returned += list((is_moved[:, 160:] & was_moved).any(axis=1)[was_moved.any(axis=1)])
+    assert 0.3 < np.mean(returned) < 0.8
+
+
+@pytest.mark.parametrize("emphasis", [None, *EMPHASES])
+def test_batches_are_finite(emphasis):
+    source = replace(SharedHead().batches(8), emphasis=emphasis)
+    for seed in range(8 if emphasis else 30):
         batch = source.training(np.random.default_rng(seed)).batch
         assert all(x.isfinite().all() for x in vars(batch).values() if x is not None)
+
+
+def test_a_step_s_batch_does_not_depend_on_the_steps_that_were_drawn_before():
+    def target(source, step):
+        turn = Turn(3, step, 0)
+        return source.training(np.random.default_rng(turn), False, turn).batch.target
+
+    running, resumed = (replace(SharedHead().batches(4), covariate_share=1) for _ in range(2))
+    *_, expected = (target(running, step) for step in (0, 1, 30, 50))
+    assert torch.equal(target(resumed, 50), expected)
 
 
 def test_no_input_of_a_batch_has_seen_its_future(monkeypatch):
     task = Task("monthly", period=12, sp=12, year=12, history=60, horizon=12)
     monkeypatch.setattr(Task, "draw", lambda _: task)
-    source, found = replace(SharedHead().batches(16), covariate_share=0), []
+    source, found = replace(SharedHead().batches(16), emphasis="columns"), []
     for factor in (1, 50):
         later = np.where(np.arange(72) < 60, 1, factor)
         monkeypatch.setattr(batches, "with_flaws", lambda p, task, values, x=later: values * x)

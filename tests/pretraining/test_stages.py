@@ -6,10 +6,10 @@ import pytest
 import torch
 
 from skdelta import DeltaProductForecaster, DiffGPTForecaster, TPALSTMForecaster
-from skdelta.networks.delta_product import DeltaProductNetwork
+from skdelta.networks.inputs import FULL
 from skdelta.persistence.weights import SHIPPED, Weights, patch_length
 from skdelta.pretraining import batches
-from skdelta.pretraining.networks import NETWORKS, SharedDeltaProduct
+from skdelta.pretraining.networks import NETWORKS
 from skdelta.pretraining.stages import Stage, pretrain
 from skdelta.pretraining.tasks import Task
 from skdelta.prior import main
@@ -24,18 +24,30 @@ def few_validation_batches(monkeypatch):
     monkeypatch.setattr(batches, "_N_VALIDATION", 6)
 
 
+@pytest.mark.parametrize("model", ["delta-product", "tpa-lstm", "nonstationary"])
 @pytest.mark.parametrize(("horizon", "length"), [(3, 24), (720, 144)])
-def test_a_forecaster_s_network_computes_what_pretraining_did(monkeypatch, horizon, length):
+def test_a_forecaster_s_network_computes_what_pretraining_did(monkeypatch, model, horizon, length):
     monkeypatch.setattr(Task, "draw", lambda _: Task("hourly", 24, 24, 8766, 3000, horizon))
-    shared = SharedDeltaProduct(16, 1, 1).eval()
+    shared = NETWORKS[model](d_model=16, n_layers=1).eval()
     for parameter in shared.parameters():
         parameter.data.normal_(std=0.05)
     drawn = replace(shared.batches(4), covariate_share=1).training(np.random.default_rng(1))
     assert (patch_length(drawn.layout), drawn.layout.n_covariates > 0) == (length, True)
-    settings = shared.settings | {"patch_length": length, "dropout": 0}
-    network = DeltaProductNetwork(drawn.layout, **settings).eval()
-    Weights("delta-product", shared.settings, [], shared.arrays()).give_to(network, length)
+    network = shared.family.network(drawn.layout, shared.own | {"patch_length": length}).eval()
+    Weights(model, shared.settings, [], shared.arrays(), FULL).give_to(network, length)
     torch.testing.assert_close(network.quantiles(drawn.batch), shared.quantiles(drawn))
+
+
+@pytest.mark.slow
+def test_all_models_go_on_together_from_one_model_s_head(tmp_path):
+    start = SHIPPED / "delta-product.npz"
+    main([str(tmp_path), "--model", "all", "--start", str(start), "--kept-pace", "1e-9", *SMALL])
+    assert {x.stem for x in tmp_path.iterdir()} == set(NETWORKS) - {"diff-gpt"}
+    old, new = (Weights.load(x) for x in (start, tmp_path / "tpa-lstm.npz"))
+    assert torch.equal(new.arrays["head.mixed.weight"], old.arrays["head.mixed.weight"])
+    assert not new.arrays["head.direct.weight"].any()
+    fitted = TPALSTMForecaster(weights=tmp_path / "head.npz", d_model=8).fit(wave(), fh=3)
+    assert_close(fitted.predict(), wave(63)[60:], 1.5)
 
 
 @pytest.mark.slow
@@ -71,7 +83,7 @@ def test_the_command_s_file_sets_the_size(tmp_path, model, cls):
     with pytest.raises(ValueError, match="do not fit: they need d_model=16"):
         cls(weights=path, d_model=48).fit(wave(), fh=3)
     with pytest.raises(
-        ValueError, match=f"are for --model {model}, and this forecaster takes head"
+        ValueError, match=f"are for --model {model}, and this forecaster takes tpa-lstm or head"
     ):
         TPALSTMForecaster(weights=path).fit(wave(), fh=3)
     saved = pickle.dumps(fitted)

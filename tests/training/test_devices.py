@@ -37,6 +37,7 @@ def test_every_operation_exists_on_mps(cls, lacking_on_mps, monkeypatch):
 
     monkeypatch.setattr(type(CHOICE), "uses_loops", False)  # as on any device but the CPU
     monkeypatch.setattr(rotation, "_axes", lambda moment: moment.new_ones(len(moment)).diag())
+    quick(cls).fit(wave(), fh=3)  # a backbone's embeddings are summarised once, on the CPU
     with Record():
         quick(cls, validation_size=None).fit(wave(), fh=3).predict_samples()
     assert "_linalg_eigh" in lacking_on_mps  # which ``_axes`` runs on the CPU

@@ -22,7 +22,7 @@ class Level(Network):
 class Overshooting:
     """Training pulls towards 10, but the hold-out is at 1."""
 
-    def training(self, rng, with_hold_out):
+    def training(self, rng, with_hold_out, turn):
         return torch.tensor([10.0])
 
     def validation(self):
@@ -65,3 +65,23 @@ def test_the_less_the_evidence_the_nearer_to_the_start():
     gain, error = np.log(149 / 49), np.log(289 / 9) / 2
     assert_close(level(10, Agreeing()), 10 * 0.875 * gain**2 / (gain**2 + error**2), 0.3)
     assert level(1, Agreeing()) < level(10, Agreeing()) < level(60, Agreeing())
+
+
+class Disagreeing(Overshooting):
+    def validation(self):
+        return [torch.tensor([x]) for x in (-1.0, 1.0, 2.0, 3.0)]
+
+
+class Clear(Overshooting):
+    def validation(self):
+        return [torch.tensor([x]) for x in (9.0, 10.0, 11.0, 12.0)]
+
+
+def test_a_good_start_is_left_only_for_a_gain_beyond_the_noise():
+    plan = Plan(400, 0.1, 0, 0, refit=False, n_trials=100, probe=12)
+    kept, left = (
+        train(Level(), x, plan, Team(torch.device("cpu"))) for x in (Disagreeing(), Clear())
+    )
+    assert kept.history[-1][2] < kept.history[0][2]  # it did gain on average
+    assert (kept.weights.item(), kept.history[-1][0]) == (0, 12)
+    assert_close(left.weights, 10, 0.7)

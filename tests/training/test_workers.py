@@ -46,7 +46,7 @@ class JoinedBatches:
     seed: int
     step: int = -1
 
-    def training(self, _, with_hold_out):
+    def training(self, _, with_hold_out, turn):
         self.step += 1
         generators = (np.random.default_rng([self.seed, self.step, rank]) for rank in range(2))
         first, second = (self.batches.training(rng, with_hold_out) for rng in generators)

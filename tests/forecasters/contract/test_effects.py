@@ -149,3 +149,12 @@ def test_holidays_count_for_weights_that_were_pretrained_without_them(cls):
     model = quick(cls).pretrain(panel([wave(60, index[:60])]), fh=7)
     model.set_params(max_steps=0, holidays=holidays.country_holidays("DE"))
     assert_close(model.fit((truth + noise(1200))[:-7], fh=7).predict(), truth[-7:], 6)
+
+
+def test_a_past_covariate_leaves_its_season_in_the_forecast(make):
+    index = pd.date_range("2024-03-01", periods=620, freq="h")
+    X = pd.DataFrame({"heat": 8 * np.sin(index.hour * np.pi / 12) + noise(620, seed=1)}, index)
+    y = 50 + 2 * X["heat"].shift(2).fillna(0) + noise(620) / 3
+    errors = (make(past_covariates="heat").fit(y[:600], X[:600], fh=20).predict() - y[600:]).abs()
+    assert errors[:2].max() < 1.5
+    assert errors.mean() < 2.6  # with the covariate at its mean, it would be about 10

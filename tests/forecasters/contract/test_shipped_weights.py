@@ -8,9 +8,27 @@ from sktime.datasets import load_airline
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from skdelta import DeltaProductForecaster
+from skdelta import (
+    DeltaProductForecaster,
+    NonstationaryTransformerForecaster,
+    TimeLLMForecaster,
+    TPALSTMForecaster,
+)
 from skdelta.persistence import starting
-from tests.helpers import assert_close, capable, noise, panel, quick, wave, weights
+from skdelta.persistence.weights import SHIPPED
+from tests.helpers import (
+    assert_close,
+    backtest,
+    capable,
+    noise,
+    panel,
+    quick,
+    r_squared,
+    wave,
+    weights,
+)
+
+PRETRAINED_WHOLE = DeltaProductForecaster, TPALSTMForecaster, NonstationaryTransformerForecaster
 
 
 def test_one_short_series_is_forecast_well_with_no_training(cls):
@@ -89,3 +107,51 @@ def test_no_tensor_is_float64_which_some_devices_refuse(cls):
             getattr(model, name)()
         if hasattr(model, "anomaly_scores"):
             model.anomaly_scores(y)
+
+
+@pytest.mark.parametrize("cls", PRETRAINED_WHOLE)
+def test_a_leading_column_helps_with_no_training(cls):
+    leader = pd.Series(noise(460))
+    y = pd.DataFrame({"leader": leader, "other": noise(460, seed=1)})
+    y["follower"] = 2 * leader.shift(4) + noise(460, seed=2) / 2
+    model = cls(max_steps=0).fit(y[:400], fh=6)
+    widths = np.diff(model.predict_interval(coverage=0.8)["follower"]).ravel()
+    assert widths[:4].max() < 0.75 * widths[4:].min()
+    found = backtest(model, y, None, range(400, 460, 4), 4)
+    assert r_squared(y["follower"][400:], found[..., 2]) > 0.7
+    assert r_squared(y["other"][400:], found[..., 1]) > -0.2
+
+
+def test_each_pretrained_network_has_a_part_in_its_own_forecast():
+    y = load_airline()
+    head = TPALSTMForecaster(weights=SHIPPED / "head.npz").fit(y, fh=12).predict()
+    for cls in PRETRAINED_WHOLE:
+        model = cls().fit(y, fh=12)
+        with_network = model.predict()
+        model.network_.forward = lambda batch: torch.zeros(len(batch), batch.horizon, 1, 16)
+        assert (model.predict() - with_network).abs().max() > 0.1
+        assert (with_network - head).abs().max() > 0.1
+
+
+@pytest.mark.parametrize("cls", PRETRAINED_WHOLE[1:])
+def test_attention_is_shown_only_once_it_has_been_trained(cls):
+    y = pd.DataFrame({"a": wave(), "b": wave(seed=1)})
+    assert cls().fit(y, fh=3).attention_weights().notna().all(axis=None)
+    with pytest.warns(UserWarning, match="only the head's are used.*d_model=32"):
+        model = cls(d_model=8).fit(y, fh=3)
+    with pytest.warns(UserWarning, match="has not trained"):
+        assert model.attention_weights().isna().all(axis=None)
+
+
+def test_a_language_model_that_has_no_part_says_so():
+    with pytest.warns(UserWarning, match="language model has no part"):
+        capable(TimeLLMForecaster).fit(wave(), fh=3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cls", PRETRAINED_WHOLE)
+def test_fine_tuning_on_noise_stops_early_and_keeps_the_shipped_weights(cls):
+    y = panel(noise(12, 300))
+    tuned, shipped = (cls(max_steps=n, random_state=0).fit(y, fh=7) for n in (400, 0))
+    assert tuned.history_["step"].max() <= 60
+    assert torch.equal(weights(tuned), weights(shipped))

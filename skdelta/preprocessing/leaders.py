@@ -1,0 +1,50 @@
+"""Which other column of ``y`` leads each one: its innovations return in theirs, steps later."""
+
+import numpy as np
+from numpy import ndarray
+
+from skdelta.effects.tracks import LONGEST_LAG
+from skdelta.frames.panel import Panel
+from skdelta.preprocessing.innovations import filtered
+from skdelta.preprocessing.rows import by_row
+
+NO_LEADER = -1
+N_READ = 1024  # of the latest steps: enough to show a correlation of 0.15
+_MARGIN = 8.0  # squared z-score, beyond what the best of so many columns and lags gets by chance
+_LARGEST = 3.0  # deviations, so that two spikes a few steps apart are no evidence
+_NUMBERS_AT_ONCE = 500_000
+
+
+def find_leaders(scaled: Panel, sp: int) -> ndarray | None:
+    """(S, D): the number of each column's leader. None if no column has one."""
+    n_columns, length = scaled.values.shape[1], min(int(scaled.lengths.max()), N_READ)
+    if n_columns == 1 or not (n_lags := longest_lead(length)):
+        return None
+    found, size = [], max(_NUMBERS_AT_ONCE // (n_columns * max(length, n_columns)), 1)
+    for first in range(0, scaled.n_series, size):
+        series = np.arange(first, min(first + size, scaled.n_series))[:, None]
+        values = scaled.take(series, scaled.stops[series] + np.arange(-length, 0))[0]
+        rows = by_row(values).astype(np.float32)
+        news = standardised(filtered(rows, sp, 1).innovations, ~np.isnan(rows))
+        news = news.reshape(len(series), n_columns, length)
+        scores = np.zeros((len(series), n_columns, n_columns), np.float32)
+        for lag in range(1, n_lags + 1):
+            later, earlier = news[..., lag:], news[..., :-lag].mT
+            # The variance is of the products themselves, as columns are often stormy together.
+            np.maximum(scores, (later @ earlier) ** 2 / (later**2 @ earlier**2 + 1), out=scores)
+        scores *= 1 - np.eye(n_columns, dtype=np.float32)
+        is_led = scores.max(axis=2) > 2 * np.log(n_lags * (n_columns - 1)) + _MARGIN
+        found.append(np.where(is_led, scores.argmax(axis=2), NO_LEADER))
+    leaders = np.concatenate(found)
+    return leaders if (leaders != NO_LEADER).any() else None
+
+
+def longest_lead(length: int) -> int:
+    return min(LONGEST_LAG, length // 6)
+
+
+def standardised(innovations: ndarray, is_seen: ndarray) -> ndarray:
+    """(R, T) in deviations, and 0 where there was no value."""
+    innovations, count = innovations * is_seen, is_seen.sum(axis=1, keepdims=True, dtype="f4")
+    deviation = np.sqrt(np.square(innovations).sum(axis=1, keepdims=True) / (count + 1e-9))
+    return np.asarray(innovations / (deviation + 1e-12)).clip(-_LARGEST, _LARGEST)

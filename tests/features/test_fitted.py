@@ -1,0 +1,29 @@
+import numpy as np
+
+from skdelta.features.fitted import to_history
+from skdelta.networks.base import Layout
+from skdelta.networks.recipes import PRETRAINED_NETWORK
+from tests.helpers import assert_close, noise
+
+LAYOUT, STEPS = Layout(64, 6, 1, 1, 0, (), (), PRETRAINED_NETWORK), np.arange(6)
+
+
+def described(history, leader=None):
+    leader = None if leader is None else leader[None].astype(np.float32)
+    return to_history(history[None].astype(np.float32), leader, np.zeros((1, 6)), LAYOUT, STEPS)
+
+
+def test_analogues_go_on_as_the_same_stretch_did_before():
+    motif, history = 5 * noise(20, seed=1), noise(400) / 20
+    for first in (31, 150, 222):
+        history[first : first + 20] += motif
+    history[-14:] += motif[:14]
+    assert_close(described(history).baselines["analogues"][0], motif[14:], 0.2)
+
+
+def test_a_leader_gives_the_steps_up_to_its_lag_and_no_more():
+    leader = noise(1004).clip(-2.5, 2.5)
+    found = described(3 * leader[:-4], leader[4:])
+    assert_close(found.baselines["leader"][0], [*3 * leader[-4:], 0, 0], 0.6)
+    assert (found.horizon["left_by_leader"][0] < -1).tolist() == [True] * 4 + [False] * 2
+    assert not described(3 * leader[:-4], leader[4:] * np.nan).baselines["leader"].any()

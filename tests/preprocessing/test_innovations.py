@@ -1,0 +1,22 @@
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from skdelta.preprocessing.innovations import filtered
+from tests.helpers import assert_close, noise, r_squared
+
+
+@pytest.mark.parametrize("denominator", [[1, -0.7], [1, -1.2, 0.6], [1, *[0] * 9, -0.6]])
+def test_the_filter_of_an_autoregression_is_recovered(denominator):
+    shocks = noise(1, 4000)
+    rows = lfilter([1], denominator, shocks)
+    found = filtered(rows.astype(np.float32), 1, 24)
+    assert r_squared(shocks[:, 50:], found.innovations[:, 50:]) > 0.97
+    assert_close(found.response[0], lfilter([1], denominator, np.eye(24)[0]), 0.15)
+    expected = lfilter([1], denominator, np.pad(shocks, ((0, 0), (0, 24))))[:, -24:]
+    assert_close(found.forecast, expected, 0.4)
+
+
+def test_a_constant_and_a_blank_row_go_on_as_they_are():
+    rows = np.array([[3.0] * 30, [np.nan] * 30], np.float32)
+    assert_close(filtered(rows, 7, 5).forecast, [[3] * 5, [0] * 5])
