@@ -1,20 +1,13 @@
-"""Forecast a year of airline passengers, with intervals. Saves quickstart.png."""
+"""From a table of airline passengers to next year's forecast. Saves quickstart.png."""
 
-import pandas as pd
 from sktime.datasets import load_airline
-from sktime.utils.plotting import plot_series
 
-from skdelta import DeltaProductForecaster
+import skdelta
 
-y = load_airline()
-past, actual = y[:-12], y[-12:]
+table = load_airline().rename("passengers").reset_index()
+y, _ = skdelta.split_table(table, time="Period", target="passengers")
+model = skdelta.DeltaProductForecaster().fit(y, fh=12)
 
-model = DeltaProductForecaster(random_state=0).fit(past, fh=range(1, 13))
-forecast, interval = model.predict(), model.predict_interval(coverage=0.9)
-
-bounds = interval.set_axis(["5%", "95%"], axis=1)
-print(pd.concat([forecast.rename("forecast"), bounds, actual.rename("actual")], axis=1).round())
-
-figure, _ = plot_series(y[-60:], forecast, labels=["actual", "forecast"], pred_interval=interval)
-figure.savefig("quickstart.png", bbox_inches="tight")
+print(model.predict_table().round(0).to_string(index=False))
+model.plot().figure.savefig("quickstart.png")
 print("Saved quickstart.png")

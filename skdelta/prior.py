@@ -10,18 +10,17 @@ from skdelta.persistence.weights import SHIPPED, Weights
 from skdelta.pretraining.networks import NETWORKS
 from skdelta.pretraining.stages import SIZES, Stage, pretrain_together
 
-_ALL = "all"
 _NUMBERS = {f.name: f.default for f in fields(Stage) if isinstance(f.default, int | float)}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m skdelta.prior", description=__doc__)
-    parser.add_argument("output", type=Path, help="the file to write; with --model all, a folder")
+    parser.add_argument("output", type=Path, help="the file to write; for several models, a folder")
     parser.add_argument(
         "--model",
-        choices=[*NETWORKS, _ALL],
         default=Stage.model,
-        help="all: the networks that share the head, and the head alone",
+        help=f"one of {', '.join(NETWORKS)}; or several but diff-gpt, joined by commas, to train "
+        "them on the same batches",
     )
     for name in SIZES:
         parser.add_argument(_flag(name), type=int, help="default: as in the shipped weights")
@@ -40,9 +39,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for name, x in (sizes | numbers).items():
         if x < 0 or (x == 0 and name not in ("seed", "weight_decay")):
             parser.error(f"{_flag(name)} must be above 0")
-    outputs = {given.model: given.output}
-    if given.model == _ALL:
-        outputs = {x: given.output / f"{x}.npz" for x in NETWORKS if x != "diff-gpt"}
+    models = given.model.split(",")
+    if set(models) - set(NETWORKS) or ("diff-gpt" in models and len(models) > 1):
+        parser.error(f"--model must be one of {', '.join(NETWORKS)}, or several but diff-gpt")
+    outputs = {x: given.output / f"{x}.npz" if len(models) > 1 else given.output for x in models}
     for path in outputs.values():
         if path.is_dir() or not os.access(path.absolute().parent, os.W_OK):
             parser.error(f"cannot write {path}: name a file in a folder that exists")

@@ -4,6 +4,7 @@ import re
 import runpy
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,8 +14,8 @@ from dask.distributed import Client, LocalCluster
 
 from examples import partitions
 from skdelta.engine import defaults
-from skdelta.networks.time_llm.tiny_backbones import tiny_backbone
 from tests.helpers import noise
+from tests.helpers.pages import CHECKS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -27,7 +28,8 @@ SCRIPTS = [x for x in sorted(ROOT.glob("examples/*.py")) if x.stem != "partition
 
 @pytest.fixture(autouse=True)
 def briefly(tmp_path, monkeypatch):
-    monkeypatch.setattr(defaults, "max_steps", lambda *_, **__: 10)
+    usual = defaults.max_steps
+    monkeypatch.setattr(defaults, "max_steps", lambda *given: min(usual(*given), 10))
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # other processes would train in full
     monkeypatch.setattr(sys, "argv", ["example"])
     monkeypatch.chdir(tmp_path)
@@ -35,13 +37,13 @@ def briefly(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if CODE[page]], ids=lambda x: x.name)
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if CODE[x] and x.stem != "reference"], ids=lambda x: x.name
+)
 @pytest.mark.slow
-def test_a_page_runs(page):
-    Path("openai-community").mkdir()  # a folder in place of a hub name
-    Path("openai-community/gpt2").symlink_to(tiny_backbone("gpt2", 32))
+def test_a_page_does_what_it_says(page):
     Path("page.py").write_text("\n".join(CODE[page]), "utf-8")
-    assert "model" in runpy.run_path("page.py", run_name="page") or "tokenizer" in page.name
+    CHECKS[page.stem](SimpleNamespace(**runpy.run_path("page.py", run_name="page")))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)

@@ -10,12 +10,12 @@ from skdelta.effects.smoothing import RATES, Observed
 from skdelta.effects.terms import Term, design
 from skdelta.effects.tracks import Tracks
 
-_HALF_LIFE = 3750, 500  # of a row's weight: the longer of these steps and these seasons
+_HALF_LIFE = 10_000, 1500  # of a row's weight: the longer of these steps and these seasons
 _LEADS = 0.2, 0.45, 0.9  # of the horizon; uneven, so that they are not all whole seasons
 _FIRST_RATES = RATES[2], RATES[-1]  # for noise around a level; for one that walks or jumps
 _HASTE = 0.02  # share by which a quicker level must cut the errors, since it hides slow effects
 _CARRIED = 0.4  # of an error's correlation with the next; with all, only sudden effects would show
-_TAILS = 8.0  # degrees of freedom of the errors
+_TAILS = 3.0  # degrees of freedom of the errors
 _STORM = 8.0  # times the usual squared error, at which a whole stretch counts for half
 _STORM_WIDTH = 8, 48  # steps: two seasons, within these
 _GROSS = 5.0  # usual errors, beyond which one is an outlier and not part of a stretch

@@ -19,6 +19,7 @@ _MOST_FOR_WEEKS = 1500  # steps that the weeks may add: a fortnight of quarter h
 _LONGEST_SPANNED = 200  # a further period below this is in the context three times
 _HISTORY_SEASONS, _HISTORY_STEPS = 24, 1300  # of the main period; older ones have drifted
 _FEWEST_CYCLES, _MOST_CYCLES, _CYCLE_STEPS = 4, 6, 4100  # of any period, for a usable mean
+_SHORT_CYCLES, _SHORT_CYCLE_STEPS = 12, 2100  # of a short one, more cost little: a quarter's weeks
 _LONGER_SERIES = 0.75  # the quantile of the lengths that a window may reach
 _SHORTEST_HORIZON = 12  # a year of months
 
@@ -42,6 +43,7 @@ def extra_history(context_length: int, periods: tuple[int, ...], lengths: ndarra
     wanted = max(
         min(_HISTORY_SEASONS * periods[0], _HISTORY_STEPS),
         *(min(_MOST_CYCLES * x, max(_FEWEST_CYCLES * x, _CYCLE_STEPS)) for x in periods),
+        *(min(_SHORT_CYCLES * x, _SHORT_CYCLE_STEPS) for x in periods),
     )
     return max(min(wanted, int(np.quantile(lengths, _LONGER_SERIES))) - context_length, 0)
 
@@ -78,3 +80,8 @@ def max_steps(n_points: int, effort: float, is_pretrained: bool) -> int:
     if is_pretrained:
         return int(effort * min(12 * n_points**0.35, 3000))
     return int(effort * np.clip(100 * n_points**0.25, 300, 3000))
+
+
+def brief_steps(n_points: int) -> int:
+    """For a network that is pretrained throughout. On little data its gain comes at once."""
+    return int(0.8 * n_points**0.5)

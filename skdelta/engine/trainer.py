@@ -24,6 +24,7 @@ from skdelta.windows.sampling import Sampler, hold_out_sizes
 _TUNING_PACE = 0.3  # of the learning rate: a faster one undoes pretraining
 _TUNING_EVALUATIONS, _TUNING_PATIENCE = 8, 3  # few, since each is a chance to leave by luck
 _PROBE, _PROBE_FOR_NEW_LAYERS = 20, 60  # steps, in which a gain that is coming has begun to show
+_FEWEST_TRIALS = 30  # in the hold-out; with fewer, a likely gain could not be told from luck
 # An update gets this share of a fit's steps and rate, so that news cannot outweigh all before it.
 _UPDATE_STEPS, _UPDATE_PACE = 0.25, 0.1
 _FREE_ON_RESUMING = {"checkpoint", "verbose", "max_time", "device", "pin_node", "compile"}
@@ -40,7 +41,9 @@ class Trainer:
         sampler = Sampler(source, model.framing, self.given.batch_size, held_out)
         model = replace(model, growth=pooled_growth(source.preparation.growth))
         start = weights_of(model.network.parameters())
-        model = self._train(model, sampler, self._max_steps(source))
+        is_futile = self.given.max_steps is None and 0 < sampler.n_trials < _FEWEST_TRIALS
+        max_steps = 0 if is_futile and self._is_tuned_briefly(source) else self._max_steps(source)
+        model = self._train(model, sampler, max_steps)
         return replace(model, is_tuned=not start.equal(weights_of(model.network.parameters())))
 
     def fine_tune(self, model: Model, source: WindowSource, new_from: ndarray) -> Model:
@@ -59,8 +62,13 @@ class Trainer:
     def _max_steps(self, source: WindowSource) -> int:
         if self.given.max_steps is not None:
             return self.given.max_steps
-        is_pretrained = source.layout.recipe.is_for_pretrained
-        return defaults.max_steps(source.panel.values.size, self.family.effort, is_pretrained)
+        n_points, is_pretrained = source.panel.values.size, source.layout.recipe.is_for_pretrained
+        most = defaults.max_steps(n_points, self.family.effort, is_pretrained)
+        return min(most, defaults.brief_steps(n_points)) if self._is_tuned_briefly(source) else most
+
+    def _is_tuned_briefly(self, source: WindowSource) -> bool:
+        layout = source.layout
+        return layout.recipe.shows_records and self.family.is_pretrained_whole(layout)
 
     def _train(self, model: Model, sampler: Sampler, max_steps: int, pace: float = 1.0) -> Model:
         given, network = self.given, model.network
@@ -88,6 +96,7 @@ class Trainer:
             return plan
         is_whole = self.family.is_pretrained_whole(layout)
         probe = _PROBE if is_whole else _PROBE_FOR_NEW_LAYERS
+        probe = max_steps if self.given.patience else probe
         return replace(
             plan,
             learning_rate=plan.learning_rate * (_TUNING_PACE if is_whole else 1),
@@ -95,7 +104,7 @@ class Trainer:
             n_evaluations=_TUNING_EVALUATIONS,
             patience=self.given.patience or _TUNING_PATIENCE,
             n_trials=sampler.n_horizons,
-            probe=max_steps if self.given.patience else probe,
+            probe=None if model.framing.draws_paths else probe,  # a likelihood has no such scale
         )
 
     def _checkpoint(self, model: Model, sampler: Sampler) -> Checkpoint | None:

@@ -28,11 +28,14 @@ class Extended(NamedTuple):
     naive_error: ndarray  # (R, H) the typical one at each step
 
     def including(self, *others: Described) -> "Extended":
-        joined = {
-            kind: {name: x for part in (self, *others) for name, x in getattr(part, kind).items()}
-            for kind in Described._fields
-        }
-        return self._replace(**joined)
+        found = self
+        for more in others:
+            found = found._replace(
+                baselines=found.baselines | more.baselines,
+                statistics=found.statistics | more.statistics,
+                horizon=found.horizon | more.horizon,
+            )
+        return found
 
 
 def sizes(

@@ -98,7 +98,7 @@ class TimeLLMForecaster(NeuralForecaster):
 
     def _fit(self, y: Any, X: Any, fh: Any) -> Self:
         super()._fit(y, X, fh)
-        if not cast(TimeLLMNetwork, self.network_).is_heard:
+        if not cast(TimeLLMNetwork, self._model.network).is_heard:
             warnings.warn(
                 "The language model has no part in this forecast: the layers around it have no "
                 "shipped weights, and learnt nothing from these data. Fit on more data, or use "

@@ -30,7 +30,7 @@ from skdelta.windows.framing import Framing
 
 _VALIDATION_SEED, _N_VALIDATION = 2**40, 96
 _COUNTER = Grid(pd.Index([0]), 1)
-_DATED_SHARE = 0.4  # of the tasks that could have dates; fitting their effects is most of the cost
+_DATED_SHARE = 0.5  # of the tasks that could have dates; fitting their effects is most of the cost
 _COLUMNS_SHARE = 0.07  # of the tasks, which have a second column
 # Effects cost far more to fit than a step does to take, and less for each series in a large panel.
 # So such a panel serves several steps, some way apart.

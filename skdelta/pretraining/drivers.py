@@ -59,9 +59,8 @@ def _flag(p: Parts, task: Task) -> tuple[ndarray, ndarray]:
 
 def _number(p: Parts, task: Task) -> tuple[ndarray, ndarray]:
     """A covariate, and its standardised and perhaps bent effect. A walk may fit by chance."""
-    family = p.rng.choice(
-        [families.weather, families.activity, families.market], p=[0.6, 0.25, 0.15]
-    )  # type: ignore[arg-type]
+    kinds = families.weather, families.activity, families.market
+    family = kinds[p.rng.choice(3, p=[0.6, 0.25, 0.15])]
     covariate = np.where(p.chance(0.2), p.regimes(p.size(2, 30)), family(p, task))
     cause = covariate - covariate.mean(axis=1, keepdims=True)
     cause /= cause.std(axis=1, keepdims=True) + 1e-6

@@ -21,17 +21,21 @@ def with_events(p: Parts, task: Task, values: ndarray) -> ndarray:
 
 
 def moved(p: Parts, task: Task, values: ndarray, effect: ndarray) -> ndarray:
-    """By an effect in typical changes, which multiplies in most series that are never negative."""
+    """By an effect in typical changes."""
     size = typical_change(task, values)
     share = (size / (np.abs(values).mean(axis=1, keepdims=True) + 1e-9)).clip(max=0.3)
-    multiplies = (values.min(axis=1, keepdims=True) >= 0) & p.chance(0.7)
-    return np.where(
-        multiplies, values * np.exp((effect * share).clip(-4, 4)), values + effect * size
-    )
+    scaled = values * np.exp((effect * share).clip(-4, 4))
+    return np.where(_multiplies(p, values), scaled, values + effect * size)
 
 
 def typical_change(task: Task, values: ndarray) -> ndarray:
     return np.abs(values[:, task.sp :] - values[:, : -task.sp]).mean(axis=1, keepdims=True)
+
+
+def _multiplies(p: Parts, values: ndarray) -> ndarray:
+    """(S, 1): most series that are above 0, and all that rest on it."""
+    low = values.min(axis=1, keepdims=True)
+    return (low == 0) | ((low > 0) & p.chance(0.7))
 
 
 def _episodes(p: Parts, task: Task, values: ndarray) -> ndarray:
@@ -54,14 +58,13 @@ def _lives(p: Parts, task: Task, values: ndarray) -> ndarray:
     """A rise or fall, slow or sudden, that is over, goes on, resumes or is undone."""
 
     def ramp(x: Parts) -> ndarray:
-        age = task.history * x.size(0.01, 0.9)
+        age = task.history * x.size(0.04, 0.9)
         return expit((x.time - _origin(x, task) + age) / (age * x.size(0.003, 0.7) + 0.05)) - 1
 
     course = ramp(p) + p.some(0.35, lambda x: ramp(x) * np.sign(x.normal()) * x.size(0.4, 1.2))
     course = course * np.where(p.chance(0.6), 1, -1)
-    multiplies = (values.min(axis=1, keepdims=True) >= 0) & p.chance(0.7)
     added = values + course * p.size(3, 50) * typical_change(task, values)
-    return np.where(multiplies, values * np.exp(course * p.size(0.2, 3.5)), added)
+    return np.where(_multiplies(p, values), values * np.exp(course * p.size(0.2, 3.5)), added)
 
 
 def _runs(p: Parts, task: Task, values: ndarray) -> ndarray:
@@ -89,4 +92,5 @@ def _cycle(p: Parts, task: Task) -> float:
     return float(p.rng.choice([*cycles], p=chances / chances.sum())) if chances.any() else 4.0
 
 
-_KINDS = {"episodes": (_episodes, 0.12), "lives": (_lives, 0.08), "runs": (_runs, 0.05)}
+# With more lives, a network expects a promotion or a price spike to last.
+_KINDS = {"episodes": (_episodes, 0.12), "lives": (_lives, 0.025), "runs": (_runs, 0.035)}

@@ -18,7 +18,7 @@ _MIX = {
     families.demand: (0.03, 0.17, 0.20, 0.07),
     families.flow: (0.01, 0.06, 0.08, 0.03),
     families.machine: (0.01, 0.02, 0.05, 0.17),
-    families.autoregressive: (0.02, 0.04, 0.05, 0.08),
+    families.autoregressive: (0.01, 0.02, 0.03, 0.05),
     families.textbook: (0.06, 0.07, 0.08, 0.07),
 }
 # What the shares are multiplied by where no season was found

@@ -58,6 +58,7 @@ def pretrain_together(
         for model, shared in members.items()
         for name in _taken(starts[model], model, shared.recipe.inputs)
     }
+    fingerprint = joblib.hash((stage, earlier))
     plan = Plan(
         stage.max_steps,
         stage.learning_rate,
@@ -70,7 +71,7 @@ def pretrain_together(
         max_time=max_time,
         refit=False,
         verbose=verbose,
-        checkpoint=checkpoint and Checkpoint(checkpoint.absolute(), joblib.hash((stage, earlier))),
+        checkpoint=Checkpoint(checkpoint.absolute(), fingerprint) if checkpoint else None,
     )
     batches = together.batches(stage.batch_size)
     outcome = run_training(together, batches, plan, stage.n_workers, None)

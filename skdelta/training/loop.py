@@ -137,7 +137,9 @@ class _Training:
         self.progress = _Progress(
             team.broadcast(plan.seed), start, start, plan.max_steps - reserved
         )
-        self.interval = max(self.progress.last_step // plan.n_evaluations, 10)
+        self.interval = max(
+            self.progress.last_step // plan.n_evaluations, min(plan.probe or 10, 20)
+        )
 
     def run(self) -> Outcome:
         if not self._resume():

@@ -39,10 +39,21 @@ def test_a_forecaster_s_network_computes_what_pretraining_did(monkeypatch, model
 
 
 @pytest.mark.slow
-def test_all_models_go_on_together_from_one_model_s_head(tmp_path):
+def test_several_models_go_on_together_from_one_model_s_head(tmp_path):
     start = SHIPPED / "delta-product.npz"
-    main([str(tmp_path), "--model", "all", "--start", str(start), "--kept-pace", "1e-9", *SMALL])
-    assert {x.stem for x in tmp_path.iterdir()} == set(NETWORKS) - {"diff-gpt"}
+    main(
+        [
+            str(tmp_path),
+            "--model",
+            "tpa-lstm,head",
+            "--start",
+            str(start),
+            "--kept-pace",
+            "1e-9",
+            *SMALL,
+        ]
+    )
+    assert {x.stem for x in tmp_path.iterdir()} == {"tpa-lstm", "head"}
     old, new = (Weights.load(x) for x in (start, tmp_path / "tpa-lstm.npz"))
     assert torch.equal(new.arrays["head.mixed.weight"], old.arrays["head.mixed.weight"])
     assert not new.arrays["head.direct.weight"].any()

@@ -156,5 +156,5 @@ def test_a_past_covariate_leaves_its_season_in_the_forecast(make):
     X = pd.DataFrame({"heat": 8 * np.sin(index.hour * np.pi / 12) + noise(620, seed=1)}, index)
     y = 50 + 2 * X["heat"].shift(2).fillna(0) + noise(620) / 3
     errors = (make(past_covariates="heat").fit(y[:600], X[:600], fh=20).predict() - y[600:]).abs()
-    assert errors[:2].max() < 1.5
+    assert errors.iloc[0] < 1.2  # the covariate's own noise would put it about 2 off
     assert errors.mean() < 2.6  # with the covariate at its mean, it would be about 10
