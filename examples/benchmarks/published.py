@@ -1,4 +1,4 @@
-"""The models' published forms and their papers' protocols."""
+"""DiffGPT's published form, and the exchange rates of the papers' protocols."""
 
 import re
 from collections.abc import Callable
@@ -13,7 +13,6 @@ from examples.benchmarks.scoring import (
 )
 from skdelta import (
     DiffGPTForecaster,
-    NonstationaryTransformerForecaster,
 )
 
 UNFRAMED = {"seasonal_framing": False, "log_scale": False, "non_negative": False}
@@ -41,21 +40,6 @@ def diff_gpt(options: Options) -> Rows:
     return options.compare(models, partial(run_competition, data=datasets.m4_hourly(options.data)))
 
 
-def nonstationary(options: Options) -> Rows:
-    model = NonstationaryTransformerForecaster(
-        context_length=96,
-        patch_length=1,
-        batch_size=32,
-        learning_rate=2e-3,
-        max_steps=600,
-        **UNFRAMED,
-    )
-    models = {
-        f"`destationary={x}`": model.clone().set_params(destationary=x) for x in (True, False)
-    }
-    return options.compare(models, partial(run_rolling, data=datasets.etth1(options.data)))
-
-
 def exchange_mse(options: Options) -> Rows:
     data = datasets.exchange(options.data)
     yield "last value", naive_rolling(data)
@@ -68,6 +52,4 @@ def _errors_only(part: Callable[[Options], Rows], options: Options) -> Rows:
         yield row, {name: x for name, x in scores.items() if not re.search("covers|MSIS", name)}
 
 
-PARTS = {
-    part.__name__: partial(_errors_only, part) for part in (diff_gpt, nonstationary, exchange_mse)
-}
+PARTS = {part.__name__: partial(_errors_only, part) for part in (diff_gpt, exchange_mse)}
