@@ -12,7 +12,7 @@ from numpy import ndarray
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
-from skdelta.preprocessing.rows import fold, row_mean, smooth, zeroed
+from skdelta.preprocessing.rows import fold, lagged_changes, row_mean, smooth, zeroed
 
 _SEASON_DECAY = 0.97  # a season that changes faster is left to the filter
 _FEWEST_SEASONS = 3  # with fewer, the mean season would be the row itself
@@ -55,7 +55,11 @@ def _without_usual(rows: ndarray, sp: int, horizon: int) -> tuple[ndarray, ndarr
     mean = row_mean(rows)
     if sp == 1 or rows.shape[1] < _FEWEST_SEASONS * sp:
         return zeroed(rows - mean), mean
-    season = smooth(fold(rows - mean, sp), (_SEASON_DECAY,))[:, 0]
+    # Left in, a trend would make the season a sawtooth.
+    changes = smooth(fold(lagged_changes(rows, sp), sp), (_SEASON_DECAY,))[:, 0]
+    trend = row_mean(changes) * np.arange(-rows.shape[1], 0, dtype=np.float32) / sp
+    flat = rows - trend
+    season = smooth(fold(flat - row_mean(flat), sp), (_SEASON_DECAY,))[:, 0]
     season -= season.mean(axis=1, keepdims=True)
     before, ahead = (np.arange(*span) % sp for span in ((-rows.shape[1], 0), (horizon,)))
     return zeroed(rows - mean - season[:, before]), mean + season[:, ahead]

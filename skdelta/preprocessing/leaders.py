@@ -6,7 +6,7 @@ from numpy import ndarray
 from skdelta.effects.tracks import LONGEST_LAG
 from skdelta.frames.panel import Panel
 from skdelta.preprocessing.innovations import filtered
-from skdelta.preprocessing.rows import by_row
+from skdelta.preprocessing.rows import by_row, row_mean, zeroed
 
 NO_LEADER = -1
 N_READ = 1024  # of the latest steps: enough to show a correlation of 0.15
@@ -44,7 +44,7 @@ def longest_lead(length: int) -> int:
 
 
 def standardised(innovations: ndarray, is_seen: ndarray) -> ndarray:
-    """(R, T) in deviations, and 0 where there was no value."""
-    innovations, count = innovations * is_seen, is_seen.sum(axis=1, keepdims=True, dtype="f4")
-    deviation = np.sqrt(np.square(innovations).sum(axis=1, keepdims=True) / (count + 1e-9))
-    return np.asarray(innovations / (deviation + 1e-12)).clip(-_LARGEST, _LARGEST)
+    """(R, T) in deviations from the mean, which a trend moves. 0 where there was no value."""
+    seen = np.where(is_seen, innovations, np.nan)
+    centred = seen - row_mean(seen)
+    return zeroed(centred / (np.sqrt(row_mean(centred**2)) + 1e-12)).clip(-_LARGEST, _LARGEST)

@@ -31,6 +31,7 @@ from skdelta.windows.framing import Framing
 _VALIDATION_SEED, _N_VALIDATION = 2**40, 96
 _COUNTER = Grid(pd.Index([0]), 1)
 _DATED_SHARE = 0.5  # of the tasks that could have dates; fitting their effects is most of the cost
+_EVENTFUL_SHARE = 0.15  # of those with dates, in which every series has episodes
 _COLUMNS_SHARE = 0.07  # of the tasks, which have a second column
 # Effects cost far more to fit than a step does to take, and less for each series in a large panel.
 # So such a panel serves several steps, some way apart.
@@ -97,6 +98,8 @@ class SyntheticBatches:
         has_covariates = rng.random() < self.covariate_share or self.emphasis == "covariates"
         has_two = rng.random() < _COLUMNS_SHARE or self.emphasis == "columns"
         grid = task.grid if task.grid and rng.random() < _DATED_SHARE else _COUNTER
+        if grid is not _COUNTER and rng.random() < _EVENTFUL_SHARE:
+            task = replace(task, emphasis=self.emphasis or "episodes")
         columns = pd.RangeIndex(1 + (has_two and self.recipe.shows_records))
         return task, Schema(None, (), columns, grid, draw_covariates(rng) if has_covariates else ())
 

@@ -33,7 +33,7 @@ def with_covariates(
         cause = np.where(p.chance(0.25), p.averaged(cause, p.size(0.5, 10)), cause)
         lags = p.pooled(_lags(p, task) if column.role == "past" else 1 * p.chance(0.08))
         strength = p.pooled(p.size(0.2, 5) * np.sign(p.normal()) * p.chance(0.75))
-        strength = strength * np.exp(0.3 * p.normal() + p.some(0.6, _drift))
+        strength = strength * np.exp(0.3 * p.normal() + p.some(0.5, _drift))
         strength *= 1 + p.pooled(p.chance(0.2) * p.normal()) * np.tanh(total)  # with a partner
         total += _delayed(p, cause, lags) * strength
         covariates.append(covariate)

@@ -21,9 +21,10 @@ def with_events(p: Parts, task: Task, values: ndarray) -> ndarray:
 
 
 def moved(p: Parts, task: Task, values: ndarray, effect: ndarray) -> ndarray:
-    """By an effect in typical changes."""
-    size = typical_change(task, values)
-    share = (size / (np.abs(values).mean(axis=1, keepdims=True) + 1e-9)).clip(max=0.3)
+    """By an effect in typical changes, or by a share of the level, however calm the series is."""
+    size, level = typical_change(task, values), np.abs(values).mean(axis=1, keepdims=True) + 1e-9
+    size = np.where(p.chance(0.4), (level * p.size(0.03, 0.2)).clip(size, 15 * size), size)
+    share = (size / level).clip(max=0.3)
     scaled = values * np.exp((effect * share).clip(-4, 4))
     return np.where(_multiplies(p, values), scaled, values + effect * size)
 
@@ -48,7 +49,7 @@ def _episodes(p: Parts, task: Task, values: ndarray) -> ndarray:
     shape = np.select([kind < 0.4, kind < 0.7], [since < duration, fading], bump)
     kind, once = p.uniform(), -np.floor(p.size(1, 3.5))
     by_turn = p.held(p.white(), since < 1)
-    sizes = np.exp(p.uniform(0, 0.4) * by_turn), by_turn > p.uniform(-0.5, 1)
+    sizes = np.exp(p.size(0.01, 0.5) * by_turn), by_turn > p.uniform(-0.5, 1)
     effect = shape * np.select([kind < 0.42, kind < 0.5], sizes, turn == once)
     effect = np.where(kind > 0.87, turn >= once, effect) * np.sign(p.normal())
     return moved(p, task, values, p.pooled(effect) * p.size(1.5, 12))

@@ -17,6 +17,13 @@ def test_the_filter_of_an_autoregression_is_recovered(denominator):
     assert_close(found.forecast, expected, 0.4)
 
 
+def test_a_trend_leaves_no_step_between_seasons():
+    steps = np.arange(100)
+    rows = steps + 9 * np.sin(steps * np.pi / 6) + 0.3 * noise(50, 100)
+    found = filtered(rows.astype(np.float32), 12, 1).innovations[:, 12:].mean(axis=0)
+    assert np.ptp(found) < 1
+
+
 def test_a_constant_and_a_blank_row_go_on_as_they_are():
     rows = np.array([[3.0] * 30, [np.nan] * 30], np.float32)
     assert_close(filtered(rows, 7, 5).forecast, [[3] * 5, [0] * 5])
