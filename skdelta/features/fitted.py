@@ -50,7 +50,7 @@ def to_history(
 
 
 def effects(ahead: EffectsAhead | None, per_unit: ndarray, steps: ndarray) -> Described:
-    """They are put back after the network has spoken, so with these it can take some back."""
+    """They are put back after the network has spoken, so with these it revises what is unsure."""
     changes = weights = np.zeros((len(EFFECTS), len(per_unit), 1))
     doubt = changes[0]
     if ahead is not None:

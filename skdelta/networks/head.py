@@ -67,6 +67,9 @@ class QuantileHead(nn.Module):
             self.sizes += [n_baselines, 1]  # a choice among the baselines, and a gate on the blend
         n_outputs = sum(self.sizes)
         self.blends = layout.recipe.has("seasons")
+        self.leader: tuple[int, int] | None = None  # where its baseline and its narrowing are
+        if "leader" in inputs.baselines:
+            self.leader = inputs.baselines.index("leader"), inputs.horizon.index("left_by_leader")
         self.direct = zeroed(nn.Linear(N_FEATURES, n_outputs, bias=False))
         self.by_step = zeroed(nn.Linear(_N_STEP_CURVES, n_outputs, bias=False))
         if self.blends:
@@ -106,6 +109,10 @@ class QuantileHead(nn.Module):
                 median
                 + batch.wanted(self._covariate_effect(batch, self.covariate_filter))[..., None]
             )
+        if self.leader and batch.horizon_features is not None:
+            # Leaders are too rare to be learnt from zero, and are shrunk by their evidence already.
+            median = median + batch.baselines[..., self.leader[0], None]
+            width = width + batch.horizon_features[..., self.leader[1], None]
         gaps = (width + 0.25 * gaps).clamp(*_LOG_GAPS).exp() * root_reach
         return median + gaps @ self.ladder
 

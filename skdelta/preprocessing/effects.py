@@ -118,7 +118,7 @@ class Effects:
 class EffectsAhead(NamedTuple):
     """What the effects will do after some origins, by kind, and their track record."""
 
-    changes: ndarray  # (B, H, D, kinds) from what they did just before
+    changes: ndarray  # (B, H, D, kinds) from what they did just before: the part that is in doubt
     doubt: ndarray  # (B, H, D) the deviation of their sum, as the weights are not sure
     weights: ndarray  # (B, D, kinds)
 
@@ -193,7 +193,7 @@ class EffectStep:
         """(n, R, T) on the link: the effect.
 
         With an ``origin``, also the variance of its change from there, due to the weights and to
-        unknown covariates; and the change of each kind.
+        unknown covariates; and the doubtful part of each kind's change.
         """
         shared, schema, muted = self.effects.shared, self.schema, self.effects.muted
         fitted = Fitted(*(x[which] for x in self.effects.fitted))
@@ -219,9 +219,8 @@ class EffectStep:
             np.einsum("rg,rgt->rt", doubts, changes**2),
             _of_covariates(schema, shared, fitted, tracks),
         ]
-        return np.vstack(
-            [found, np.einsum("gk,rgt->krt", self._kinds, fitted.weights[..., None] * changes)]
-        )
+        doubtful = np.sqrt(doubts)[..., None] * changes
+        return np.vstack([found, np.einsum("gk,rgt->krt", self._kinds, doubtful)])
 
 
 def beyond_range(moments: Moments, standardised: ndarray) -> ndarray:

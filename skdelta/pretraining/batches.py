@@ -28,7 +28,7 @@ from skdelta.training.loop import Turn
 from skdelta.windows.cutting import Origins, WindowSource
 from skdelta.windows.framing import Framing
 
-_VALIDATION_SEED, _N_VALIDATION = 2**40, 96
+_VALIDATION_SEED = 2**40
 _COUNTER = Grid(pd.Index([0]), 1)
 _DATED_SHARE = 0.5  # of the tasks that could have dates; fitting their effects is most of the cost
 _EVENTFUL_SHARE = 0.15  # of those with dates, in which every series has episodes
@@ -57,6 +57,7 @@ class SyntheticBatches:
     max_horizon: int
     covariate_share: float
     emphasis: str | None = None  # one of ``EMPHASES``, which every series then has
+    n_validation: int = 96  # batches
     _kept: dict[int, tuple[Task, WindowSource]] = field(default_factory=dict, init=False)
 
     def training(
@@ -79,7 +80,7 @@ class SyntheticBatches:
         return SyntheticBatch(batch, source.layout)
 
     def validation(self) -> list[Batch]:
-        seeds = ([_VALIDATION_SEED, i] for i in range(_N_VALIDATION))
+        seeds = ([_VALIDATION_SEED, i] for i in range(self.n_validation))
         return [self.training(np.random.default_rng(seed)) for seed in seeds]
 
     def _kept_panel(self, turn: Turn, number: int) -> tuple[Task, WindowSource]:

@@ -8,8 +8,7 @@ import torch
 from skdelta import DeltaProductForecaster, DiffGPTForecaster, TPALSTMForecaster
 from skdelta.networks.inputs import FULL
 from skdelta.persistence.weights import SHIPPED, Weights, patch_length
-from skdelta.pretraining import batches
-from skdelta.pretraining.networks import NETWORKS
+from skdelta.pretraining.networks import NETWORKS, SharedNetwork
 from skdelta.pretraining.stages import Stage, pretrain
 from skdelta.pretraining.tasks import Task
 from skdelta.prior import main
@@ -21,7 +20,8 @@ SMALL = ["--max-steps", "2", "--batch-size", "4"]
 
 @pytest.fixture(autouse=True)
 def few_validation_batches(monkeypatch):
-    monkeypatch.setattr(batches, "_N_VALIDATION", 6)
+    usual = SharedNetwork.batches
+    monkeypatch.setattr(SharedNetwork, "batches", lambda *x: replace(usual(*x), n_validation=6))
 
 
 @pytest.mark.parametrize("model", ["delta-product", "tpa-lstm", "nonstationary"])
