@@ -1,15 +1,16 @@
 """DiffGPTDetector: incidents in monitored series."""
 
 import hashlib
+from dataclasses import replace
 from datetime import timedelta
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self, cast
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
 from skdelta.anomaly import episodes
-from skdelta.anomaly.monitor import AnyMonitor, Monitor, Reading
+from skdelta.anomaly.monitor import SIGNS, AnyMonitor, Monitor, Reading
 from skdelta.anomaly.picture import plot_alerts
 from skdelta.anomaly.scan import Scan
 from skdelta.engine.predictor import Predictor
@@ -165,12 +166,15 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         frame = forecaster.fit(frame)._as_update(frame, None)[0]
         context = forecaster._context.whole()
         self.forecaster_, self._ends, self._silent_since = forecaster, ends, None
-        self._monitor = Monitor.begin(forecaster._model, context, self.direction)
+        # One side's scores vary more, and would raise a threshold that is read from their spread.
+        direction = "both" if self.contamination is None else self.direction
+        self._monitor = Monitor.begin(forecaster._model, context, direction)
         self._date_format = date_format_of(pd.DataFrame(X).index)
         self._fitted = int(context.panel.starts[0]), len(X), _fingerprint(frame)
         self._min_steps()
 
-        scan, _, self._monitor, _ = self._read(X, ranks=False)
+        scan, _, monitor, _ = self._read(X, ranks=False)
+        self._monitor = replace(cast(Monitor, monitor), sign=SIGNS[self.direction])
         if np.isnan(scores := np.fmax.reduce(scan.reading.scores, axis=1)).all():
             raise ValueError("No point of X has the context to be scored. Fit on more data.")
         limits = [episodes.gap_limit(lengths) for *_, lengths in scan.gaps()]

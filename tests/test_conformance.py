@@ -8,6 +8,13 @@ import skdelta
 from skdelta.networks.time_llm import loading
 from tests.helpers import ESTIMATORS
 
+# Half of the time goes on these, which try only the shared base's indexes. One forecaster serves.
+OF_INDEXES = [
+    "test_predict_time_index",
+    "test_predict_time_index_with_X",
+    "test_update_predict_predicted_index",
+]
+
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 @pytest.mark.slow
@@ -17,7 +24,8 @@ def test_sktime_checks(name, monkeypatch):
     if name.endswith("Forecaster"):
         # The checks are of the shared base, so a second set of sizes would only cost minutes.
         estimator = estimator.create_test_instance()
-    results = check_estimator(estimator, raise_exceptions=False, verbose=False)
+    skipped = None if name == "TPALSTMForecaster" else OF_INDEXES
+    results = check_estimator(estimator, verbose=False, tests_to_exclude=skipped)
     assert len(results) > 30
     assert {test: result for test, result in results.items() if result != "PASSED"} == {}
 

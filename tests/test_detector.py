@@ -247,6 +247,12 @@ def test_direction_and_duration_choose_among_episodes(setting, expected):
     assert detector.transform(y)["labels"][50] == (y.index[50] in list(found["peak"]))
 
 
+def test_watching_one_side_does_not_raise_the_threshold():
+    stamps = pd.date_range("2024-03-04", periods=24 * 21, freq="h")
+    y = pd.Series(200 + 60 * np.sin(stamps.hour / 24 * 2 * np.pi) + 4 * noise(len(stamps)), stamps)
+    assert quick(direction="down").fit(y).threshold_ == quick().fit(y).threshold_
+
+
 @pytest.mark.parametrize("is_absent", [False, True])
 def test_a_missing_stretch_is_an_alert_in_the_series_that_has_it(is_absent):
     y = panel({key: wave(260, STAMPS[:260], seed) for seed, key in enumerate("ab")})

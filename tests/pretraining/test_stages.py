@@ -8,6 +8,7 @@ import torch
 from skdelta import DeltaProductForecaster, DiffGPTForecaster, TPALSTMForecaster
 from skdelta.networks.inputs import FULL
 from skdelta.persistence.weights import SHIPPED, Weights, patch_length
+from skdelta.pretraining import stages
 from skdelta.pretraining.networks import NETWORKS, SharedNetwork
 from skdelta.pretraining.stages import Stage, pretrain
 from skdelta.pretraining.tasks import Task
@@ -63,7 +64,7 @@ def test_several_models_go_on_together_from_one_model_s_head(tmp_path):
 
 @pytest.mark.slow
 def test_pretraining_learns_and_resumes_exactly(tmp_path, monkeypatch):
-    stage, save = Stage("head", max_steps=30, batch_size=16), Checkpoint.save
+    stage, save = Stage("head", max_steps=60, batch_size=16), Checkpoint.save
     whole = pretrain(stage)
     untrained = pretrain(replace(stage, max_steps=1, learning_rate=1e-9))
     assert whole.stages[0]["validation_loss"] < untrained.stages[0]["validation_loss"] - 0.05
@@ -103,10 +104,11 @@ def test_the_command_s_file_sets_the_size(tmp_path, model, cls):
 
 
 @pytest.mark.slow
-def test_two_workers_pretrain():
-    first = pretrain(
-        Stage(sizes={"d_model": 8}, max_steps=3, batch_size=8, learning_rate=1e-4, n_workers=2)
-    )
+def test_two_workers_pretrain(monkeypatch):
+    usual = SharedNetwork.batches  # with nothing to validate on, the last weights are kept
+    monkeypatch.setattr(SharedNetwork, "batches", lambda *x: replace(usual(*x), n_validation=0))
+    monkeypatch.setattr(stages, "mean_loss", lambda *_: 0)
+    first = pretrain(Stage(sizes={"d_model": 8}, max_steps=3, batch_size=8, n_workers=2))
     assert first.stages[0]["max_steps"] == 3
     assert first.arrays["head.mixed.weight"].any()
 

@@ -69,7 +69,7 @@ def test_the_less_the_evidence_the_nearer_to_the_start():
 
 class Disagreeing(Overshooting):
     def validation(self):
-        return [torch.tensor([x]) for x in (-1.0, 1.0, 2.0, 3.0)]
+        return [torch.tensor([x]) for x in (-2.0, -1.0, 2.0, 3.0)]
 
 
 class Clear(Overshooting):

@@ -22,13 +22,17 @@ from sktime.forecasting.model_evaluation import evaluate
 from sktime.forecasting.model_selection import ForecastingGridSearchCV
 from sktime.split import ExpandingWindowSplitter
 
-from skdelta import DeltaProductForecaster
+from skdelta import DeltaProductForecaster, DiffGPTForecaster, TimeLLMForecaster
 from skdelta.engine import trainer
 from skdelta.training import numa, workers
 from skdelta.training.checkpoint import Checkpoint
 from tests.helpers import assert_close, tiny, wave, weights
 
 needs_pinning = pytest.mark.skipif(not numa.can_pin(), reason="cannot pin here")
+# Compiled kernels, tokens and a frozen backbone. The other networks bring nothing more to the loop.
+each_kind = pytest.mark.parametrize(
+    "cls", [DeltaProductForecaster, DiffGPTForecaster, TimeLLMForecaster]
+)
 FIT = """
 import os, pickle, signal
 signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs start with it ignored
@@ -75,8 +79,11 @@ def wait_for(condition):
     return found
 
 
+@each_kind
 @pytest.mark.slow
-def test_two_workers_step_as_one_does_on_the_joined_batch(cls, monkeypatch):
+def test_two_workers_step_as_one_does_on_the_joined_batch(cls, tmp_path, monkeypatch):
+    (folder := tmp_path / "Zoë's files").mkdir()  # where they meet may have any name
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
     model = tiny(cls, n_workers=2, max_steps=4).fit(wave(), fh=3)
     assert running_workers() == []
     assert_close(pickle.loads(pickle.dumps(model)).predict(), model.predict(), 0)
@@ -163,14 +170,6 @@ def test_two_hosts_end_with_the_same_weights(two_hosts, tmp_path):
     first, second = (pickle.loads((tmp_path / f"rank{i}").read_bytes()) for i in range(2))
     assert torch.equal(weights(first), weights(second))
     assert not torch.equal(weights(first), weights(model.fit(wave(), fh=3)))
-
-
-@pytest.mark.slow
-def test_workers_meet_in_a_folder_of_any_name(tmp_path, monkeypatch):
-    (folder := tmp_path / "Zoë's files").mkdir()
-    monkeypatch.setattr(tempfile, "tempdir", str(folder))
-    model = tiny(DeltaProductForecaster, n_workers=2).fit(wave(), fh=3)
-    assert model.history_["step"].max() == 3
 
 
 @pytest.mark.parametrize("event", ["death", "interrupt", "parent's death"])
@@ -265,6 +264,7 @@ def test_compiled_training_matches_eager(cls, monkeypatch):
 
 
 @pytest.mark.parametrize("n_saves", [2, 5], ids=["while training", "while refitting"])
+@each_kind
 @pytest.mark.slow
 def test_an_interrupted_fit_resumes_to_the_same_weights(cls, tmp_path, monkeypatch, n_saves):
     options = {"max_steps": 60, "validation_size": None, "dropout": 0.1, "patience": 99}
@@ -295,7 +295,7 @@ def test_an_interrupted_fit_resumes_to_the_same_weights(cls, tmp_path, monkeypat
 
 @pytest.mark.slow
 def test_a_killed_process_resumes(tmp_path):
-    model = tiny(DeltaProductForecaster, max_steps=400, checkpoint=tmp_path / "progress")
+    model = tiny(DeltaProductForecaster, max_steps=150, checkpoint=tmp_path / "progress")
     write_job(tmp_path, model)
     with subprocess.Popen([sys.executable, "fit.py"], cwd=tmp_path) as process:
         wait_for(model.checkpoint.exists)

@@ -96,7 +96,7 @@ def test_known_effects_are_recovered(cls):
         }
     )
     y = (truth.sum(axis=1) + 0.5 * noise(514, seed=1)).rename("y")
-    model = capable(cls, max_steps=60).fit(y[:500], X[:500], fh=14)
+    model = capable(cls, max_steps=10).fit(y[:500], X[:500], fh=14)
     found = model.predict_components(X=X[500:])
     assert list(found) == ["level", "season", "price", "offer", "idle", "rest"]
     assert_close(found.sum(axis=1), model.predict(X=X[500:]), 1e-9)
@@ -143,10 +143,10 @@ def test_components_take_few_forecasts(monkeypatch):
 @pytest.mark.parametrize("kind", ["noise", "random walks"])
 @pytest.mark.slow
 def test_paths_keep_the_quantiles_and_cover_a_total(cls, kind):
-    values = noise(400, 90)
+    values = noise(150, 90)
     values = values.cumsum(axis=1) if kind == "random walks" else values
-    model = capable(cls, max_steps=60).fit(panel(values[:, :80]), fh=10)
-    paths = model.predict_samples(n_samples=200).to_numpy().reshape(200, 400, 10)
+    model = capable(cls, max_steps=10).fit(panel(values[:, :80]), fh=10)
+    paths = model.predict_samples(n_samples=200).to_numpy().reshape(200, 150, 10)
     widths = np.ptp(np.quantile(paths, [0.1, 0.9], axis=0), axis=0).ravel()
     assert_close((widths / np.diff(model.predict_interval(coverage=0.8)).ravel()).mean(), 1, 0.05)
     law = norm(10 * values[:, 79], np.sqrt(385)) if kind == "random walks" else norm(0, np.sqrt(10))

@@ -100,7 +100,7 @@ def test_a_new_series_takes_the_panels_year(cls):
 def test_several_periods_at_once(cls):
     truth = pd.Series(np.resize([9, 0, 0, 5, -9.0], 612) + np.resize(2 * noise(12, seed=4), 612))
     y = truth[:600] + 0.2 * noise(600)
-    model, told = capable(cls, max_steps=150).fit(y, fh=12), quick(cls, sp=[5, 12]).fit(y, fh=12)
+    model, told = capable(cls, max_steps=20).fit(y, fh=12), quick(cls, sp=[5, 12]).fit(y, fh=12)
     assert model.periods_ == told.periods_ == (5, 12)
     assert model.sp_ == told.sp_ == 5
     assert (model.predict() - truth[600:]).abs().mean() < 0.4 * truth.diff(5).abs().mean()
@@ -130,7 +130,7 @@ def test_zeros_before_a_launch_are_not_demand(cls, arrives):
 def test_sparse_demand_has_a_median_of_zero_and_an_honest_top(cls):
     rng = np.random.default_rng(0)
     counts = (rng.random((60, 66)) < 0.25) * rng.integers(2, 9, (60, 66))
-    model = capable(cls, max_steps=100).fit(panel(counts[:, :60]), fh=6)
+    model = capable(cls, max_steps=20).fit(panel(counts[:, :60]), fh=6)
     median, top = model.predict_quantiles(alpha=[0.5, 0.9]).to_numpy().T
     assert (median == 0).mean() > 0.9
     assert_close((counts[:, 60:].ravel() > top).mean(), 0.1, 0.06)

@@ -2,9 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from skdelta import DiffGPTForecaster
 from tests.helpers import assert_close, backtest, capable, noise, panel, quick, r_squared, wave
 
-STEPS = 200
+
+def trained(cls, **changes):
+    """With covariates DiffGPT starts from nothing, and the others from the shipped weights."""
+    return capable(cls, max_steps=200 if cls is DiffGPTForecaster else 20, **changes)
 
 
 @pytest.fixture
@@ -53,7 +57,7 @@ def test_x_may_cover_only_the_wanted_steps(cls, X):
 def test_the_forecast_follows_a_known_future(cls):
     X = pd.DataFrame({"x": noise(700)})
     y = 3 * X["x"]
-    model = capable(cls, max_steps=STEPS).fit(y[:600], X[:600], fh=5)
+    model = trained(cls).fit(y[:600], X[:600], fh=5)
     assert r_squared(y[600:], backtest(model, y, X, range(600, 700, 5), 5, ahead=X)) > 0.9
 
 
@@ -61,7 +65,7 @@ def test_the_forecast_follows_a_known_future(cls):
 def test_the_forecast_follows_a_past_covariate_and_reads_no_future(cls):
     X = pd.DataFrame({"x": noise(690)})
     y = X["x"].shift(3).rename("y")
-    model = capable(cls, max_steps=STEPS, past_covariates=["x"]).fit(y[:600], X[:600], fh=3)
+    model = trained(cls, past_covariates=["x"]).fit(y[:600], X[:600], fh=3)
     assert_close(model.predict(X=100 + X[600:]), model.predict(), 0)
     assert r_squared(y[600:], backtest(model, y, X, range(600, 690, 3), 3)) > 0.8
 
@@ -71,7 +75,7 @@ def test_categories_and_booleans_are_used(cls):
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"event": rng.choice(["none", "fair"], 660), "shut": rng.random(660) < 0.3})
     y = 20 + 5.0 * (X["event"] == "fair") - 4.0 * X["shut"] + 0.2 * noise(660)
-    model = capable(cls, max_steps=STEPS).fit(y[:600], X[:600], fh=4)
+    model = trained(cls).fit(y[:600], X[:600], fh=4)
     assert_close(model.predict(X=X[600:].assign(event="never seen")), 20, 10)
     assert r_squared(y[600:], backtest(model, y, X, range(600, 660, 4), 4, ahead=X)) > 0.8
 

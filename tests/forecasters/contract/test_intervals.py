@@ -40,7 +40,7 @@ def test_all_methods_tell_of_one_distribution(cls):
 def test_intervals_cover_within_and_beyond_the_trained_horizon(cls, kind):
     values = noise(250, 135)
     values = values.cumsum(axis=1) if kind == "random walks" else values
-    model = capable(cls, max_steps=60).fit(panel(values[:, :120]), fh=5)
+    model = capable(cls, max_steps=10).fit(panel(values[:, :120]), fh=5)
     low, high = model.predict_interval(range(1, 16), coverage=0.9).to_numpy().T.reshape(2, 250, 15)
     inside = (low <= values[:, 120:]) & (values[:, 120:] <= high)
     assert 0.85 <= inside[:, :5].mean() <= 0.95

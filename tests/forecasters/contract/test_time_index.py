@@ -27,7 +27,7 @@ INDEXES = {
 
 
 def forecast(cls, y):
-    return quick(cls, sp=6, calendar=False).fit(y, fh=3).predict()
+    return quick(cls, sp=6, calendar=False, max_steps=0).fit(y, fh=3).predict()
 
 
 @pytest.mark.parametrize("kind", INDEXES)
