@@ -145,7 +145,7 @@ def test_components_take_few_forecasts(monkeypatch):
 def test_paths_keep_the_quantiles_and_cover_a_total(cls, kind):
     values = noise(150, 90)
     values = values.cumsum(axis=1) if kind == "random walks" else values
-    model = capable(cls, max_steps=10).fit(panel(values[:, :80]), fh=10)
+    model = capable(cls, max_steps=60).fit(panel(values[:, :80]), fh=10)
     paths = model.predict_samples(n_samples=200).to_numpy().reshape(200, 150, 10)
     widths = np.ptp(np.quantile(paths, [0.1, 0.9], axis=0), axis=0).ravel()
     assert_close((widths / np.diff(model.predict_interval(coverage=0.8)).ravel()).mean(), 1, 0.05)
