@@ -14,7 +14,7 @@ napoleon_use_rtype = False
 
 def _is_left_out(_app: Any, _kind: str, name: str, member: Any, skip: bool, _options: Any) -> bool:
     """A class lists its fitted attributes itself, and sktime documents its own methods."""
-    is_ours = getattr(member, "__module__", "").startswith("skdelta")
+    is_ours = (getattr(member, "__module__", None) or "").startswith("skdelta")
     return skip or not is_ours or name == "get_test_params"
 
 
