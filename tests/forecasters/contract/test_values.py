@@ -63,10 +63,12 @@ def test_spikes_and_counts_keep_the_size_of_the_data(cls):
 @pytest.mark.parametrize(("a", "b"), [(1e6, 0), (1e-6, 0), (1, 1e9), (2, -50)])
 def test_forecasts_follow_the_units(cls, a, b):
     plain = {"log_scale": False, "non_negative": False} if b else {}
-    found = quantiles(cls, a * wave() + b, **plain)
-    assert_close(
-        (found - b) / a, quantiles(cls, wave(), **plain), 0.01
-    )  # training amplifies rounding
+    # The optimiser's first steps amplify rounding, to a few hundredths of the noise.
+    for max_steps, tolerance in {0: 0.001, 3: 0.03}.items():
+        found, expected = (
+            quantiles(cls, y, max_steps=max_steps, **plain) for y in (a * wave() + b, wave())
+        )
+        assert_close((found - b) / a, expected, tolerance)
 
 
 def test_non_negative_turns_off(cls):
