@@ -205,6 +205,7 @@ def watching():
 
 
 @pytest.mark.parametrize("kind", INCIDENTS)
+@pytest.mark.slow
 def test_each_kind_of_incident_is_one_alert(watching, kind):
     *first, alert = watching.alerts(y := with_incident(kind)).itertuples()
     assert len(first) <= (kind == "noise")  # whose first large step comes alone

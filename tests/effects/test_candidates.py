@@ -30,6 +30,7 @@ def forecast(truth, horizon=40, X=None, **options):
     ],
     ids=["15th", "last working day", "second Tuesday", "Labor Day", "3 October", "quarter end"],
 )
+@pytest.mark.slow
 def test_days_that_recur(when):
     truth = pd.Series(WEEK + 40 * when, DAYS)
     assert_close(forecast(truth), truth[-40:], 5)

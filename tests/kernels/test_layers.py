@@ -45,6 +45,7 @@ def mixer_inputs(n_tokens=9, size=4, keys=16, values=16):
 @pytest.mark.parametrize("dtype", TOLERANCES)
 @pytest.mark.parametrize("function", [mix, plain_mix])
 @pytest.mark.parametrize("sizes", [(19, 4, 16, 16), (2, 5, 32, 48), (1, 1, 16, 32)], ids=str)
+@pytest.mark.slow
 def test_the_mixer(function, dtype, sizes):
     _, size, keys, values = sizes
 
@@ -74,6 +75,7 @@ def test_the_norm(shape, dtype):
     assert_matches(rms_norm, oracle, normal(*shape).to(dtype), normal(shape[-1]))
 
 
+@pytest.mark.slow
 def test_the_custom_operators_are_well_formed():
     given = [x.requires_grad_() for x in mixer_inputs()]
     for operator, inputs in (

@@ -91,6 +91,7 @@ def test_what_happened_a_year_ago_returns_about_as_often_as_not():
 
 
 @pytest.mark.parametrize("emphasis", [None, *EMPHASES])
+@pytest.mark.slow
 def test_batches_are_finite(emphasis):
     source = replace(SharedHead().batches(8), emphasis=emphasis)
     for seed in range(8 if emphasis else 30):

@@ -85,6 +85,7 @@ def test_pretraining_learns_and_resumes_exactly(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("model", "cls"), [("delta-product", DeltaProductForecaster), ("diff-gpt", DiffGPTForecaster)]
 )
+@pytest.mark.slow
 def test_the_command_s_file_sets_the_size(tmp_path, model, cls):
     path = tmp_path / "own"
     main([str(path), "--model", model, "--d-model", "16", "--n-layers", "1", *SMALL])

@@ -53,6 +53,7 @@ def test_a_loaded_forecaster_reaches_back_a_bounded_way(cls):
 
 
 @pytest.mark.parametrize("method", ReconcilerForecaster.METHOD_LIST)
+@pytest.mark.slow
 def test_every_method_of_reconciling(method):
     if "nonneg" in method:
         pytest.importorskip("cvxpy")
@@ -106,6 +107,7 @@ def test_known_effects_are_recovered(cls):
 
 
 @pytest.mark.parametrize("role", ["known", "past", "static", "category"])
+@pytest.mark.slow
 def test_every_method_takes_every_role_of_covariate(cls, role):
     y = panel({key: pd.DataFrame({"u": wave(63), "v": -wave(63)}) for key in "ab"})
     values = {"static": np.repeat([1.0, 2], 63), "category": np.resize(["p", "q"], 126)}

@@ -27,6 +27,7 @@ def untrained(cls, **changes):
 @pytest.mark.parametrize(("age", "outlier"), [(1, 20_000), (2, 0), (6, -999)])
 @pytest.mark.parametrize("arrives", ["in fit", "in an update"])
 @pytest.mark.parametrize("weights", ["auto", None])
+@pytest.mark.slow
 def test_an_outlier_moves_neither_forecast_nor_interval(cls, weights, arrives, age, outlier):
     _, clean = sales(150)
     found = []
@@ -39,6 +40,7 @@ def test_an_outlier_moves_neither_forecast_nor_interval(cls, weights, arrives, a
 
 
 @pytest.mark.parametrize("age", [4, 10, 30])
+@pytest.mark.slow
 def test_a_shift_in_level_is_followed(cls, age):
     truth, y = sales(320)
     model = quick(cls, max_steps=20).fit(y[:280], fh=7)
@@ -57,6 +59,7 @@ def test_a_rare_flag_has_its_whole_effect_and_no_echo(cls):
     assert_close(model.predict(X=X), (truth + effect)[586:], 7)
 
 
+@pytest.mark.slow
 def test_a_panel_teaches_an_effect_that_one_series_never_had(cls):
     truth, _ = sales(70)
     offers = np.random.default_rng(0).random((12, 70)) < 0.1
@@ -67,6 +70,7 @@ def test_a_panel_teaches_an_effect_that_one_series_never_had(cls):
     assert 15 < (found - truth[63:]).iloc[3] < 45
 
 
+@pytest.mark.slow
 def test_holiday_features_in_a_pipeline(cls):
     truth, y = sales(900, end="2023-07-10")
     closed = {day.date(): "shut" for day in y.index if (day.month, day.day) in [(7, 4), (2, 20)]}
@@ -78,6 +82,7 @@ def test_holiday_features_in_a_pipeline(cls):
     assert_close(found, (truth + dip)[-10:], 7)
 
 
+@pytest.mark.slow
 def test_the_days_that_stand_out_each_year_need_no_covariate(cls):
     truth, y = sales(1200, end="2023-08-20")
     fair = 70 * ((y.index.month == 8) & y.index.day.isin([10, 11, 12]))
@@ -87,6 +92,7 @@ def test_the_days_that_stand_out_each_year_need_no_covariate(cls):
     assert model.periods_ == (7, 365)
 
 
+@pytest.mark.slow
 def test_a_new_series_takes_the_panels_year(cls):
     truth, _ = sales(800, end="2023-08-20")
     fair = 70 * ((truth.index.month == 8) & (truth.index.day == 15))
@@ -107,6 +113,7 @@ def test_several_periods_at_once(cls):
 
 
 @pytest.mark.parametrize("end", ["2022-11-05 12:00", "2022-11-06 05:00", "2023-03-11 20:00"])
+@pytest.mark.slow
 def test_seasons_follow_the_local_clock(cls, end):
     zone = "America/Chicago"
     stamps = pd.date_range(end=pd.Timestamp(end, tz=zone), periods=500, freq="30min")
@@ -137,6 +144,7 @@ def test_sparse_demand_has_a_median_of_zero_and_an_honest_top(cls):
 
 
 @pytest.mark.parametrize("bounds", [(9, 11), (None, 11), (9, None)], ids=str)
+@pytest.mark.slow
 def test_bounds_limit_every_quantile(cls, bounds):
     free, bounded = (quick(cls, bounds=x).fit(wave(), fh=6) for x in (None, bounds))
     alpha = [0.001, 0.5, 0.999]

@@ -83,6 +83,7 @@ def test_a_running_total_never_falls(make):
     assert model.predict_quantiles(alpha=0.001).min(axis=None) < y.iloc[-1] - 5
 
 
+@pytest.mark.slow
 def test_an_unknown_covariate_widens_the_interval(make):
     X = pd.DataFrame({"driver": noise(500, seed=2)})
     y = 50 + 8 * X["driver"] + noise(500)

@@ -11,6 +11,7 @@ MONTHS = pd.period_range("2001-01", periods=80, freq="M")
 
 
 @pytest.mark.parametrize("fh", [[2, 5], [1], [7], [3, 14]], ids=str)
+@pytest.mark.slow
 def test_any_steps_are_rows_of_the_full_forecast(cls, fh):
     model = quick(cls).fit(wave(), fh=6)
     full = model.predict_interval(range(1, 20))

@@ -33,6 +33,7 @@ MODES = {
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_torch_s_modes_change_nothing(cls, mode):
     def run():
         model = pickle.loads(pickle.dumps(quick(cls, validation_size=None).fit(wave(), fh=3)))

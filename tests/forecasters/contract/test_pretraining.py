@@ -25,6 +25,7 @@ def test_fit_fine_tunes_a_copy(pretrained):
 @pytest.mark.parametrize(
     "copy", [clone, lambda x: x.clone(), lambda x: pickle.loads(pickle.dumps(x))]
 )
+@pytest.mark.slow
 def test_pretrained_weights_survive_copies(pretrained, copy):
     start = weights(pretrained)
     twin = copy(pretrained.fit(wave(), fh=3)).set_params(max_steps=0, random_state=1)

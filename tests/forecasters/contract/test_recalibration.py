@@ -43,6 +43,7 @@ def test_updates_bring_each_series_coverage_to_its_level(cls):
     assert_close(coverages(model), 0.8, 0.05)
 
 
+@pytest.mark.slow
 def test_it_does_not_matter_how_the_new_rows_arrive(cls):
     y, X = wave(103), pd.DataFrame(noise(103, 2), columns=["known", "past"])
     y[60:] += 3 * noise(43, seed=1)
@@ -69,6 +70,7 @@ def test_a_series_is_recalibrated_by_its_own_rows_alone(cls):
 
 
 @pytest.mark.parametrize("rows", ["missing", "learnt", "taken back"])
+@pytest.mark.slow
 def test_some_rows_are_no_evidence(cls, rows):
     y, model = wave(90), quick(cls).fit(wave(), fh=3)
     twins = model, fixed(model)

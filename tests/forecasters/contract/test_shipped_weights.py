@@ -91,6 +91,7 @@ def test_any_context_and_horizon(length, horizon):
     assert_close(quantiles[0, 1], 10, 6)
 
 
+@pytest.mark.slow
 def test_no_tensor_is_float64_which_some_devices_refuse(cls):
     class Refusing(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):

@@ -83,6 +83,7 @@ def test_a_pipeline_with_sklearn_on_x(cls):
     )
 
 
+@pytest.mark.slow
 def test_ensemble_and_multiplexer(cls):
     members = [("ours", quick(cls)), ("naive", NaiveForecaster())]
     ours = quick(cls).fit(Y, fh=3).predict()
@@ -90,6 +91,7 @@ def test_ensemble_and_multiplexer(cls):
     assert_close(MultiplexForecaster(members, "ours").fit(Y, fh=3).predict(), ours, 0)
 
 
+@pytest.mark.slow
 def test_reconciled_forecasts_add_up(cls):
     keys = [("a", "x"), ("a", "y"), ("b", "z"), ("b", "w")]
     frames = {key: wave(60, Y.index, seed).to_frame() for seed, key in enumerate(keys)}

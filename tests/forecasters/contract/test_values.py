@@ -19,6 +19,7 @@ def test_any_numeric_type_gives_the_float64_result(cls, dtype):
 
 
 @pytest.mark.parametrize("gap", [np.s_[:9], np.s_[25:34], np.s_[-4:], np.s_[-30:]], ids=str)
+@pytest.mark.slow
 def test_missing_values_are_not_read_as_zero(cls, gap):
     y = wave() + 1000
     y.iloc[gap] = np.nan
@@ -61,6 +62,7 @@ def test_spikes_and_counts_keep_the_size_of_the_data(cls):
 
 
 @pytest.mark.parametrize(("a", "b"), [(1e6, 0), (1e-6, 0), (1, 1e9), (2, -50)])
+@pytest.mark.slow
 def test_forecasts_follow_the_units(cls, a, b):
     plain = {"log_scale": False, "non_negative": False} if b else {}
     # The optimiser's first steps amplify rounding, to a few hundredths of the noise.
