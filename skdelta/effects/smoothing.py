@@ -47,6 +47,8 @@ class Observed:
 
     def levels(self, packed: ndarray, rates: ndarray) -> ndarray:
         """(R, n, T): the smoothed level once each step is known."""
+        if (rates == 1).all():
+            return packed
         found = np.empty_like(packed)
         for rate in np.unique(rates):
             which = np.s_[:] if (rates == rate).all() else rates == rate

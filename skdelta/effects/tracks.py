@@ -108,16 +108,25 @@ class Tracks:
         A missing value is expected to have gone from the last known one towards the usual
         one for its place in the season.
         """
-        center, spread, mean, _, _, persistence, share = (x[..., None] for x in self.moments[:-1])
-        values = ((self.covariates - center) / spread).clip(-_FARTHEST, _FARTHEST)
+        center, spread, mean, _, _, persistence, share, season = self.moments
+        values = (self.covariates - center[..., None]) / spread[..., None]
+        values = values.clip(-_FARTHEST, _FARTHEST)
         if not (missing := np.isnan(values)).any():
             return values.astype(np.float32), np.broadcast_to(np.float32(0), values.shape)
-        steps = np.arange(values.shape[2])
-        latest = np.maximum.accumulate(np.where(missing, -1, steps), axis=2)
-        kept = np.where(latest < 0, 0, persistence ** (steps - latest))
-        usual = mean + _at_ticks(self.moments.season, self.ticks)
-        last = np.nan_to_num(np.take_along_axis(values - usual, latest.clip(0), axis=2))
-        return (usual + kept * last).astype(np.float32), (share * (1 - kept**2)).astype(np.float32)
+        track, column, step = gaps = np.nonzero(missing)
+        steps = np.arange(values.shape[2], dtype=np.int32)
+        latest = np.maximum.accumulate(np.where(missing, -1, steps), axis=2)[gaps]
+        kept = np.where(latest < 0, 0, persistence[track, column] ** (step - latest))
+
+        def usual(at: ndarray) -> ndarray:
+            phases = self.ticks[track, at] % season.shape[2]
+            return mean[track, column] + season[track, column, phases]
+
+        last = np.nan_to_num(values[track, column, latest] - usual(latest))
+        unknown = np.zeros(values.shape, np.float32)
+        values[gaps] = usual(step) + kept * last
+        unknown[gaps] = share[track, column] * (1 - kept**2)
+        return values.astype(np.float32), unknown
 
     @cached_property
     def within_range(self) -> ndarray:

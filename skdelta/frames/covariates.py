@@ -29,9 +29,7 @@ class Covariate:
     @classmethod
     def describe(cls, column: pd.Series, series: ndarray, is_past: bool) -> "Covariate":
         """Read a column's kind off its values. ``series`` numbers the series of each row."""
-        role = "past" if is_past else "future"
-        if series[-1] > 0 and column.nunique() > 1 and column.groupby(series).nunique().max() == 1:
-            role = "static"
+        role = "static" if _is_static(column, series) else "past" if is_past else "future"
         if _holds_categories(column):
             counts = column.astype(object).value_counts(sort=False)
             warn_of_lookalikes(counts.index, f"categories of {column.name!r}")
@@ -79,6 +77,15 @@ class Covariate:
                 warn_of_lookalikes([known, unseen], f"categories of {self.name!r}")
         indicators = codes[:, None] == np.arange(self.width)
         return np.where(column.isna().to_numpy()[:, None], np.nan, indicators)
+
+
+def _is_static(column: pd.Series, series: ndarray) -> bool:
+    """Whether it differs between series, and never within one."""
+    is_known = column.notna().to_numpy()
+    values, series = column[is_known].to_numpy(), series[is_known]
+    of_series = np.empty(series.max(initial=0) + 1, values.dtype)
+    of_series[series] = values  # any one of each series' values
+    return bool((values == of_series[series]).all() and (values != values[:1]).any())
 
 
 def _holds_categories(column: pd.Series) -> bool:

@@ -67,11 +67,10 @@ class Effects:
             tracks, values = _latest(schema, panel, layout, some, length)
             offer = _offer(schema, layout, tracks)
             shared, fitted = discover(tracks, values, offer, horizon, may_multiply)
+            sampled = cls(shared, fitted, tracks.moments)
             if len(some) == n_tracks:
-                return cls(shared, fitted, tracks.moments)
-            # A year that no track of the sample bears out would cost more than all the rest.
-            if cls(shared, fitted, tracks.moments).weights_of(YEARLY).max() < CREDIBLE:
-                shared = shared.without([YEARLY], tracks)
+                return sampled
+            shared = shared.without(sampled._not_borne_out(), tracks)
             if not (shared.candidates or schema.covariates):
                 return None
         parts = []
@@ -100,6 +99,12 @@ class Effects:
         if candidate not in self.shared.candidates:
             return np.zeros(len(self.fitted.weights))
         return self.fitted.weights[:, self.shared.candidates.index(candidate)]
+
+    def _not_borne_out(self) -> list[str | int]:
+        """The year and the columns of X that no track follows. They would be most of the cost."""
+        columns = {x for x in self.shared.candidates if isinstance(x, int)}
+        year = [YEARLY] if self.weights_of(YEARLY).max() < CREDIBLE else []
+        return [*columns.difference(self.candidates), *year]
 
     def far_outside(self, schema: Schema, series: ndarray, covariates: ndarray) -> list[Hashable]:
         """The names of the columns whose rows (B, C) lie far outside their series' fitted range."""

@@ -118,7 +118,7 @@ def test_one_series_own_events_and_period_stay_its_own():
 def test_series_beyond_the_sample_get_effects_of_their_own():
     offers, sizes = noise(150, 64, seed=2) > 0.8, np.linspace(5, 30, 150)[:, None]
     y = panel(50 + sizes * offers + noise(150, 64))
-    X = pd.DataFrame({"offer": offers.ravel()}, y.index)
+    X = pd.DataFrame(noise(len(y), 6, seed=3), y.index).assign(offer=offers.ravel())  # six idle
     model = DeltaProductForecaster(max_steps=0).fit(y.groupby(level=0).head(60), X, fh=4)
     assert_close(model.predict(X=X)["y"].unstack(), 50 + (sizes * offers)[:, 60:], 3)
 
