@@ -8,6 +8,6 @@ table = load_airline().rename("passengers").reset_index()
 y, _ = skdelta.split_table(table, time="Period", target="passengers")
 model = skdelta.DeltaProductForecaster().fit(y, fh=12)
 
-print(model.predict_table().round(0).to_string(index=False))
+print(model.predict_table().to_string(index=False, float_format="%.0f"))
 model.plot().figure.savefig("quickstart.png")
 print("Saved quickstart.png")

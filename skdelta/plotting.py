@@ -54,7 +54,8 @@ def draw_forecast(axis: Any, rows: pd.DataFrame, time: Any) -> None:
     for lower in (x for x in rows.columns if str(x).startswith("lower_")):
         share = lower.removeprefix("lower_")
         band = rows[lower], rows[f"upper_{share}"]
-        axis.fill_between(when, *band, color=FORECAST, alpha=0.2, lw=0, label=f"{share}% interval")
+        label, alpha = f"{share}% interval", min(1.1 - float(share) / 100, 0.4)  # wider is paler
+        axis.fill_between(when, *band, color=FORECAST, alpha=alpha, lw=0, label=label)
     axis.plot(when, rows["median"], color=FORECAST, marker="." * (len(rows) < 3), label="median")
 
 
