@@ -19,8 +19,8 @@ from skdelta.uncertainty.calibration import NO_STRETCH, Hindcast, stretch, tilte
 from skdelta.windows.cutting import Windows
 from skdelta.windows.framing import Framing
 
-# From about here, the compiled loops save more than the seconds that compiling them takes.
-_MANY_WINDOWS, _MANY_DRAWS = 10_000, 5_000
+# From about here, the compiled loops save seconds a call. One series stays below it.
+_MANY_WINDOWS, _MANY_DRAWS = 3_000, 5_000
 
 
 @dataclass(frozen=True, eq=False)

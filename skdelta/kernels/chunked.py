@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-CHUNK = 32
+CHUNK = 16  # the cost of a token grows with it; 32 takes twice as long on a CPU
 
 
 def chunked(
