@@ -14,6 +14,16 @@ OF_INDEXES = [
     "test_predict_time_index_with_X",
     "test_update_predict_predicted_index",
 ]
+# These try the shared methods, so one forecaster of values and one of tokens serve.
+OF_METHODS = [
+    "test_predict_interval",
+    "test_predict_quantiles",
+    "test_predict_proba",
+    "test_predict_residuals",
+    "test_predict_time_index_in_sample_full",
+    "test_score",
+    "test_update_predict_single",
+]
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
@@ -24,7 +34,8 @@ def test_sktime_checks(name, monkeypatch):
     if name.endswith("Forecaster"):
         # The checks are of the shared base, so a second set of sizes would only cost minutes.
         estimator = estimator.create_test_instance()
-    skipped = None if name == "TPALSTMForecaster" else OF_INDEXES
+    fewer = {"TPALSTMForecaster": None, "DiffGPTForecaster": OF_INDEXES}
+    skipped = fewer.get(name, OF_INDEXES + OF_METHODS)
     results = check_estimator(estimator, verbose=False, tests_to_exclude=skipped)
     assert len(results) > 30
     assert {test: result for test, result in results.items() if result != "PASSED"} == {}

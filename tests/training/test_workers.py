@@ -42,6 +42,10 @@ pickle.dump(model, open("rank" + os.environ.get("RANK", ""), "wb"))
 """
 
 
+def exhaustive(*cases):
+    return [pytest.param(case, marks=pytest.mark.exhaustive) for case in cases]
+
+
 @dataclass
 class JoinedBatches:
     """What two workers would draw at each step, as one batch."""
@@ -79,7 +83,9 @@ def wait_for(condition):
     return found
 
 
-@each_kind
+@pytest.mark.parametrize(
+    "cls", [DeltaProductForecaster, *exhaustive(DiffGPTForecaster, TimeLLMForecaster)]
+)
 @pytest.mark.slow
 def test_two_workers_step_as_one_does_on_the_joined_batch(cls, tmp_path, monkeypatch):
     (folder := tmp_path / "Zoë's files").mkdir()  # where they meet may have any name
@@ -146,6 +152,7 @@ def two_hosts():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_hosts_end_with_the_same_weights(two_hosts, tmp_path):
     model = tiny(DeltaProductForecaster, max_steps=20)
     write_job(tmp_path, model)
@@ -172,7 +179,7 @@ def test_two_hosts_end_with_the_same_weights(two_hosts, tmp_path):
     assert not torch.equal(weights(first), weights(model.fit(wave(), fh=3)))
 
 
-@pytest.mark.parametrize("event", ["death", "interrupt", "parent's death"])
+@pytest.mark.parametrize("event", ["death", *exhaustive("interrupt", "parent's death")])
 @pytest.mark.slow
 def test_a_dead_worker_or_an_interrupt_leaves_no_process(tmp_path, event):
     checkpoint = tmp_path / "progress"
@@ -230,6 +237,7 @@ def test_one_node_stays_in_this_process(topology, monkeypatch, pinning):
 
 @needs_pinning
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_nodes_get_a_worker_each(topology):
     cores = os.sched_getaffinity(0)
     topology(min(cores), max(cores))
@@ -306,6 +314,7 @@ def test_a_killed_process_resumes(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_dask_scores_equal_serial_ones():
     cv, model = ExpandingWindowSplitter([1, 2, 3], 45, 6), tiny(DeltaProductForecaster)
 

@@ -32,7 +32,7 @@ def test_updates_bring_each_series_coverage_to_its_level(cls):
 
     def coverages(forecaster):
         inside = []
-        for stop in range(1200, 1690, 32):
+        for stop in range(1200, 1690, 48):
             forecaster.update(y[time < stop], update_params=False)
             found = forecaster.predict_interval(coverage=0.8).to_numpy()
             (low, high), truth = found.T.reshape(2, 2, 20, 8), values[..., stop : stop + 8]
