@@ -110,6 +110,7 @@ def test_a_stream_scores_alike_once_its_first_rows_are_forgotten():
 
 
 @pytest.mark.parametrize("as_array", [False, True])
+@pytest.mark.slow
 def test_a_stream_scores_as_it_would_at_once(fitted, spiked, as_array):
     y, detector, scores = spiked[600:665].mask(lambda x: x.index == 640), deepcopy(fitted), []
     for part in (np.s_[:45], *(np.s_[i : i + 1] for i in range(45, 65))):
@@ -276,6 +277,7 @@ def test_a_silence_between_two_updates_is_an_alert(watching):
 
 
 @pytest.mark.parametrize("index", [STAMPS[:300], pd.RangeIndex(7, 307)])
+@pytest.mark.slow
 def test_the_inherited_methods_agree_on_the_rows(index):
     y = wave(300, index)
     y.iloc[[150, 151, 250]] += 20

@@ -32,6 +32,7 @@ def names():
 
 
 @pytest.mark.parametrize("documented", [*PUBLIC, *METHODS], ids=lambda x: x.__qualname__)
+@pytest.mark.slow
 def test_a_docstring_is_whole_and_its_example_holds(documented, names, tmp_path, monkeypatch):
     text = inspect.getdoc(documented)
     sections = dict(re.findall(r"^(\w+)\n-+\n(.*?)(?=^\w+\n---|\Z)", text, re.M | re.DOTALL))

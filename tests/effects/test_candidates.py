@@ -47,6 +47,7 @@ def test_days_that_recur(when):
     ],
     ids=["shift", "dip", "outage", "large order", "growth that stopped"],
 )
+@pytest.mark.slow
 def test_what_happened_once_does_not_return(event):
     assert_close(forecast(pd.Series(WEEK + event, DAYS)), WEEK[-40:], 4)
 
@@ -115,6 +116,7 @@ def test_one_series_own_events_and_period_stay_its_own():
     assert_close(found["y"].unstack(), np.array(truths)[:, -40:], 5)
 
 
+@pytest.mark.slow
 def test_series_beyond_the_sample_get_effects_of_their_own():
     offers, sizes = noise(150, 64, seed=2) > 0.8, np.linspace(5, 30, 150)[:, None]
     y = panel(50 + sizes * offers + noise(150, 64))

@@ -37,6 +37,7 @@ def test_samples_are_joint_paths():
     assert len(model.predict_samples([2, 50], n_samples=3)) == 12
 
 
+@pytest.mark.slow
 def test_samples_keep_to_the_recalibrated_intervals():
     y = panel({"noise": noise(900), "walk": noise(900, seed=1).cumsum()})
     model = tiny(DiffGPTForecaster, sp=1, order=1, context_length=24, n_samples=100)

@@ -45,6 +45,7 @@ def test_temperature_and_top_p():
 
 @pytest.mark.parametrize("n_steps", [1, 3, 25])
 @pytest.mark.parametrize("mixed", [True, False])
+@pytest.mark.slow
 def test_the_fused_decoder_draws_the_plain_ones_paths(monkeypatch, n_steps, mixed):
     y, X = pd.DataFrame({"a": wave(), "b": -wave()}), pd.DataFrame({"x": noise(60)})
     sizes = {"context_length": 12, "attention_span": 7, "n_layers": 2, "d_model": 16}

@@ -34,6 +34,7 @@ def test_an_in_sample_forecast_is_that_of_the_rows_before_it(cls):
         assert_close(residuals[row], y[row] - model.predict([1])[row])
 
 
+@pytest.mark.slow
 def test_residuals_of_a_panel_and_of_later_rows(cls):
     y = panel({"a": wave(66), "b": 5 * wave(50, seed=1)})
     model = quick(cls).fit(y.drop([("a", t) for t in range(60, 66)]), fh=3)
@@ -156,6 +157,7 @@ def test_paths_keep_the_quantiles_and_cover_a_total(cls, kind):
     assert_close((high - low).mean(), 0.8, 0.05)
 
 
+@pytest.mark.slow
 def test_paths_repeat_and_keep_to_the_bounds(cls):
     model = quick(cls, bounds=(9, 11)).fit(wave(), fh=6)
     paths = model.predict_samples()

@@ -50,6 +50,7 @@ def test_a_shift_in_level_is_followed(cls, age):
     assert_close(model.predict(), truth[280 + age :][:7] + 60, 8)
 
 
+@pytest.mark.slow
 def test_a_rare_flag_has_its_whole_effect_and_no_echo(cls):
     truth, y = sales(600)
     X = pd.DataFrame({"strike": np.arange(600) % 43 == 31, "idle": noise(600, seed=3)}, y.index)
@@ -124,6 +125,7 @@ def test_seasons_follow_the_local_clock(cls, end):
 
 
 @pytest.mark.parametrize("arrives", ["in fit", "in an update"])
+@pytest.mark.slow
 def test_zeros_before_a_launch_are_not_demand(cls, arrives):
     truth, y = sales(257)
     y = y.mask(np.arange(257) < 222, 0)
@@ -160,6 +162,7 @@ def test_bad_bounds_and_periods_are_named(cls, bad):
         quick(cls, **bad).fit(wave(), fh=1)
 
 
+@pytest.mark.slow
 def test_an_untrained_network_is_seasonal_naive_on_clean_data(cls):
     _, y = sales(1000)
     model = untrained(cls, weights=None, log_scale=False).fit(y, fh=7)

@@ -24,6 +24,7 @@ def test_columns_are_matched_by_name(cls, X):
     assert (model.predict(X=X[60:63] + 1) != expected).all()
 
 
+@pytest.mark.slow
 def test_what_is_absent_is_named(cls, X):
     model = quick(cls).fit(wave(), X[:60], fh=3)
     with pytest.raises(ValueError, match="lacks the columns.*rain"):

@@ -20,6 +20,7 @@ def days(n, end="2024-05-20"):
     return pd.date_range(end=end, periods=n)
 
 
+@pytest.mark.slow
 def test_a_closed_flag_gives_zero_and_a_promotion_multiplies(make):
     index, rng = days(420), np.random.default_rng(1)
     X = pd.DataFrame({"open": rng.random(420) > 0.07, "offer": rng.random(420) < 0.15}, index)
@@ -71,6 +72,7 @@ def test_a_leap_february_has_a_day_more(make):
     assert_close(make().fit((truth + 2 * noise(48))[:-4], fh=4).predict(), truth[-4:], 15)
 
 
+@pytest.mark.slow
 def test_a_running_total_never_falls(make):
     y = pd.Series(np.random.default_rng(0).poisson(np.linspace(40, 0, 70)).cumsum() * 1.0)
     model = make().fit(y, fh=12)
@@ -93,6 +95,7 @@ def test_an_unknown_covariate_widens_the_interval(make):
     assert known.mean() < 7
 
 
+@pytest.mark.slow
 def test_a_covariate_far_out_of_range_warns_and_widens(make):
     X = pd.DataFrame({"price": 5 + noise(305, seed=2) / 5, "rain": noise(305, seed=3)})
     model = make().fit((90 - 8 * X["price"] + noise(305) / 2)[:300], X, fh=5)
@@ -101,6 +104,7 @@ def test_a_covariate_far_out_of_range_warns_and_widens(make):
     assert (far > 3 * np.diff(model.predict_interval(X=X))).all()
 
 
+@pytest.mark.slow
 def test_a_column_that_is_empty_for_a_series_is_ignored_there(make):
     offers = noise(2, 126, seed=5) > 1
     y = panel(20 + 10 * offers + noise(2, 126) / 5)
@@ -144,6 +148,7 @@ def test_components_of_the_history_add_up_to_its_forecasts(cls):
     assert_close(parts["offer"], 9 * X["offer"][-44:], 1)
 
 
+@pytest.mark.slow
 def test_holidays_count_for_weights_that_were_pretrained_without_them(cls):
     index, german = days(1200, "2024-05-25"), holidays.country_holidays("DE")
     truth = pd.Series([40.0 if day in german else 100 for day in index], index)
@@ -152,6 +157,7 @@ def test_holidays_count_for_weights_that_were_pretrained_without_them(cls):
     assert_close(model.fit((truth + noise(1200))[:-7], fh=7).predict(), truth[-7:], 6)
 
 
+@pytest.mark.slow
 def test_a_past_covariate_leaves_its_season_in_the_forecast(make):
     index = pd.date_range("2024-03-01", periods=620, freq="h")
     X = pd.DataFrame({"heat": 8 * np.sin(index.hour * np.pi / 12) + noise(620, seed=1)}, index)

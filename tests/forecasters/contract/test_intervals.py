@@ -24,6 +24,7 @@ def test_tails_go_on_beyond_the_trained_levels(cls):
     assert (np.diff(found) > 0).all()
 
 
+@pytest.mark.slow
 def test_all_methods_tell_of_one_distribution(cls):
     model = quick(cls).fit(wave(), fh=4)
     distribution, found = model.predict_proba(), model.predict_quantiles(alpha=[0.05, 0.5, 0.95])

@@ -14,6 +14,7 @@ def pretrained(cls):
     return quick(cls).pretrain(panel([wave(seed=seed) for seed in range(1, 4)]), fh=3)
 
 
+@pytest.mark.slow
 def test_fit_fine_tunes_a_copy(pretrained):
     start = weights(pretrained)
     tuned = weights(pretrained.fit(wave(), fh=3))
@@ -32,6 +33,7 @@ def test_pretrained_weights_survive_copies(pretrained, copy):
     assert torch.equal(weights(twin.fit(wave(), fh=3)), start)
 
 
+@pytest.mark.slow
 def test_every_candidate_starts_from_the_pretrained_weights(pretrained):
     grid = {"random_state": [1, 2], "max_steps": [0]}
     search = ForecastingGridSearchCV(

@@ -62,6 +62,7 @@ def test_it_does_not_matter_how_the_new_rows_arrive(cls):
     assert_close(widths(model, X), widths(at_once, X))
 
 
+@pytest.mark.slow
 def test_a_series_is_recalibrated_by_its_own_rows_alone(cls):
     model = quick(cls).fit(panel({"a": wave(), "b": wave()}), fh=3)
     alone = deepcopy(model).update(panel({"b": wave(90)}), update_params=False)

@@ -33,6 +33,7 @@ def test_every_way_of_saving_keeps_the_forecast(cls, tmp_path):
         assert twin.cutoff.equals(model.cutoff)
 
 
+@pytest.mark.slow
 def test_a_loaded_model_goes_on_learning(cls):
     model = quick(cls).fit(wave(), fh=3)
     twin, more = pickle.loads(pickle.dumps(model)), wave(70)[60:]
@@ -50,6 +51,7 @@ def test_a_new_process_without_the_device_gives_the_same(tmp_path):
     assert output.strip() == str([model.predict().tolist() for model in models])
 
 
+@pytest.mark.slow
 def test_a_pickle_names_only_the_public_class(cls):
     data = pickle.dumps(quick(cls).pretrain(Y, X).fit(Y, X, fh=3))
     words = {word for _, word, _ in pickletools.genops(data) if isinstance(word, str)}
@@ -58,6 +60,7 @@ def test_a_pickle_names_only_the_public_class(cls):
     }
 
 
+@pytest.mark.slow
 def test_a_pickle_does_not_grow_with_the_data(cls):
     short, long = (len(pickle.dumps(quick(cls).fit(wave(n), fh=3))) for n in (1000, 20_000))
     assert long < 1.1 * short

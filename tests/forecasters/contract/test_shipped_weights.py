@@ -111,6 +111,7 @@ def test_no_tensor_is_float64_which_some_devices_refuse(cls):
 
 
 @pytest.mark.parametrize("cls", PRETRAINED_WHOLE)
+@pytest.mark.slow
 def test_a_leading_column_helps_with_no_training(cls):
     leader = pd.Series(noise(460))
     y = pd.DataFrame({"leader": leader, "other": noise(460, seed=1)})

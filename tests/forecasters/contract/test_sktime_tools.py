@@ -68,6 +68,7 @@ def test_randomized_search(cls):
     assert_close(search.predict(), quick(cls, weights=None, sp=6).fit(Y, fh=3).predict(), 0)
 
 
+@pytest.mark.slow
 def test_a_transformed_target(cls):
     found = (
         TransformedTargetForecaster([LogTransformer(), quick(cls)]).fit(Y, fh=3).predict_interval()
@@ -75,6 +76,7 @@ def test_a_transformed_target(cls):
     assert_close(found, np.exp(quick(cls).fit(np.log(Y), fh=3).predict_interval()))
 
 
+@pytest.mark.slow
 def test_a_pipeline_with_sklearn_on_x(cls):
     y, X = wave(), pd.DataFrame({"x": 50 + 9 * noise(63)})
     pipeline = ForecastingPipeline([StandardScaler(), quick(cls)]).fit(y, X[:60], fh=3)
@@ -101,6 +103,7 @@ def test_reconciled_forecasts_add_up(cls):
     assert_close(found.loc["__total", "__total"], 40, 20)
 
 
+@pytest.mark.slow
 def test_plot_series_draws_the_interval(cls):
     model = quick(cls).fit(Y, fh=3)
     band = model.predict_interval()

@@ -30,6 +30,7 @@ def test_a_seed_repeats_and_leaves_the_global_generators_alone(cls):
     assert global_state() == before
 
 
+@pytest.mark.slow
 def test_silent_and_writes_nothing(cls, tmp_path, monkeypatch, capfd):
     model = quick(cls, validation_size=None)
     monkeypatch.chdir(tmp_path)

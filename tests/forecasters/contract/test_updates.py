@@ -17,6 +17,7 @@ def test_an_update_moves_the_context_and_keeps_the_weights(cls):
     assert_close(found, 110, 8)
 
 
+@pytest.mark.slow
 def test_an_update_fine_tunes_by_default(cls):
     model = quick(cls).fit(wave(), fh=3)
     before = weights(model)
@@ -53,6 +54,7 @@ def test_a_refused_update_loses_nothing(cls):
     [ExpandingWindowSplitter([1, 3], 50, 4), SlidingWindowSplitter([1, 3], 5, 7)],
     ids=["expanding", "sliding"],
 )
+@pytest.mark.slow
 def test_the_batched_backtest_equals_the_loop(cls, cv):
     y, X = wave(90), pd.DataFrame(noise(90, 2), columns=["known", "past"])
     model = quick(cls, past_covariates=["past"]).fit(y[:60], X[:60], fh=3)
@@ -68,6 +70,7 @@ def test_the_batched_backtest_equals_the_loop(cls, cv):
         assert_close(found, expected)
 
 
+@pytest.mark.slow
 def test_a_backtest_cannot_see_past_its_cutoff(cls):
     y, cv = wave(90), ExpandingWindowSplitter([1, 2, 3], 60, 10)
     model = quick(cls).fit(y[:60], fh=3)

@@ -53,6 +53,7 @@ def test_a_constant_stays_constant(cls, constant):
     assert_close(quantiles(cls, pd.Series(np.full(50, constant))), constant, 1e-9)
 
 
+@pytest.mark.slow
 def test_spikes_and_counts_keep_the_size_of_the_data(cls):
     counts = np.random.default_rng(0).poisson(0.3, 80) * 3.0
     for y in (np.append(np.zeros(50), 100.0), counts):
@@ -73,6 +74,7 @@ def test_forecasts_follow_the_units(cls, a, b):
         assert_close((found - b) / a, expected, tolerance)
 
 
+@pytest.mark.slow
 def test_non_negative_turns_off(cls):
     y = pd.Series(np.linspace(30, 1, 60) + 0.2 * noise(60))
     models = (quick(cls, non_negative=x, log_scale=False).fit(y, fh=12) for x in (True, False))
