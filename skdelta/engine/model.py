@@ -19,7 +19,7 @@ from skdelta.uncertainty.calibration import NO_STRETCH, Hindcast, stretch, tilte
 from skdelta.windows.cutting import Windows
 from skdelta.windows.framing import Framing
 
-# From about here, the compiled loops save seconds a call. One series stays below it.
+# From about here, the compiled loops save seconds a call. Calibrating one series takes fewer.
 _MANY_WINDOWS, _MANY_DRAWS = 3_000, 5_000
 
 
