@@ -1,7 +1,7 @@
 """Batches of synthetic windows, prepared and cut as a user's data would be."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -30,12 +30,12 @@ from skdelta.windows.framing import Framing
 
 _VALIDATION_SEED = 2**40
 _COUNTER = Grid(pd.Index([0]), 1)
-_DATED_SHARE = 0.5  # of the tasks that could have dates; fitting their effects is most of the cost
-_EVENTFUL_SHARE = 0.15  # of those with dates, in which every series has episodes
+_EFFECTS_EVERY = 3  # steps; fitting the effects of dates and covariates is most of the cost
+_EVENTFUL_SHARE = 0.15  # of the tasks with dates, in which every series has episodes
 _COLUMNS_SHARE = 0.07  # of the tasks, which have a second column
-# Effects cost far more to fit than a step does to take, and less for each series in a large panel.
-# So such a panel serves several steps, some way apart.
-_STEPS_PER_PANEL, _BATCHES_PER_PANEL, _N_KEPT = 24, 2, 40
+_STEPS_PER_ORIGIN = 250  # of history; a long series gives several windows, as in a backtest
+_MOST_ORIGINS = 6
+_FEWEST_ORIGINS_WITH_EFFECTS = 4  # so that one costly fit serves several windows
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,26 +55,20 @@ class SyntheticBatches:
     framing: Callable[[Layout, Generator], Framing]
     batch_size: int
     max_horizon: int
-    covariate_share: float
+    covariate_share: float  # of all tasks, up to the share of those with effects
     emphasis: str | None = None  # one of ``EMPHASES``, which every series then has
     n_validation: int = 96  # batches
-    _kept: dict[int, tuple[Task, WindowSource]] = field(default_factory=dict, init=False)
 
     def training(
         self, rng: Generator, with_hold_out: bool = False, turn: Turn | None = None
     ) -> SyntheticBatch:
-        task, schema = self._task(rng)
-        if turn is not None:  # all workers take the time for it at the same step
-            self._kept_panel(turn, latest := turn.step // _STEPS_PER_PANEL)
-            self._kept.pop(latest - _N_KEPT, None)
-        if turn is not None and _has_effects(schema):
-            number = int(rng.integers(max(latest - _N_KEPT + 1, 0), latest + 1))
-            task, source = self._kept_panel(turn, number)
-        else:
-            source = self._prepared(task, schema, 1, rng)
-        # A long series gives several windows, as in a backtest.
+        """New series each time: a network soon learns by heart a panel that it meets again."""
+        # By the step, so that all workers take the time for effects at once.
+        step = rng.integers(_EFFECTS_EVERY) if turn is None else turn.step
+        task, schema = self._task(rng, step % _EFFECTS_EVERY == 0)
+        source = self._prepared(task, schema, rng)
         series = np.resize(rng.permutation(source.panel.n_series), self._n_windows(source.layout))
-        later = rng.uniform(-1, _n_origins(task) - 1, len(series)).clip(0) * _apart(task)
+        later = rng.uniform(-1, _n_origins(task, schema) - 1, len(series)).clip(0) * _apart(task)
         origins = Origins(series, task.history + np.ceil(later).astype(int), 0 * series)
         batch = self.framing(source.layout, rng).batch(source.cut(origins, task.horizon), rng)
         return SyntheticBatch(batch, source.layout)
@@ -83,32 +77,23 @@ class SyntheticBatches:
         seeds = ([_VALIDATION_SEED, i] for i in range(self.n_validation))
         return [self.training(np.random.default_rng(seed)) for seed in seeds]
 
-    def _kept_panel(self, turn: Turn, number: int) -> tuple[Task, WindowSource]:
-        """Each follows from its number, so a run resumes exactly."""
-        if number not in self._kept:
-            own = np.random.default_rng([turn.seed, number, turn.worker, 1])  # unlike any step's
-            task, schema = self._task(own)
-            while not _has_effects(schema):
-                task, schema = self._task(own)
-            self._kept[number] = task, self._prepared(task, schema, _BATCHES_PER_PANEL, own)
-        return self._kept[number]
-
-    def _task(self, rng: Generator) -> tuple[Task, Schema]:
+    def _task(self, rng: Generator, has_effects: bool) -> tuple[Task, Schema]:
         task = Task.draw(rng)
         task = replace(task, horizon=min(task.horizon, self.max_horizon), emphasis=self.emphasis)
-        has_covariates = rng.random() < self.covariate_share or self.emphasis == "covariates"
+        has_covariates = has_effects and rng.random() < self.covariate_share * _EFFECTS_EVERY
+        has_covariates |= self.emphasis == "covariates"
         has_two = rng.random() < _COLUMNS_SHARE or self.emphasis == "columns"
-        grid = task.grid if task.grid and rng.random() < _DATED_SHARE else _COUNTER
+        grid = task.grid if task.grid and has_effects else _COUNTER
         if grid is not _COUNTER and rng.random() < _EVENTFUL_SHARE:
             task = replace(task, emphasis=self.emphasis or "episodes")
         columns = pd.RangeIndex(1 + (has_two and self.recipe.shows_records))
         return task, Schema(None, (), columns, grid, draw_covariates(rng) if has_covariates else ())
 
-    def _prepared(self, task: Task, schema: Schema, n_batches: int, rng: Generator) -> WindowSource:
+    def _prepared(self, task: Task, schema: Schema, rng: Generator) -> WindowSource:
         """Only the history is measured."""
-        layout, n_origins = _layout(task, schema, self.recipe, rng), _n_origins(task)
+        layout, n_origins = _layout(task, schema, self.recipe, rng), _n_origins(task, schema)
         length = max(task.history + (n_origins - 1) * _apart(task) + task.horizon, task.sp + 1)
-        n_series = -(-n_batches * self._n_windows(layout) // n_origins)
+        n_series = -(-self._n_windows(layout) // n_origins)
         values, covariates = _draw(Parts(rng, n_series, length), task, schema)
         history = _panel(values[:, : task.history], covariates[:, : task.history])
         log_scale = "auto" if rng.random() < 0.9 else False
@@ -122,12 +107,10 @@ class SyntheticBatches:
         return max(round(self.batch_size / cost), 1)
 
 
-def _has_effects(schema: Schema) -> bool:
-    return schema.grid is not _COUNTER or bool(schema.covariates)
-
-
-def _n_origins(task: Task) -> int:
-    return int(np.clip(task.history // 250, 1, 6))
+def _n_origins(task: Task, schema: Schema) -> int:
+    has_effects = schema.grid is not _COUNTER or bool(schema.covariates)
+    fewest = _FEWEST_ORIGINS_WITH_EFFECTS if has_effects else 1
+    return int(np.clip(task.history // _STEPS_PER_ORIGIN, fewest, _MOST_ORIGINS))
 
 
 def _layout(task: Task, schema: Schema, recipe: Recipe, rng: Generator) -> Layout:

@@ -99,14 +99,14 @@ def test_batches_are_finite(emphasis):
         assert all(x.isfinite().all() for x in vars(batch).values() if x is not None)
 
 
-def test_a_step_s_batch_does_not_depend_on_the_steps_that_were_drawn_before():
-    def target(source, step):
-        turn = Turn(3, step, 0)
-        return source.training(np.random.default_rng(turn), False, turn).batch.target
-
-    running, resumed = (replace(SharedHead().batches(4), covariate_share=1) for _ in range(2))
-    *_, expected = (target(running, step) for step in (0, 1, 30, 50))
-    assert torch.equal(target(resumed, 50), expected)
+def test_each_step_draws_new_series_and_all_workers_fit_effects_at_the_same_ones(monkeypatch):
+    monkeypatch.setattr(Task, "draw", lambda _: Task("monthly", 12, 12, 12, 60, 12))
+    source = replace(SharedHead().batches(4), covariate_share=1)
+    turns = [Turn(3, step, worker) for step in range(4) for worker in range(2)]
+    drawn = [source.training(np.random.default_rng(turn), False, turn) for turn in turns]
+    steps = [turn.step for turn, x in zip(turns, drawn, strict=True) if x.layout.n_covariates]
+    assert steps == [0, 0, 3, 3]
+    assert len({x.batch.mean.sum().item() for x in drawn}) == len(turns)
 
 
 def test_no_input_of_a_batch_has_seen_its_future(monkeypatch):
@@ -116,7 +116,7 @@ def test_no_input_of_a_batch_has_seen_its_future(monkeypatch):
     for factor in (1, 50):
         later = np.where(np.arange(72) < 60, 1, factor)
         monkeypatch.setattr(batches, "with_flaws", lambda p, task, values, x=later: values * x)
-        found.append(vars(source.training(np.random.default_rng(0)).batch))
+        found.append(vars(source.training(np.random.default_rng(0), False, Turn(0, 1, 0)).batch))
     first, second = found
     assert [k for k, x in first.items() if x is not None and not torch.equal(x, second[k])] == [
         "target"

@@ -32,7 +32,7 @@ def test_a_forecaster_s_network_computes_what_pretraining_did(monkeypatch, model
     shared = NETWORKS[model](d_model=16, n_layers=1).eval()
     for parameter in shared.parameters():
         parameter.data.normal_(std=0.05)
-    drawn = replace(shared.batches(4), covariate_share=1).training(np.random.default_rng(1))
+    drawn = replace(shared.batches(4), emphasis="covariates").training(np.random.default_rng(1))
     assert (patch_length(drawn.layout), drawn.layout.n_covariates > 0) == (length, True)
     network = shared.family.network(drawn.layout, shared.own | {"patch_length": length}).eval()
     Weights(model, shared.settings, [], shared.arrays(), FULL).give_to(network, length)
