@@ -24,7 +24,9 @@ from skdelta.windows.sampling import Sampler, hold_out_sizes
 _TUNING_PACE = 0.3  # of the learning rate: a faster one undoes pretraining
 _TUNING_EVALUATIONS, _TUNING_PATIENCE = 8, 3  # few, since each is a chance to leave by luck
 _PROBE, _PROBE_FOR_NEW_LAYERS = 20, 60  # steps, in which a gain that is coming has begun to show
-_FEWEST_TRIALS = 30  # in the hold-out; with fewer, a likely gain could not be told from luck
+_FEWEST_TRIALS = 20  # in the hold-out; with fewer, a likely gain could not be told from luck
+# On so few, half of the way to the trained weights has most of their gain and little of their harm.
+_HALF_WAY_TRIALS = 30
 # An update gets this share of a fit's steps and rate, so that news cannot outweigh all before it.
 _UPDATE_STEPS, _UPDATE_PACE = 0.25, 0.1
 _FREE_ON_RESUMING = {"checkpoint", "verbose", "max_time", "device", "pin_node", "compile"}
@@ -97,6 +99,8 @@ class Trainer:
         is_whole = self.family.is_pretrained_whole(layout)
         probe = _PROBE if is_whole else _PROBE_FOR_NEW_LAYERS
         probe = max_steps if self.given.patience else probe
+        n_trials = max(sampler.n_trials, _FEWEST_TRIALS)
+        is_restrained = is_whole and sampler.n_trials and not model.framing.draws_paths
         return replace(
             plan,
             learning_rate=plan.learning_rate * (_TUNING_PACE if is_whole else 1),
@@ -105,6 +109,7 @@ class Trainer:
             patience=self.given.patience or _TUNING_PATIENCE,
             n_trials=sampler.n_horizons,
             probe=None if model.framing.draws_paths else probe,  # a likelihood has no such scale
+            reach=n_trials / (n_trials + _HALF_WAY_TRIALS) if is_restrained else 1,
         )
 
     def _checkpoint(self, model: Model, sampler: Sampler) -> Checkpoint | None:

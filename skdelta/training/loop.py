@@ -14,7 +14,7 @@ from skdelta.networks.base import Batch, Network
 from skdelta.networks.layers import Dropout
 from skdelta.runtime import keep_freed_memory
 from skdelta.training.checkpoint import Checkpoint
-from skdelta.training.optimizer import ScheduleFreeAdamW, weights_of
+from skdelta.training.optimizer import ScheduleFreeAdamW, set_weights, weights_of
 from skdelta.training.team import Team
 
 _REFIT_SHARE = 0.4  # of the steps and of the time
@@ -64,6 +64,7 @@ class Plan:
     n_trials: float | None = None
     # For a start that is good already: the step by which a gain must show, and then pass the noise
     probe: int | None = None
+    reach: float = 1.0  # the share of the way from such a start, unless the rest proves itself too
 
 
 class Outcome(NamedTuple):
@@ -81,6 +82,7 @@ class _Progress:
     start: Tensor
     best_weights: Tensor
     last_step: int  # of the current phase
+    reach: float = 1.0
     step: int = 0
     refitting: bool = False
     best_step: int = 0
@@ -135,13 +137,14 @@ class _Training:
         reserved = int(_REFIT_SHARE * plan.max_steps) if self.refits else 0
         start = weights_of(network.parameters())
         self.progress = _Progress(
-            team.broadcast(plan.seed), start, start, plan.max_steps - reserved
+            team.broadcast(plan.seed), start, start, plan.max_steps - reserved, plan.reach
         )
         self.interval = max(
             self.progress.last_step // plan.n_evaluations, min(plan.probe or 10, 20)
         )
 
     def run(self) -> Outcome:
+        self.network.train()
         if not self._resume():
             self._evaluate([])  # the untrained network is a candidate: it is the baseline
         plan, progress = self.plan, self.progress
@@ -149,6 +152,8 @@ class _Training:
         with tqdm(total=plan.max_steps, initial=progress.step, unit="step", disable=silent) as bar:
             if not progress.refitting:
                 self._run_phase(bar, time_share=1 - _REFIT_SHARE * self.refits)
+                if 0 < self._trust() < 1 and plan.probe:
+                    self._try_the_whole_way()
                 if self.refits and self._trust():
                     self._begin_refit()
             weights = progress.best_weights
@@ -179,7 +184,7 @@ class _Training:
             return 1.0
         gain, luck = self._gain()
         if self.plan.probe:
-            return float(gain > _PROVEN * luck**0.5)
+            return self.progress.reach * (gain > _PROVEN * luck**0.5)
         most = 1 - _RESTRAINT * _FEW_TRIALS / (_FEW_TRIALS + self.plan.n_trials)
         # On much data a small gain is seldom luck, and the refit has the latest rows to learn.
         least = 1 / (1 + (_MANY_TRIALS / self.plan.n_trials) ** 2)
@@ -190,10 +195,17 @@ class _Training:
         """Of the best weights over the start, in logs; and its variance by chance."""
         progress, plan = self.progress, self.plan
         gain = math.log((progress.history[0][2] + 1e-12) / (progress.best_loss + 1e-12))
-        luck = (_TUNING_LUCK if plan.probe else _LUCK) ** 2 / (plan.n_trials or math.inf)
+        spread = _TUNING_LUCK * plan.reach if plan.probe else _LUCK
+        luck = spread**2 / (plan.n_trials or math.inf)
         if len(progress.gains) > 1:
             luck = max(luck, float(np.var(progress.gains, ddof=1)) / len(progress.gains))
         return gain, luck
+
+    def _try_the_whole_way(self) -> None:
+        progress = self.progress
+        loss = self._mean(self._validation_losses(progress.best_weights))
+        if loss < progress.best_loss * math.exp(-_PROVEN * self._gain()[1] ** 0.5):
+            progress.reach, progress.best_loss = 1.0, loss
 
     def _begin_refit(self) -> None:
         progress = self.progress
@@ -253,13 +265,12 @@ class _Training:
         if losses:
             training = self._check(team.sum(torch.tensor(losses).mean()).item() / team.size)
         if self.validation:
-            parts = self._validation_losses()
-            validation = self._check(
-                float(np.average(parts, weights=list(map(len, self.validation))))
+            parts = self._validation_losses(
+                progress.start.lerp(self.optimizer.average, progress.reach)
             )
+            validation = self._check(self._mean(parts))
             progress.first_losses = progress.first_losses or parts
         progress.history.append((progress.step, training, validation))
-        self.network.train()
         if progress.refitting:
             self._adjust_refit()
             return
@@ -277,14 +288,18 @@ class _Training:
                 progress.last_step = progress.step
 
     @torch.no_grad()
-    def _validation_losses(self) -> list[float]:
-        self.optimizer.use_average()
+    def _validation_losses(self, weights: Tensor) -> list[float]:
+        set_weights(self.network.parameters(), weights)
         self.network.eval()
         losses, team = torch.zeros(len(self.validation), device=self.network.device), self.team
         for i in range(team.rank, len(losses), team.size):
             losses[i] = self.network.loss(self.validation[i].to(self.network.device))
         self.optimizer.use_training_weights()
+        self.network.train()
         return team.sum(losses).tolist()
+
+    def _mean(self, losses: list[float]) -> float:
+        return float(np.average(losses, weights=list(map(len, self.validation))))
 
     def _check(self, loss: float) -> float:
         if not loss < _DIVERGED:
@@ -311,5 +326,4 @@ class _Training:
         self.progress.best_weights = self.progress.best_weights.to(self.network.device)
         self.started -= self.progress.seconds
         self.optimizer.load_state_dict(state["optimizer"])
-        self.network.train()
         return True

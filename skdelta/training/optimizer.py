@@ -76,9 +76,6 @@ class ScheduleFreeAdamW:
     def use_training_weights(self) -> None:
         set_weights(self.parameters, self._between())
 
-    def use_average(self) -> None:
-        set_weights(self.parameters, self.average)
-
     def state_dict(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name in _STATE}
         if self.rotation is not None:

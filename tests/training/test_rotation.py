@@ -1,6 +1,6 @@
 import torch
 
-from skdelta.training.optimizer import ScheduleFreeAdamW
+from skdelta.training.optimizer import ScheduleFreeAdamW, set_weights
 
 
 def final_loss(rotates):
@@ -13,7 +13,7 @@ def final_loss(rotates):
     for _ in range(200):
         (inputs @ (weight - truth).T).square().mean().backward()
         optimizer.step()
-    optimizer.use_average()
+    set_weights([weight], optimizer.average)
     return (inputs @ (weight - truth).T).square().mean().item()
 
 
