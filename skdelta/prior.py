@@ -39,6 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for name, x in (sizes | numbers).items():
         if x < 0 or (x == 0 and name not in ("seed", "weight_decay")):
             parser.error(f"{_flag(name)} must be above 0")
+    if given.reach > 1:
+        parser.error("--reach is a share of the way, so it must be at most 1")
     models = given.model.split(",")
     if set(models) - set(NETWORKS) or ("diff-gpt" in models and len(models) > 1):
         parser.error(f"--model must be one of {', '.join(NETWORKS)}, or several but diff-gpt")

@@ -33,6 +33,7 @@ class Stage:
     weight_decay: float = 0.02
     seed: int = 0
     n_workers: int = 1
+    reach: float = 1.0  # the share of the way from the start that is kept; less averages with it
 
 
 def pretrain(stage: Stage, start: Weights | None = None, *options: Any, **named: Any) -> Weights:
@@ -71,6 +72,7 @@ def pretrain_together(
         max_time=max_time,
         refit=False,
         verbose=verbose,
+        reach=stage.reach,
         checkpoint=Checkpoint(checkpoint.absolute(), fingerprint) if checkpoint else None,
     )
     batches = together.batches(stage.batch_size)

@@ -64,7 +64,8 @@ class Plan:
     n_trials: float | None = None
     # For a start that is good already: the step by which a gain must show, and then pass the noise
     probe: int | None = None
-    reach: float = 1.0  # the share of the way from such a start, unless the rest proves itself too
+    # The share of the way from the start that is kept; with a probe, the rest may prove itself too
+    reach: float = 1.0
 
 
 class Outcome(NamedTuple):
@@ -181,7 +182,7 @@ class _Training:
     def _trust(self) -> float:
         """How far to go from the starting weights: the less, the likelier that the gain is luck."""
         if not self.validation or self.plan.n_trials is None:
-            return 1.0
+            return self.plan.reach
         gain, luck = self._gain()
         if self.plan.probe:
             return self.progress.reach * (gain > _PROVEN * luck**0.5)
