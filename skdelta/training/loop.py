@@ -153,8 +153,6 @@ class _Training:
         with tqdm(total=plan.max_steps, initial=progress.step, unit="step", disable=silent) as bar:
             if not progress.refitting:
                 self._run_phase(bar, time_share=1 - _REFIT_SHARE * self.refits)
-                if 0 < self._trust() < 1 and plan.probe:
-                    self._try_the_whole_way()
                 if self.refits and self._trust():
                     self._begin_refit()
             weights = progress.best_weights
@@ -201,12 +199,6 @@ class _Training:
         if len(progress.gains) > 1:
             luck = max(luck, float(np.var(progress.gains, ddof=1)) / len(progress.gains))
         return gain, luck
-
-    def _try_the_whole_way(self) -> None:
-        progress = self.progress
-        loss = self._mean(self._validation_losses(progress.best_weights))
-        if loss < progress.best_loss * math.exp(-_PROVEN * self._gain()[1] ** 0.5):
-            progress.reach, progress.best_loss = 1.0, loss
 
     def _begin_refit(self) -> None:
         progress = self.progress
@@ -277,16 +269,30 @@ class _Training:
             return
         progress.stale += 1
         if not self.validation or validation < progress.best_loss:
-            progress.best_weights = self.optimizer.average.clone()
-            progress.best_step, progress.best_loss, progress.stale = progress.step, validation, 0
-            progress.gains = [
-                math.log((a + 1e-6) / (b + 1e-6))
-                for a, b in zip(progress.first_losses, parts, strict=True)
-            ]
+            self._keep_as_best(validation, parts)
+        if self.plan.probe and 0 < self._trust() < 1:
+            self._try_the_whole_way()
         if self.validation and self.plan.probe and progress.step >= self.plan.probe:
             gain, luck = self._gain()
             if gain < _PROMISING * luck**0.5:
                 progress.last_step = progress.step
+
+    def _keep_as_best(self, loss: float, parts: list[float]) -> None:
+        progress = self.progress
+        progress.best_weights = self.optimizer.average.clone()
+        progress.best_step, progress.best_loss, progress.stale = progress.step, loss, 0
+        progress.gains = [
+            math.log((a + 1e-6) / (b + 1e-6))
+            for a, b in zip(progress.first_losses, parts, strict=True)
+        ]
+
+    def _try_the_whole_way(self) -> None:
+        """At each evaluation: with much to learn, weights part of the way soon stop improving."""
+        progress, parts = self.progress, self._validation_losses(self.optimizer.average)
+        loss = self._mean(parts)
+        if loss < progress.best_loss * math.exp(-_PROVEN * self._gain()[1] ** 0.5):
+            progress.reach, progress.history[-1] = 1.0, (*progress.history[-1][:2], loss)
+            self._keep_as_best(loss, parts)
 
     @torch.no_grad()
     def _validation_losses(self, weights: Tensor) -> list[float]:

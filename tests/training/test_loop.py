@@ -94,14 +94,14 @@ class HalfWay(Overshooting):
 
 @pytest.mark.parametrize("refit", [False, True])
 def test_the_second_half_of_the_way_must_prove_itself_too(refit):
-    plan = Plan(400, 0.2, 0, 0, refit=refit, n_trials=100, probe=12, reach=0.5)
+    plan = Plan(400, 2.0, 0, 0, refit=refit, n_trials=100, probe=12, reach=0.5)
     half, whole = (train(Level(), x, plan, Team(torch.device("cpu"))) for x in (HalfWay(), Clear()))
     assert_close(half.weights, 5, 0.4)
     assert_close(whole.weights, 10, 0.7)
 
 
 def test_the_hold_out_scores_the_weights_that_would_be_kept():
-    plan = Plan(400, 0.2, 0, 0, refit=False, n_trials=100, probe=12, reach=0.5)
+    plan = Plan(400, 2.0, 0, 0, refit=False, n_trials=100, probe=12, reach=0.5)
     outcome = train(Level(), HalfWay(), plan, Team(torch.device("cpu")))
     kept = np.mean((outcome.weights.item() - np.array([4.9, 5.0, 5.1])) ** 2)
     assert min(loss for *_, loss in outcome.history) == pytest.approx(kept, rel=1e-3)

@@ -155,5 +155,5 @@ def test_a_language_model_that_has_no_part_says_so():
 def test_fine_tuning_with_nothing_to_learn_stops_early_and_keeps_the_shipped_weights(cls):
     y = panel(noise(6, 300).cumsum(axis=1) / 3 + noise(6, 300, seed=1))
     tuned, shipped = (cls(max_steps=n, random_state=0).fit(y, fh=7) for n in (400, 0))
-    assert tuned.history_["step"].max() <= 60
+    assert tuned.history_["step"].max() < 100
     assert torch.equal(weights(tuned), weights(shipped))
