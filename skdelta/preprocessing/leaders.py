@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy import ndarray
+from scipy.ndimage import uniform_filter1d
 
 from skdelta.effects.tracks import LONGEST_LAG
 from skdelta.frames.panel import Panel
@@ -12,6 +13,8 @@ NO_LEADER = -1
 N_READ = 1024  # of the latest steps: enough to show a correlation of 0.15
 _MARGIN = 8.0  # squared z-score, beyond what the best of so many columns and lags gets by chance
 _LARGEST = 3.0  # deviations, so that two spikes a few steps apart are no evidence
+_SLOW = 25  # steps, over which a mean shows what is left of a trend
+_SLOW_BY_CHANCE = 2.5  # times the variance that such means of pure noise have
 _NUMBERS_AT_ONCE = 500_000
 
 
@@ -47,4 +50,14 @@ def standardised(innovations: ndarray, is_seen: ndarray) -> ndarray:
     """(R, T) in deviations from the mean, which a trend moves. 0 where there was no value."""
     seen = np.where(is_seen, innovations, np.nan)
     centred = seen - row_mean(seen)
+    centred = centred - _drift(centred)
     return zeroed(centred / (np.sqrt(row_mean(centred**2)) + 1e-12)).clip(-_LARGEST, _LARGEST)
+
+
+def _drift(centred: ndarray) -> ndarray:
+    """The slow part, as far as it is beyond chance. Two rows that drift agree at every lag."""
+    # Clipped, or a few spikes would hide it.
+    limit = _LARGEST * row_mean(np.abs(centred))
+    slow = uniform_filter1d(zeroed(clipped := centred.clip(-limit, limit)), _SLOW, axis=1)
+    chance = _SLOW_BY_CHANCE * row_mean(clipped**2) / _SLOW
+    return slow * (1 - (chance / (row_mean(slow**2) + 1e-20)).clip(max=1) ** 4)

@@ -27,3 +27,9 @@ def test_a_leader_gives_the_steps_up_to_its_lag_and_no_more():
     assert_close(found.baselines["leader"][0], [*3 * leader[-4:], 0, 0], 0.6)
     assert (found.horizon["left_by_leader"][0] < -1).tolist() == [True] * 4 + [False] * 2
     assert not described(3 * leader[:-4], leader[4:] * np.nan).baselines["leader"].any()
+
+
+def test_a_trend_that_a_leader_shares_is_not_taken_for_its_lead():
+    leader, trend = noise(484).clip(-2.5, 2.5), np.arange(480) / 100
+    found = described(leader[:-4] + noise(480, seed=1) / 2 + trend, leader[4:] + trend)
+    assert_close(found.baselines["leader"][0], [*leader[-4:], 0, 0], 0.6)
