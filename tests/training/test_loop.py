@@ -50,21 +50,26 @@ def test_the_latest_points_are_learnt_although_held_out():
     assert explained[False] < 0.1
 
 
-class Agreeing(Overshooting):
+class Scattered(Overshooting):
+    """The hold-out agrees on average that 10 is right, but its batches lie to either side."""
+
+    def __init__(self, scatter):
+        self.scatter = scatter
+
     def validation(self):
-        return [torch.tensor([3.0]), torch.tensor([17.0])]
+        return [torch.tensor([10.0 - self.scatter]), torch.tensor([10.0 + self.scatter])]
 
 
 def test_the_less_the_evidence_the_nearer_to_the_start():
-    def level(n_trials, batches):
+    def level(n_trials, scatter):
         plan = Plan(300, 0.5, 0, 0, refit=False, n_trials=n_trials)
-        return train(Level(), batches, plan, Team(torch.device("cpu"))).weights.item()
+        return train(Level(), Scattered(scatter), plan, Team(torch.device("cpu"))).weights.item()
 
-    assert_close(level(None, Agreeing()), 10, 0.5)
-    # At 10 the mean loss has fallen from 149 to 49, and the two batches' from 9 and 289.
-    gain, error = np.log(149 / 49), np.log(289 / 9) / 2
-    assert_close(level(10, Agreeing()), 10 * 0.875 * gain**2 / (gain**2 + error**2), 0.3)
-    assert level(1, Agreeing()) < level(10, Agreeing()) < level(60, Agreeing())
+    assert_close(level(None, 7), 10, 0.5)  # with no start worth keeping
+    assert_close(level(1000, 7), 10, 0.5)  # with ample evidence
+    assert level(1, 7) < level(10, 7) < level(60, 7)
+    # A gain that only one of the two batches shows counts for less than one that both show.
+    assert level(10, 12) < 5 < 8 < level(10, 1)
 
 
 class Disagreeing(Overshooting):
