@@ -26,13 +26,15 @@ class Dates:
     stamps: pd.DatetimeIndex  # on the local clock
     step: float  # in days
     holidays: Holidays | None
+    fiscal_span: tuple[ndarray, ndarray] | None = None  # as ``span``, on a fiscal calendar
 
     @classmethod
     def of(cls, grid: Grid, ticks: ndarray, holidays: Holidays | None) -> "Dates | None":
         if grid.spacing is None:
             return None
         stamps = grid.local_dates(ticks).tz_localize(None)
-        return cls(stamps, grid.spacing / pd.Timedelta(days=1), holidays)
+        fiscal_span = grid.step.fiscal_periods(ticks) if grid.is_fiscal else None
+        return cls(stamps, grid.spacing / pd.Timedelta(days=1), holidays, fiscal_span)
 
     @property
     def is_daily_or_finer(self) -> bool:
@@ -58,6 +60,8 @@ class Dates:
     @cached_property
     def span(self) -> tuple[ndarray, ndarray]:
         """The first day of each row and its number of days. A week is taken to end at its stamp."""
+        if self.fiscal_span is not None:
+            return self.fiscal_span
         if not self.is_monthly_or_longer:
             length = 1 if self.is_daily_or_finer else round(self.step)
             return self.day - (length - 1), np.full(len(self.day), length)

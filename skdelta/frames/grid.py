@@ -13,6 +13,7 @@ from skdelta.frames.slots import WEEKDAYS, Slots
 
 DAY = pd.Timedelta(days=1)
 SECOND = np.timedelta64(1, "s")
+WEEK_SECONDS = 7 * 86_400
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,13 @@ class Grid:
             len(stamps) / 2, 2
         ):  # holidays move a few; this is another calendar
             on_grid &= ~is_moved
+        if not on_grid.all() and self.is_fiscal and (misses[~on_grid] % WEEK_SECONDS == 0).all():
+            raise ValueError(
+                f"The time stamp {stamps[~on_grid][0]} is whole weeks off the calendar that fit "
+                f"saw ({self}), which has {self.stamps(ticks[~on_grid][:1])[0]}. If a 53rd week "
+                "has moved it, fit again once y holds that week. Until then, give future rows the "
+                "dates that predict gives."
+            )
         if not on_grid.all():
             raise ValueError(
                 f"The time stamp {stamps[~on_grid][0]} is not on the calendar that fit saw for "
@@ -127,6 +135,11 @@ class Grid:
             if (spacing := (ends[1] - ends[0]) / n_steps) > 6 * DAY:
                 break
         return spacing
+
+    @property
+    def is_fiscal(self) -> bool:
+        """Whether the steps are fiscal periods of whole weeks, such as 4-4-5 months."""
+        return isinstance(self.step, Slots) and self.step.dated_by is not None
 
     @property
     def skips_slots(self) -> bool:

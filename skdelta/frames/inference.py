@@ -14,7 +14,7 @@ import pandas as pd
 from numpy import ndarray
 from pandas.tseries.frequencies import to_offset
 
-from skdelta.frames import integer_dates
+from skdelta.frames import fiscal, integer_dates
 from skdelta.frames.grid import DAY, SECOND, Grid, ordinals
 from skdelta.frames.recurring import (
     hidden_zone,
@@ -28,6 +28,7 @@ from skdelta.frames.slots import WEEKDAYS, Slots
 _MIN_FILL = 0.6  # a guessed grid with more holes than this allows is more likely a stray stamp
 _JITTER = 0.2  # of a step
 _HOLIDAY = 3.5 * 86_400  # seconds by which one may move a weekly or monthly date
+_FEWEST_SERIALS = 11  # working days that span two weekends; one gap may be a counter's lost rows
 _ON_TIME = 0.7  # the share of such dates that no holiday moves
 
 
@@ -44,6 +45,7 @@ class Stamps:
     distinct: pd.Index
     codes: ndarray
     series: ndarray
+    targets: pd.DataFrame | None = None  # of those rows; they show how fiscal months are dated
 
     @cached_property
     def follows(self) -> ndarray:
@@ -88,6 +90,8 @@ def infer_grid(stamps: Stamps) -> tuple[Grid, ndarray | None]:
             return Grid(stamps.origin, 1), None
         grid, anchors = infer_grid(replace(stamps, distinct=dates))
         return replace(grid, spelling=spelling), anchors
+    if is_integer and (serial := _serial_grid(stamps)):
+        return serial
 
     even, likeliest = _even_grid(stamps)
     if isinstance(distinct, pd.DatetimeIndex | pd.TimedeltaIndex) and len(stamps.gaps):
@@ -103,6 +107,26 @@ def infer_grid(stamps: Stamps) -> tuple[Grid, ndarray | None]:
     if even is None:
         raise _refusal(stamps, likeliest)
     return even, None
+
+
+def _serial_grid(stamps: Stamps) -> tuple[Grid, ndarray | None] | None:
+    """The calendar of a spreadsheet's serial days, unless a counter is as likely to have made them.
+
+    A counter does not skip weekends, go by whole weeks or follow the lengths of the months.
+    """
+    numbers, name = ordinals(stamps.distinct), stamps.distinct.name
+    if not (len(stamps.gaps) and integer_dates.may_be_serial(numbers)):
+        return None
+    dates = integer_dates.decode(numbers, integer_dates.SERIAL).rename(name)
+    try:
+        grid, anchors = infer_grid(replace(stamps, distinct=dates))
+    except NoCalendarError:
+        return None
+    is_weekly = not (stamps.gaps % 7).any()
+    is_telling = len(numbers) >= _FEWEST_SERIALS or (len(numbers) > 3 and stamps.usual >= 28)
+    if integer_dates.names_dates(name) or (is_telling and (is_weekly or grid.skips_slots)):
+        return replace(grid, spelling=integer_dates.SERIAL), anchors
+    return None
 
 
 def _even_grid(stamps: Stamps) -> tuple[Grid | None, ndarray | None]:
@@ -224,11 +248,27 @@ def _uneven_grids(stamps: Stamps) -> Iterator[Grid]:
                 yield Grid(stamps.origin, local.step, zone)
         if found := _in_slots(stamps):
             yield found
+        yield from _fiscal_grids(stamps)
     for step, origin in steady_clock(stamps.distinct, stamps.gap(), _JITTER):
         grid = Grid(origin, to_offset(step), slack=_JITTER * step.total_seconds())
         ticks, misses = grid.nearest(stamps.distinct)
         if np.abs(misses).max() <= grid.slack and stamps.is_dense(ticks[stamps.codes]):
             yield _with_closures(grid, stamps)
+
+
+def _fiscal_grids(stamps: Stamps) -> Iterator[Grid]:
+    # Any uneven step puts the stamps on the wall clock.
+    blank = Grid(stamps.origin, pd.offsets.Week(), hidden_zone(stamps.distinct))
+    if not fiscal.may_be_fiscal(dates := blank.on_clock(stamps.distinct)):
+        return
+    dated_by = fiscal.dating_by_name(stamps.distinct.name)
+    if dated_by is None and stamps.targets is not None:
+        totals = stamps.targets.sum(axis=1).to_numpy(float)
+        dated_by = fiscal.dating_by_values(dates[stamps.codes], stamps.series, totals)
+    for calendar in fiscal.fiscal_calendars(dates, dated_by):
+        grid = replace(blank, step=calendar)
+        if stamps.fill(grid.nearest(stamps.distinct)[0][stamps.codes]) >= _MIN_FILL:
+            yield grid
 
 
 def _anchored(stamps: Stamps) -> tuple[Grid, ndarray] | None:
@@ -270,7 +310,8 @@ def _refusal(stamps: Stamps, likeliest: ndarray | None) -> ValueError:
     if not isinstance(stamps.distinct, pd.DatetimeIndex | pd.TimedeltaIndex):
         return ValueError(
             f"{cause} Give the index one step, or dates: for seconds since 1970, use "
-            "pd.to_datetime(y.index, unit='s')."
+            "pd.to_datetime(y.index, unit='s'), and for a spreadsheet's serial days, "
+            "pd.to_datetime(y.index, unit='D', origin='1899-12-30')."
         )
     if 28 <= stamps.gap().days <= 31:
         return NoCalendarError(cause, "MS")

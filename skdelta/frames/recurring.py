@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from skdelta.frames.slots import A_MONDAY, BUSINESS_DAYS, DAY, WEEK, DayOfMonth, Slots
+from skdelta.frames.slots import A_MONDAY, BUSINESS_DAYS, DAY, ONE_WEEKDAY, WEEK, DayOfMonth, Slots
 
 _CHANCE = 0.01  # below which an empty slot is not put down to missing values
 _MAX_MONTHS = 12_000
 _SAMPLE = 2000
 # One zone for each of the rules by which clocks change, and for the commonest midnights.
-_ZONES = (
+ZONES = (
     *(f"Europe/{x}" for x in ("Berlin", "London", "Helsinki")),
     *(f"America/{x}" for x in ("New_York", "Chicago", "Denver", "Los_Angeles", "Halifax")),
     *(f"America/{x}" for x in ("Santiago", "Sao_Paulo", "Mexico_City")),
@@ -28,13 +28,12 @@ _ZONES = (
         "Africa/Cairo",
     ),
 )
-_ONE_WEEKDAY = ["".join("01"[i == day] for i in range(7)) for day in range(7)]
 # The plainest first, since that wins a tie.
 _DAYS_OF_MONTH = (
     *(DayOfMonth(day) for day in (-1, *range(1, 31), -2, -3)),
     *(DayOfMonth(day, BUSINESS_DAYS, day > 0, n) for n, day in product(range(10), (1, -1))),
     *(DayOfMonth(day, BUSINESS_DAYS, on) for day, on in product(range(2, 31), (False, True))),
-    *(DayOfMonth(day, x, day > 0) for day, x in product((1, 8, 15, 22, -1), _ONE_WEEKDAY)),
+    *(DayOfMonth(day, x, day > 0) for day, x in product((1, 8, 15, 22, -1), ONE_WEEKDAY)),
 )
 _ROUND = [
     pd.Timedelta(n, unit)
@@ -146,7 +145,7 @@ def hidden_zone(stamps: pd.DatetimeIndex) -> str | None:
 
     if not 1 < (own := disorder("UTC")[0]) <= len(some) / 4:
         return None
-    best = min(_ZONES, key=disorder)
+    best = min(ZONES, key=disorder)
     return best if disorder(best)[0] < own else None
 
 
