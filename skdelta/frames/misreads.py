@@ -8,6 +8,7 @@ from numpy import ndarray
 from pandas.api.types import is_numeric_dtype
 
 from skdelta.frames.integer_dates import decode
+from skdelta.frames.remedies import Source, without_times
 
 _YEARS = 1800, 2200
 _WORDS = {
@@ -24,23 +25,24 @@ _ORDERS = (*(_FROM_MONTH[:n] for n in (5, 4, 3, 2)), ("year", "quarter"), ("year
 _MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec"
 _MONTHS = {x: i for i, x in enumerate(_MONTH_NAMES.split(), 1)}
 _LARGEST = {4: "quarter", 12: "month", 52: "week", 53: "week"}  # the last value of a level
+_Y = Source("y")
 _FEWEST_SUMMED = 4  # rows; the sum of fewer is often the next one by chance
 
 
-def with_one_time_level(index: pd.MultiIndex, name: str) -> pd.Index:
+def with_one_time_level(index: pd.MultiIndex, source: Source) -> pd.Index:
     """Time that is spread over levels such as (year, month), as dates in one."""
     units = tuple(_unit(x) for x in index.names)
     for order in _ORDERS:
         if sorted(map(str, units[-len(order) :])) == sorted(order):
             parts = {unit: _numbers(index, units.index(unit, -len(order))) for unit in order}
             if _are_years(parts["year"]):
-                return _joined(index, len(order), _dates(parts, index, name))
+                return _joined(index, len(order), _dates(parts, index, source.name))
     if units[-1] == "hour" and _are_days(index.levels[-2]) and is_numeric_dtype(index.levels[-1]):
         hours = np.asarray(index.get_level_values(-1))
         if 0 <= hours.min() <= hours.max() <= 24 and np.ptp(hours) < 24:
             days = pd.DatetimeIndex(index.get_level_values(-2))
             return _joined(index, 2, days + pd.to_timedelta(hours, "h"))
-    _check_unnamed(index, name)
+    _check_unnamed(index, source)
     return index
 
 
@@ -70,7 +72,7 @@ def check_not_swapped(stamps: pd.Index, series: ndarray, name: str, remedy: str)
     )
 
 
-def check_no_total(y: pd.DataFrame | pd.Series, series: ndarray) -> None:
+def check_no_total(y: pd.DataFrame | pd.Series, series: ndarray, source: Source = _Y) -> None:
     """In sorted rows that are numbered: one that sums the others, or lies far off on its own."""
     labels = np.asarray(y.index.get_level_values(-1))
     firsts = np.flatnonzero(np.diff(series, prepend=-1))
@@ -93,10 +95,10 @@ def check_no_total(y: pd.DataFrame | pd.Series, series: ndarray) -> None:
         is_mean = np.isclose(own * (lasts - firsts)[is_long, None], rest, rtol=1e-3).all(axis=1)
         is_total |= is_mean & (gap > 10 * step * (lasts - firsts)[is_long])
         for row in ends[is_total][:1]:
-            level = ", level=-1" * (y.index.nlevels > 1)
+            remedy = source.remedy(without_times(y.index.nlevels, [int(labels[row])]))
             raise ValueError(
-                f"The row {labels[row]} of y holds {values[row].tolist()}, which sums up the other "
-                f"rows, so it is not a time point. Drop it: y = y.drop(index={labels[row]}{level})"
+                f"The row {labels[row]} of {source.name} holds {values[row].tolist()}, which sums "
+                f"up the other rows, so it is not a time point. Drop it: {remedy}"
             )
 
 
@@ -152,7 +154,7 @@ def _joined(index: pd.MultiIndex, n_levels: int, dates: pd.DatetimeIndex) -> pd.
     return pd.MultiIndex.from_arrays([*keys, dates]) if keys else dates
 
 
-def _check_unnamed(index: pd.MultiIndex, name: str) -> None:
+def _check_unnamed(index: pd.MultiIndex, source: Source) -> None:
     """Years, and then what may be their months or may count the steps of a cohort."""
     if str(index.names[-1]).lower() in ("step", "age", "t", "horizon", "lag"):
         return
@@ -164,8 +166,13 @@ def _check_unnamed(index: pd.MultiIndex, name: str) -> None:
         unit = _LARGEST.get(within[-1]) if within[0] == 1 else None
         if is_run and unit and all(unit == "month" and x[-1] == 31 for x in days):
             names = [*index.names[:-n_levels], "year", unit, *["day"] * len(days)]
-            raise ValueError(
-                f"The index of {name} looks like time spread over levels: year, then {unit}. As it "
-                "is, each year would be a series of its own; if so, name the last level 'step'. "
-                f"Otherwise name the levels: {name} = {name}.rename_axis({names})"
-            )
+            raise _unnamed_levels_error(source, unit, names)
+
+
+def _unnamed_levels_error(source: Source, unit: str, names: list[Hashable]) -> ValueError:
+    remedy = source.remedy(lambda name: f"{name}.rename_axis({names})")
+    return ValueError(
+        f"The index of {source.name} looks like time spread over levels: year, then {unit}. As it "
+        "is, each year would be a series of its own; if so, name the last level 'step'. "
+        f"Otherwise name the levels: {remedy}"
+    )

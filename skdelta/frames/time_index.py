@@ -1,15 +1,16 @@
 """Make any index a sorted one of series and time, or say how to."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
-from pandas.api.types import infer_dtype, is_float_dtype, is_integer_dtype, is_numeric_dtype
+from pandas.api.types import infer_dtype, is_float_dtype, is_integer_dtype
 
-from skdelta.frames import misreads, text_dates
-from skdelta.frames.integer_dates import find_spelling
+from skdelta.frames import integer_dates, misreads, text_dates
+from skdelta.frames.remedies import Change, Source, TableSource, with_time_labels, without_times
+from skdelta.frames.repeats import repeated_rows_error
 
 Data = TypeVar("Data", pd.Series, pd.DataFrame)
 _TIME_INDEXES = pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex
@@ -31,28 +32,32 @@ def series_codes(index: pd.Index) -> ndarray:
     return codes.repeat(np.diff(firsts, append=len(index)))
 
 
-def tidy_index(data: Data, name: str, date_format: str | None = None) -> Data:
-    """Parse the stamps, and sort by series and time. ``date_format`` is the one to try first."""
+def tidy_index(data: Data, source: Source | str, date_format: str | None = None) -> Data:
+    """Parse the stamps, and sort by series and time.
+
+    ``source`` is what messages speak of, or just its name. ``date_format`` is tried first.
+    """
+    source = Source(source) if isinstance(source, str) else source
     index: pd.Index = data.index
     if not len(index):
-        raise ValueError(f"{name} is empty; it needs at least 1 row.")
+        raise ValueError(f"{source.name} is empty; it needs at least 1 row.")
     if isinstance(index, pd.MultiIndex) and index.nlevels == 1:
         index = index.get_level_values(0)
     if (unlabelled := is_unlabelled(index)).any():
+        remedy = source.remedy("{0}[{0}.index.to_frame().notna().all(axis=1).to_numpy()]".format)
         raise ValueError(
-            f"The index of {name} has missing labels, first in row {unlabelled.argmax()}, which "
-            f"holds {np.ravel(data.iloc[unlabelled.argmax()]).tolist()}. If such rows are totals "
-            f"or notes, drop them: {name} = "
-            f"{name}[{name}.index.to_frame().notna().all(axis=1).to_numpy()]"
+            f"The index of {source.name} has missing labels, first in row {unlabelled.argmax()}, "
+            f"which holds {np.ravel(data.iloc[unlabelled.argmax()]).tolist()}. If such rows are "
+            f"totals or notes, drop them: {remedy}"
         )
     if isinstance(index, pd.MultiIndex) and not isinstance(index.levels[-1], _TIME_INDEXES):
-        index = misreads.with_one_time_level(index, name)
+        index = misreads.with_one_time_level(index, source)
     was_text = _is_text(index.levels[-1] if index.nlevels > 1 else index)
     if isinstance(index, pd.MultiIndex):
         if not isinstance(index.levels[-1], _TIME_INDEXES):
             index = index.remove_unused_levels() if index.levels[-1].dtype != np.int64 else index
-            _check_time_is_last(index, name)
-        stamps = _parse_stamps(index.levels[-1], name, index.nlevels, date_format)[0]
+            _check_time_is_last(index, source)
+        stamps = _parse_stamps(index.levels[-1], source, index.nlevels, date_format)[0]
         if stamps is not index.levels[-1]:
             codes, stamps = pd.factorize(stamps)  # two spellings may be of one date
             levels, codes = (
@@ -62,9 +67,9 @@ def tidy_index(data: Data, name: str, date_format: str | None = None) -> Data:
             index = pd.MultiIndex(levels, codes, names=index.names)
         ranks = np.argsort(stamps.argsort()).astype(index.codes[-1].dtype)[index.codes[-1]]
     else:
-        index = _parse_stamps(index, name, 1, date_format)[0]
+        index = _parse_stamps(index, source, 1, date_format)[0]
         if index.is_monotonic_increasing and index.is_unique:
-            _check_not_swapped(index, name, was_text)
+            _check_not_swapped(index, source, was_text)
             return data if index is data.index else data.set_axis(index)
         ranks = pd.factorize(index, sort=True)[0]
     if index is not data.index:
@@ -76,19 +81,14 @@ def tidy_index(data: Data, name: str, date_format: str | None = None) -> Data:
     is_sorted = (places[1:] > places[:-1]).all()
     _check_not_swapped(
         index.levels[-1] if is_sorted and index.nlevels > 1 else index,
-        name,
+        source,
         was_text,
         index.nlevels,
     )
     if is_sorted:
         return data
     if index.has_duplicates:
-        keys = list(range(index.nlevels)) if index.nlevels > 1 else 0
-        how = "mean" if all(map(is_numeric_dtype, pd.DataFrame(data).dtypes)) else "last"
-        raise ValueError(
-            f"{name} has repeated (duplicate) time stamps, first {index[index.duplicated()][0]}. "
-            f"Combine them: {name} = {name}.groupby(level={keys}).{how}()"
-        )
+        raise repeated_rows_error(data, source)
     return data.iloc[np.argsort(places)]
 
 
@@ -99,53 +99,61 @@ def is_unlabelled(index: pd.Index) -> ndarray:
 
 
 def date_format_of(index: pd.Index) -> str | None:
-    """How the stamps of an index that ``tidy_index`` accepts are typed, if they are text."""
+    """How the stamps of an index that ``tidy_index`` accepts are written, if it converts them."""
+    source = Source("y")
     if isinstance(index, pd.MultiIndex):
-        if not _is_text(index.levels[-1]) or misreads.with_one_time_level(index, "y") is not index:
+        if index.levels[-1].dtype.kind not in "fOU":
+            return None
+        if misreads.with_one_time_level(index, source) is not index:
             return None
         index = index.remove_unused_levels().levels[-1]
-    return _parse_stamps(index, "y", 1, None)[1] if _is_text(index) else None
+    return _parse_stamps(index, source, 1, None)[1] if index.dtype.kind in "fOU" else None
 
 
 def holds_dates(labels: pd.Index) -> bool:
     """Whether these distinct labels are dates, in any of the ways that those are written."""
     labels = _plain(labels)
     if labels.dtype == np.int64:
-        return len(labels) > 2 and find_spelling(labels.to_numpy(), needs_jump=True) is not None
+        numbers = labels.to_numpy()
+        return len(labels) > 2 and (
+            integer_dates.find_spelling(numbers, needs_jump=True) is not None
+            or (integer_dates.names_dates(labels.name) and integer_dates.may_be_serial(numbers))
+        )
     if not _is_text(labels):
         return isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex)
-    some = labels[:50].astype(str)
-    if not some.str.contains(r"\d\d").mean() > 0.5 or some.str.isdigit().all():
+    sample = labels[:50].astype(str)
+    if not sample.str.contains(r"\d\d").mean() > 0.5 or sample.str.isdigit().all():
         return False
-    return any(dates.notna().mean() > 0.5 for dates in text_dates.readings(some).values())
+    return any(dates.notna().mean() > 0.5 for dates in text_dates.readings(sample).values())
 
 
 def resampling(name: str, n_levels: int, step: str, date_format: str | None) -> str:
     """Code that puts the data on a grid of that step."""
-    if date_format is None and n_levels == 1:
-        return f"{name} = {name}.resample({step!r}).mean()"
-    data = name if date_format is None else _with_dates(name, n_levels, date_format)
-    keys = [
-        *(f"pd.Grouper(level={i})" for i in range(n_levels - 1)),
-        f"pd.Grouper(level={n_levels - 1}, freq={step!r})",
-    ]
-    return f"{name} = {data}.groupby([{', '.join(keys)}]).mean()"
+    return Source(name).averaging(pd.DataFrame(), by_step(n_levels, step, date_format))
 
 
-def _with_dates(name: str, n_levels: int, form: str) -> str:
-    return _with_stamps(name, n_levels, lambda labels: text_dates.parsing(labels, form))
+def by_step(n_levels: int, step: str, date_format: str | None) -> Change:
+    """The code that groups a frame's rows by the slots of an even grid."""
+    groupers = [f"pd.Grouper(level={level})" for level in range(n_levels - 1)]
+    groupers.append(f"pd.Grouper(level={n_levels - 1}, freq={step!r})")
+
+    def grouped(name: str) -> str:
+        dated = name if date_format is None else _with_dates(n_levels, date_format)(name)
+        if n_levels == 1:
+            return f"{dated}.resample({step!r})"
+        return f"{dated}.groupby([{', '.join(groupers)}])"
+
+    return grouped
 
 
-def _with_stamps(name: str, n_levels: int, convert: Callable[[str], str]) -> str:
-    """Code that converts the time labels."""
-    if n_levels == 1:
-        return f"{name}.set_axis({convert(f'{name}.index')})"
-    dates = convert(f"{name}.index.get_level_values(-1)")
-    keys = f"*map({name}.index.get_level_values, range({n_levels - 1}))"
-    return f"{name}.set_axis(pd.MultiIndex.from_arrays([{keys}, {dates}]))"
+def _with_dates(n_levels: int, date_format: str) -> Change:
+    if date_format == integer_dates.SERIAL:
+        code = "pd.to_datetime(pd.to_numeric({}), unit='D', origin='1899-12-30').round('s')"
+        return with_time_labels(n_levels, code.format)
+    return with_time_labels(n_levels, lambda labels: text_dates.parsing_code(labels, date_format))
 
 
-def _check_not_swapped(index: pd.Index, name: str, was_text: bool, n_levels: int = 1) -> None:
+def _check_not_swapped(index: pd.Index, source: Source, was_text: bool, n_levels: int = 1) -> None:
     """Text was read here, with care. Dates may have been read in any way."""
     if was_text:
         return
@@ -153,11 +161,11 @@ def _check_not_swapped(index: pd.Index, name: str, was_text: bool, n_levels: int
     swap = (
         "pd.DatetimeIndex([x.replace(day=x.month, month=x.day) if x.day < 13 else x for x in {}])"
     )
-    remedy = f"{name} = {_with_stamps(name, n_levels, swap.format)}"
-    misreads.check_not_swapped(index.get_level_values(-1), series_codes(index), name, remedy)
+    remedy = source.remedy(with_time_labels(n_levels, swap.format))
+    misreads.check_not_swapped(index.get_level_values(-1), series_codes(index), source.name, remedy)
 
 
-def _check_time_is_last(index: pd.MultiIndex, name: str) -> None:
+def _check_time_is_last(index: pd.MultiIndex, source: Source) -> None:
     last = index.levels[-1]
     dated = [
         i
@@ -166,10 +174,11 @@ def _check_time_is_last(index: pd.MultiIndex, name: str) -> None:
     ]
     if not dated or holds_dates(last) or (is_integer_dtype(last) and _names_time(last.name)):
         return
+    remedy = source.remedy(lambda name: f"{name}.swaplevel({dated[0]}, -1)")
     raise ValueError(
-        f"In a panel, time is the last level of the index, but {name} has dates in level "
+        f"In a panel, time is the last level of the index, but {source.name} has dates in level "
         f"{dated[0]} and {last[:3].tolist()} in the last. If that last level does count steps in "
-        f"time, name it 'step'. Otherwise swap them: {name} = {name}.swaplevel({dated[0]}, -1)"
+        f"time, name it 'step'. Otherwise swap them: {remedy}"
     )
 
 
@@ -179,47 +188,90 @@ def _names_time(name: Hashable) -> bool:
 
 
 def _parse_stamps(
-    labels: pd.Index, name: str, n_levels: int, known: str | None
+    labels: pd.Index, source: Source, n_levels: int, date_format: str | None
 ) -> tuple[pd.Index, str | None]:
+    """Return the labels as dates, periods, durations or integers, and how they were written."""
     stamps = _plain(labels)
-    if isinstance(stamps, _TIME_INDEXES) or stamps.dtype == np.int64:
+    if isinstance(stamps, _TIME_INDEXES):
         return stamps, None
-    found = text_dates.readings(stamps, known) if _is_text(stamps) else {}
-    if (
-        _is_text(stamps)
-        and (is_number := stamps.astype(str).str.fullmatch(r"\s*\d{1,10}\s*")).mean() > 0.5
-    ):
-        if is_number.all() and (not found or next(iter(found.values())).hasnans):
+    if (serial_times := _serial_times(stamps, date_format)) is not None:
+        return serial_times.rename(labels.name), integer_dates.SERIAL
+    if stamps.dtype == np.int64:
+        return stamps, None
+    readings = text_dates.readings(stamps, date_format) if _is_text(stamps) else {}
+    is_unread = next(iter(readings.values())).isna() if readings else np.ones(len(stamps), bool)
+    if is_unread.any() and _is_text(stamps):
+        text = stamps.astype(str).str.strip()
+        if text.str.fullmatch(r"\d{1,10}").all():
             return stamps.astype(np.int64), None
-        unread = ~is_number
-    else:
-        unread = next(iter(found.values())).isna() if found else np.ones(len(stamps), dtype=bool)
-    if unread.mean() > 0.5:
-        raise TypeError(
-            f"The time index of {name} has type {stamps.dtype}, with {stamps[0]!r} first. It must "
-            f"hold dates, periods or integers: use pd.to_datetime({name}.index, format=...). In a "
-            "panel, time is the last level of the index."
+        # Numbers are text only because of a row such as "Total", which is then the one to show.
+        if 0.5 < (is_number := text.str.fullmatch(r"\d{1,10}|\d{5}\.\d+")).mean() < 1:
+            is_unread = ~is_number
+    if is_unread.any():
+        raise _unread_error(labels, is_unread, source, n_levels)
+    if len(readings) > 1:
+        readings = {
+            name: dates for name, dates in readings.items() if text_dates.fills_a_calendar(dates)
+        } or readings
+    if len(readings) > 1:
+        raise _ambiguity_error(labels, readings, source, n_levels)
+    ((date_format, dates),) = readings.items()
+    return dates.rename(labels.name), date_format
+
+
+def _serial_times(labels: pd.Index, date_format: str | None) -> pd.DatetimeIndex | None:
+    """Read a spreadsheet's serial days, if they have fractions for the time of day.
+
+    sktime takes no index of floats, so these become dates. Whole days stay numbers, unless they
+    are a few rows at midnight that follow a fit on fractions.
+    """
+    if labels.dtype.kind not in "fOU" and date_format != integer_dates.SERIAL:
+        return None
+    try:
+        numbers = np.asarray(labels.astype(float))
+    except (TypeError, ValueError):
+        return None
+    if not integer_dates.may_be_serial(numbers):
+        return None
+    if date_format == integer_dates.SERIAL or integer_dates.has_times_of_day(numbers, labels.name):
+        return integer_dates.decode_serial_times(numbers)
+    return None
+
+
+def _unread_error(
+    labels: pd.Index, is_unread: ndarray, source: Source, n_levels: int
+) -> TypeError | ValueError:
+    name = source.name
+    if is_unread.mean() > 0.5:
+        conversion = f"use pd.to_datetime({name}.index, format=...)"
+        if isinstance(source, TableSource):
+            conversion = "pass date_format= to split_table, or use pd.to_datetime"
+        return TypeError(
+            f"The time index of {name} has type {labels.dtype}, with {labels[:1].tolist()[0]!r} "
+            f"first. It must hold dates, periods or integers: {conversion}. In a panel, time is "
+            "the last level of the index."
         )
-    if unread.any():
-        odd, level = labels[unread].unique().tolist(), ", level=-1" * (n_levels > 1)
-        raise ValueError(
-            f"The time index of {name} has {odd[0]!r} among dates such as {labels[~unread][0]!r}. "
-            "If a title stands above the file's header, pass skiprows= to read_csv. Correct a "
-            f"date that is mistyped; drop a row of units or totals: {name} = "
-            f"{name}.drop(index={odd[:10]}{level})"
-        )
-    forms = list(found) if len(found) == 1 else text_dates.with_a_calendar(found) or list(found)
-    if len(forms) > 1:
-        at = (found[forms[0]] != found[forms[1]]).argmax()
-        choices = (
-            f"For {found[x][at]:%d %B %Y}: {name} = {_with_dates(name, n_levels, x)}" for x in forms
-        )
-        raise ValueError(
-            "\n".join(
-                [f"The dates of {name} can be read in two ways, as {labels[at]!r} can.", *choices]
-            )
-        )
-    return found[forms[0]].rename(labels.name), forms[0]
+    unread = labels[is_unread].unique().tolist()
+    return ValueError(
+        f"The time index of {name} has {unread[0]!r} among dates such as "
+        f"{labels[~is_unread][:1].tolist()[0]!r}. If a title stands above the file's header, pass "
+        "skiprows= to read_csv. Correct a date that is mistyped; drop a row of units or totals: "
+        f"{source.remedy(without_times(n_levels, unread[:10]))}"
+    )
+
+
+def _ambiguity_error(
+    labels: pd.Index, readings: dict[str, pd.DatetimeIndex], source: Source, n_levels: int
+) -> ValueError:
+    first, second, *_ = readings.values()
+    row = (first != second).argmax()
+    choices = (
+        f"For {dates[row]:%d %B %Y}, use split_table(..., date_format={date_format!r}), or "
+        f"convert the labels: {source.remedy(_with_dates(n_levels, date_format))}"
+        for date_format, dates in readings.items()
+    )
+    cause = f"The dates of {source.name} can be read in two ways, as {labels[row]!r} can."
+    return ValueError("\n".join([cause, *choices]))
 
 
 def _plain(labels: pd.Index) -> pd.Index:

@@ -65,7 +65,8 @@ def test_months_and_weeks_as_text(freq, form):
 def test_two_readings_are_both_shown(as_panel):
     y = wave(12, [f"01/{n:02}/2023" for n in range(1, 13)])
     y = panel([y, y]) if as_panel else y
-    firsts = {forecast(remedied(y, "two ways", i)).index.get_level_values(-1)[0] for i in (0, 1)}
+    message = r"(?s)two ways.*split_table\(..., date_format='%d/%m/%Y'.*date_format='%m/%d/%Y'"
+    firsts = {forecast(remedied(y, message, i)).index.get_level_values(-1)[0] for i in (0, 1)}
     assert firsts == {pd.Timestamp("2023-01-13"), pd.Timestamp("2024-01-01")}
 
 
