@@ -7,15 +7,25 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from skdelta.frames.cleaning import as_floats, check_unique_columns
-from skdelta.frames.long_table import as_pandas, find_columns, lay_on_grid, repeated_rows
+from skdelta.frames.cleaning import as_flags, as_floats, check_unique_columns
+from skdelta.frames.exports import GapFiller, TableNote
+from skdelta.frames.long_table import (
+    as_pandas,
+    find_columns,
+    lay_on_grid,
+    repeated_rows,
+    with_dates,
+)
 from skdelta.frames.misreads import check_no_total
+from skdelta.frames.schema import series_and_keys
+from skdelta.frames.suspect_rows import check_stray_dates
 from skdelta.frames.tables import without_blanks
 from skdelta.frames.time_index import series_codes, tidy_index
 from skdelta.rules import check
 
 Columns = Hashable | Sequence[Hashable]
 _MANY_ABSENT = 0.05  # of the rows; fewer are more likely lost than left out
+_STRAY_BLANKS = 0.01  # of the rows with a sale
 
 
 def split_table(
@@ -26,6 +36,7 @@ def split_table(
     series: Columns | None = None,
     absent: Literal["missing", "zero"] | None = None,
     stock_out: Hashable | None = None,
+    date_format: str | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """Turn a long table into the ``y`` and ``X`` that every forecaster takes.
 
@@ -40,10 +51,15 @@ def split_table(
         What tells the series apart.
     absent : "missing" or "zero", optional
         What it means when a series has no row at some time. With "zero", as in a till export,
-        each series is filled from its first row to the table's last known time. If it is not
-        given, such rows are missing, with a warning if the table looks like an export.
+        each series is filled from its first row to the table's last known time, and covariates
+        come from the rows around. ``update`` goes on in the same way, so each night's export may
+        be split alone. If it is not given, such rows are missing, with a warning if the table
+        looks like an export.
     stock_out : column name, optional
-        True where sales were not demand. The target is then missing there.
+        True, 1 or "yes" where sales were not demand. The target is then missing there.
+    date_format : str, optional
+        How the dates are written, as a ``strftime`` format such as ``"%d/%m/%Y"``. It is needed
+        only if they can be read in two ways.
 
     Returns
     -------
@@ -61,24 +77,36 @@ def split_table(
     [2.0, 2.0, 0.0, 2.0]
     """
     check("absent", absent, Literal["missing", "zero"] | None)
+    check("date_format", date_format, str | None)
     table = as_pandas(table)
     check_unique_columns(table, "table")
     table, (keys, times, targets, marks) = find_columns(table, series, time, target, stock_out)
-    rows = _indexed(without_blanks(table.set_index([*keys, *times])), keys, times, targets)
+    if date_format is not None:
+        table = with_dates(table, times, date_format)
+    rows = without_blanks(table.set_index([*keys, *times]))
+    if len(rows) or absent != "zero":
+        rows = _indexed(rows, keys, times, targets)
     y = pd.DataFrame({name: as_floats(rows[name], "table") for name in targets}, rows.index)
     X = rows.drop(columns=[*targets, *marks])
-    is_out = np.zeros(len(y), bool)
-    if marks:
-        is_out = np.nan_to_num(as_floats(rows[marks[0]].replace({True: 1, False: 0}), "table")) != 0
+    is_out = as_flags(rows[marks[0]]) if marks else np.zeros(len(y), bool)
+    is_known = y.notna().any(axis=1).to_numpy() | is_out
+    note = TableNote(absent, has_stock_outs=bool(is_out.any()))
+    if absent == "zero" and not is_known.any():  # a night on which nothing sold
+        note.attach(y := y.iloc[:0])
+        return y, X if X.size else None
 
-    is_past = _is_history(y.index, y.notna().any(axis=1).to_numpy() | is_out)
+    is_past = _is_history(y.index, is_known)
     y = y.mask(np.broadcast_to(is_out[:, None], y.shape))[is_past]
     if pd.api.types.is_integer_dtype(y.index.get_level_values(-1)):
         check_no_total(y, series_codes(y.index))
+    X = _without_telling_blanks(X, y, is_past)
     if absent == "zero":
-        y, X = _with_zeros(y, X)
+        check_stray_dates(y.index, fills_zeros=True)
+        y, X, note = _with_zeros(y, X, note)
     elif absent is None and (y.min() > 0).all():
         _warn_of_export(y)
+    note.attach(y)
+    note.attach(X)
     # With no columns, X still names the series that are yet to begin.
     has_new = len(keys) and series_codes(X.index).max() > series_codes(y.index).max()
     return y, X if X.shape[1] or has_new else None
@@ -118,30 +146,50 @@ def _is_history(index: pd.Index, is_known: np.ndarray) -> np.ndarray:
     return np.asarray(times <= np.where(has_own_future | (last_known < 0), last_known, end)[series])
 
 
-def _with_zeros(y: pd.DataFrame, X: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _with_zeros(
+    y: pd.DataFrame, X: pd.DataFrame, note: TableNote
+) -> tuple[pd.DataFrame, pd.DataFrame, TableNote]:
+    """With a row for every time, and a note of the rows that the table itself had."""
+    note = note._replace(filled_columns=[str(name) for name in X.columns])
     index, places = lay_on_grid(y.index)
     if len(index) == len(y):
-        return y, X
+        return y, X, note
     values = np.zeros((len(index), y.shape[1]))
     values[places] = y.to_numpy()
+    note = note.listing(X.index)
     if X.shape[1]:
-        added = np.ones(len(index), bool)
-        added[places] = False
-        X = tidy_index(pd.concat([X, _covariates_at(index[added], X)]), "table")
-    return pd.DataFrame(values, index, y.columns), X
+        # Only the history fills its gaps, so that a planned price cannot change the past.
+        positions = X.index.get_indexer(index)
+        is_absent = positions < 0
+        history = X.iloc[positions].set_axis(index)
+        history = _filled(history, dict.fromkeys(X.columns, is_absent))
+        X = tidy_index(pd.concat([X, history[is_absent]]), "table")
+    return pd.DataFrame(values, index, y.columns), X, note
 
 
-def _covariates_at(index: pd.Index, X: pd.DataFrame) -> pd.DataFrame:
-    """For absent rows: a column that is fixed for each series, or for each time, is known."""
-    found = X.iloc[:0].reindex(index[~index.isin(X.index)])
-    keys = list(range(index.nlevels - 1))
-    for levels in (keys, [len(keys)]) if keys else ():
-        groups = X.groupby(level=levels if len(levels) > 1 else levels[0], observed=True)
-        fixed = X.columns[groups.nunique().max() <= 1]
-        others = [x for x in range(index.nlevels) if x not in levels]
-        known = groups.first()[fixed].reindex(found.index.droplevel(others)).set_axis(found.index)
-        found[fixed] = known.where(known.notna(), found[fixed])
-    return found
+def _without_telling_blanks(X: pd.DataFrame, y: pd.DataFrame, is_past: np.ndarray) -> pd.DataFrame:
+    """Fill columns that are blank just where nothing sold, as in an export joined to a calendar."""
+    is_zero, has_sold = (y == 0).all(axis=1).to_numpy(), (y.fillna(0) != 0).any(axis=1).to_numpy()
+    if not (is_zero.any() and has_sold.any()):
+        return X
+    blanks = {name: column.isna().to_numpy()[is_past] for name, column in X.items()}
+    gaps = {
+        name: is_blank
+        for name, is_blank in blanks.items()
+        if is_blank[has_sold].mean() <= _STRAY_BLANKS and is_blank[is_zero].mean() > 0.5
+    }
+    if not gaps:
+        return X
+    return pd.concat([_filled(X[is_past], gaps), X[~is_past]]).reindex(X.index)
+
+
+def _filled(X: pd.DataFrame, gaps: dict[Hashable, np.ndarray]) -> pd.DataFrame:
+    """With the gaps of each named column taken from the rows on either side."""
+    filler, X = GapFiller.of(X.index, *series_and_keys(X.index)), X.copy()
+    for name, is_gap in gaps.items():
+        donors = filler.donors(pd.factorize(X[name])[0], is_gap).chosen
+        X[name] = X[name].iloc[donors].set_axis(X.index)
+    return X
 
 
 def _warn_of_export(y: pd.DataFrame) -> None:

@@ -28,7 +28,7 @@ def test_absent_rows_are_zero_from_each_series_first_to_the_tables_last():
     assert y.loc["a", "units"].tolist() == [3, 0, 4, 0]
     assert y.loc["b", "units"].tolist() == [5, 0, 6]
     assert X.loc["a", "size"].tolist() == ["big"] * 5
-    np.testing.assert_equal(X.loc["a", "price"].to_numpy(), [1, np.nan, 2, np.nan, 3])
+    assert X.loc["a", "price"].tolist() in ([1, 1, 2, 2, 3], [1, 2, 2, 2, 3])
 
 
 def test_a_table_that_looks_like_an_export_says_so_unless_told():
@@ -98,3 +98,103 @@ def test_stock_outs_neither_lower_the_forecast_nor_teach_a_season():
     found = DeltaProductForecaster().fit(y, X, fh=7).predict()
     assert found.index[0] == pd.Timestamp("2024-03-11")
     assert_close(found, 50, 4)
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [
+        lambda flags: flags.astype("boolean").where(flags),
+        lambda flags: flags.astype("category"),
+        lambda flags: flags.astype("bool[pyarrow]"),
+        lambda flags: flags.map({True: " YES", False: "n"}).astype("category"),
+        lambda flags: flags.map({True: "x", False: None}),
+        lambda flags: flags.map({True: "True", False: ""}),
+        lambda flags: flags.map({True: 2.0, False: np.nan}),
+    ],
+)
+def test_a_stock_out_flag_may_have_any_usual_type(spell):
+    flags = pd.Series(np.arange(12) % 5 == 1)
+    table = pd.DataFrame({"step": range(12), "units": 7, "out": spell(flags)})
+    y, _ = split_table(table, time="step", target="units", stock_out="out")
+    assert y["units"].isna().tolist() == flags.tolist()
+
+
+def test_an_unknown_flag_is_shown_with_a_remedy_that_runs():
+    names = {"table": pd.DataFrame({"step": range(3), "units": 7, "out": ["OOS", None, None]})}
+    with pytest.raises(ValueError, match="'out'.*'OOS'") as caught:
+        split_table(names["table"], time="step", target="units", stock_out="out")
+    exec(re.findall(r": (table = .*)", str(caught.value))[0], names)
+    y, _ = split_table(names["table"], time="step", target="units", stock_out="out")
+    assert y["units"].isna().tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("written", "date_format", "expected"),
+    [
+        ("03/04/2024", "%d/%m/%Y", "2024-04-03"),
+        (" 03/04/24", "%m/%d/%y", "2024-03-04"),
+        (20240403, "%Y%m%d", "2024-04-03"),
+        (pd.Timestamp("2024-04-03"), "%d/%m/%Y", "2024-04-03"),
+    ],
+)
+def test_a_date_format_says_how_to_read_dates(written, date_format, expected):
+    table = pd.DataFrame({"date": [written, None], "units": [1, None]})
+    y, _ = split_table(table, time="date", target="units", date_format=date_format)
+    assert y.index.tolist() == [pd.Timestamp(expected)]
+
+
+def test_a_date_that_does_not_fit_the_format_is_shown():
+    with pytest.raises(ValueError, match="'date'.*'2024-01-13'.*'%Y-%d-%m'"):
+        split_table(TABLE, **NAMES, date_format="%Y-%d-%m")
+
+
+@pytest.fixture
+def shops():
+    """A full table. The price is of the item, the weather of the day, and the offer of the row."""
+    rng, days = np.random.default_rng(3), pd.date_range("2023-01-01", periods=600)
+    index = pd.MultiIndex.from_product([list("abcdef"), list("wxyz"), days])
+    return index.to_frame(index=False, name=["shop", "item", "date"]).assign(
+        units=rng.poisson(0.4, len(index)),
+        price=np.tile(rng.random(4 * 600), 6),
+        weather=np.tile(rng.choice(["sun", "rain"], 600), 24),
+        offer=rng.choice(["leaflet", "radio", None], len(index) // 20).repeat(20),
+    )
+
+
+def test_filled_covariates_do_not_tell_where_the_sales_were(shops):
+    y, X = split_table(shops[shops["units"] > 0], **NAMES, absent="zero")
+    has_sold, offer = y["units"] > 0, X["offer"].reindex(y.index).fillna("none")
+    changes = offer != offer.groupby(level=["shop", "item"]).shift()
+    for rows in (offer == "none", changes, changes.shift(-1, fill_value=False)):
+        assert has_sold[rows].mean() == pytest.approx(has_sold.mean(), abs=0.07)
+    truth = shops.set_index(["shop", "item", "date"])["offer"].fillna("none")
+    assert (offer == truth.reindex(y.index)).mean() > 0.92
+
+
+def test_series_that_share_a_covariate_fill_each_others_gaps(shops):
+    export = shops[shops["units"] > 0]
+    _, X = split_table(export, **NAMES, absent="zero")
+    both = shops.merge(X.reset_index(), on=["shop", "item", "date"])
+    assert (both["weather_x"] == both["weather_y"]).all()
+    sold_somewhere = both.merge(export[["item", "date"]].drop_duplicates())
+    assert (sold_somewhere["price_x"] == sold_somewhere["price_y"]).all()
+
+
+def test_an_export_that_was_joined_to_a_calendar_is_filled_too(shops):
+    joined = shops.assign(price=shops["price"].where(shops["units"] > 0))
+    _, X = split_table(joined, **NAMES)
+    assert X["price"].notna().all()
+    assert X["offer"].isna().sum() == shops["offer"].isna().sum()
+
+
+def test_a_planned_price_does_not_change_the_past():
+    _, X = split_table(TABLE.assign(price=[1, 2, 99, 4, 5, 99]), **NAMES, absent="zero")
+    assert X.loc["a", "price"].tolist()[2:] == [2, 2, 99]
+
+
+@pytest.mark.parametrize("freq", ["D", "6h"])
+def test_a_few_scattered_rows_are_filled_at_their_finest_step(freq):
+    times = pd.date_range("2024-01-01", periods=40, freq=freq)[[0, 13, 37]]
+    y, _ = split_table(pd.DataFrame({"t": times, "n": 1}), time="t", target="n", absent="zero")
+    assert y.index[y["n"] > 0].tolist() == times.tolist()
+    assert len(y) >= 38

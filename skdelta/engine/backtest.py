@@ -1,6 +1,7 @@
 """``update_predict``: forecasts from a moving cutoff, in one batch when the weights stay put."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,13 +54,17 @@ def backtest(
     keeps_weights: bool,
 ) -> Backtest | None:
     """None if ``cv`` makes no split. ``update`` gives a predictor some rows of ``y``."""
+
+    def replay(predictor: Predictor, window: pd.DataFrame) -> Predictor:
+        return update(replace(predictor, context=predictor.context.rewound(window.index)), window)
+
     if keeps_weights and (spans := _spans(y, cv, predictor.context.schema)) is not None:
         firsts, lasts, stops = spans
         forecasts, done = [], 0
         while done < len(stops):
             # A window may take the cutoff back, or have the preparation fitted again.
             now = np.s_[done : done + 1]
-            predictor = update(predictor, y.iloc[_covered(firsts[now], lasts[now], len(y))])
+            predictor = replay(predictor, y.iloc[_covered(firsts[now], lasts[now], len(y))])
             # The splits up to the next one that does so share a context.
             is_stale = predictor.context.is_stale(stops[done + 1 :])
             some = np.s_[done : (done := done + 1 + int((~is_stale).sum()))]
@@ -69,7 +74,7 @@ def backtest(
     else:
         forecasts = []
         for window, _ in cv.split(y):
-            predictor = update(predictor, y.iloc[window]) if len(window) else predictor
+            predictor = replay(predictor, y.iloc[window]) if len(window) else predictor
             forecasts.append(_medians(predictor, predictor.ends.ticks[None], fh, X))
     if not forecasts:
         return None

@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from skdelta.frames.arrivals import absent_means_zero, with_absent_rows
+from skdelta.frames.exports import TableNote
 from skdelta.frames.panel import Panel
-from skdelta.frames.schema import Schema
+from skdelta.frames.schema import Rows, Schema
+from skdelta.frames.suspect_rows import check_jump
 from skdelta.networks.base import MEDIAN, Layout
 from skdelta.preprocessing.launch import from_launch
 from skdelta.preprocessing.preparation import Preparation
@@ -16,6 +19,7 @@ from skdelta.windows.cutting import WindowSource
 
 SAVED_IN_SAMPLE = 730  # rows: two years of days
 _STALE_SHARE = 0.1  # of new rows. Each row is then part of about ten fits, however they arrive
+_ROUNDING = 1e-12  # relative; a value that went through a text file is not a correction
 _MOST_PARTS = 64  # of older rows, before they are joined into one
 
 
@@ -45,18 +49,94 @@ class Context:
         )
         return cls(schema, panel, preparation, _no_stretch(panel), panel.stops, _spans(panel))
 
+    def merged(
+        self, y: pd.DataFrame, X: pd.DataFrame | None, layout: Layout, log_scale: bool | str
+    ) -> "Context":
+        """With new rows added and corrected ones replaced. No other row changes."""
+        schema = self.schema.including(y.index)
+        rows, fills_zeros = schema.locate(y.index, "y"), absent_means_zero(schema, y)
+        is_stock_out = y.isna().all(axis=1).to_numpy() & TableNote.of(y).has_stock_outs
+        known = self.whole() if self._needs_older(rows, X, is_stock_out) else self
+        panel = schema.read(y, X, past=known.panel)
+        check_jump(schema.grid, known.panel, y.index, rows.ticks, fills_zeros)
+        panel.values[panel.rows(*rows)[0][is_stock_out]] = np.nan
+        is_corrected = known._is_corrected_in(panel)
+        if fills_zeros:
+            schema, panel = with_absent_rows(schema, known.panel, known.is_cut, panel, y, X)
+        context = known._with_panel(schema, panel, layout, log_scale)
+        if is_corrected and context.prepared_on is not None:
+            return replace(context, prepared_on=context.prepared_on[:, [0, 0]])
+        return context
+
     def updated(
         self, y: pd.DataFrame, X: pd.DataFrame | None, layout: Layout, log_scale: bool | str
     ) -> "Context":
-        """With new rows. Known series keep their scales; new ones are measured."""
-        schema = self.schema.including(y.index)
-        panel = schema.read(y, X, past=self.panel)
-        # A series that is taken back must forget how its later rows turned out.
+        """As of the last rows of ``y``, to score or replay them: later rows are dropped."""
+        known, schema = self._ending_at(self._stops_in(y.index)), self.schema.including(y.index)
+        return known._with_panel(schema, schema.read(y, X, past=known.panel), layout, log_scale)
+
+    def rewound(self, index: pd.Index) -> "Context":
+        """Without what follows each series' last row in the index, for a backtest's window."""
+        stops = self._stops_in(index)
+        return self.whole()._ending_at(stops) if (stops < self.panel.stops).any() else self
+
+    def _stops_in(self, index: pd.Index) -> ndarray:
+        series, ticks = self.schema.locate(index, "y")
+        is_last = np.append(series[1:] != series[:-1], True) & (series >= 0)
+        stops = self.panel.stops.copy()
+        np.minimum.at(stops, series[is_last], ticks[is_last] + 1)
+        return stops
+
+    def _ending_at(self, stops: ndarray) -> "Context":
+        if (stops == self.panel.stops).all():
+            return self
+        # A series that is rewound must forget how its later rows turned out.
+        forgets = stops < np.minimum(self.unscored_from, self.panel.stops)
+        return replace(
+            self,
+            panel=self.panel.crop(np.minimum(self.panel.starts, stops - 1), stops),
+            stretch=np.where(forgets[:, None, None], 1.0, self.stretch),
+        )
+
+    def _needs_older(self, rows: Rows, X: pd.DataFrame | None, is_stock_out: ndarray) -> bool:
+        """Whether these rows of ``y``, or those of ``X``, may change any that were trimmed off."""
+        if not self.older:
+            return False
+
+        def precede(rows: Rows, limits: ndarray) -> ndarray:
+            is_known = (rows.series >= 0) & (rows.series < len(limits))
+            return is_known & (rows.ticks < limits.take(rows.series, mode="clip"))
+
+        # The older parts overlap the panel, and their values would show through a new NaN.
+        if (
+            precede(rows, self.panel.starts) | precede(rows, self.panel.stops) & is_stock_out
+        ).any():
+            return True
+        if X is None or not self.schema.covariates:
+            return False
+        return bool(precede(self.schema.locate_covariates(X.index)[0], self.panel.starts).any())
+
+    def _is_corrected_in(self, panel: Panel) -> bool:
+        """Whether that panel differs from this one where the preparation was fitted."""
+        if self.prepared_on is None:
+            return False
+        starts = np.where(self.is_cut, self.panel.starts, panel.starts[: self.panel.n_series])
+        stops = np.minimum(self.panel.stops, self.prepared_on[:, 1]).clip(starts)
+        series, ticks = Panel.blank(starts, stops, 0, 0).coordinates()
+        return not all(
+            np.allclose(old, new, rtol=_ROUNDING, atol=0, equal_nan=True)
+            for old, new in zip(
+                self.panel.take(series, ticks), panel.take(series, ticks), strict=True
+            )
+        )
+
+    def _with_panel(
+        self, schema: Schema, panel: Panel, layout: Layout, log_scale: bool | str
+    ) -> "Context":
+        """Known series keep their scales; new ones are measured."""
         n_known = self.panel.n_series
-        taken_back = panel.stops[:n_known] < np.minimum(self.unscored_from, self.panel.stops)
-        known = replace(self, stretch=np.where(taken_back[:, None, None], 1.0, self.stretch))
         if panel.n_series == n_known:
-            return replace(known, schema=schema, panel=panel)
+            return replace(self, schema=schema, panel=panel)
         added = panel.select(np.arange(n_known, panel.n_series))
         added = from_launch(added) if layout.recipe.has("launch") else added
         return replace(
@@ -64,12 +144,22 @@ class Context:
             schema=schema,
             panel=panel,
             preparation=self.preparation.including(schema, added, layout, log_scale),
-            stretch=np.concatenate([known.stretch, _no_stretch(added)]),
+            stretch=np.concatenate([self.stretch, _no_stretch(added)]),
             prepared_on=None
             if self.prepared_on is None
             else np.vstack([self.prepared_on, _spans(added)]),
             unscored_from=np.concatenate([self.unscored_from, added.stops]),
         )
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether rows that the preparation was fitted to have changed. That empties its spans."""
+        return self.prepared_on is not None and not np.diff(self.prepared_on).any()
+
+    @property
+    def is_cut(self) -> ndarray:
+        """(S,): whether saving dropped the first rows of a series."""
+        return self.recalled() > np.iinfo(np.int64).min
 
     def is_stale(self, stops: ndarray) -> ndarray:
         """Whether the preparation should be fitted again, once the series end at (..., S)."""

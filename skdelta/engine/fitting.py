@@ -16,9 +16,11 @@ from skdelta.engine.parameters import SharedParameters
 from skdelta.engine.predictor import Predictor
 from skdelta.engine.refreshing import FindStart, refreshed
 from skdelta.engine.trainer import Trainer
+from skdelta.frames.arrivals import without_needless_zeros
 from skdelta.frames.horizon import steps_ahead
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows, Schema
+from skdelta.frames.suspect_rows import warn_of_partial_period
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.launch import from_launch
 from skdelta.preprocessing.preparation import NO_EFFECTS
@@ -33,6 +35,7 @@ def fit(
     pretrained: Model | None,
     start: Start | None,
 ) -> Predictor:
+    warn_of_partial_period(schema.grid, whole)
     recipe = choose_recipe(given, pretrained, start.recipe if start else None)
     panel = from_launch(whole) if recipe.has("launch") else whole
     asked = _furthest_step(fh, schema, panel)
@@ -65,7 +68,14 @@ def update(
     X: pd.DataFrame | None,
     trains: bool,
 ) -> Predictor:
-    before, predictor = predictor.context.panel, predictor.including(y, X).recalibrated()
+    before = predictor.context.panel
+    y, X = without_needless_zeros(predictor.context.schema, before.stops, y, X)
+    if not len(y):
+        return predictor
+    context = predictor.context.merged(y, X, predictor.model.layout, predictor.parameters.log_scale)
+    if context.panel.stops.max() > before.stops.max():
+        warn_of_partial_period(context.schema.grid, context.panel)
+    predictor = replace(predictor, context=context).recalibrated()
     if predictor.is_stale:
         predictor = refreshed(predictor, family, find_start)
     if not trains:
@@ -103,5 +113,5 @@ def _first_news(before: Panel, context: Context, y: pd.DataFrame) -> np.ndarray:
     given_from = context.panel.stops.copy()
     np.minimum.at(given_from, *context.schema.locate(y.index, "y"))
     unseen = given_from.copy()
-    unseen[: before.n_series] = np.maximum(given_from[: before.n_series], before.stops)
+    unseen[: before.n_series] = before.stops
     return unseen if (unseen < context.panel.stops).any() else given_from

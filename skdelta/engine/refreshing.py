@@ -49,7 +49,8 @@ def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Pr
 
     has_outgrown |= layout.n_kept >= _OUTGROWN * old.n_kept
     has_effects = any(x.depends_on_time for x in (preparation, before.preparation))
-    if not (has_effects or has_outgrown) and (layout.sp, periods) == (old.sp, model.periods):
+    has_same_periods = (layout.sp, periods) == (old.sp, model.periods)
+    if has_same_periods and not (has_effects or has_outgrown or before.is_corrected):
         # With nothing found, forecasts stay the same however the rows are split among updates.
         return replace(
             predictor, context=replace(predictor.context, prepared_on=context.prepared_on)

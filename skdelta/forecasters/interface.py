@@ -5,6 +5,7 @@ from typing import Any, Self
 import pandas as pd
 
 from skdelta.forecasters.sktime_overrides import SktimeOverrides
+from skdelta.frames.exports import TableNote
 
 
 class Interface(SktimeOverrides):
@@ -54,12 +55,14 @@ class Interface(SktimeOverrides):
         return super().pretrain(y, X, fh)
 
     def update(self, y: Any, X: Any = None, update_params: bool = True) -> Self:
-        """Take in new rows or new series, and forecast from their end from now on.
+        """Take in new rows, corrected rows or new series, and forecast from the latest ones.
 
         Parameters
         ----------
         y, X
-            The new rows, laid out as in ``fit``. They may overlap the known ones.
+            The new rows, laid out as in ``fit``. A known row is replaced, and the rows after it
+            stay; NaN leaves a known value as it is. After ``split_table(absent="zero")``, each
+            series with no row is at 0 up to the latest time.
         update_params : bool, default=True
             Also fine-tune briefly on them. Periods, effects and intervals are refreshed either way.
 
@@ -73,6 +76,9 @@ class Interface(SktimeOverrides):
         >>> str(model.update(y[-3:], update_params=False).cutoff[0])
         '1960-12'
         """
+        if TableNote.of(y).absent == "zero" and not len(y):  # a night on which nothing sold
+            self.check_is_fitted()
+            return self
         return super().update(y, X, update_params)
 
     def predict(self, fh: Any = None, X: Any = None) -> Any:

@@ -1,5 +1,6 @@
 """Where sktime's own handling falls short. All that leans on its private methods is here."""
 
+import inspect
 from typing import Any, Self
 
 import numpy as np
@@ -9,10 +10,28 @@ from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
 from skdelta.engine.context import Context
 from skdelta.frames.cleaning import check_unique_columns, is_flat, tidy_targets
+from skdelta.frames.exports import TableNote
 from skdelta.frames.horizon import as_horizon
 from skdelta.frames.remedies import remedies_for_both
 from skdelta.frames.tables import without_blanks
 from skdelta.frames.time_index import date_format_of, tidy_index
+
+_REPLAYING_FUNCTIONS = "update_predict", "_evaluate_window"
+
+
+def _is_replaying() -> bool:
+    """Whether the call comes from one of sktime's backtests, which may go back to old windows.
+
+    Through a pipeline or a tuner they reach a forecaster as a plain ``update``. A window then looks
+    just like rows that are sent a second time, and only the callers tell the two apart.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        module = frame.f_globals.get("__name__", "")
+        if frame.f_code.co_name in _REPLAYING_FUNCTIONS and module.startswith("sktime."):
+            return True
+        frame = frame.f_back
+    return False
 
 
 class SktimeOverrides(BaseForecaster):
@@ -22,7 +41,7 @@ class SktimeOverrides(BaseForecaster):
 
     def _check_X_y(self, X: Any = None, y: Any = None, **options: Any) -> tuple:
         """Tidy pandas input first: sktime's checks refuse much of it without saying why."""
-        is_tidy = is_flat(y)
+        is_tidy, y_note, X_note = is_flat(y), TableNote.of(y), TableNote.of(X)
         if is_tidy:
             with remedies_for_both(y, X):
                 given, y = y, tidy_targets(y, self._date_format)
@@ -40,7 +59,11 @@ class SktimeOverrides(BaseForecaster):
         )
         if X is not None:
             check_unique_columns(X, "X")
-        return X, y if is_tidy or y is None else tidy_targets(y), *rest
+        y = y if is_tidy or y is None else tidy_targets(y)
+        # The rows outside a backtest's window are hidden, not absent.
+        (TableNote("missing") if _is_replaying() else y_note).attach(y)
+        X_note.attach(X)
+        return X, y, *rest
 
     def _match_fitted(self, y: Any) -> Any:
         columns, schema = self._context.schema.columns, self._context.schema
@@ -72,7 +95,9 @@ class SktimeOverrides(BaseForecaster):
         return self._fh
 
     def _set_cutoff_from_y(self, y: pd.DataFrame) -> None:
-        """The cutoff moves with the context, once an update has succeeded."""
+        """Only a backtest moves the cutoff back. It moves on once an update has succeeded."""
+        if self.is_fitted and _is_replaying():
+            self._context = self._context.rewound(y.index)
 
     def fit_predict(self, y: Any, X: Any = None, fh: Any = None, X_pred: Any = None) -> Any:
         """``fit`` and then ``predict``.

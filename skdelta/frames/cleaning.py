@@ -9,6 +9,9 @@ from skdelta.frames.misreads import check_no_total
 from skdelta.frames.tables import check_not_long, without_blanks
 from skdelta.frames.time_index import Data, series_codes, tidy_index
 
+_YES = "true", "t", "yes", "y", "on", "x", "ja", "j", "oui", "si", "sí", "sim", "wahr", "vrai"
+_NO = "", "false", "f", "no", "n", "off", "-", "nein", "nee", "non", "não", "falsch", "faux"
+
 
 def is_flat(data: object) -> bool:
     """Whether this is a pandas object, and not sktime's kind that has a series in each cell."""
@@ -57,6 +60,22 @@ def as_floats(column: pd.Series, name: str) -> ndarray:
             f"Mark it as missing with {name}.replace([np.inf, -np.inf], np.nan)."
         )
     return floats
+
+
+def as_flags(column: pd.Series) -> ndarray:
+    """A column of booleans, numbers or words such as yes and no. A blank is False."""
+    codes, values = pd.factorize(column)
+    words = pd.Series([str(value).strip().casefold() for value in values], dtype=object)
+    numbers = pd.to_numeric(words, errors="coerce")
+    if (is_unknown := numbers.isna() & ~words.isin(_YES + _NO)).any():
+        name, value = column.name, values[is_unknown.argmax()]
+        raise ValueError(
+            f"Column {name!r} of table must hold flags, such as True and False or yes and no, but "
+            f"has {value!r}. If that is the value that marks a row: "
+            f"table = table.assign(**{{{name!r}: table[{name!r}].isin([{value!r}])}})"
+        )
+    is_set = np.where(numbers.isna(), words.isin(_YES), numbers != 0)
+    return np.append(is_set, False)[codes]
 
 
 def is_text(column: pd.Series) -> bool:

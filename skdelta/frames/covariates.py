@@ -1,7 +1,8 @@
 """The columns of ``X`` as numbers: what kind each is, and how it is encoded."""
 
+import warnings
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from skdelta.frames.cleaning import as_floats, is_text, text_as_numbers
 from skdelta.frames.tables import warn_of_lookalikes
 
 MAX_CATEGORIES = 32
+_BLANK_SHARE = 0.05  # of the history; fewer blanks are more likely lost values than a category
 
 
 @dataclass(frozen=True)
@@ -20,23 +22,42 @@ class Covariate:
 
     name: Hashable
     role: str  # "future" if known ahead, "past" if not, "static" if fixed within each series
-    categories: tuple[Hashable, ...] | None  # None for numbers
+    categories: tuple[Hashable, ...] | None  # None for numbers. Among them, None is a blank
     center: float = 0.0
     spread: float = 1.0  # 0 if the column never varied, so that nothing was learnt about it
     off: float | None = None  # the lower of its two values, if it has no others
     rise: float = 1.0  # from that to the other
 
+    blank_is_zero: bool = False  # as in a flag that is either 1 or left empty
+
     @classmethod
-    def describe(cls, column: pd.Series, series: ndarray, is_past: bool) -> "Covariate":
-        """Read a column's kind off its values. ``series`` numbers the series of each row."""
-        role = "static" if _is_static(column, series) else "past" if is_past else "future"
+    def describe(
+        cls, column: pd.Series, series: ndarray, is_past: bool, is_history: ndarray | None = None
+    ) -> "Covariate":
+        """Read a column's kind off its values. ``series`` numbers the series of each row.
+
+        Only the blanks of the history can have a meaning. Later ones are values not yet known.
+        """
+        is_blank = _is_blank(column)
+        is_history = np.ones(len(column), bool) if is_history is None else is_history
+        blank_share = (is_blank & is_history).sum() / max(is_history.sum(), 1)
+        role = "past" if is_past else "future"
+        if _is_static(column[~is_blank], series[~is_blank], series[is_history]):
+            role, blank_share = "static", 0.0
         if _holds_categories(column):
-            counts = column.astype(object).value_counts(sort=False)
+            counts = column[~is_blank].astype(object).value_counts(sort=False)
             warn_of_lookalikes(counts.index, f"categories of {column.name!r}")
-            commonest = counts.sort_values(ascending=False, kind="stable").index[:MAX_CATEGORIES]
-            return cls(column.name, role, tuple(commonest.tolist()))
-        values = as_floats(column, "X")
-        values = values[~np.isnan(values)]
+            commonest = counts.sort_values(ascending=False, kind="stable").index.tolist()
+            blank = [None] if blank_share >= _BLANK_SHARE else []
+            return cls(column.name, role, tuple([*blank, *commonest][:MAX_CATEGORIES]))
+        values = as_floats(column, "X")[~is_blank]
+        if len(values) and blank_share >= _BLANK_SHARE and values.all():
+            if np.ptp(values) == 0 and (values[0] == 1 or blank_share > 0.5):
+                as_zeros = pd.Series(np.nan_to_num(as_floats(column, "X")), name=column.name)
+                flag = cls.describe(as_zeros, series, is_past)
+                return replace(flag, role=role, blank_is_zero=True)
+            if not is_past:
+                _warn_of_sparse_numbers(column.name, is_blank[is_history], series[is_history])
         if not len(values):
             return cls(column.name, role, None, 0.0, 0.0)
         center, spread = float(values.mean()), float((values - values[0]).std())
@@ -64,28 +85,71 @@ class Covariate:
         if self.categories is None:
             return centers if self.off is None else np.full_like(centers, self.off)
         is_boolean = all(isinstance(x, bool) for x in self.categories) and False in self.categories
-        which = self.categories.index(False) if is_boolean else 0  # the commonest
+        which = self.categories.index(False) if is_boolean else 0  # a blank, or the commonest
         return np.broadcast_to(np.arange(self.width) == which, centers.shape)
 
     def encode(self, column: pd.Series) -> ndarray:
         """(rows, width): a number, or one indicator a category, all 0 for an unseen one."""
         if self.categories is None:
-            return as_floats(column, "X")[:, None]
+            return self._numbers(column)[:, None]
+        is_missing = column.isna().to_numpy()
         codes = pd.Index(self.categories, dtype=object).get_indexer(column.astype(object))
+        if None in self.categories:
+            is_off = (codes < 0) & column.astype(object).isin([False]).to_numpy()
+            codes[_is_blank(column) | is_off] = self.categories.index(None)
+            is_missing = np.zeros_like(is_missing)
         for unseen in column[codes < 0].dropna().unique()[:100]:
             for known in self.categories:
                 warn_of_lookalikes([known, unseen], f"categories of {self.name!r}")
         indicators = codes[:, None] == np.arange(self.width)
-        return np.where(column.isna().to_numpy()[:, None], np.nan, indicators)
+        return np.where(is_missing[:, None], np.nan, indicators)
+
+    def _numbers(self, column: pd.Series) -> ndarray:
+        was_empty = self.spread == 0 and self.off is None
+        if was_empty and _holds_categories(column):
+            if column.notna().any():
+                warnings.warn(
+                    f"Column {self.name!r} of X was empty when the model was fitted, so its "
+                    "categories are ignored. Fit again once the history has some.",
+                    stacklevel=2,
+                )
+            return np.full(len(column), np.nan)
+        numbers = as_floats(column, "X")
+        return np.nan_to_num(numbers) if self.blank_is_zero else numbers
 
 
-def _is_static(column: pd.Series, series: ndarray) -> bool:
-    """Whether it differs between series, and never within one."""
-    is_known = column.notna().to_numpy()
-    values, series = column[is_known].to_numpy(), series[is_known]
-    of_series = np.empty(series.max(initial=0) + 1, values.dtype)
+def _is_blank(column: pd.Series) -> ndarray:
+    """Which values are missing, or text with nothing but spaces."""
+    if not (is_text(column) or isinstance(column.dtype, pd.CategoricalDtype)):
+        return np.asarray(column.isna())
+    codes, values = pd.factorize(column)
+    return np.array([isinstance(x, str) and not x.strip() for x in values] + [True])[codes]
+
+
+def _is_static(known: pd.Series, series: ndarray, history_series: ndarray) -> bool:
+    """Whether it differs between series, and never within one. ``known`` has no blanks."""
+    values, n_series = known.to_numpy(), series.max(initial=0) + 1
+    of_series = np.empty(n_series, values.dtype)
     of_series[series] = values  # any one of each series' values
+    # An attribute is given on most rows of a series, or once. A promotion comes now and then.
+    n_known = np.bincount(series, minlength=n_series)
+    n_rows = np.bincount(history_series, minlength=n_series)[:n_series]
+    if n_known.max() > 1 and 2 * n_known.sum() < n_rows[n_known > 0].sum():
+        return False
     return bool((values == of_series[series]).all() and (values != values[:1]).any())
+
+
+def _warn_of_sparse_numbers(name: Hashable, is_blank: ndarray, series: ndarray) -> None:
+    """Discounts that are blank for none look like prices that are listed only when they change."""
+    has_begun = pd.Series(~is_blank).groupby(series).cummax().to_numpy()
+    n_gaps = (is_blank[1:] & ~is_blank[:-1] & (series[1:] == series[:-1])).sum()
+    if n_gaps > 2 * len(np.unique(series[~is_blank])) and is_blank[has_begun].mean() > 0.5:
+        warnings.warn(
+            f"Column {name!r} of X is mostly blank and never 0, and its blanks are read as "
+            "unknown. If a blank means none, as for a discount, use fillna(0) on that column. If "
+            "a value holds until the next, as in a price list, use ffill() within each series.",
+            stacklevel=2,
+        )
 
 
 def _holds_categories(column: pd.Series) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy import ndarray
+from pandas.api.types import infer_dtype
 
 from skdelta.frames.grid import Grid
 from skdelta.frames.inference import Stamps, infer_grid
@@ -13,6 +14,7 @@ from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema, series_and_keys
 
 _ROWS_SHOWN, _ROWS_SEARCHED = 4, 20  # in a message; for a header under a title
+_FEWEST_JITTERED = 12  # stamps, to show a calendar that they miss a little
 
 
 def as_pandas(table: Any) -> pd.DataFrame:
@@ -42,6 +44,26 @@ def find_columns(table: pd.DataFrame, *asked: Any) -> tuple[pd.DataFrame, list[l
     return table, lists
 
 
+def with_dates(table: pd.DataFrame, times: list[Hashable], date_format: str) -> pd.DataFrame:
+    """With the time column read in a ``strftime`` format."""
+    if len(times) != 1:
+        raise ValueError(f"date_format is for one time column, but time names {times}.")
+    column = table[times[0]]
+    if column.dtype.kind == "M" or infer_dtype(column) in ("date", "datetime", "period"):
+        return table
+    text = column.convert_dtypes().astype("string").str.strip().replace("", pd.NA)
+    dates = pd.to_datetime(text, format=date_format, errors="coerce", utc="%z" in date_format)
+    if (is_unread := dates.isna() & text.notna()).any():
+        raise ValueError(
+            f"Column {times[0]!r} of the table has {text[is_unread].iloc[0]!r}, which is no date "
+            f"in date_format={date_format!r}. Correct the format or that row, or drop the row if "
+            "it is a total."
+        )
+    table = table.copy(deep=False)
+    table[times[0]] = dates
+    return table
+
+
 def repeated_rows(rows: pd.DataFrame, levels: list, targets: list) -> ValueError:
     is_repeated = rows.index.duplicated(keep=False)
     same = rows[is_repeated]
@@ -60,6 +82,8 @@ def lay_on_grid(index: pd.Index) -> tuple[pd.Index, ndarray]:
     """For a tidy index: every time from each series' first to the last of all, and its own rows."""
     series, keys = series_and_keys(index)
     codes, stamps = pd.factorize(index.get_level_values(-1), sort=True)
+    if len(stamps) == 1:
+        return index, np.arange(len(index))
     schema = Schema(keys, tuple(index.names), pd.Index([]), _grid_of(stamps), ())
     ticks = schema.grid.ticks(stamps)[codes]
     starts = ticks[np.flatnonzero(np.diff(series, prepend=-1))]
@@ -73,11 +97,29 @@ def _grid_of(stamps: pd.Index) -> Grid:
     as_one = Stamps(stamps, np.arange(len(stamps)), np.zeros(len(stamps), np.int64))
     try:
         grid = infer_grid(as_one)[0]
+        misses = np.abs(grid.nearest(stamps)[1])
+        # A few stray times lie near some grid by chance.
+        if misses.max() <= grid.slack * (len(stamps) >= _FEWEST_JITTERED):
+            return grid
     except ValueError:
-        if not (isinstance(stamps, pd.DatetimeIndex) and stamps.is_normalized):
+        if (finest := _finest_step(stamps)) is None:
             raise
-        grid = Grid(as_one.origin, pd.offsets.Day())
-    return grid
+        return Grid(as_one.origin, finest)
+    return grid if (finest := _finest_step(stamps)) is None else Grid(as_one.origin, finest)
+
+
+def _finest_step(stamps: pd.Index) -> Any:
+    """A step that holds all these stamps, unless they are the exact times of transactions."""
+    if isinstance(stamps, pd.PeriodIndex):
+        return stamps.freq.n
+    if not isinstance(stamps, pd.DatetimeIndex):
+        return None
+    if stamps.is_normalized:
+        return pd.offsets.Day()
+    minutes = np.asarray((stamps - stamps[0]) / pd.Timedelta(minutes=1))
+    return next(
+        (pd.offsets.Minute(n) for n in (60, 30, 15, 10, 5) if not (minutes % n).any()), None
+    )
 
 
 def _plain(name: Hashable) -> str:

@@ -12,10 +12,13 @@ from numpy import ndarray
 
 from skdelta.frames.cleaning import check_unique_columns
 from skdelta.frames.covariates import Covariate, per_feature
+from skdelta.frames.exports import TableNote, is_filled_zero
 from skdelta.frames.grid import DAY, Grid
 from skdelta.frames.inference import NoCalendarError, Stamps, infer_grid
 from skdelta.frames.panel import ROWS_AT_ONCE, Panel, overlay
+from skdelta.frames.price_lists import dates_periods, listing_period, ticks_within
 from skdelta.frames.recurring import stray_stamp
+from skdelta.frames.suspect_rows import check_stray_dates
 from skdelta.frames.tables import warn_of_lookalikes
 from skdelta.frames.time_index import resampling, series_codes
 
@@ -38,6 +41,9 @@ class Schema:
     covariates: tuple[Covariate, ...]
     anchors: ndarray | None = None  # (S,) how much later than the grid each series is dated
     latest: pd.Index | None = None  # the last stamp given, if it may be off its slot
+    # (S,) from these ticks on, each 0 stands for an absent row; None unless absent rows are zeros
+    filled_from: ndarray | None = None
+    covariate_period: str | None = None  # for which a row of X holds, if that is several steps
 
     @classmethod
     def describe(
@@ -48,6 +54,7 @@ class Schema:
         date_format: str | None = None,
     ) -> "Schema":
         series, keys = series_and_keys(y.index)
+        check_stray_dates(y.index)
         try:
             grid, anchors = infer_grid(Stamps(*_stamps_and_codes(y.index), series))
         except NoCalendarError as error:
@@ -58,16 +65,39 @@ class Schema:
         names = [] if X is None else list(X.columns)
         if unknown := [name for name in past_covariates if name not in names]:
             raise ValueError(f"past_covariates names {unknown}, but the columns of X are {names}.")
-        covariates: tuple[Covariate, ...] = ()
-        if X is not None:
-            check_unique_columns(X, "X")
-            series = series_codes(X.index)
-            covariates = tuple(
-                Covariate.describe(X[n], series, n in past_covariates) for n in names
-            )
-        return cls(
-            keys, tuple(y.index.names), y.columns, grid, covariates, anchors, _latest(y.index, grid)
+        schema = cls(
+            keys, tuple(y.index.names), y.columns, grid, (), anchors, _latest(y.index, grid)
         )
+        if TableNote.of(y).absent == "zero":
+            ticks, firsts = schema.locate(y.index, "y").ticks, _firsts(series)
+            is_listed_zero = (y.to_numpy() == 0).all(axis=1) & ~is_filled_zero(y)
+            after_zeros = np.where(is_listed_zero, ticks + 1, ticks[firsts][series])
+            schema = replace(schema, filled_from=np.maximum.reduceat(after_zeros, firsts))
+        return schema._with_covariates(y, X, past_covariates) if X is not None and names else schema
+
+    def _with_covariates(
+        self, y: pd.DataFrame, X: pd.DataFrame, past_covariates: Sequence[Hashable]
+    ) -> "Schema":
+        check_unique_columns(X, "X")
+        stamps, codes = _stamps_and_codes(X.index)
+        # A month's figure that is not known ahead must not be read before the month is over.
+        is_exact = bool(past_covariates) or self.anchors is not None
+        period = None if is_exact else listing_period(stamps, self.grid)
+        known_stamps = _stamps_and_codes(y.index)[0]
+        if (
+            isinstance(stamps, type(known_stamps))
+            and stamps.isin(known_stamps).sum() > len(known_stamps) / 2
+        ):
+            period = None
+        series, is_history = (
+            series_codes(X.index),
+            (stamps.isin(known_stamps) | bool(period))[codes],
+        )
+        covariates = tuple(
+            Covariate.describe(column, series, name in past_covariates, is_history)
+            for name, column in X.items()
+        )
+        return replace(self, covariates=covariates, covariate_period=period)
 
     @property
     def n_series(self) -> int:
@@ -166,20 +196,17 @@ class Schema:
         return "the series" if self.keys is None else f"series {self.keys[[series]].tolist()[0]!r}"
 
     def read(self, y: pd.DataFrame, X: pd.DataFrame | None, past: Panel | None = None) -> Panel:
-        """Lay ``y`` and ``X`` on the grid, over ``past`` if given.
-
-        Each series of ``y`` ends at its last row there, even if ``past`` went further.
-        """
+        """Lay ``y`` and ``X`` on the grid, over ``past`` if given, whose other rows all stay."""
         rows = self.locate(y.index, "y")
         firsts = _firsts(rows.series)
         lasts = np.append(firsts[1:], len(y)) - 1
         present = rows.series[firsts]
         starts = np.full(self.n_series, np.iinfo(np.int64).max)
-        stops = np.zeros(self.n_series, dtype=np.int64)
+        stops = np.full(self.n_series, np.iinfo(np.int64).min)
         if past is not None:
             starts[: past.n_series], stops[: past.n_series] = past.starts, past.stops
         starts[present] = np.minimum(starts[present], rows.ticks[firsts])
-        stops[present] = rows.ticks[lasts] + 1
+        stops[present] = np.maximum(stops[present], rows.ticks[lasts] + 1)
         self.check_size(stops - starts, len(y) + (0 if past is None else len(past.values)))
 
         width = sum(covariate.width for covariate in self.covariates)
@@ -192,7 +219,7 @@ class Schema:
         del rows
         self._check_observed(panel, 0 if past is None else past.n_series)
 
-        given = self._read_covariates(panel, X, ("future", "past"))
+        given = self.lay_covariates(panel, X)
         if given is not None and not (covered := panel.sum(given)[present] > 0).all():
             raise ValueError(
                 f"X has no row at the times of {self.name(present[covered.argmin()])} in y. "
@@ -210,20 +237,34 @@ class Schema:
         stops = panel.stops.copy()
         np.maximum.at(stops, wanted.series, wanted.ticks + 1 + spare)
         longer = panel.crop(panel.starts, stops)
-        given = self._read_covariates(longer, X, ("future",), after=panel.stops)
+        given = self.lay_covariates(longer, X, ("future",), after=panel.stops)
         if given is not None and (absent := ~given[longer.rows(*wanted)[0]]).any():
             first = self.index(wanted.series[absent][:1], wanted.ticks[absent][:1])[0]
             raise ValueError(
                 f"X lacks {absent.sum()} of the future rows to forecast, first {first}. Add them, "
-                "or list the columns that are not known ahead in past_covariates."
+                "or list the columns that are not known ahead in past_covariates. If a value holds "
+                "until the next one, reindex X to every time with method='ffill'."
             )
         return longer
 
-    def _read_covariates(
+    def locate_covariates(self, index: pd.Index) -> tuple[Rows, ndarray]:
+        """The rows that ``X`` gives, and the position in ``X`` of each. A list's rows repeat."""
+        period, positions = self.covariate_period, np.arange(len(index))
+        if period is None or not dates_periods(_stamps_and_codes(index)[0], period):
+            return self.locate(index, "X"), positions
+        stamps, codes = _stamps_and_codes(index)
+        series, keys = self._keys_of(index, "X")
+        if self.keys is not None:
+            series = self.keys.get_indexer(keys)[series]
+        starts, stops = ticks_within(stamps, period, self.grid)
+        positions, ticks = Panel.blank(starts[codes], stops[codes], 0, 0).coordinates()
+        return Rows(series[positions], ticks), positions
+
+    def lay_covariates(
         self,
         panel: Panel,
         X: pd.DataFrame | None,
-        roles: tuple[str, ...],
+        roles: tuple[str, ...] = ("future", "past"),
         after: ndarray | None = None,
     ) -> ndarray | None:
         """Fill in covariates. Returns which rows ``X`` gave, or None if it need give none."""
@@ -235,7 +276,7 @@ class Schema:
             )
         given = np.zeros(len(panel.values), dtype=bool)
         if X is not None and self.covariates:
-            series, ticks = self.locate(X.index, "X")
+            (series, ticks), positions = self.locate_covariates(X.index)
             places, inside = panel.rows(series, ticks)
             inside &= series >= 0
             given[places[inside]] = True
@@ -244,7 +285,8 @@ class Schema:
             for covariate, features in zip(self.covariates, self.features, strict=True):
                 if covariate.role in (*roles, "static") and covariate.name in X.columns:
                     target = panel.covariates[:, features]
-                    overlay(target, places[inside], covariate.encode(X[covariate.name][inside]))
+                    column = X[covariate.name].iloc[positions[inside]]
+                    overlay(target, places[inside], covariate.encode(column))
         if (static := per_feature(self.covariates, "role") == "static").any():
             known = panel.covariates[:, static]
             constant = panel.repeat(panel.reduce(np.fmax, known))

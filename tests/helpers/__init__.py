@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import torch
+from sktime.split import ExpandingWindowSplitter
 
 import skdelta
 from skdelta.frames.panel import Panel
@@ -72,6 +73,17 @@ def backtest(forecaster, y, X, origins, horizon, ahead=None):
         forecasts.append(forecaster.predict(range(1, horizon + 1), future).to_numpy())
         last = origin
     return np.stack(forecasts)
+
+
+def replay(forecaster, window, X=None):
+    """The forecaster at the end of one window of a backtest, which may lie in its past."""
+
+    class OneWindow(ExpandingWindowSplitter):
+        def split(self, y):
+            yield np.arange(len(y)), np.arange(0)
+
+    forecaster.update_predict(window, OneWindow(), X, update_params=False, reset_forecaster=False)
+    return forecaster
 
 
 def rows_of(*series):

@@ -16,7 +16,7 @@ from sktime.transformations.detrend import Detrender
 from skdelta import TPALSTMForecaster
 from skdelta.engine.context import SAVED_IN_SAMPLE
 from skdelta.engine.model import Model
-from tests.helpers import assert_close, capable, noise, panel, quick, wave
+from tests.helpers import assert_close, capable, noise, panel, quick, replay, wave
 
 
 @pytest.mark.slow
@@ -29,7 +29,7 @@ def test_an_in_sample_forecast_is_that_of_the_rows_before_it(cls):
     assert_close(found.loc[201], model.predict_interval([2]).loc[201], 1e-9)
     residuals = model.predict_residuals()
     for row in (199, 179, 19):
-        model.update(y[:row], update_params=False)
+        replay(model, y[:row])
         assert_close(found.loc[row], model.predict_interval([1]).loc[row])
         assert_close(residuals[row], y[row] - model.predict([1])[row])
 

@@ -38,8 +38,9 @@ def test_what_is_absent_is_named(cls, X):
 
 
 def test_covariates_may_start_late(cls, X):
+    y = wave(66) + 4 * X["price"]
     X.iloc[:20] = np.nan
-    assert_close(quick(cls).fit(wave(), X[:60], fh=3).predict(X=X), 10, 7)
+    assert r_squared(y[60:], quick(cls).fit(y[:60], X[:60], fh=6).predict(X=X)) > 0.6
 
 
 def test_twin_covariates_beside_a_series_that_repeats_exactly(cls):

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from sktime.split import ExpandingWindowSplitter
 
-from tests.helpers import assert_close, noise, panel, quick, wave
+from tests.helpers import assert_close, noise, panel, quick, replay, wave
 
 
 def widths(model, X=None):
@@ -66,7 +66,7 @@ def test_it_does_not_matter_how_the_new_rows_arrive(cls):
 def test_a_series_is_recalibrated_by_its_own_rows_alone(cls):
     model = quick(cls).fit(panel({"a": wave(), "b": wave()}), fh=3)
     alone = deepcopy(model).update(panel({"b": wave(90)}), update_params=False)
-    model.update(panel({"a": 9 * wave(99), "b": wave(90), "c": wave()}), update_params=False)
+    model.update(panel({"a": 9 * wave(99)[60:], "b": wave(90), "c": wave()}), update_params=False)
     assert_close(widths(model)[3:6], widths(alone)[3:])
 
 
@@ -81,5 +81,5 @@ def test_some_rows_are_no_evidence(cls, rows):
         elif rows == "learnt":
             twin.update(y[60:62]).update(y[62:64])
         else:
-            twin.update(y, update_params=False).update(y[:70], update_params=False)
+            replay(twin.update(y, update_params=False), y[:70])
     assert_close(*map(widths, twins), 1e-9)

@@ -4,7 +4,7 @@ import pytest
 import torch
 from sktime.split import ExpandingWindowSplitter, SlidingWindowSplitter
 
-from tests.helpers import assert_close, noise, panel, quick, wave, weights
+from tests.helpers import assert_close, noise, panel, quick, replay, wave, weights
 
 
 def test_an_update_moves_the_context_and_keeps_the_weights(cls):
@@ -25,9 +25,9 @@ def test_an_update_fine_tunes_by_default(cls):
     assert_close(model.predict(), 10, 8)
 
 
-def test_an_update_may_overlap_or_go_back(cls):
+def test_an_update_may_overlap_or_repeat_old_rows(cls):
     y = wave(90)
-    expected = quick(cls).fit(y[:60], fh=3).update(y[60:70], update_params=False).predict()
+    expected = quick(cls).fit(y[:60], fh=3).update(y[60:], update_params=False).predict()
     model = quick(cls).fit(y[:60], fh=3).update(y[50:], update_params=False)
     pd.testing.assert_series_equal(model.update(y[:70], update_params=False).predict(), expected)
 
@@ -64,7 +64,7 @@ def test_the_batched_backtest_equals_the_loop(cls, cv):
     assert model.cutoff[0] == 59
     assert table.shape[1] == cv.get_n_splits(y)
     for window, _ in cv.split(y):
-        expected = model.update(y.iloc[window], X, False).predict([1, 3], X)
+        expected = replay(model, y.iloc[window], X).predict([1, 3], X)
         found = table[y.index[window[-1]]].dropna()
         assert found.index.equals(expected.index)
         assert_close(found, expected)

@@ -38,8 +38,12 @@ def test_bad_values_are_named(cls):
 
 @pytest.mark.parametrize("length", [1, 2, 10, 39])
 def test_short_series_get_a_sensible_forecast(cls, length):
-    model = capable(cls).fit(wave(length), fh=3)
-    assert_close(model.predict(), 10, 7)
+    y = 20 * length + wave(length + 3)
+    model = capable(cls).fit(y[:length], fh=3)
+    if length > 12:  # two seasons show the wave
+        assert_close(model.predict(), y[length:], 1)
+    else:
+        assert_close(model.predict(), y[:length].mean(), 2 * np.ptp(y[:length]) + 0.1)
     assert np.isfinite(model.predict_interval()).all(axis=None)
 
 
