@@ -11,7 +11,7 @@ from skdelta.engine.model import Model
 from skdelta.engine.parameters import SharedParameters, own_defaults, own_parameters
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout, Network
-from skdelta.networks.recipes import Recipe
+from skdelta.networks.pipeline import Pipeline
 from skdelta.runtime import resolve_device, resolve_seed, seeded
 from skdelta.windows.cutting import WindowSource
 
@@ -27,8 +27,12 @@ class Start(Protocol):
         """As ``weights_`` gives it."""
 
     @property
-    def recipe(self) -> Recipe:
+    def pipeline(self) -> Pipeline:
         """The one that they were trained with."""
+
+    @property
+    def recipe(self) -> Pipeline:
+        """The former name, until its caller has moved."""
 
     def settings(self, layout: Layout) -> Settings:
         """Those that the weights are tied to."""

@@ -37,7 +37,7 @@ class Family:
         return self.network_type(layout, **settings)
 
     def framing(self, layout: Layout, settings: Settings, seed: int) -> Framing:
-        if layout.recipe.is_for_pretrained:
+        if layout.pipeline.is_pretrained:
             return ValueFraming(layout, _SCORED_IF_PRETRAINED)
         return ValueFraming(layout)
 
@@ -50,8 +50,7 @@ class Family:
 
     def is_pretrained_whole(self, layout: Layout) -> bool:
         """Whether a network of this layout began from weights for more than its head."""
-        recipe = layout.recipe
-        return recipe.is_univariate or (recipe.is_for_pretrained and "head" not in self.pretrained)
+        return layout.pipeline.pretrained_part == "network"
 
     def n_columns_at_once(self, given: Any, n_columns: int) -> int:
         return n_columns if self.mixes_columns else 1

@@ -15,9 +15,8 @@ from skdelta.frames.calendar import learnable_cycles, natural_periods, steps_in_
 from skdelta.frames.covariates import per_feature
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
-from skdelta.networks import recipes
 from skdelta.networks.base import Layout
-from skdelta.networks.recipes import Recipe
+from skdelta.networks.pipeline import PAPER, SEASONAL, Pipeline
 from skdelta.preprocessing.periods import infer_periods
 from skdelta.preprocessing.preparation import Preparation
 
@@ -28,20 +27,23 @@ _YEAR_TOLERANCE = 0.02  # a period of 52 weeks counts as a year
 _MAX_TRAINED_HORIZON = 2048  # unless prediction_length is given; longer forecasts roll forward
 
 
-def choose_recipe(
-    given: SharedParameters, pretrained: Model | None, of_weights: Recipe | None
-) -> Recipe:
+def choose_pipeline(
+    given: SharedParameters, pretrained: Model | None, of_weights: Pipeline | None
+) -> Pipeline:
     if pretrained is not None:
-        return pretrained.layout.recipe
+        return pretrained.layout.pipeline
     if not given.seasonal_framing:
-        return recipes.PAPER
-    return of_weights or recipes.SCRATCH
+        return PAPER
+    return of_weights or SEASONAL
+
+
+choose_recipe = choose_pipeline  # the former name, until its caller has moved
 
 
 def choose_layout(
     given: SharedParameters,
     family: Family,
-    recipe: Recipe,
+    pipeline: Pipeline,
     schema: Schema,
     panel: Panel,
     asked: int,
@@ -52,7 +54,7 @@ def choose_layout(
     horizon, length = given.prediction_length, given.context_length
     periods = tuple(dict.fromkeys(np.ravel(given.sp).tolist())) if given.sp is not None else ()
     cycles = learnable_cycles(grid, longest) if given.calendar else ()
-    known, adjusts = None, recipe.has("outliers")
+    known, fits_effects = None, "effects" in pipeline.steps
     if pretrained is not None:
         before = pretrained.layout
         resolved = learnable_cycles(grid, 10**12) if given.calendar else ()
@@ -69,7 +71,7 @@ def choose_layout(
         year = steps_in_year(grid) or 0
         # Last year's one day is a poor baseline. The year's pattern averages them all.
         is_year = year > _MOST_WEEKS and abs(periods[0] / year - 1) < _YEAR_TOLERANCE
-        if adjusts and given.calendar and is_year:
+        if fits_effects and given.calendar and is_year:
             periods = (1,)
     sp, extra_history = periods[0], 0
     horizon = horizon or min(
@@ -78,8 +80,8 @@ def choose_layout(
     length = length or defaults.context_length(horizon, periods, panel.lengths)
     reads_dates = bool(given.calendar) and (given.sp is None or periods != (1,))
     others, year = defaults.offered(grid if reads_dates else None, periods, longest)
-    others, year = (others, year) if adjusts else ((), 0)
-    if adjusts and given.context_length is None:
+    others, year = others if pipeline.seasonal_framing else (), year if fits_effects else 0
+    if pipeline.seasonal_framing and given.context_length is None:
         extra_history = defaults.extra_history(length, (sp, *others), panel.lengths)
     if known is not None:
         others, year = known.other_periods, known.year * bool(given.calendar)
@@ -88,14 +90,14 @@ def choose_layout(
     holidays = read_holidays(given.holidays)
     if holidays is not None and grid.spacing is None:
         raise ValueError("holidays needs dates, and the index of y has none. Index y by date.")
-    if holidays is not None and not recipe.has("effects"):
+    if holidays is not None and not fits_effects:
         raise ValueError(
             "holidays needs seasonal_framing=True, and weights that were not pretrained by an "
             "older skdelta. Set that, call reset(), or pass the holidays as a column of X."
         )
     roles = per_feature(schema.covariates, "role")
-    gains = _covariate_gains(roles, len(panel.values)) if adjusts else ()
-    n_columns = 1 if recipe.is_univariate else len(schema.columns)
+    gains = _covariate_gains(roles, len(panel.values)) if fits_effects else ()
+    n_columns = 1 if pipeline.pretrained_part == "network" else len(schema.columns)
     layout = Layout(
         context_length=int(length),
         prediction_length=int(horizon),
@@ -104,7 +106,7 @@ def choose_layout(
         n_covariates=len(roles),
         past_features=tuple(np.flatnonzero(roles == "past").tolist()),
         cycles=cycles,
-        recipe=recipe,
+        pipeline=pipeline,
         holidays=holidays,
         reads_dates=reads_dates,
         year=year,
@@ -117,7 +119,7 @@ def choose_layout(
 
 def on_evidence(layout: Layout, given: SharedParameters, preparation: Preparation) -> Layout:
     """Unless the year has shown that it repeats, a network would only echo last year's events."""
-    if not (layout.year and layout.recipe.has("effects")):
+    if not (layout.year and "effects" in layout.pipeline.steps):
         return layout
     asked = np.ravel(() if given.sp is None else given.sp).tolist()
     kept = (

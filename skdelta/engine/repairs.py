@@ -6,15 +6,13 @@ import pandas as pd
 from skdelta.engine.predictor import Predictor
 from skdelta.frames.flat import flat_keys
 from skdelta.networks.base import LEVELS, MEDIAN
-from skdelta.preprocessing.step import AddedEffect, Places, invert
+from skdelta.preprocessing.step import Places, invert
 
 
 def repaired_values(predictor: Predictor) -> pd.DataFrame:
     context = predictor.context.whole()
     source, panel = context.source(predictor.model.layout), context.panel
     (series, ticks), prepared = panel.coordinates(), source.panel.values.copy()
-    for step in (x for x in source.steps.values() if isinstance(x, AddedEffect)):
-        source.panel.values[:] -= step.at(Places(series, ticks[:, None]))[:, 0]
     rows, columns, excess = context.preparation.outliers.find(source.panel)
     prepared[rows, columns] -= excess
     replacements = np.zeros(0)

@@ -48,7 +48,7 @@ class TokenFamily(Family):
 
     def framing(self, layout: Layout, settings: Settings, seed: int) -> TokenFraming:
         drawing = settings["n_samples"], settings["temperature"], settings["top_p"]
-        sampling = Sampling(*drawing, seed, balanced=layout.recipe.is_for_pretrained)
+        sampling = Sampling(*drawing, seed, balanced=layout.pipeline.is_pretrained)
         return TokenFraming(
             layout, settings["vocab_size"], settings["order"], settings["domains"], sampling
         )
@@ -72,6 +72,10 @@ class TokenFamily(Family):
 def _choose_order(source: WindowSource) -> int:
     """0 if the last value is a worse guess than the mean, as in noise."""
     layout = source.layout
-    if token_lag(layout) > 1 or not layout.recipe.has("seasons") or source.panel.lengths.max() < 20:
+    if (
+        token_lag(layout) > 1
+        or not layout.pipeline.seasonal_framing
+        or source.panel.lengths.max() < 20
+    ):
         return 1
     return int(np.nanmean(source.panel.changes(source.panel.values, 1) ** 2) < 1)

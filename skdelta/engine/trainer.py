@@ -64,13 +64,13 @@ class Trainer:
     def _max_steps(self, source: WindowSource) -> int:
         if self.given.max_steps is not None:
             return self.given.max_steps
-        n_points, is_pretrained = source.panel.values.size, source.layout.recipe.is_for_pretrained
+        n_points, is_pretrained = source.panel.values.size, source.layout.pipeline.is_pretrained
         most = defaults.max_steps(n_points, self.family.effort, is_pretrained)
         return min(most, defaults.brief_steps(n_points)) if self._is_tuned_briefly(source) else most
 
     def _is_tuned_briefly(self, source: WindowSource) -> bool:
         layout = source.layout
-        return layout.recipe.shows_records and self.family.is_pretrained_whole(layout)
+        return layout.pipeline.weighs_effects and self.family.is_pretrained_whole(layout)
 
     def _train(self, model: Model, sampler: Sampler, max_steps: int, pace: float = 1.0) -> Model:
         given, network = self.given, model.network
@@ -92,9 +92,9 @@ class Trainer:
             plan,
             learning_rate=pace * plan.learning_rate,
             checkpoint=self._checkpoint(model, sampler),
-            n_trials=sampler.n_trials if layout.recipe.has("seasons") else None,
+            n_trials=sampler.n_trials if layout.pipeline.seasonal_framing else None,
         )
-        if not layout.recipe.is_for_pretrained:
+        if not layout.pipeline.is_pretrained:
             return plan
         is_whole = self.family.is_pretrained_whole(layout)
         probe = _PROBE if is_whole else _PROBE_FOR_NEW_LAYERS

@@ -36,7 +36,7 @@ _LARGEST = {
     inputs.HISTORY_BASELINES: 2.5,
     inputs.FINE_BASELINES + inputs.FITTED_BASELINES: 3.0,
     (*inputs.EFFECT_BASELINES, "leader"): 10.0,
-    inputs.UNSHRUNK_BASELINES + inputs.UNDOING_BASELINES + inputs.CYCLE_BASELINES: 50.0,
+    (*inputs.UNSHRUNK_BASELINES, *inputs.CYCLE_BASELINES, "outlier_excess", "zero"): 50.0,
 }
 
 
@@ -105,22 +105,9 @@ def from_history(history: ndarray, season: ndarray, layout: Layout, steps: ndarr
     return found
 
 
-def undoing(
-    effect: ndarray,  # (R, T)
-    excess: ndarray,  # (R, 1)
-    to_zero: ndarray,  # (R, W) from seasonal naive, before the effect
-    zero_share: ndarray,  # (R, 1)
-    sources: ndarray,  # (R, W) the steps that seasonal naive repeats
-    ahead: ndarray,  # (R, W) the effect on the wanted steps
-    length: int,
-) -> Features:
-    """Those that let the network doubt the effects and the repair, or fall back to 0."""
-    return {
-        "effect_since_naive": ahead - np.take_along_axis(effect, sources, axis=1),
-        "effect_over_context": ahead - effect[:, :length].mean(axis=1, keepdims=True),
-        "outlier_excess": excess,
-        "zero": zeroed(to_zero) * (zero_share > SPARSE_SHARE),
-    }
+def to_zero(zero: ndarray, naive: ndarray, zero_share: ndarray) -> ndarray:
+    """(R, W): a forecast of 0, which lies at ``zero`` (R, 1), for series that are often there."""
+    return zeroed(zero - naive) * (zero_share > SPARSE_SHARE)
 
 
 def fine(

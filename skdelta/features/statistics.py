@@ -55,7 +55,6 @@ def extended(
     history: ndarray,  # the context, and the steps before it
     naive: ndarray,  # (R, W)
     reach: ndarray,  # (R, H) the age in seasons of the value that it repeats
-    effect: ndarray,
     layout: Layout,
     steps: ndarray,  # (W,)
 ) -> Extended:
@@ -76,7 +75,6 @@ def extended(
         **each("change_over_{}_steps", LAGS, moves.T[..., None]),
         **each("change_over_{}", spans, far_moves.T[..., None]),
         "season_size": log_size(row_mean(np.abs(season))),
-        "effect_size": log_size(row_mean(np.abs(np.diff(effect[:, -_LATEST:])))),
         "drift": np.arcsinh(2 * row_mean(changes)),
         "recent_drift": np.arcsinh(2 * row_mean(changes[:, -max(sp, 4) :])),
         **_manner(past, rises, low),

@@ -15,8 +15,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from skdelta.networks.inputs import Inputs
-from skdelta.networks.recipes import Recipe
+from skdelta.networks.inputs import BASIC, FULL, Inputs
+from skdelta.networks.pipeline import Pipeline
 
 LEVELS = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)
 MEDIAN = len(LEVELS) // 2
@@ -35,7 +35,7 @@ class Layout:
     n_covariates: int
     past_features: tuple[int, ...]  # covariates that are hidden in the future
     cycles: tuple[str, ...]  # calendar cycles in use
-    recipe: Recipe
+    pipeline: Pipeline
     year: int = 0  # its steps, if the time of year may be among the effects
     other_periods: tuple[int, ...] = ()  # offered to the network beside ``sp``
     extra_history: int = 0  # steps before the context, which only the baselines read
@@ -46,7 +46,12 @@ class Layout:
 
     @property
     def inputs(self) -> Inputs:
-        return self.recipe.inputs
+        return FULL if self.pipeline.is_pretrained else BASIC
+
+    @property
+    def recipe(self) -> Pipeline:
+        """The former name, until its callers have moved."""
+        return self.pipeline
 
     @property
     def n_kept(self) -> int:

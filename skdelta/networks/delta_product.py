@@ -134,7 +134,7 @@ class DeltaProductNetwork(QuantileNetwork):
         )
         self.features = StepFeatures(d_model, patch_length, layout.n_columns)
         self.setting = None
-        if layout.recipe.is_for_pretrained:
+        if layout.pipeline.is_pretrained:
             self.setting = nn.Linear(len(layout.inputs.statistics), d_model, bias=False)
 
     def mix(self, tokens: Tensor, n_wanted: int) -> Tensor:

@@ -172,7 +172,7 @@ class DiffGPTNetwork(Network):
         self.register_buffer("lags", None, persistent=False)
         self.lay_out(layout)
         self.prior = None
-        if layout.recipe.has("seasons"):
+        if layout.pipeline.seasonal_framing:
             bins = self.values_of(torch.arange(1, vocab_size))
             self.prior = Prior(d_model, self.n_slots, len(self.lags), bins)
 

@@ -1,5 +1,6 @@
 """From a network's features to quantiles that cannot cross."""
 
+from functools import partial
 from statistics import NormalDist
 
 import torch
@@ -15,13 +16,14 @@ from skdelta.networks.base import (
     Network,
     ValueBatch,
 )
-from skdelta.networks.inputs import CALENDAR
+from skdelta.networks.inputs import CALENDAR, UNSHRUNK_BASELINES, Inputs
 from skdelta.networks.layers import GatedMLP, bfloat16_autocast, zeroed
 
 _COVARIATE_LAGS = 12  # a year of months, or half a day of hours
 _N_STEP_CURVES = 5
 _BLEND_GAIN = 0.25  # slows down the weights that multiply large baselines
 _RELUCTANCE = 4.0  # so that seasonal naive starts with half of the choice
+_N_NAIVE_LOGITS = 3  # learnt ones, beside a fixed one: it may be chosen for several reasons
 _DIRECT_GAIN = 4.0  # speeds up the few weights that must travel furthest
 _LARGEST_INPUT = 4.0  # naive errors; beyond that a baseline's size tells nothing more
 _LOG_GAPS = -12, 6  # keeps the gaps between quantiles within float32
@@ -60,29 +62,32 @@ class QuantileHead(nn.Module):
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
-        inputs, is_large = layout.inputs, layout.recipe.is_for_pretrained
+        inputs, is_large = layout.inputs, layout.pipeline.is_pretrained
         n_baselines, n_statistics = len(inputs.baselines), len(inputs.statistics)
         self.sizes = [1, n_baselines, 1, len(LEVELS) - 1]  # shift, blend, width, gaps
         if is_large:
-            self.sizes += [n_baselines, 1]  # a choice among the baselines, and a gate on the blend
-        n_outputs = sum(self.sizes)
-        self.blends = layout.recipe.has("seasons")
+            # A choice among seasonal naive and the baselines, and a gate on the blend.
+            self.sizes += [_N_NAIVE_LOGITS + n_baselines, 1]
+        n_spare = 3 if is_large else 2  # see ``_output_layer``
+        output_layer = partial(_output_layer, n_outputs=sum(self.sizes), n_spare=n_spare)
+        self.blends = layout.pipeline.seasonal_framing
         self.leader: tuple[int, int] | None = None  # where its baseline and its narrowing are
         if "leader" in inputs.baselines:
             self.leader = inputs.baselines.index("leader"), inputs.horizon.index("left_by_leader")
-        self.direct = zeroed(nn.Linear(N_FEATURES, n_outputs, bias=False))
-        self.by_step = zeroed(nn.Linear(_N_STEP_CURVES, n_outputs, bias=False))
+        self.direct = output_layer(N_FEATURES)
+        self.by_step = output_layer(_N_STEP_CURVES)
         if self.blends:
             width = 128 if is_large else 64
-            self.hidden = nn.Linear(N_FEATURES + n_baselines + len(inputs.horizon), width)
+            self.hidden = _hidden_layer(inputs, width, n_spare)
             self.setting = nn.Linear(n_statistics, width, bias=False)
             n_known = _N_STEP_CURVES + len(CALENDAR) + 2 * layout.n_covariates
             self.known = zeroed(nn.Linear(n_known, width, bias=False))
-            self.by_statistic = zeroed(nn.Linear(n_statistics, n_outputs, bias=False))
-            self.mixed = zeroed(nn.Linear(width, n_outputs, bias=False))
+            self.by_statistic = output_layer(n_statistics)
+            self.mixed = output_layer(width)
         if is_large:
+            torch.rand(width + sum(self.sizes) + n_spare)  # likewise, for a spare statistic
             self.deeper = GatedMLP(width, 96)
-            self.by_horizon = zeroed(nn.Linear(len(inputs.horizon), n_outputs, bias=False))
+            self.by_horizon = output_layer(len(inputs.horizon))
         shape = layout.n_columns, layout.n_covariates, _COVARIATE_LAGS + 1
         self.covariate_filter = nn.Parameter(torch.zeros(shape)) if layout.n_covariates else None
 
@@ -142,12 +147,33 @@ class QuantileHead(nn.Module):
         return _DIRECT_GAIN * conv1d(recent, weights).mT
 
 
+def _output_layer(n_inputs: int, n_outputs: int, n_spare: int) -> nn.Linear:
+    """A layer that starts at zero.
+
+    A fit depends on every random number that is drawn while its network is built.
+    Those of ``n_spare`` baselines are drawn and discarded, so that a ``random_state`` gives the
+    first weights that it always gave.
+    """
+    torch.rand(n_spare, n_inputs)
+    return zeroed(nn.Linear(n_inputs, n_outputs, bias=False))
+
+
+def _hidden_layer(inputs: Inputs, width: int, n_spare: int) -> nn.Linear:
+    """It reads the network's features, the baselines and the horizon's features."""
+    n_inputs = N_FEATURES + len(inputs.baselines) + len(inputs.horizon)
+    layer = nn.Linear(n_inputs + n_spare, width)
+    first = N_FEATURES + inputs.baselines.index(UNSHRUNK_BASELINES[-1]) + 1
+    before, _, after = layer.weight.detach().tensor_split([first, first + n_spare], dim=1)
+    layer.weight, layer.in_features = nn.Parameter(torch.cat([before, after], dim=1)), n_inputs
+    return layer
+
+
 def _chosen(baselines: Tensor, logits: Tensor) -> Tensor:
     """A weighted mean of the baselines and seasonal naive.
 
     Unlike a free blend it is exact where the likely ones agree, however far off that is.
     """
-    weights = pad(logits - _RELUCTANCE, (1, 0)).softmax(dim=-1)[..., 1:]
+    weights = pad(logits - _RELUCTANCE, (1, 0)).softmax(dim=-1)[..., 1 + _N_NAIVE_LOGITS :]
     return (weights * baselines).sum(-1, keepdim=True)
 
 

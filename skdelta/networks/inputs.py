@@ -1,7 +1,7 @@
 """The name of every number that a network is given, in the order in which it is given.
 
-``skdelta.features`` computes each under its name. Weights depend on the order, so a released set
-never changes: new inputs make a new set.
+``skdelta.features`` computes each under its name. Weights depend on the order, so a change
+here needs a conversion of the saved ones, in ``skdelta.persistence.conversion``.
 """
 
 from dataclasses import dataclass
@@ -45,7 +45,6 @@ CONTEXT_BASELINES = (
 UNSHRUNK_BASELINES = _each(
     "unshrunk_{}", "shape_residual_last", "seasonal_change_last", "last_value"
 )
-UNDOING_BASELINES = "effect_since_naive", "effect_over_context", "outlier_excess", "zero"
 HISTORY_BASELINES = "long_season", "long_mean", "median_season", "slow_level"
 CYCLE_BASELINES = tuple(f"period_{i}_{name}" for i in _OTHERS for name in _CYCLE)
 FINE_BASELINES = (
@@ -69,7 +68,8 @@ BASIC = Inputs(
     baselines=(
         *CONTEXT_BASELINES,
         *UNSHRUNK_BASELINES,
-        *UNDOING_BASELINES,
+        "outlier_excess",
+        "zero",
         *HISTORY_BASELINES,
         *CYCLE_BASELINES,
     ),
@@ -84,17 +84,28 @@ BASIC = Inputs(
     horizon=(),
 )
 
-# For pretrained weights, which must tell the kind of series from the window alone.
-EXTENDED = Inputs(
+FITTED_BASELINES = "autoregression", "analogues", "analogues_shifted"
+EFFECTS = "periods", "year", "dates", "covariates"  # the candidates that were taken out, by kind
+EFFECT_BASELINES = _each("effect_of_{}", *EFFECTS)
+
+# For pretrained weights, which must tell the kind of series from the window alone. They also read
+# forecasts that are fitted to the series itself, and the past errors of each.
+FULL = Inputs(
     steps=(*BASIC.steps, "level", "step_size"),
-    baselines=(*BASIC.baselines, *FINE_BASELINES),
+    baselines=(
+        # Synthetic series cannot teach whether a user's latest outlier is a typo or real news.
+        *(name for name in BASIC.baselines if name != "outlier_excess"),
+        *FINE_BASELINES,
+        *FITTED_BASELINES,
+        "leader",
+        *EFFECT_BASELINES,
+    ),
     statistics=(
         *BASIC.statistics,
         *_each("change_over_{}_steps", *LAGS),
         *_each("change_over_{}_seasons", *SEASON_LAGS),
         *_each("change_over_period_{}", *_OTHERS),
         "season_size",
-        "effect_size",
         "drift",
         "recent_drift",
         "step_skew",
@@ -108,6 +119,9 @@ EXTENDED = Inputs(
         *_each("period_{}", *_OTHERS),
         "prediction_length",
         "context_length",
+        "innovation_size",
+        "analogue_distance",
+        *_each("weight_of_{}", *EFFECTS),
     ),
     horizon=(
         "seasonal_change_at_phase",
@@ -121,25 +135,6 @@ EXTENDED = Inputs(
         "lead",
         "seasons_ahead",
         "phase",
-    ),
-)
-
-FITTED_BASELINES = "autoregression", "analogues", "analogues_shifted"
-EFFECTS = "periods", "year", "dates", "covariates"  # the candidates that were taken out, by kind
-EFFECT_BASELINES = _each("effect_of_{}", *EFFECTS)
-
-# Those, with forecasts that are fitted to the series itself, and the track record of each.
-FULL = Inputs(
-    steps=EXTENDED.steps,
-    baselines=(*EXTENDED.baselines, *FITTED_BASELINES, "leader", *EFFECT_BASELINES),
-    statistics=(
-        *EXTENDED.statistics,
-        "innovation_size",
-        "analogue_distance",
-        *_each("weight_of_{}", *EFFECTS),
-    ),
-    horizon=(
-        *EXTENDED.horizon,
         "autoregression_error",
         "analogue_scatter",
         "left_by_leader",

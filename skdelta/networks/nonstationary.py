@@ -173,7 +173,7 @@ class NonstationaryNetwork(QuantileNetwork):
         self.features = StepFeatures(d_model, patch_length, layout.n_columns)
         self.destationary = destationary
         # Weights for windows of any length must know a token by its place from the origin.
-        self.first_place = -self.embed.n_past * layout.recipe.is_univariate
+        self.first_place = -self.embed.n_past * (layout.pipeline.pretrained_part == "network")
         if destationary:
             self.log_tau = Projector(layout, d_model, 1)
             self.delta = Projector(layout, d_model, self.embed.n_past)

@@ -52,7 +52,8 @@ class TPALSTMNetwork(QuantileNetwork):
         if self.ar_length:
             self.autoregression = zeroed(nn.Linear(self.ar_length, layout.prediction_length, False))
         # It reads what is being forecast: changes over a season, or standardised values.
-        self.ar_feature = int(layout.recipe.has("seasons"))
+        ar_input = "seasonal_change" if layout.pipeline.seasonal_framing else "value"
+        self.ar_feature = layout.inputs.steps.index(ar_input)
 
     def attend(self, past: Tensor) -> tuple[Tensor, Tensor]:
         states = self.lstm(self.input_dropout(past.relu()))[0]

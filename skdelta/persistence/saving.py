@@ -1,7 +1,7 @@
 """The saved form of a forecaster. docs/saving.md describes it, and how to change it."""
 
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import torch
@@ -14,10 +14,11 @@ from skdelta.engine.context import Context
 from skdelta.engine.model import Model
 from skdelta.frames.covariates import Covariate
 from skdelta.networks.base import Layout, Network
-from skdelta.networks.recipes import RECIPES
+from skdelta.networks.pipeline import Pipeline
 from skdelta.networks.time_llm.backbone import Backbone
-from skdelta.persistence.legacy import records as legacy
-from skdelta.persistence.legacy.migration import upgraded, upgraded_detector
+from skdelta.persistence.conversion.formats import converted, converted_detector
+from skdelta.persistence.conversion.linear_effects import with_linear_effects
+from skdelta.persistence.conversion.refitting import with_new_monitor
 from skdelta.persistence.serialization import (
     FORMAT_VERSION,
     FRAME_RECORDS,
@@ -35,28 +36,25 @@ from skdelta.preprocessing.scale import Scale
 from skdelta.runtime import seeded
 from skdelta.windows.framing import Framing
 
-_RECORDS: dict[str, type] = (
-    FRAME_RECORDS
-    | legacy.RECORDS
-    | {
-        "backbone": Backbone,
-        "bounds": Bounds,
-        "context": Context,
-        "covariate": Covariate,
-        "closures": Closures,
-        "fitted terms": Fitted,
-        "monitor": Monitor,
-        "moments": Moments,
-        "shared terms": Shared,
-        "term": Term,
-        "weighted effects": Effects,
-        "layout": Layout,
-        "log": Log,
-        "outliers": Outliers,
-        "preparation": Preparation,
-        "scale": Scale,
-    }
-)
+_RECORDS: dict[str, type] = FRAME_RECORDS | {
+    "backbone": Backbone,
+    "bounds": Bounds,
+    "context": Context,
+    "covariate": Covariate,
+    "closures": Closures,
+    "fitted terms": Fitted,
+    "monitor": Monitor,
+    "moments": Moments,
+    "shared terms": Shared,
+    "term": Term,
+    "weighted effects": Effects,
+    "layout": Layout,
+    "log": Log,
+    "outliers": Outliers,
+    "pipeline": Pipeline,
+    "preparation": Preparation,
+    "scale": Scale,
+}
 _MODELS = "model", "pretrained"
 # From a layout, settings and a seed to an untrained network and its framing
 Build = Callable[[Layout, dict[str, Any], int], tuple[Network, Framing]]
@@ -69,8 +67,11 @@ def pack(state: dict[str, Any]) -> dict[str, Any]:
 
 def unpack(saved: dict[str, Any], build: Build) -> dict[str, Any]:
     check_format(saved)
-    state = from_plain(upgraded(saved), _RECORDS)
-    return state | {name: _unpack_model(state[name], build) for name in _MODELS if state[name]}
+    state = from_plain(converted(saved), _RECORDS)
+    state |= {name: _unpack_model(state[name], build) for name in _MODELS if state[name]}
+    if (linear_effects := state.pop("linear_effects", None)) is not None:
+        state = with_linear_effects(state, linear_effects)
+    return state
 
 
 def _pack_model(model: Model | None) -> dict[str, Any] | None:
@@ -78,14 +79,11 @@ def _pack_model(model: Model | None) -> dict[str, Any] | None:
         return None
     saved = {f.name: getattr(model, f.name) for f in fields(model)}
     del saved["framing"]
-    saved["layout"] = replace(model.layout, recipe=model.layout.recipe.name)  # type: ignore[arg-type]
     weights = saved.pop("network").state_dict()
     return saved | {"weights": {name: x.cpu().numpy() for name, x in weights.items()}}
 
 
 def _unpack_model(saved: dict[str, Any], build: Build) -> Model:
-    recipe = (RECIPES | legacy.RECIPES)[saved["layout"].recipe]
-    saved["layout"] = replace(saved["layout"], recipe=recipe)
     with seeded(0):
         network, framing = build(saved["layout"], saved["settings"], saved["seed"])
     network.load_state_dict({name: torch.tensor(x) for name, x in saved.pop("weights").items()})
@@ -98,4 +96,6 @@ def pack_detector(attributes: dict[str, Any]) -> dict[str, Any]:
 
 def unpack_detector(saved: dict[str, Any]) -> dict[str, Any]:
     check_format(saved)
-    return from_plain(upgraded_detector(saved)["attributes"], _RECORDS)
+    attributes = from_plain(converted_detector(saved)["attributes"], _RECORDS)
+    needs_monitor = "forecaster_" in attributes and "_monitor" not in attributes
+    return with_new_monitor(attributes) if needs_monitor else attributes

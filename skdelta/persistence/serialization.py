@@ -17,7 +17,7 @@ from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.frames.slots import DayOfMonth, Slots
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _TAG = "__kind__"
 FRAME_RECORDS: dict[str, type] = {
     "day of month": DayOfMonth,

@@ -11,7 +11,7 @@ from skdelta.engine.family import Family, Settings
 from skdelta.engine.parameters import SharedParameters, own_defaults, own_parameters
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout, Network
-from skdelta.networks.recipes import Recipe
+from skdelta.networks.pipeline import Pipeline
 from skdelta.persistence.weights import Weights, patch_length, shipped
 
 
@@ -21,8 +21,10 @@ class StartingWeights:
     name: str
 
     @property
-    def recipe(self) -> Recipe:
-        return self.weights.recipe
+    def pipeline(self) -> Pipeline:
+        return self.weights.pipeline
+
+    recipe = pipeline  # the former name, until its caller has moved
 
     def settings(self, layout: Layout) -> Settings:
         tied = self.weights.settings

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor, nn
 
 from skdelta.networks.base import Layout
-from skdelta.networks.inputs import EXTENDED, FULL, Inputs
-from skdelta.networks.recipes import PRETRAINED, PRETRAINED_HEAD, PRETRAINED_NETWORK, Recipe
-from skdelta.persistence.legacy.weight_names import upgraded_file
+from skdelta.networks.inputs import FULL, Inputs
+from skdelta.networks.pipeline import Pipeline, pretrained_pipeline
+from skdelta.persistence.conversion.weights import converted_file
 
 SHIPPED = Path(__file__).with_name("shipped")
 PATCH_LENGTHS = 1, 2, 4, 7, 12, 24  # each has its own way in and out of the blocks
@@ -27,7 +27,7 @@ _INWARD = "embed.steps.weight"
 # Weights with an axis for the past tokens, the latest last; and with one for the context's steps
 _BY_PAST_TOKEN = {"attention.filters.weight": 1, "delta.mlp.4.weight": 0}
 _BY_PAST_STEP = "log_tau.collapse.weight", "delta.collapse.weight"
-_FORMAT = 2
+_FORMAT = 3
 _N_TOKENS = 24
 
 
@@ -37,21 +37,22 @@ class Weights:
     settings: dict[str, Any]  # the forecaster's parameters that they are tied to
     stages: list[dict[str, Any]]  # the runs that made them, in order
     arrays: dict[str, Tensor]  # those of one patch length are named "length/name"
-    inputs: Inputs  # that they were trained with
+    weighs_effects: bool  # see ``Pipeline``
 
     @property
-    def recipe(self) -> Recipe:
-        if self.inputs == EXTENDED:
-            return PRETRAINED
-        return PRETRAINED_HEAD if self.model == "head" else PRETRAINED_NETWORK
+    def pipeline(self) -> Pipeline:
+        """The one that they were trained with."""
+        return pretrained_pipeline(
+            "head" if self.model == "head" else "network", self.weighs_effects
+        )
 
     def save(self, path: Path) -> None:
         about = {"format": _FORMAT, "model": self.model, "settings": self.settings}
         arrays: dict[str, Any] = {k: x.cpu().half().numpy() for k, x in self.arrays.items()}
-        history = {"stages": self.stages, "inputs": asdict(self.inputs)}
+        about |= {"stages": self.stages, "weighs_effects": self.weighs_effects}
         partial = path.with_name(f"{path.name}.partial")
         with partial.open("wb") as file:
-            np.savez_compressed(file, about=json.dumps(about | history), **arrays)
+            np.savez_compressed(file, about=json.dumps(about | {"inputs": asdict(FULL)}), **arrays)
         partial.replace(path)
 
     @classmethod
@@ -62,15 +63,16 @@ class Weights:
         try:
             with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as saved:
                 about = json.loads(str(saved["about"]))
-                arrays = {k: torch.tensor(saved[k]).float() for k in saved if k != "about"}
-            about, arrays = upgraded_file(about, arrays)
+                arrays = {k: saved[k].astype(np.float32) for k in saved if k != "about"}
+            about, arrays = converted_file(about, arrays)
+            tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
             inputs = Inputs(**{kind: tuple(names) for kind, names in about.pop("inputs").items()})
-            version, weights = about.pop("format"), cls(**about, arrays=arrays, inputs=inputs)
+            version, weights = about.pop("format"), cls(**about, arrays=tensors)
         except (BadZipFile, EOFError, LookupError, OSError, TypeError, ValueError) as error:
             raise ValueError(f"{path} does not hold skdelta weights. {remedy}") from error
         if version > _FORMAT:
             raise ValueError(f"{path} is from a newer skdelta. Upgrade skdelta to use it.")
-        if inputs not in (EXTENDED, FULL):
+        if inputs != FULL:
             raise ValueError(f"{path} was trained on other inputs than skdelta gives. {remedy}")
         return weights
 

@@ -28,14 +28,13 @@ class Found(NamedTuple):
 class Outliers:
     limit: ndarray  # (S, D) how far a value must stand out
     sp: int
-    finds_runs: bool = False  # whether several in a row count too, once the series is back
 
     @classmethod
     def none(cls, panel: Panel) -> "Outliers":
         return cls(np.full((panel.n_series, panel.values.shape[1]), np.inf), 1)
 
     @classmethod
-    def fit(cls, panel: Panel, sp: int, finds_runs: bool = False) -> "Outliers":
+    def fit(cls, panel: Panel, sp: int) -> "Outliers":
         """A few outliers do not move the limit."""
         sizes = np.abs(panel.changes(panel.values, sp))
         n_changes = panel.sum(~np.isnan(sizes))
@@ -45,16 +44,15 @@ class Outliers:
         for _ in range(2):
             typical = panel.mean(np.where(sizes < _TRIM * panel.repeat(typical), sizes, np.nan))[0]
         is_beyond = sizes > _LIMIT * panel.repeat(typical)
-        beyond, n_beyond = panel.mean(np.where(is_beyond, sizes, np.nan))
-        if finds_runs:
-            n_beyond = panel.sum(is_beyond & ~np.roll(is_beyond, 1, axis=0))
+        beyond = panel.mean(np.where(is_beyond, sizes, np.nan))[0]
+        n_beyond = panel.sum(is_beyond & ~np.roll(is_beyond, 1, axis=0))  # a run counts once
         are_common = n_beyond > np.maximum(_COMMON_SHARE * n_changes, _COMMON_COUNT)
         limit = np.where(are_common, _LIMIT_IF_COMMON * beyond, _LIMIT * typical)
         # An exact pattern has no change but the two around an outlier.
         is_exact = (n_moves <= 2) & (panel.reduce(np.fmin, panel.values) != 0)
         limit = np.where(is_exact & (n_moves > 0), typical / 2, limit)
         limit = np.where((n_changes >= _FEWEST_CHANGES) & (n_moves > 0), limit, np.inf)
-        return cls(limit, sp, finds_runs)
+        return cls(limit, sp)
 
     def apply(self, values: ndarray, at: Places) -> ndarray:
         """Take outliers and a level break out of each window's history, in place."""
@@ -73,11 +71,9 @@ class Outliers:
         """Outliers are not forecast to return."""
         return values
 
-    def masked(self, panel: Panel, excused: ndarray | None = None) -> Panel:
-        """With NaN in their place, but in the excused rows."""
+    def masked(self, panel: Panel) -> Panel:
+        """The panel with NaN in place of its outliers."""
         rows, columns, _ = self.find(panel)
-        if excused is not None:
-            rows, columns = rows[~excused[rows]], columns[~excused[rows]]
         if not len(rows):
             return panel
         values = panel.values.copy()
@@ -87,7 +83,8 @@ class Outliers:
     def find(self, panel: Panel) -> Found:
         """Values that lie past the limit, on one side, from all that they can be compared with.
 
-        So a shift in level is an outlier only until a second value bears it out.
+        So a shift in level is an outlier only until a second value bears it out. Several
+        values in a row count too, once the series is back.
         """
         values, limits, sp = panel.values, panel.repeat(self.limit), self.sp
         changes = panel.changes(values, sp)
@@ -105,7 +102,7 @@ class Outliers:
 
         expected = [at(-sp), at(-2 * sp), at(sp)]
         if sp > 1:
-            before, after = _sides(rows, columns, changes, sp) if self.finds_runs else (-1, 1)
+            before, after = _sides(rows, columns, changes, sp)
             expected += [at(side) + at(-sp) - at(side - sp) for side in (before, after)]
         gaps = values[rows, columns] - np.array(expected)
         least = np.fmin.reduce(gaps * np.sign(np.nansum(gaps, axis=0)), axis=0)
@@ -114,10 +111,8 @@ class Outliers:
         return Found(rows[is_out], columns[is_out], excess)
 
 
-def without_outliers(
-    panel: Panel, sp: int, finds_runs: bool = False, excused: ndarray | None = None
-) -> Panel:
-    return Outliers.fit(panel, sp, finds_runs).masked(panel, excused)
+def without_outliers(panel: Panel, sp: int) -> Panel:
+    return Outliers.fit(panel, sp).masked(panel)
 
 
 def _sides(rows: ndarray, columns: ndarray, changes: ndarray, sp: int) -> tuple[ndarray, ndarray]:

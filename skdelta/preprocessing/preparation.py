@@ -1,4 +1,4 @@
-"""All that ``fit`` measures of the series, as the list of steps that a recipe names."""
+"""All that ``fit`` measures of the series, for the steps that a pipeline lists."""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -49,11 +49,11 @@ class Preparation:
     ) -> Self:
         """With the ``shared`` effects of other series, none of these bears on another."""
         bounds, closures, effects = Bounds.fit(panel), None, None
-        if layout.recipe.has("closures"):
+        if "closures" in layout.pipeline.steps:
             closures = Closures.fit(schema, panel, layout)
             if closures.conditions:
                 panel = apply_to_panel([closures.over(schema, panel, layout)], panel, by_time=True)
-        if layout.recipe.has("effects") and shared is not NO_EFFECTS:
+        if "effects" in layout.pipeline.steps and shared is not NO_EFFECTS:
             effects = Effects.fit(schema, panel, layout, bool(log_scale), shared)
             if effects is not None and effects.candidates:
                 panel = apply_to_panel([effects.over(schema, panel, layout)], panel, by_time=True)
@@ -72,19 +72,19 @@ class Preparation:
     def _fit_scales(
         cls, schema: Schema, panel: Panel, layout: Layout, log_scale: bool | str, bounds: Bounds
     ) -> Self:
-        sp, repairs = layout.sp, layout.recipe.has("outliers")
-        clean = without_outliers(panel, sp, True) if repairs else panel
+        sp, repairs = layout.sp, "outliers" in layout.pipeline.steps
+        clean = without_outliers(panel, sp) if repairs else panel
         log = Log.choose(clean, sp) if log_scale == "auto" else Log.fit(clean, bool(log_scale))
         scale = Scale.fit(apply_to_panel([log], clean))
         rest = apply_to_panel([log, scale], panel)
-        outliers = Outliers.fit(rest, sp, True) if repairs else Outliers.none(rest)
+        outliers = Outliers.fit(rest, sp) if repairs else Outliers.none(rest)
         rest = outliers.masked(rest)
         change, count = rest.mean(np.abs(rest.changes(rest.values, sp)))
         varies = clean.reduce(np.fmax, clean.values) > clean.reduce(np.fmin, clean.values)
         covariate_scale = Scale.fit_covariates(panel, schema.covariates)
         growth = measure_growth(rest, layout.prediction_length, sp)
         typical_change = np.where(count > 0, change, varies)
-        leaders = find_leaders(rest, sp) if layout.recipe.shows_records else None
+        leaders = find_leaders(rest, sp) if layout.pipeline.weighs_effects else None
         found = log, scale, outliers, covariate_scale, typical_change, growth
         return cls(bounds, None, *found, leaders=leaders)
 
@@ -142,24 +142,26 @@ class Preparation:
 
     def panel_steps(self, schema: Schema, panel: Panel, layout: Layout) -> list[Step]:
         """The steps that are applied to a whole panel at once, whose covariates they read."""
-        timed = (x.over(schema, panel, layout) for x in (self.closures, self.effects) if x)
-        return [self.bounds, *timed, self.log, self.scale]
+        steps: dict[str, Step] = {"bounds": self.bounds, "log": self.log, "scale": self.scale}
+        if self.closures is not None:
+            steps["closures"] = self.closures.over(schema, panel, layout)
+        if self.effects is not None:
+            steps["effects"] = self.effects.over(schema, panel, layout)
+        return [steps[name] for name in layout.pipeline.steps if name in steps]
 
-    def window_steps(
-        self, schema: Schema, scaled: Panel, layout: Layout, n_steps: int
-    ) -> dict[str, Step]:
+    def window_steps(self, layout: Layout) -> dict[str, Step]:
         """The steps that follow those, for windows that are cut from the scaled panel."""
         steps: dict[str, Step] = {"launch": Launch(self.zero, layout.sp), "outliers": self.outliers}
         if layout.history_without_year is not None and self.effects is not None:
             forgets = self.effects.weights_of(YEARLY).reshape(self.zero.shape) < CREDIBLE
             n_kept = layout.context_length + layout.history_without_year
-            steps = {"effects": Forgetting(forgets, n_kept)} | steps
-        return {name: step for name, step in steps.items() if layout.recipe.has(name)}
+            steps["forgetting"] = Forgetting(forgets, n_kept)
+        return {name: steps[name] for name in layout.pipeline.steps if name in steps}
 
     def scaled(self, steps: list[Step], panel: Panel) -> Panel:
         """The panel after its ``panel_steps``, with its covariates scaled too."""
         scaled = apply_to_panel(steps, panel, self.depends_on_time)
-        return with_scaled_covariates(scaled, self.covariate_scale)
+        return _with_scaled_covariates(scaled, self.covariate_scale)
 
     @cached_property
     def zero(self) -> ndarray:
@@ -203,7 +205,7 @@ class Preparation:
         return n_steps_read(schema)
 
     def tail(self, length: int) -> Self:
-        """For a context that keeps only so many rows of each series."""
+        """Does nothing, and goes when its caller has moved."""
         return self
 
     @property
@@ -212,7 +214,7 @@ class Preparation:
         return has_closures or (self.effects is not None and bool(self.effects.candidates))
 
 
-def with_scaled_covariates(panel: Panel, scale: Scale) -> Panel:
+def _with_scaled_covariates(panel: Panel, scale: Scale) -> Panel:
     scaled = replace(panel, covariates=np.empty(panel.covariates.shape, np.float32))
     for (first, part), (_, target) in zip(panel.parts(), scaled.parts(), strict=True):
         at = Places(part.repeat(first + np.arange(part.n_series)))

@@ -39,7 +39,7 @@ class Step(Protocol):
 
 @runtime_checkable
 class AddedEffect(Protocol):
-    """A step that takes an amount off each window, which the network is told of."""
+    """No step is one. It goes when its last caller has moved."""
 
     def at(self, places: Places) -> ndarray:
         """(B, T, D)."""

@@ -17,7 +17,7 @@ from skdelta.frames.grid import Grid
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Batch, Layout
-from skdelta.networks.recipes import Recipe
+from skdelta.networks.pipeline import Pipeline
 from skdelta.preprocessing.preparation import Preparation
 from skdelta.pretraining.drivers import draw_covariates, led_by, with_covariates
 from skdelta.pretraining.events import with_events
@@ -51,7 +51,7 @@ class SyntheticBatch(Batch):
 
 @dataclass(frozen=True, eq=False)
 class SyntheticBatches:
-    recipe: Recipe
+    pipeline: Pipeline
     framing: Callable[[Layout, Generator], Framing]
     batch_size: int
     max_horizon: int
@@ -86,12 +86,12 @@ class SyntheticBatches:
         grid = task.grid if task.grid and has_effects else _COUNTER
         if grid is not _COUNTER and rng.random() < _EVENTFUL_SHARE:
             task = replace(task, emphasis=self.emphasis or "episodes")
-        columns = pd.RangeIndex(1 + (has_two and self.recipe.shows_records))
+        columns = pd.RangeIndex(1 + (has_two and self.pipeline.weighs_effects))
         return task, Schema(None, (), columns, grid, draw_covariates(rng) if has_covariates else ())
 
     def _prepared(self, task: Task, schema: Schema, rng: Generator) -> WindowSource:
         """Only the history is measured."""
-        layout, n_origins = _layout(task, schema, self.recipe, rng), _n_origins(task, schema)
+        layout, n_origins = _layout(task, schema, self.pipeline, rng), _n_origins(task, schema)
         length = max(task.history + (n_origins - 1) * _apart(task) + task.horizon, task.sp + 1)
         n_series = -(-self._n_windows(layout) // n_origins)
         values, covariates = _draw(Parts(rng, n_series, length), task, schema)
@@ -113,7 +113,7 @@ def _n_origins(task: Task, schema: Schema) -> int:
     return int(np.clip(task.history // _STEPS_PER_ORIGIN, fewest, _MOST_ORIGINS))
 
 
-def _layout(task: Task, schema: Schema, recipe: Recipe, rng: Generator) -> Layout:
+def _layout(task: Task, schema: Schema, pipeline: Pipeline, rng: Generator) -> Layout:
     lengths, periods = np.array([task.history]), (task.sp,)
     others, year = defaults.offered(schema.grid, periods, task.history)
     length = defaults.context_length(task.horizon, periods, lengths)
@@ -128,7 +128,7 @@ def _layout(task: Task, schema: Schema, recipe: Recipe, rng: Generator) -> Layou
         n_covariates=len(schema.covariates),
         past_features=tuple(i for i, x in enumerate(schema.covariates) if x.role == "past"),
         cycles=(),
-        recipe=recipe,
+        pipeline=pipeline,
         year=year,
         other_periods=others,
         extra_history=extra_history,

@@ -17,7 +17,7 @@ from skdelta.networks.base import LEVELS, N_FEATURES, Layout, Network, ValueBatc
 from skdelta.networks.decoding import Sampling
 from skdelta.networks.diff_gpt import SPAN, DiffGPTNetwork
 from skdelta.networks.head import QuantileHead
-from skdelta.networks.recipes import PRETRAINED, PRETRAINED_NETWORK, Recipe
+from skdelta.networks.pipeline import Pipeline, pretrained_pipeline
 from skdelta.persistence.weights import (
     LONG,
     MOST_TOKENS,
@@ -33,7 +33,8 @@ from skdelta.runtime import seeded
 from skdelta.tokens.framing import TokenFraming
 from skdelta.windows.framing import Framing, ValueFraming
 
-_LARGEST = Layout(MOST_TOKENS, MOST_TOKENS, 1, 1, 0, (), (), PRETRAINED_NETWORK)
+_PIPELINE = pretrained_pipeline("network", weighs_effects=True)
+_LARGEST = Layout(MOST_TOKENS, MOST_TOKENS, 1, 1, 0, (), (), _PIPELINE)
 _PINBALL_PER_WIDTH = 0.066  # of a normal's 80% interval
 _NARROWEST = 0.03  # units
 _LEFT_TO_FINE_TUNING = {"ar_length": 0}  # a weight for each step and lag fits no other window
@@ -41,13 +42,13 @@ _LEFT_TO_FINE_TUNING = {"ar_length": 0}  # a weight for each step and lag fits n
 
 class SharedNetwork(Network):
     settings: dict[str, Any]  # the forecaster's parameters that the weights are tied to
-    recipe: ClassVar[Recipe] = PRETRAINED_NETWORK
+    pipeline: ClassVar[Pipeline] = _PIPELINE
     max_horizon: ClassVar[int] = MAX_HORIZON
     covariate_share: ClassVar[float] = 0.1
 
     def batches(self, batch_size: int) -> SyntheticBatches:
         return SyntheticBatches(
-            self.recipe, self.framing, batch_size, self.max_horizon, self.covariate_share
+            self.pipeline, self.framing, batch_size, self.max_horizon, self.covariate_share
         )
 
     @staticmethod
@@ -154,7 +155,7 @@ class Together(SharedNetwork):
 
 
 class SharedDiffGPT(SharedNetwork):
-    recipe = PRETRAINED
+    pipeline = pretrained_pipeline("network", weighs_effects=False)
     max_horizon = 36  # each step is a token
     covariate_share = 0  # each covariate would need weights of its own
 
@@ -163,7 +164,7 @@ class SharedDiffGPT(SharedNetwork):
         tied = {"d_model": d_model, "n_layers": n_layers, "n_heads": n_heads, "vocab_size": 256}
         self.settings = tied | dict.fromkeys(["order", "sigma", "attention_span"])
         self.network = DiffGPTNetwork(
-            replace(_LARGEST, context_length=1, prediction_length=1, recipe=self.recipe),
+            replace(_LARGEST, context_length=1, prediction_length=1, pipeline=self.pipeline),
             dropout=0,
             sigma=0.5,
             attention_span=SPAN,

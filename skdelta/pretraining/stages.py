@@ -9,8 +9,6 @@ import torch
 from torch import Tensor
 
 from skdelta.networks.base import N_FEATURES, Batch
-from skdelta.networks.inputs import Inputs
-from skdelta.persistence.legacy.weight_names import with_more_inputs
 from skdelta.persistence.weights import Weights, resized
 from skdelta.pretraining.networks import NETWORKS, SharedNetwork, Together
 from skdelta.runtime import resolve_device, seeded, torch_defaults
@@ -57,7 +55,7 @@ def pretrain_together(
     kept = {
         id(shared.arrays()[name])
         for model, shared in members.items()
-        for name in _taken(starts[model], model, shared.recipe.inputs)
+        for name in _taken(starts[model], model)
     }
     fingerprint = joblib.hash((stage, earlier))
     plan = Plan(
@@ -84,7 +82,9 @@ def pretrain_together(
     for model, shared in members.items():
         stages = [*earlier[model], record | {"validation_loss": mean_loss(shared, validation)}]
         arrays = {name: x.detach() for name, x in shared.arrays().items()}
-        found.append(Weights(model, shared.settings, stages, arrays, shared.recipe.inputs))
+        found.append(
+            Weights(model, shared.settings, stages, arrays, shared.pipeline.weighs_effects)
+        )
     return found
 
 
@@ -112,19 +112,18 @@ def network_from(stage: Stage, start: Weights | None) -> SharedNetwork:
         if shared.settings.get("d_model", 1) % shared.settings.get("n_heads", 1):
             raise ValueError("d_model must be divisible by n_heads.")
         arrays = shared.arrays()
-        for name, weights in _taken(start, stage.model, shared.recipe.inputs).items():
+        for name, weights in _taken(start, stage.model).items():
             arrays[name].copy_(resized(name, weights, arrays[name].shape))
     return shared
 
 
-def _taken(start: Weights | None, model: str, inputs: Inputs) -> dict[str, Tensor]:
+def _taken(start: Weights | None, model: str) -> dict[str, Tensor]:
     """All of a model's own weights. Of another's the head, deaf to the network that it had."""
     if start is None:
         return {}
-    arrays = with_more_inputs(start.arrays, start.inputs, inputs)
     if start.model == model:
-        return arrays
-    head = {name: x.clone() for name, x in arrays.items() if name.startswith("head.")}
+        return start.arrays
+    head = {name: x.clone() for name, x in start.arrays.items() if name.startswith("head.")}
     for name in ("head.hidden.weight", "head.direct.weight"):
         head[name][:, :N_FEATURES] = 0
     return head

@@ -121,7 +121,7 @@ class TokenFraming:
 
 
 def token_lag(layout: Layout) -> int:
-    return layout.sp if layout.recipe.has("seasons") else 1
+    return layout.sp if layout.pipeline.seasonal_framing else 1
 
 
 def _for_columns(setting: float | tuple[float, ...], columns: ndarray) -> ndarray:

@@ -16,7 +16,7 @@ _MOVE = 3.0  # deviations, for a window that spans its whole series
 def augment(
     windows: Windows, layout: Layout, series_lengths: ndarray, rng: np.random.Generator
 ) -> Windows:
-    if layout.recipe.has("seasons"):
+    if layout.pipeline.seasonal_framing:
         windows = _move(_crop(windows, layout, rng), series_lengths, rng)
     return _gap_covariates(windows, layout, rng) if layout.n_covariates else windows
 
@@ -47,7 +47,6 @@ def _move(windows: Windows, series_lengths: ndarray, rng: np.random.Generator) -
         windows,
         effects_ahead=ahead,
         values=windows.values * stretch[:, None] + shift[:, None],
-        effect=windows.effect * stretch[:, None],
         earlier=windows.earlier * stretch[:, None] + shift[:, None],
         excess=windows.excess * stretch,
         typical_change=windows.typical_change * stretch,

@@ -15,7 +15,7 @@ from skdelta.preprocessing.effects import EffectsAhead, EffectStep
 from skdelta.preprocessing.leaders import N_READ, NO_LEADER
 from skdelta.preprocessing.preparation import Preparation
 from skdelta.preprocessing.rows import by_row, by_window, row_mean
-from skdelta.preprocessing.step import AddedEffect, Places, Step, apply, invert
+from skdelta.preprocessing.step import Places, Step, apply, invert
 
 _STEPS_AT_ONCE = 75_000  # with more, the network's buffers cost time to allocate
 _ROUNDING = 1e-6  # of float32 effects, on the series' scale
@@ -40,8 +40,7 @@ class Origins(NamedTuple):
 class Windows:
     """L steps of context and then the future, with NaN for what is unknown."""
 
-    values: ndarray  # (B, T, D) float64, without the effect; the context is rid of outliers
-    effect: ndarray  # (B, T, D)
+    values: ndarray  # (B, T, D) float64, without the effects; the context is rid of outliers
     earlier: ndarray  # (B, extra_history, D) the values before those
     excess: ndarray  # (B, D) what was taken off the last value, as an outlier
     covariates: ndarray  # (B, T, C)
@@ -59,7 +58,6 @@ class Windows:
         return replace(
             self,
             values=self.values[steps],
-            effect=self.effect[steps],
             earlier=np.concatenate([self.earlier, self.values[:, :start]], axis=1)[:, start:],
             excess=self.excess * (start == 0),
             covariates=self.covariates[steps],
@@ -70,7 +68,7 @@ class Windows:
 
     def zero_share(self, length: int) -> ndarray:
         """(B, D): how often the first ``length`` values are 0, in series that never go lower."""
-        past = self.values[:, :length] + self.effect[:, :length]
+        past = self.values[:, :length]
         is_zero = np.abs(past - self.zero[:, None]) < _ROUNDING
         return is_zero.sum(axis=1) / np.maximum((~np.isnan(past)).sum(axis=1), 1)
 
@@ -94,7 +92,7 @@ class WindowSource:
         calendar = Calendar.build(schema.grid, layout, first, stop)
         panel_steps = preparation.panel_steps(schema, panel, layout)
         scaled = preparation.scaled(panel_steps, panel)
-        steps = preparation.window_steps(schema, scaled, layout, n_steps)
+        steps = preparation.window_steps(layout)
         return cls(scaled, preparation, panel_steps, steps, calendar, layout)
 
     @property
@@ -130,7 +128,7 @@ class WindowSource:
         covariates[:, n_past:, list(layout.past_features)] = np.nan
 
         at = Places(origins.series, ticks, which, n_past)
-        values, effect, excess = self._prepared(values, at)
+        values, excess = self._prepared(values, at)
         if layout.covariate_gains:
             covariates *= np.array(layout.covariate_gains, np.float32)
         near, dates = np.s_[:, layout.extra_history :], None
@@ -139,7 +137,6 @@ class WindowSource:
             dates = calendar.at(calendar.table, ticks[near]) * begun[..., None]
         return Windows(
             values=values[near],
-            effect=effect[near],
             earlier=values[:, : layout.extra_history],
             excess=excess,
             covariates=covariates[near],
@@ -156,7 +153,9 @@ class WindowSource:
     ) -> EffectsAhead | None:
         """On the scale of the windows' values (B, T, D), at their recent level."""
         step = next((x for x in self.panel_steps if isinstance(x, EffectStep)), None)
-        if not (step and step.effects.candidates and self.layout.recipe.shows_records and n_steps):
+        if not (
+            step and step.effects.candidates and self.layout.pipeline.weighs_effects and n_steps
+        ):
             return None
         at = Places(origins.series, origins.tick[:, None] + np.arange(n_steps), columns)
         recent = by_row(values[:, : self.layout.context_length][:, -max(self.layout.sp, 7) :])
@@ -175,18 +174,15 @@ class WindowSource:
         found = [self.panel.take(series, ticks, x[:, None].clip(0))[0] for x in leaders.T]
         return np.where(leaders[:, None] == NO_LEADER, np.nan, np.concatenate(found, axis=2))
 
-    def _prepared(self, values: ndarray, at: Places) -> tuple[ndarray, ndarray, ndarray]:
-        """The values after each step, their effect, and what came off the last as an outlier."""
-        effect, excess = np.zeros(values.shape, np.float32), np.zeros(values[:, 0].shape)
+    def _prepared(self, values: ndarray, at: Places) -> tuple[ndarray, ndarray]:
+        """The values after each step, and what came off the last one as an outlier."""
+        excess = np.zeros(values[:, 0].shape)
         for name, step in self.steps.items():
-            if isinstance(step, AddedEffect):  # looked up once, since the window carries it too
-                values -= (effect := step.at(at))
-                continue
             last = values[:, at.n_past - 1].copy()
             values = step.apply(values, at)
             if name == "outliers":
                 excess = np.nan_to_num(last - values[:, at.n_past - 1])
-        return values, effect, excess
+        return values, excess
 
     def restore(
         self,
@@ -197,12 +193,9 @@ class WindowSource:
         are_paths: bool = False,
     ) -> ndarray:
         """(B, n_steps, D, Q) in the data's units, from the windows' future at (series, tick)."""
-        places, origins = self.places(ticks, n_steps), ticks[:, None]
-        wanted = prepared[np.arange(len(prepared))[:, None], places]
-        # Steps of the windows follow their clock; those of the panel, the ticks themselves.
-        when = origins + places - self.calendar.clock_change(origins, origins + places)
-        scaled = invert([*self.steps.values()], wanted, Places(series, when))
-        at = Places(series, origins + np.arange(n_steps), are_paths=are_paths)
+        wanted = prepared[np.arange(len(prepared))[:, None], self.places(ticks, n_steps)]
+        scaled = invert([*self.steps.values()], wanted, Places(series))
+        at = Places(series, ticks[:, None] + np.arange(n_steps), are_paths=are_paths)
         return invert(self.panel_steps, scaled, at)
 
     def places(self, ticks: ndarray, n_steps: int) -> ndarray:

@@ -74,7 +74,7 @@ class _Frame:
     def __init__(self, layout: Layout, windows: Windows, wanted: ndarray) -> None:
         self.layout, self.windows, self.wanted = layout, windows, wanted
         length, horizon, sp = layout.context_length, layout.prediction_length, layout.sp
-        self.is_seasonal, self.at = layout.recipe.has("seasons"), Places(np.arange(0))
+        self.is_seasonal, self.at = layout.pipeline.seasonal_framing, Places(np.arange(0))
 
         rows = by_row(windows.values)
         self.anchor = last_observed(rows[:, :length])
@@ -156,18 +156,15 @@ class _Frame:
 
     @cached_property
     def extended(self) -> statistics.Extended | None:
-        if not self.layout.recipe.is_for_pretrained:
+        if not self.layout.pipeline.is_pretrained:
             return None
-        effect = by_row(self.windows.effect).astype(np.float32)
-        history, naive, effect = (
+        history, naive = (
             (x * self.per_unit).clip(-_LARGEST_INPUT, _LARGEST_INPUT)
-            for x in (self.history, self.naive[:, self.wanted], effect)
+            for x in (self.history, self.naive[:, self.wanted])
         )
-        found = statistics.extended(history, naive, self.age, effect, self.layout, self.wanted)
-        if not self.layout.recipe.shows_records:
-            return found
+        described = statistics.extended(history, naive, self.age, self.layout, self.wanted)
         leader = None if self.windows.leader is None else by_row(self.windows.leader).astype("f4")
-        return found.including(
+        return described.including(
             fitted.to_history(history, leader, naive, self.layout, self.wanted),
             fitted.effects(self.windows.effects_ahead, self.per_unit, self.wanted),
         )
@@ -176,28 +173,14 @@ class _Frame:
         layout, windows, wanted, sp = self.layout, self.windows, self.wanted, self.layout.sp
         if not self.is_seasonal:
             return dict.fromkeys(layout.inputs.baselines, 0 * self.unit)
-        season, effect = self.naive[:, :sp], by_row(windows.effect)
-        ahead, naive = (
-            effect[:, layout.context_length + wanted],
-            self.anchor + self.naive[:, wanted],
-        )
-        # Whether a typo is news is not for a prior to say.
-        excess = windows.excess.reshape(-1, 1) * (self.extended is None)
-        to_zero = windows.zero.reshape(-1, 1) - ahead - naive
+        season, naive = self.naive[:, :sp], self.anchor + self.naive[:, wanted]
         changes = self._by_window(self.changes)
         driven = baselines.regression(changes, windows.covariates, self.moves, sp)
         return {
             **baselines.from_context(self.past, season, sp, wanted),
             **baselines.from_history(self.history, season, layout, wanted),
-            **baselines.undoing(
-                effect,
-                excess,
-                to_zero,
-                self.zero_share,
-                self.sources[:, wanted],
-                ahead,
-                layout.context_length,
-            ),
+            "outlier_excess": windows.excess.reshape(-1, 1),
+            "zero": baselines.to_zero(windows.zero.reshape(-1, 1), naive, self.zero_share),
             "covariate_regression": by_row(driven),
             **{
                 k: self.unit * x

@@ -2,10 +2,11 @@ import numpy as np
 
 from skdelta.features.fitted import to_history
 from skdelta.networks.base import Layout
-from skdelta.networks.recipes import PRETRAINED_NETWORK
+from skdelta.networks.pipeline import pretrained_pipeline
 from tests.helpers import assert_close, noise
 
-LAYOUT, STEPS = Layout(64, 6, 1, 1, 0, (), (), PRETRAINED_NETWORK), np.arange(6)
+PIPELINE = pretrained_pipeline("network", weighs_effects=True)
+LAYOUT, STEPS = Layout(64, 6, 1, 1, 0, (), (), PIPELINE), np.arange(6)
 
 
 def described(history, leader=None):

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from skdelta import DeltaProductForecaster, TPALSTMForecaster
-from skdelta.networks.inputs import EXTENDED, FULL
+from skdelta.networks.inputs import FULL
 from skdelta.persistence.weights import SHIPPED, Weights
 from tests.helpers import assert_close
 
@@ -17,10 +17,10 @@ def test_inputs_are_found_by_name():
     y = pd.Series(np.tile([10.0, 12, 17], 20) + 0.01 * np.arange(60))
     model = DeltaProductForecaster(max_steps=0, sp=3, log_scale=False).fit(y, fh=6)
     batch = next(model._predictor.current_batches())
-    phase = batch.horizon_features[0, :, 0, EXTENDED.horizon.index("phase")]
+    phase = batch.horizon_features[0, :, 0, FULL.horizon.index("phase")]
     assert_close(phase, np.array([1, 2, 3, 1, 2, 3]) / 3)
     # The unit is the change over a season, so the drift is one unit for each season ahead.
-    drift = batch.baselines[0, :, 0, EXTENDED.baselines.index("drift_all")]
+    drift = batch.baselines[0, :, 0, FULL.baselines.index("drift_all")]
     assert_close(drift, [1, 1, 1, 2, 2, 2], 0.05)
 
 
@@ -35,13 +35,15 @@ def test_weights_that_were_trained_on_other_inputs_are_refused(tmp_path):
         Weights.load(tmp_path / "other.npz")
 
 
-def test_a_weights_file_of_an_earlier_release_forecasts_as_it_did():
-    """The file is a head in format 1, and the figures are what that release gave with it."""
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("head-1.npz", [[10.0366, 10.4884], [11.9093, 12.5349], [16.8975, 17.5189]]),
+        ("head-2.npz", [[10.1526, 10.5519], [12.1473, 12.6328], [16.9083, 17.4217]]),
+    ],
+)
+def test_a_weights_file_of_an_earlier_release_forecasts_as_it_did(name, expected):
+    """The figures are what the release that wrote each file gave with it."""
     y = pd.Series(np.tile([10.0, 12, 17], 20) + np.arange(60) ** 2 % 7 / 4)
-    model = TPALSTMForecaster(weights=SAVED / "head-1.npz", max_steps=0, sp=3).fit(y, fh=3)
-    assert Weights.load(SAVED / "head-1.npz").inputs == EXTENDED
-    assert_close(
-        model.predict_quantiles(alpha=[0.1, 0.5]),
-        [[10.0366, 10.4884], [11.9093, 12.5349], [16.8975, 17.5189]],
-        1e-3,
-    )
+    model = TPALSTMForecaster(weights=SAVED / name, max_steps=0, sp=3).fit(y, fh=3)
+    assert_close(model.predict_quantiles(alpha=[0.1, 0.5]), expected, 1e-3)

@@ -1,7 +1,7 @@
 """Estimators saved by earlier releases still load, and give what they gave.
 
 The files in ``tests/saved/`` are never made again. Run this module to add those that a new class
-or a new format version lacks.
+or a new format version lacks. ``test_conversion`` has the tests of formats 1 to 3.
 """
 
 import gzip
@@ -19,6 +19,8 @@ from skdelta.persistence.serialization import FORMAT_VERSION
 from tests.helpers import ESTIMATORS, panel, tiny
 
 FOLDER = Path(__file__).parents[1] / "saved"
+# Every estimator must have a file of each format up to the latest that any has.
+LATEST = max(int(path.stem.rpartition("-")[2]) for path in FOLDER.glob("*.json"))
 HOURS = pd.date_range("2021-03-26", periods=70, freq="h", tz="Europe/Paris")
 STEPS = np.arange(70)
 SIGNAL = 10 + 3 * np.sin(STEPS * np.pi / 3) + STEPS**2 % 11 / 10
@@ -45,7 +47,7 @@ def outputs(estimator):
     return np.concatenate([np.ravel(part) for part in parts]).tolist()
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(4, LATEST + 1))
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_saved_estimators_load_whole(name, version):
     estimator, expected = load(name, version)
@@ -74,7 +76,7 @@ def fitted_shop():
     return model
 
 
-@pytest.mark.parametrize("version", range(3, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(4, LATEST + 1))
 def test_saved_estimators_keep_their_calendar_and_year(version):
     estimator, expected = load("shop", version)
     np.testing.assert_allclose(shop_outputs(estimator), expected, rtol=1e-3)
@@ -97,7 +99,7 @@ SHIPPED = {
 }
 
 
-@pytest.mark.parametrize("version", range(3, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(4, LATEST + 1))
 @pytest.mark.parametrize("name", SHIPPED)
 def test_saved_estimators_do_not_change_with_the_shipped_weights(name, version):
     estimator, expected = load(name, version)
@@ -115,7 +117,7 @@ def leader_outputs(estimator):
     return np.ravel(estimator.predict_interval()).tolist()
 
 
-@pytest.mark.parametrize("version", range(4, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(4, LATEST + 1))
 def test_saved_estimators_keep_their_leaders(version):
     estimator, expected = load("leader", version)
     np.testing.assert_allclose(leader_outputs(estimator), expected, rtol=1e-3, atol=1e-3)

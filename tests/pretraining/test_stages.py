@@ -6,7 +6,6 @@ import pytest
 import torch
 
 from skdelta import DeltaProductForecaster, DiffGPTForecaster, TPALSTMForecaster
-from skdelta.networks.inputs import FULL
 from skdelta.persistence.weights import SHIPPED, Weights, patch_length
 from skdelta.pretraining import stages
 from skdelta.pretraining.networks import NETWORKS, SharedNetwork
@@ -35,7 +34,7 @@ def test_a_forecaster_s_network_computes_what_pretraining_did(monkeypatch, model
     drawn = replace(shared.batches(4), emphasis="covariates").training(np.random.default_rng(1))
     assert (patch_length(drawn.layout), drawn.layout.n_covariates > 0) == (length, True)
     network = shared.family.network(drawn.layout, shared.own | {"patch_length": length}).eval()
-    Weights(model, shared.settings, [], shared.arrays(), FULL).give_to(network, length)
+    Weights(model, shared.settings, [], shared.arrays(), True).give_to(network, length)
     torch.testing.assert_close(network.quantiles(drawn.batch), shared.quantiles(drawn))
 
 

@@ -1,0 +1,54 @@
+"""The steps that prepare a model's series, and the settings that say how its network reads them."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+PretrainedPart = Literal["head", "network"]
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """It is saved with the weights, which only make sense on series that are prepared this way."""
+
+    # In the order in which they are applied. Each is a file of ``skdelta.preprocessing``.
+    steps: tuple[str, ...]
+    # Whether the network forecasts the offset from seasonal naive, and blends the baselines.
+    seasonal_framing: bool
+    # Whether a day earlier means the same local time, across a change to or from daylight saving.
+    follows_local_clock: bool
+    # What began from pretrained weights. A whole pretrained network reads one column at a time.
+    pretrained_part: PretrainedPart | None = None
+    # Whether the network is told of the effects and the leading columns, and learnt to weigh them.
+    weighs_effects: bool = False
+
+    @property
+    def is_pretrained(self) -> bool:
+        return self.pretrained_part is not None
+
+    # Former names, until their callers have moved.
+    preparation = None
+
+    def has(self, step: str) -> bool:
+        if step == "outliers":
+            return self.follows_local_clock
+        return step in self.steps
+
+    @property
+    def is_for_pretrained(self) -> bool:
+        return self.is_pretrained
+
+    @property
+    def shows_records(self) -> bool:
+        return self.weighs_effects
+
+
+PAPER = Pipeline(("bounds", "log", "scale"), seasonal_framing=False, follows_local_clock=False)
+SEASONAL = Pipeline(
+    ("bounds", "closures", "effects", "log", "scale", "forgetting", "launch", "outliers"),
+    seasonal_framing=True,
+    follows_local_clock=True,
+)
+
+
+def pretrained_pipeline(part: PretrainedPart, weighs_effects: bool) -> Pipeline:
+    return replace(SEASONAL, pretrained_part=part, weighs_effects=weighs_effects)

@@ -1,0 +1,1 @@
+"""Convert the files of earlier releases, once, on loading. Nothing else knows of older formats."""

@@ -1,0 +1,145 @@
+"""Turn the effects that format 3 learnt into today's terms.
+
+It added a regression on the covariates and a table of the year to each scaled series, and that
+series was a log where the effects multiplied. A short series' rows could not teach them again.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+from scipy.ndimage import median_filter
+
+from skdelta.effects import record
+from skdelta.effects.fitting import Fitted, Shared, by_candidate
+from skdelta.effects.terms import DATES, DRIFT, YEARLY, Term, design
+from skdelta.effects.tracks import Moments, Tracks
+from skdelta.engine.context import Context
+from skdelta.networks.base import Layout
+from skdelta.preprocessing.effects import Effects
+
+Saved = dict[str, Any]  # "straight", "bent", "by_phase", "slopes" and "table", as format 3 had them
+
+_N_MADE_UP = 9600  # rows
+_RANGE = 5.0  # deviations from its mean, within which a covariate's effect may bend
+_N_HARMONICS, _MOST_DATES = 25, 48  # of the year's cycle, and of the days that stand out from it
+
+
+def with_linear_effects(state: dict[str, Any], saved: Saved) -> dict[str, Any]:
+    """A forecaster's unpacked state, with today's ``Effects`` in place of the ``saved`` ones."""
+    model, context = state["model"], state["context"]
+    slopes, moments = _in_todays_units(context, model.layout, saved)
+    terms, owners, matrix = _of_covariates(context, model.layout.sp, moments, saved)
+    scaled = slopes @ matrix
+    if saved["table"] is not None:
+        year_terms, of_year = _of_year(saved["table"].reshape(len(scaled), -1))
+        year_owners = np.append(np.zeros(2 * _N_HARMONICS, int), np.arange(1, len(year_terms)))
+        owners, scaled = np.append(owners, len(terms) + year_owners), np.hstack([scaled, of_year])
+        terms += year_terms
+
+    scale, is_log = context.preparation.scale, context.preparation.log.is_used.ravel()
+    unit = np.hypot(scale.center, scale.spread).ravel()
+    unit[is_log] = np.exp(scale.center.ravel()[is_log])
+    coefficients = scaled * (scale.spread.ravel() / np.where(is_log, 1, unit))[:, None]
+    weights = by_candidate(terms, owners, coefficients).any(axis=2).astype(float)
+    shift, no_profile = np.where(is_log, 0, np.inf), coefficients[:, :0]
+    fitted = Fitted(unit, shift, coefficients, weights, 0 * weights, 0 * weights, no_profile)
+    mean, beliefs = coefficients.mean(axis=0), np.tile(record.LIKELY, (weights.shape[1], 1))
+    variance = coefficients.var(axis=0) + mean**2 / len(coefficients) + 1e-8
+    effects = Effects(Shared(tuple(terms), mean, variance, beliefs, ()), fitted, moments)
+    return state | {
+        "model": replace(model, effects=effects.shared),
+        "context": replace(context, preparation=replace(context.preparation, effects=effects)),
+    }
+
+
+def _in_todays_units(context: Context, layout: Layout, saved: Saved) -> tuple[ndarray, Moments]:
+    """The slopes (R, F) and the covariates' scales, now that a flag or a category is 0 or 1."""
+    schema, scale = context.schema, context.preparation.covariate_scale
+    slopes = saved["slopes"].reshape(context.preparation.typical_change.size, -1).copy()
+    center, spread = (x.repeat(len(schema.columns), axis=0) for x in (scale.center, scale.spread))
+    for covariate, features in zip(schema.covariates, schema.features, strict=True):
+        own = np.flatnonzero(np.isin(saved["straight"], np.r_[features]))
+        if covariate.categories is not None and len(own):
+            slopes[:, own] -= slopes[:, own[covariate.usual(np.zeros(covariate.width))]]
+        elif covariate.is_flag and len(own):
+            slopes[:, own] *= covariate.rise / spread[:, features]
+            center[:, features], spread[:, features] = 0, 1
+    # Slopes changed at -1, 0 and 1 deviations. Today's knots lie half a deviation from those.
+    mean = np.zeros(center.shape)
+    if slopes[:, len(saved["straight"]) + len(saved["bent"]) :].any():
+        mean[:, saved["bent"]] = 0.5
+    center, zeros = center - mean * np.nan_to_num(spread, posinf=0), 0 * mean
+    period = 7 * layout.sp if 7 * layout.sp in layout.other_periods else layout.sp
+    season = np.zeros((*center.shape, period), np.float32)
+    limits = mean - _RANGE, mean + _RANGE
+    return slopes, Moments(center, spread, mean, *limits, zeros, zeros + 1, season)
+
+
+def _of_covariates(
+    context: Context, sp: int, moments: Moments, saved: Saved
+) -> tuple[list[Term], ndarray, ndarray]:
+    """Terms, the term of each of their columns, and the matrix from old slopes to coefficients.
+
+    The matrix is a least-squares fit on made-up covariates, since a file's latest rows need not
+    span the range that the slopes were learnt on.
+    """
+    schema, width = context.schema, 24 if saved["by_phase"] else 3
+    is_intraday = (schema.grid.spacing or pd.Timedelta.max) < pd.Timedelta(days=1)
+    terms = [Term("drift", (), DRIFT)]
+    for column, span in enumerate(schema.features):
+        features = tuple(np.r_[span].tolist())
+        if features[0] in saved["straight"]:
+            terms.append(Term("slope", features, column))
+        if features[0] in saved["bent"]:
+            terms += [
+                Term("bends", features, column),
+                Term("lately", (*features, width - 1), column),
+            ]
+            kinds = ["lately bends"] + ["by hour"] * (saved["by_phase"] and is_intraday)
+            terms += [Term(kind, (*features, width), column) for kind in kinds]
+
+    ticks = context.panel.stops.max() + np.arange(-_N_MADE_UP, 0)
+    level, noise = np.random.default_rng(0).normal(size=(2, _N_MADE_UP, moments.center.shape[1]))
+    rows = level[np.arange(_N_MADE_UP) // 48] + 0.6 * noise
+    first = Moments(*(x[:1] for x in moments))
+    standard = first._replace(center=-first.mean, spread=np.ones_like(first.mean))
+    tracks = Tracks(ticks[None], rows.T[None], standard, schema.grid, None)
+    (columns,), owners = design(terms, tracks)
+    columns[0] = 1  # the drift is no effect, so its place serves for an intercept
+    old_columns = _old_columns(rows, ticks, sp, width, saved)
+    matrix = np.linalg.lstsq(columns.T.astype(float), old_columns)[0]
+    matrix[0] = 0
+    return terms, owners, np.where(np.abs(matrix) < 1e-6, 0, matrix).T
+
+
+def _old_columns(rows: ndarray, ticks: ndarray, sp: int, width: int, saved: Saved) -> ndarray:
+    """(T, F): what the saved slopes multiply, for scaled covariates (T, C)."""
+    straight, now = rows[:, saved["straight"]], rows[:, saved["bent"]]
+    lately = pd.DataFrame(now).rolling(width, 1).mean().to_numpy(float)
+    both = np.hstack([now, lately])
+    hinges = [np.maximum(x, 0) for x in (both, both - 1, -1 - both)]
+    turn = np.exp(2j * np.pi * ticks / sp)[:, None]
+    waves = (turn.real, turn.imag, (turn**2).real, (turn**2).imag) if saved["by_phase"] else ()
+    by_phase = [wave * x[:, : now.shape[1]] for wave in waves for x in (both, hinges[0])]
+    return np.hstack([straight, lately, *hinges, *by_phase])
+
+
+def _of_year(table: ndarray) -> tuple[list[Term], ndarray]:
+    """Harmonics and dates for tables (R, slots) of 52 weeks, or of 366 days for each hour."""
+    is_weekly = table.shape[1] == 52
+    table = table if is_weekly else table.reshape(len(table), -1, 366).mean(axis=1)
+    sharp = (table - median_filter(table, (1, 15), mode="wrap")) * (not is_weekly)
+    heights = np.abs(sharp).max(axis=0)
+    days = [day for day in np.argsort(-heights)[:_MOST_DATES] if heights[day] > 0.01]
+    smooth = table - sharp * np.isin(np.arange(table.shape[1]), days)
+    turns = (np.arange(table.shape[1]) + 3 / 7 * is_weekly) / table.shape[1]
+    angles = 2 * np.pi * turns[:, None] * np.arange(1, _N_HARMONICS + 1)
+    harmonics = smooth @ np.hstack([np.cos(angles), np.sin(angles)]) * 2 / len(turns)
+    dates = pd.date_range("2000-01-01", periods=366)[days]
+    events = [Term("event", ("date", 100 * date.month + date.day), DATES) for date in dates]
+    return [Term("year", (1, _N_HARMONICS), YEARLY), *events], np.hstack(
+        [harmonics, sharp[:, days]]
+    )

@@ -1,1 +1,0 @@
-"""All that only older files need. Nothing outside ``persistence`` knows of it."""
