@@ -159,7 +159,8 @@ def _check_not_swapped(index: pd.Index, source: Source, was_text: bool, n_levels
         return
     index = index[:_ROWS_TO_CHECK] if len(index) > _ROWS_TO_CHECK else index
     swap = (
-        "pd.DatetimeIndex([x.replace(day=x.month, month=x.day) if x.day < 13 else x for x in {}])"
+        "pd.DatetimeIndex([x.replace(day=x.month, month=x.day) if x.day < 13 else x "
+        "for x in {0}], name={0}.name)"
     )
     remedy = source.remedy(with_time_labels(n_levels, swap.format))
     misreads.check_not_swapped(index.get_level_values(-1), series_codes(index), source.name, remedy)
