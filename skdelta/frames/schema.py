@@ -1,6 +1,5 @@
 """The labels of the user's frames, and the way between those frames and a ``Panel``."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
@@ -17,8 +16,7 @@ from skdelta.frames.grid import DAY, Grid
 from skdelta.frames.inference import NoCalendarError, Stamps, infer_grid
 from skdelta.frames.panel import ROWS_AT_ONCE, Panel, overlay
 from skdelta.frames.price_lists import dates_periods, listing_period, ticks_within
-from skdelta.frames.recurring import stray_stamp
-from skdelta.frames.suspect_rows import check_stray_dates
+from skdelta.frames.suspect_rows import check_stray_dates, warn_of_stray_slots
 from skdelta.frames.tables import warn_of_lookalikes
 from skdelta.frames.time_index import resampling, series_codes
 
@@ -61,7 +59,8 @@ class Schema:
             remedy = resampling("y", y.index.nlevels, error.step, date_format)
             raise ValueError(f"{error} Resample it: {remedy}") from None
         _check_names(keys)
-        _check_strays(y.index, grid, anchors)
+        if anchors is None:
+            warn_of_stray_slots(_stamps_and_codes(y.index)[0], grid)
         names = [] if X is None else list(X.columns)
         if unknown := [name for name in past_covariates if name not in names]:
             raise ValueError(f"past_covariates names {unknown}, but the columns of X are {names}.")
@@ -80,19 +79,12 @@ class Schema:
     ) -> "Schema":
         check_unique_columns(X, "X")
         stamps, codes = _stamps_and_codes(X.index)
+        target_stamps = _stamps_and_codes(y.index)[0]
+        is_past_stamp = stamps.isin(target_stamps)
         # A month's figure that is not known ahead must not be read before the month is over.
-        is_exact = bool(past_covariates) or self.anchors is not None
-        period = None if is_exact else listing_period(stamps, self.grid)
-        known_stamps = _stamps_and_codes(y.index)[0]
-        if (
-            isinstance(stamps, type(known_stamps))
-            and stamps.isin(known_stamps).sum() > len(known_stamps) / 2
-        ):
-            period = None
-        series, is_history = (
-            series_codes(X.index),
-            (stamps.isin(known_stamps) | bool(period))[codes],
-        )
+        may_be_list = not past_covariates and 2 * is_past_stamp.sum() <= len(target_stamps)
+        period = listing_period(stamps, self.grid) if may_be_list and self.anchors is None else None
+        series, is_history = series_codes(X.index), (is_past_stamp | bool(period))[codes]
         covariates = tuple(
             Covariate.describe(column, series, name in past_covariates, is_history)
             for name, column in X.items()
@@ -349,21 +341,3 @@ def _check_names(keys: pd.Index | None) -> None:
     for level in range(0 if keys is None else keys.nlevels):
         if (names := keys.unique(level)).dtype.kind in "OU":  # type: ignore[union-attr]
             warn_of_lookalikes(names, "series names")
-
-
-def _check_strays(index: pd.Index, grid: Grid, anchors: ndarray | None) -> None:
-    stamps = _stamps_and_codes(index)[0]
-    if not isinstance(stamps, pd.DatetimeIndex) or anchors is not None or grid.zone or grid.slack:
-        return
-    is_long = (stamps.max().date() - stamps.min().date()).days >= 28
-    if (
-        (grid.spacing or DAY) < 4 * DAY
-        and stamps.freq is None
-        and is_long
-        and (stray := stray_stamp(stamps))
-    ):
-        warnings.warn(
-            f"Few rows fall on the weekday or hour of {stray}, yet they make it part of the "
-            f"calendar ({grid}), so it will be forecast. Drop those rows if it is normally closed.",
-            stacklevel=2,
-        )

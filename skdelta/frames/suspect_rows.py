@@ -8,12 +8,13 @@ from numpy import ndarray
 
 from skdelta.frames.grid import DAY, Grid
 from skdelta.frames.panel import Panel
+from skdelta.frames.recurring import stray_stamp
 
 _STRAY_SHARE, _MOST_STRAY_DATES = 0.1, 5  # of the rows; distinct dates
 _STRAY_GAP, _SHORTEST_STRAY_GAP = 8, 28 * DAY  # times the longest gap among the other dates
 _MISTYPED_YEAR = 300 * DAY  # the gap that a wrong year leaves after the latest rows
-_LEVEL_STEPS, _COMPARED_STEPS, _FEWEST_COMPARED = 3, 60, 5
-_PARTIAL_RATIO, _PARTIAL_SCORE = 0.85, 4.0  # of the usual level; in standard deviations
+_LEVEL_STEPS, _COMPARED_STEPS, _FEWEST_COMPARED = 3, 60, 8
+_PARTIAL_RATIO, _PARTIAL_SCORE = 0.85, 3.5  # of the usual level; in standard deviations
 _MOST_SERIES = 500  # a sample of so many shows a drop that is common to all
 _PERIOD_NAMES = {52: "week", 12: "month", 4: "quarter", 1: "year"}  # by the steps in a year
 
@@ -92,6 +93,20 @@ def _report(row: object, nearest: object, is_refused: bool) -> None:
     warnings.warn(message, stacklevel=3)
 
 
+def warn_of_stray_slots(stamps: pd.Index, grid: Grid) -> None:
+    """Warn if a few of these distinct stamps add a weekday or an hour to the calendar."""
+    if not isinstance(stamps, pd.DatetimeIndex) or grid.zone or grid.slack:
+        return
+    is_long = (stamps.max().date() - stamps.min().date()).days >= 28
+    is_fine = (grid.spacing or DAY) < 4 * DAY
+    if is_fine and is_long and stamps.freq is None and (stray := stray_stamp(stamps)):
+        warnings.warn(
+            f"Few rows fall on the weekday or hour of {stray}, yet they make it part of the "
+            f"calendar ({grid}), so it will be forecast. Drop those rows if it is normally closed.",
+            stacklevel=2,
+        )
+
+
 def warn_of_partial_period(grid: Grid, panel: Panel) -> None:
     """Warn if the last week, month, quarter or year is too low to be a whole one."""
     steps_in_year = round(365.25 * DAY / grid.spacing) if grid.spacing else 0
@@ -105,14 +120,12 @@ def warn_of_partial_period(grid: Grid, panel: Panel) -> None:
     values = values[:, ~(values < 0).any(axis=0)]  # only amounts add up over a period
     ratios = _ratios_to_level(pd.DataFrame(values))
     # A drop that came at this time last year too is the season's.
-    seasonal = ratios / ratios.shift(steps_in_year) if steps_in_year > 1 else ratios
+    seasonal = (
+        ratios / ratios.where(ratios > 0).shift(steps_in_year) if steps_in_year > 1 else ratios
+    )
     if not ratios.iloc[-1] < _PARTIAL_RATIO or seasonal.iloc[-1] >= _PARTIAL_RATIO:
         return
-    compared = seasonal if seasonal.count() > _FEWEST_COMPARED else ratios
-    earlier = compared.iloc[:-1].dropna()
-    deviation = 1.4826 * (earlier - earlier.median()).abs().median()
-    is_unusual = compared.iloc[-1] < earlier.median() - _PARTIAL_SCORE * deviation
-    if is_unusual and len(earlier) >= _FEWEST_COMPARED:
+    if _ends_unusually_low(ratios) or _ends_unusually_low(seasonal):
         name, stamp = _PERIOD_NAMES[steps_in_year], grid.stamps(ticks[-1:])[0]
         warnings.warn(
             f"The last {name} of y, {str(stamp).removesuffix(' 00:00:00')}, is at "
@@ -121,6 +134,15 @@ def warn_of_partial_period(grid: Grid, panel: Panel) -> None:
             "them, they are replaced when you send them again.",
             stacklevel=3,
         )
+
+
+def _ends_unusually_low(ratios: pd.Series) -> bool:
+    roots = ratios**0.5  # which are far less skewed
+    earlier = roots.iloc[:-1].dropna()
+    if len(earlier) < _FEWEST_COMPARED:
+        return False
+    deviation = 1.4826 * (earlier - earlier.median()).abs().median()
+    return bool(roots.iloc[-1] < earlier.median() - _PARTIAL_SCORE * deviation)
 
 
 def _ratios_to_level(values: pd.DataFrame) -> pd.Series:
