@@ -11,6 +11,7 @@ from skdelta.engine.family import Family
 from skdelta.engine.layout import choose_layout, on_evidence
 from skdelta.engine.model import Model
 from skdelta.engine.predictor import Predictor
+from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.launch import from_launch
@@ -35,6 +36,8 @@ def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Pr
         shared = model.effects or NO_EFFECTS
     else:
         start = _start(model, schema, find_start)
+        if start is not None:
+            schema = _with_measured_covariates(schema, panel)
         layout, periods = choose_layout(
             given, family, old.recipe, schema, panel, old.prediction_length, None
         )
@@ -48,6 +51,7 @@ def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Pr
         layout = on_evidence(layout, given, preparation)
 
     has_outgrown |= layout.n_kept >= _OUTGROWN * old.n_kept
+    has_outgrown |= start is not None and layout.context_length != old.context_length
     has_effects = any(x.depends_on_time for x in (preparation, before.preparation))
     has_same_periods = (layout.sp, periods) == (old.sp, model.periods)
     if has_same_periods and not (has_effects or has_outgrown or before.is_corrected):
@@ -62,6 +66,15 @@ def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Pr
     if layout.sp == old.sp:  # else the old errors say nothing of the new
         context = replace(context, stretch=before.stretch, unscored_from=before.unscored_from)
     return Predictor(replace(model, layout=layout, periods=periods, **found), context, given)
+
+
+def _with_measured_covariates(schema: Schema, panel: Panel) -> Schema:
+    """A column that was constant or empty at first may since have become a flag or a price."""
+    covariates = tuple(
+        covariate.measured(panel.covariates[:, features])
+        for covariate, features in zip(schema.covariates, schema.features, strict=True)
+    )
+    return replace(schema, covariates=covariates)
 
 
 def _start(model: Model, schema: Schema, find_start: FindStart) -> Start | None:

@@ -53,20 +53,23 @@ class Covariate:
         values = as_floats(column, "X")[~is_blank]
         if len(values) and blank_share >= _BLANK_SHARE and values.all():
             if np.ptp(values) == 0 and (values[0] == 1 or blank_share > 0.5):
-                as_zeros = pd.Series(np.nan_to_num(as_floats(column, "X")), name=column.name)
-                flag = cls.describe(as_zeros, series, is_past)
-                return replace(flag, role=role, blank_is_zero=True)
+                flag = cls(column.name, role, None, blank_is_zero=True)
+                return flag.measured(flag.encode(column))
             if not is_past:
                 _warn_of_sparse_numbers(column.name, is_blank[is_history], series[is_history])
+        return cls(column.name, role, None).measured(values)
+
+    def measured(self, values: ndarray) -> "Covariate":
+        """With the mean, spread and range of these numbers. Categories stay as they are."""
+        if self.categories is not None:
+            return self
+        values = values[~np.isnan(values)]
         if not len(values):
-            return cls(column.name, role, None, 0.0, 0.0)
+            return replace(self, center=0.0, spread=0.0, off=None, rise=1.0)
         center, spread = float(values.mean()), float((values - values[0]).std())
         is_flag = bool(((values == values.min()) | (values == values.max())).all())
-        if not is_flag:
-            return cls(column.name, role, None, center, spread)
-        return cls(
-            column.name, role, None, center, spread, float(values.min()), float(np.ptp(values))
-        )
+        off, rise = (float(values.min()), float(np.ptp(values))) if is_flag else (None, 1.0)
+        return replace(self, center=center, spread=spread, off=off, rise=rise)
 
     @property
     def width(self) -> int:

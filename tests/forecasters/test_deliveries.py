@@ -235,3 +235,16 @@ def test_a_mistyped_year_in_an_update_adds_no_zeros(till):
     with pytest.raises(ValueError, match="item 0, 2033-04-18"):
         model.update(*split(till[:1].assign(time=pd.Timestamp("2033-04-18")), stock_out="out"))
     assert model.cutoff[0] == till["time"].max()
+
+
+def test_a_price_that_first_changes_after_the_fit_is_measured_again():
+    X = pd.DataFrame({"price": np.where((np.arange(66) > 30) & (np.arange(66) % 9 < 3), 2.0, 3.0)})
+    y = 120 / X["price"] + 3 * noise(66)
+    model = untrained().fit(y[:25], X[:25], fh=6).update(y[25:60], X[25:60], update_params=False)
+    assert_close(model.predict(X=X), untrained().fit(y[:60], X[:60], fh=6).predict(X=X), 0.01)
+
+
+def test_the_context_grows_with_the_history():
+    y = 40 + 6 * pd.Series(noise(73))
+    model = untrained().fit(y[:37], fh=6).update(y[37:], update_params=False)
+    assert_close(model.predict(), untrained().fit(y, fh=6).predict(), 0.01)
