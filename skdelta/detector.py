@@ -3,21 +3,25 @@
 import hashlib
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any, ClassVar, Literal, Self, cast
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
 from skdelta.anomaly import episodes
-from skdelta.anomaly.monitor import SIGNS, AnyMonitor, Monitor, Reading
+from skdelta.anomaly.batches import Batch, counted, in_time_order
+from skdelta.anomaly.monitor import SIGNS, Monitor, by_series
 from skdelta.anomaly.picture import plot_alerts
 from skdelta.anomaly.scan import Scan
-from skdelta.engine.predictor import Predictor
+from skdelta.anomaly.stamps import Stamps
+from skdelta.anomaly.watch import Watch
 from skdelta.forecasters.detector_overrides import DetectorOverrides
 from skdelta.forecasters.diff_gpt import DiffGPTForecaster
 from skdelta.frames import logs
-from skdelta.frames.schema import Rows
+from skdelta.frames.arrivals import absent_means_zero
+from skdelta.frames.exports import TableNote, is_filled_zero
+from skdelta.frames.schema import Rows, Schema
 from skdelta.frames.time_index import date_format_of
 from skdelta.persistence import saving
 from skdelta.persistence.pickling import PickledByPublicName
@@ -81,10 +85,7 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         "capability:random_state": True,
         "property:randomness": "derandomized",
     }
-    _monitor: AnyMonitor
-    _gap_limits: ndarray | None = None  # (S, D) missing steps that make an alert
-    _silent_since: ndarray | None = None  # (S, D) ticks, once updates have begun
-    _ends: dict | None = None  # see ``logs.numbered``, if the stamps keep to no calendar
+    _watch: Watch
     _fitted = 0, 0, ""  # first tick, length and fingerprint, by which an array is known again
     _date_format: str | None = None
 
@@ -105,6 +106,10 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
     def alerts(self, X: Any) -> pd.DataFrame:
         """One row for each episode, and for each stretch with no values where they always came.
 
+        An alert that the rows of ``X`` are part of is given whole, even if it began in an earlier
+        call, so its keys, ``column`` and ``start`` identify it. A series of a panel is missing
+        if it has no rows while the others go on.
+
         Parameters
         ----------
         X : Series, DataFrame or array
@@ -122,7 +127,7 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         [5000.0]
         """
         self.check_is_fitted()
-        return self._alerts(self._read(self._check_X(X))[0])
+        return self._scan(self._check_X(X)).alerts()
 
     def plot(self, X: Any, series: Any = None, ax: Any = None) -> Any:
         """Draw the rows of ``X``, the band that was expected, and the alerts.
@@ -145,8 +150,8 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         >>> detector.plot(spiked).figure.savefig("alerts.png")
         """
         self.check_is_fitted()
-        scan = self._read(self._check_X(X))[0]
-        return plot_alerts(scan, self._alerts(scan), series, ax)
+        scan = self._scan(self._check_X(X))
+        return plot_alerts(scan, scan.alerts(), series, ax)
 
     def _fit(self, X: pd.DataFrame | ndarray, y: Any = None) -> Self:
         check("forecaster", self.forecaster, DiffGPTForecaster | None)
@@ -159,27 +164,34 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         # The network knows what it trained on too well, so a part is kept from it.
         forecaster.set_params(validation_size=_HELD_OUT, refit=False, calibrate=False)
 
-        frame, ends = logs.in_time_order(pd.DataFrame(X), None)[0], None
-        if not logs.has_calendar(frame):
-            frame, ends = logs.numbered(frame, {})
-        frame = frame[~frame.index.duplicated("last")]
+        frame = logs.in_time_order(pd.DataFrame(X), None)[0]
+        stamps, has_calendar = frame.index.get_level_values(-1), logs.has_calendar(frame)
+        frame = frame if has_calendar else counted(frame)
+        is_last = ~frame.index.duplicated("last")
+        frame = frame[is_last]
+        TableNote.of(X).attach(frame)
         frame = forecaster.fit(frame)._as_update(frame, None)[0]
-        context = forecaster._context.whole()
-        self.forecaster_, self._ends, self._silent_since = forecaster, ends, None
-        # One side's scores vary more, and would raise a threshold that is read from their spread.
-        direction = "both" if self.contamination is None else self.direction
-        self._monitor = Monitor.begin(forecaster._model, context, direction)
+        self.forecaster_ = forecaster
         self._date_format = date_format_of(pd.DataFrame(X).index)
-        self._fitted = int(context.panel.starts[0]), len(X), _fingerprint(frame)
         self._min_steps()
 
-        scan, _, monitor, _ = self._read(X, ranks=False)
-        self._monitor = replace(cast(Monitor, monitor), sign=SIGNS[self.direction])
-        if np.isnan(scores := np.fmax.reduce(scan.reading.scores, axis=1)).all():
+        # The forecaster may have dropped rows, such as the zeros before a series' first event.
+        model, context = forecaster._model, forecaster._predictor.including(frame, None).context
+        rows = context.schema.locate(frame.index, "X")
+        self._fitted = int(rows.ticks[0]), len(X), _fingerprint(frame)
+        # One side's scores vary more, and would raise a threshold that is read from their spread.
+        direction = "both" if self.contamination is None else self.direction
+        reading, monitor = Monitor.begin(model, context, direction).score(model, context, rows)
+        if np.isnan(scores := np.fmax.reduce(reading.scores, axis=1)).all():
             raise ValueError("No point of X has the context to be scored. Fit on more data.")
-        limits = [episodes.gap_limit(lengths) for *_, lengths in scan.gaps()]
-        self._gap_limits = np.reshape(limits, (-1, scan.values.shape[1]))
-        self.threshold_ = self._find_threshold(scores, scan.rows.series)
+        self.threshold_ = self._find_threshold(scores, rows.series)
+
+        monitor, stamps = replace(monitor, sign=SIGNS[self.direction]), stamps[is_last]
+        is_listed = np.ones(len(stamps), bool)
+        if has_calendar:
+            is_listed = np.asarray(stamps != context.schema.stamps(*rows))
+        own_stamps = Stamps.none().including(rows, stamps, is_listed)
+        self._watch = Watch.begin(monitor, context.panel, own_stamps, has_calendar).trimmed()
         return self
 
     def _find_threshold(self, scores: ndarray, series: ndarray) -> float:
@@ -187,8 +199,8 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
             return self.threshold
         if self.contamination is None:
             return episodes.choose_threshold(scores, series)
-        by_series = pd.Series(scores).groupby(series)
-        held_out = by_series.cumcount(ascending=False) < _HELD_OUT * by_series.transform("size")
+        groups = pd.Series(scores).groupby(series)
+        held_out = groups.cumcount(ascending=False) < _HELD_OUT * groups.transform("size")
         parts = pd.Series(scores), pd.Series(scores[held_out])
         highest = np.nanmax([x.quantile(1 - self.contamination, "higher") for x in parts])
         return float(highest) + _ROUNDING
@@ -206,96 +218,84 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
                 f"time such as '30min'; got {self.min_duration!r}."
             ) from error
 
-    def _read(
-        self, X: pd.DataFrame | ndarray, ranks: bool = True
-    ) -> tuple[Scan, Predictor, AnyMonitor, dict | None]:
-        """The rows with their scores, and the state that would follow them."""
-        predictor, monitor = self.forecaster_._predictor, self._monitor
-        frame, index, order, ends = self._placed(X)
-        found, places = np.empty((5, *frame.shape)), np.empty((2, len(frame)), np.int64)
-        for run in logs.runs(frame.index):
-            y = self.forecaster_._as_update(frame.iloc[run], None)[0]
-            predictor = predictor.including(y, None)
-            places[:, run] = rows = predictor.context.schema.locate(y.index, "X")
-            (scores, *expected), monitor = monitor.score(predictor.model, predictor.context, rows)
-            found[:, run] = y.to_numpy(), np.where(y.isna(), np.nan, scores), *expected
-            predictor = predictor.trimmed()
-        reading = Reading(*found[1:])
-        reading = reading.ranked(self.threshold_) if ranks else reading
-        scan = Scan(predictor.context.schema, index, order, Rows(*places), found[0], reading)
-        return scan, predictor, monitor, ends
+    def _batch(self, X: pd.DataFrame | ndarray) -> tuple[Schema, Batch]:
+        """The rows in order, and a schema that has their series. A log's ticks are provisional."""
+        schema = self.forecaster_._context.schema
+        has_stamps = not (isinstance(X, ndarray) and schema.keys is None)
+        if has_stamps:
+            frame, order = in_time_order(pd.DataFrame(X), self._date_format)
+            index = frame.index
+            frame = logs.on_calendar(frame, schema) if self._watch.has_calendar else counted(frame)
+        else:
+            frame = self._continuation(X)
+            index, order = frame.index, np.arange(len(X))
 
-    def _alerts(self, scan: Scan) -> pd.DataFrame:
-        found = scan.alerts(self.threshold_, self._min_steps())
-        if self._gap_limits is not None:
-            limits = self._gap_limits.clip(self._min_steps())
-            gaps = scan.gap_alerts(self.threshold_, limits, self._silent_since, self._ends is None)
-            found = (
-                pd.concat([found, gaps]) if len(found) and len(gaps) else max(found, gaps, key=len)
-            )
-        return found.sort_values("start", kind="stable", ignore_index=True)
+        # The forecaster's checks take each stamp once, so its repeats are read in further turns.
+        turns = frame.groupby(level=[*range(frame.index.nlevels)], observed=True).cumcount()
+        values, places = np.empty(frame.shape), np.empty((2, len(frame)), np.int64)
+        for _, part in sorted(turns.groupby(turns.to_numpy()).indices.items()):
+            y = self.forecaster_._as_update(frame.iloc[part], None)[0]
+            schema = schema.including(y.index)
+            values[part], places[:, part] = y.to_numpy(), schema.locate(y.index, "X")
+        batch = Batch(index, order, Rows(*places), values, has_stamps)
+        if has_stamps and self._watch.has_calendar and absent_means_zero(schema, X):
+            is_filled = is_filled_zero(X)[order]
+            batch = batch.with_absent_zeros(schema, self._watch.monitor.history, is_filled)
+        return schema, batch
 
-    def _placed(
-        self, X: pd.DataFrame | ndarray
-    ) -> tuple[pd.DataFrame, pd.Index, ndarray, dict | None]:
-        """On the forecaster's index and in its order; each row's own labels, and its place in X."""
-        context = self.forecaster_._context
-        schema = context.schema
-        if isinstance(X, ndarray) and schema.keys is None:
-            first, length, fingerprint = self._fitted
-            is_fitted = _fingerprint(X[:length]) == fingerprint
-            ticks = (first if is_fitted else context.panel.stops[0]) + np.arange(len(X))
-            frame = pd.DataFrame(X, schema.index(0 * ticks, ticks))
-            frame = (
-                frame.set_axis(schema.columns, axis=1)
-                if X.shape[1] == len(schema.columns)
-                else frame
-            )
-            ends = self._ends and {(): (int(ticks[-1]) + 1, self._ends[()][1])}
-            return frame, frame.index, np.arange(len(X)), ends
-        frame, order = logs.in_time_order(pd.DataFrame(X), self._date_format)
-        if self._ends is None:
-            return logs.on_calendar(frame, schema), frame.index, order, None
-        counted, ends = logs.numbered(frame, self._ends)
-        return counted, frame.index, order, ends
+    def _continuation(self, X: ndarray) -> pd.DataFrame:
+        """An array follows the known rows, unless it begins with the fitted ones."""
+        schema, (first, length, fingerprint) = self.forecaster_._context.schema, self._fitted
+        if _fingerprint(X[:length]) != fingerprint:
+            first = self._watch.monitor.history.stops[0]
+        ticks = first + np.arange(len(X))
+        columns = schema.columns if X.shape[1] == len(schema.columns) else None
+        return pd.DataFrame(X, schema.index(0 * ticks, ticks), columns)
+
+    def _scan(self, X: pd.DataFrame | ndarray) -> Scan:
+        predictor, (schema, batch) = self.forecaster_._predictor, self._batch(X)
+        watch, batch = self._watch.including(predictor, schema, batch)
+        return Scan.of(predictor, schema, watch, batch, self.threshold_, self._min_steps())
 
     def _update(self, X: pd.DataFrame | ndarray, y: Any = None) -> Self:
-        _, predictor, self._monitor, self._ends = self._read(X)
-        self.forecaster_._keep(predictor)
-        panel = predictor.context.panel
-        after = np.where(
-            np.isnan(panel.values),
-            panel.repeat(panel.starts)[:, None],
-            panel.coordinates()[1][:, None] + 1,
-        )
-        self._silent_since = panel.reduce(np.maximum, after)
+        predictor, (schema, batch) = self.forecaster_._predictor, self._batch(X)
+        watch, batch = self._watch.including(predictor, schema, batch)
+
+        # The forecaster gets each series from its first changed row to its end.
+        history, spans = watch.monitor.history, []
+        for series, own in by_series(batch.rows.series):
+            ticks = np.arange(batch.rows.ticks[own.start], history.stops[series])
+            spans.append([np.full(len(ticks), series), ticks])
+        rows = Rows(*np.hstack(spans))
+        latest = pd.DataFrame(history.take(*rows)[0], schema.index(*rows), schema.columns)
+        predictor = predictor.including(latest, None)
+        # Its preparation stays as fitted, or a value that is later corrected would leave a trace.
+        context = replace(predictor.trimmed().context, preparation=predictor.context.preparation)
+        self.forecaster_._keep(replace(predictor, context=context))
+        self._watch = watch.trimmed()
         return self
 
     def _transform_scores(self, X: pd.DataFrame | ndarray) -> pd.Series:
-        scan = self._read(X)[0]
-        scores = scan.as_given(np.fmax.reduce(scan.reading.scores, axis=1))
-        return pd.Series(scores, pd.DataFrame(X).index, name="scores")
-
-    def _flagged(self, X: pd.DataFrame | ndarray) -> pd.Series:
-        """The scores of the flagged rows, by their positions."""
-        scan = self._read(X)[0]
-        is_flagged = np.zeros(len(scan.order), bool)
-        for _, rows in scan.episodes(self.threshold_, self._min_steps()):
-            is_flagged[rows] = True
-        scores = pd.Series(np.fmax.reduce(scan.reading.scores, axis=1), scan.order, name="scores")
-        return scores[is_flagged].sort_index()
+        return self._scan(X).scores().set_axis(pd.DataFrame(X).index)
 
     def _predict(self, X: pd.DataFrame | ndarray) -> pd.DataFrame:
-        return pd.DataFrame({"ilocs": self._flagged(X).index.to_numpy(np.int64)})
+        return pd.DataFrame({"ilocs": self._scan(X).flagged().astype(np.int64)})
 
     def _predict_scores(self, X: pd.DataFrame | ndarray) -> pd.Series:
-        return self._flagged(X).reset_index(drop=True)
+        scan = self._scan(X)
+        return scan.scores().iloc[scan.flagged()].reset_index(drop=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        return saving.pack_detector(dict(vars(self)))
+        attributes = dict(vars(self))
+        if "_watch" in attributes:
+            attributes |= attributes.pop("_watch").as_attributes()
+        return saving.pack_detector(attributes)
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        self.__dict__.update(saving.unpack_detector(saved))
+        attributes = saving.unpack_detector(saved)
+        if "_monitor" in attributes:
+            attributes["_watch"] = Watch.taken_from(attributes)
+        self.__dict__.update(attributes)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

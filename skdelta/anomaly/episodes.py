@@ -9,8 +9,7 @@ _CALM = 0.4, 0.8  # quantiles of those, which incidents in a sixth of the stretc
 _STEPS_PER_FALSE_ALERT = 8000  # aimed for, since real tails are heavier than a fit shows
 _PRIOR_MIDDLE, _PRIOR_WIDTH, _PRIOR_BLOCKS = 5.0, 0.5, 8  # as on plain noise, for a short fit
 _LEAST_THRESHOLD = 9.0  # about two usual residuals that last
-_PAUSE = 12  # steps below the threshold that do not end an episode
-_SHORTEST_GAP = 3  # missing steps; a lost value or two is no incident
+PAUSE = 12  # steps below the threshold that do not end an episode
 
 
 def choose_threshold(scores: ndarray, series: ndarray) -> float:
@@ -26,20 +25,8 @@ def choose_threshold(scores: ndarray, series: ndarray) -> float:
     return float(max(threshold, _LEAST_THRESHOLD))
 
 
-def above(scores: ndarray, ticks: ndarray, threshold: float, min_steps: int) -> list[ndarray]:
-    """For one series in time order: the rows over the threshold, for each episode long enough."""
+def above(scores: ndarray, ticks: ndarray, threshold: float) -> list[ndarray]:
+    """For one series in time order: the rows over the threshold, for each episode."""
     rows = np.flatnonzero(scores > threshold)
-    episodes = np.split(rows, np.flatnonzero(np.diff(ticks[rows]) > _PAUSE) + 1)
-    return [x for x in episodes if len(x) and ticks[x[-1]] - ticks[x[0]] + 1 >= min_steps]
-
-
-def gaps(known: ndarray, first: int, stop: int) -> tuple[ndarray, ndarray]:
-    """The first tick and the length of each stretch that has none of the sorted ``known`` ticks."""
-    edges = np.concatenate([[first - 1], known, [stop]])
-    lengths = np.diff(edges) - 1
-    return edges[:-1][lengths > 0] + 1, lengths[lengths > 0]
-
-
-def gap_limit(lengths: ndarray) -> int:
-    """The shortest gap to alert on, from the fitted ones. The longest may be an incident."""
-    return max(2 * int(np.sort(lengths)[-2]) if len(lengths) > 1 else 0, _SHORTEST_GAP)
+    episodes = np.split(rows, np.flatnonzero(np.diff(ticks[rows]) > PAUSE) + 1)
+    return [x for x in episodes if len(x)]

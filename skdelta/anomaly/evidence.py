@@ -12,11 +12,14 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from skdelta.anomaly.counts import EventLaw
+
 _WIDTHS = 5, 20, 100, 500, 2000  # of the medians: from a spike to a slow drift
 _WEIGHTS = np.array([2, 2, 2, 3, 3]) / 12  # the longer ones stay high while an incident lasts
 _LARGEST_SHARE = 0.3  # for the one that is furthest off: in a random walk only the shortest sees
 _EXPECTED = 3  # the one that gives the expected value: too long for most incidents to move
 _MOST_WANDERING = 2.0  # as a random walk's residual grows over five times the steps
+_BAND = 1.2  # usual residuals; for normal noise, 99% of the values
 _SEASONS = 7  # that the usual value at a phase is the median of: each weekday once
 _SEASON_GAIN = 0.2  # share by which a season must cut the residuals, to be used
 _PLAIN_SHARE = 0.5  # of the evidence that ignores seasons: what stands out in a plot matters
@@ -34,13 +37,17 @@ _HELD, _HIGHEST_HELD = 0.88, 50.0  # share of a peak that is left a step later, 
 _LARGEST = 1e6  # usual residuals that can linger, so that the warm-up outlasts them
 _WARM_UP = 900  # steps, after which the longer span has forgotten its start
 _SCALE = 6.0  # puts scores in the range of a negative log-likelihood: 3 is usual, and 15 rare
+_CALM_COUNT, _PER_NAT = 4.0, 0.5  # counts score 9, the least threshold, at a chance of 1 in 20,000
+_COUNT_GAIN = 2.5  # with chance ruled out, a smaller distance is enough for an alert
+_EVENT_FLOOR = 0.25  # events; so that one alone may pass that threshold, if it is rare enough
 
 
 class Evidence(NamedTuple):
     scores: ndarray  # of the value itself, and of what has lasted up to it
     lingering: ndarray  # with all that earlier values leave behind, even if this one is ordinary
     expected: ndarray
-    spread: ndarray  # how far from that a value usually stays
+    lower: ndarray  # of the band in which a value usually stays
+    upper: ndarray
 
 
 class Past(NamedTuple):
@@ -62,6 +69,8 @@ def weigh(past: Past, periods: Sequence[int], sign: int, n_wanted: int) -> Evide
     y, usual = pd.Series(past.values), _Usual(past, n_wanted + _WARM_UP)
     values, steps = usual.cut(past.values), y.diff().abs()
     tiny = 1e-9 * np.nan_to_num(usual(np.abs(past.values), 0.5)) + 1e-30
+    event, surprise = _of_rare_events(past.values, periods, usual)
+    tiny = np.fmax(tiny, _EVENT_FLOOR * event - _floor(y, usual))
 
     plain = best = _against_season(y, 1, usual, tiny)
     for period in (x for x in periods if x > 1):
@@ -82,9 +91,31 @@ def weigh(past: Past, periods: Sequence[int], sign: int, n_wanted: int) -> Evide
         w * recent.ewm(span=n).mean().to_numpy() for n, w in zip(_SPANS, _LINGERING, strict=True)
     )
     side = (sign * (values - best.expected) / best.spread).clip(0, 1) if sign else 1
-    scores = (_SCALE * np.log1p(side * x) for x in (total, (total + left) / _WITH_LINGERING))
-    found = *scores, best.expected, best.spread
-    return Evidence(*(x[-n_wanted:] for x in found))
+    scores = _SCALE * np.log1p(side * total)
+    lingering = _SCALE * np.log1p(side * (total + left) / _WITH_LINGERING)
+
+    # A rare event scores no more than its chance warrants. Its quiet steps score as calm ones do
+    # elsewhere, since the threshold is read from how much the scores vary.
+    is_rare = ~np.isnan(event) & (best.expected < event / 2)
+    ceiling = _CALM_COUNT + _PER_NAT * surprise
+    scores = np.where(is_rare, (scores + _COUNT_GAIN).clip(_CALM_COUNT, ceiling), scores)
+
+    half_width = np.fmax(_BAND * best.spread, event)
+    lowest = np.where(usual(past.values, 0.0) >= 0, 0, -np.inf)
+    band = (np.maximum(best.expected + x, lowest) for x in (0, -half_width, half_width))
+    return Evidence(*(x[-n_wanted:] for x in (scores, lingering, *band)))
+
+
+def _of_rare_events(values: ndarray, periods: Sequence[int], usual: "_Usual") -> ndarray:
+    """(2, T): the value of one event, and the surprise at the latest ones; NaN for other data."""
+    results = np.full((2, len(usual.which)), np.nan)
+    for block, stop in enumerate(usual.stops):
+        first = max(stop - _USUAL_STEPS, 0)
+        if (law := EventLaw.fit(values[first:stop], periods)) is not None:
+            steps = np.flatnonzero(usual.which == block)
+            results[0, steps] = law.unit
+            results[1, steps] = law.surprise(values, usual.first + steps, first)
+    return results
 
 
 def _held(evidence: ndarray) -> ndarray:

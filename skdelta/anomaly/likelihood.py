@@ -1,6 +1,5 @@
 """How unlikely DiffGPT finds each value, in nats."""
 
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -9,31 +8,24 @@ from numpy import ndarray
 
 from skdelta.engine.context import Context
 from skdelta.engine.model import Model
-from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows
 from skdelta.networks.diff_gpt import DiffGPTNetwork
 from skdelta.runtime import torch_defaults
 from skdelta.tokens.framing import TokenFraming
 from skdelta.windows.cutting import Windows
 
-TAIL = 6.0  # nats that a value gains by lying e times as far out, as under the network's bell
+_TAIL = 6.0  # nats that a value gains by lying e times as far out, as under the network's bell
 _OUT_THERE = 0.005  # of the chances, on each side
 
 
-def value_nll(model: Model, context: Context, rows: Rows, past: Panel | None = None) -> ndarray:
-    """(rows, D), each from a window of its own, so that it is the same in any company.
-
-    With ``past``, the rows before each are read from that panel.
-    """
-    source, length = context.source(model.layout), model.layout.context_length
-    earlier = None if past is None else replace(context, panel=past).source(model.layout)
-    found = np.empty((len(rows.ticks), context.panel.values.shape[1]))
+def value_nll(model: Model, context: Context, rows: Rows) -> ndarray:
+    """(rows, D), each from a window of its own, so that it is the same in any company."""
+    source, panel = context.source(model.layout), context.panel
+    nll = np.empty((len(rows.ticks), panel.values.shape[1]))
     for part, windows in source.ahead(*rows, 1, hide=False):
-        if earlier is not None:
-            other = earlier.cut(source.origins(rows.series[part], rows.ticks[part]), 1)
-            windows.values[:, :length] = other.values[:, :length]
-        found[part] = source.merge_groups(_of_values(model, windows))[:, 0]
-    return where_known(found, context.panel, rows)
+        nll[part] = source.merge_groups(_of_values(model, windows))[:, 0]
+    is_first = rows.ticks == panel.starts[rows.series]
+    return np.where(is_first[:, None] | np.isnan(panel.take(*rows)[0]), np.nan, nll)
 
 
 @torch_defaults()
@@ -52,10 +44,5 @@ def _of_values(model: Model, windows: Windows) -> ndarray:
     edge, zero = classes.clip(low, high), network.zero - 1
     place = zero + (classes - zero) * framing.overflow(windows)[:, -1:]
     further = (np.abs(place - middle) + 1) / (np.abs(edge - middle) + 1)
-    found = TAIL * np.log(further.clip(1)) - np.take_along_axis(logs, edge[..., None], -1)[..., 0]
+    found = _TAIL * np.log(further.clip(1)) - np.take_along_axis(logs, edge[..., None], -1)[..., 0]
     return np.where(batch.scored[:, -1:].cpu().numpy(), found, np.nan)
-
-
-def where_known(found: ndarray, panel: Panel, rows: Rows) -> ndarray:
-    is_first = rows.ticks == panel.starts[rows.series]
-    return np.where(is_first[:, None] | np.isnan(panel.take(*rows)[0]), np.nan, found)

@@ -7,6 +7,7 @@ import pandas as pd
 from sktime.detection.base import BaseDetector
 
 from skdelta.frames.cleaning import is_flat
+from skdelta.frames.exports import TableNote
 from skdelta.frames.tables import is_blank, without_blanks
 
 
@@ -15,7 +16,11 @@ class DetectorOverrides(BaseDetector):
         """sktime refuses stamps that are out of order, and would number an array from 0."""
         if isinstance(X, np.ndarray) and X.ndim in (1, 2) and X.size:
             return X.reshape(len(X), -1)
-        return without_blanks(pd.DataFrame(X)) if is_flat(X) else super()._check_X(X)
+        if not is_flat(X):
+            return super()._check_X(X)
+        frame = without_blanks(pd.DataFrame(X))
+        TableNote.of(X).attach(frame)
+        return frame
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn what is usual from ``X``, which should be mostly normal, and set the threshold.
