@@ -1,120 +1,31 @@
-"""How a forecaster would have done, beside seasonal naive."""
+"""How a forecaster would have done, beside seasonal naive: rolling-origin evaluation."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
-from scipy.special import ndtri
 from tqdm import tqdm
 
-from skdelta import plotting
+from skdelta.evaluation.result import Backtest, errors_of
+from skdelta.evaluation.window import Window
 from skdelta.frames.calendar import natural_periods
 from skdelta.frames.cleaning import tidy_targets
-from skdelta.frames.flat import flat_keys, interval_columns, read_coverages
+from skdelta.frames.flat import interval_columns, long_table, read_coverages
 from skdelta.frames.horizon import as_horizon
 from skdelta.frames.panel import Panel
-from skdelta.frames.remedies import remedies_for_both
+from skdelta.frames.remedies import Source
 from skdelta.frames.schema import Schema
+from skdelta.frames.tables import without_blanks
 from skdelta.frames.time_index import date_format_of, tidy_index
+from skdelta.frames.totals import group_series, history_table
 from skdelta.preprocessing.periods import infer_periods
-from skdelta.preprocessing.seasons import Seasons
 from skdelta.rules import Flag, Length, check
 
 _QUIET_SECONDS = 5  # a shorter run shows no progress bar
-_NAIVE_SEASONS = 8  # that are searched for a value to repeat
 _SHOWN_BEFORE = 2  # times the windows' span, of history
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Backtest:
-    """The result of ``backtest``.
-
-    Attributes
-    ----------
-    forecasts : pandas.DataFrame
-        A row for each series, cutoff and time: ``actual``, ``median``, the interval, and
-        ``seasonal_naive``.
-    summary : pandas.DataFrame
-        Rows ``model`` and ``seasonal naive``. ``MASE`` is the mean over series and windows.
-        ``WAPE`` and ``bias`` are the absolute and the signed error of the median, as shares of the
-        actual total. ``coverage`` is the share of actual values within the interval.
-    by_series : pandas.DataFrame
-        The same for each series.
-
-    Examples
-    --------
-    >>> backtest(model, y, fh=12).summary.index.tolist()
-    ['model', 'seasonal naive']
-    """
-
-    forecasts: pd.DataFrame
-    _scored: pd.DataFrame  # each method's errors, in rows of the forecasts
-    _history: pd.DataFrame
-    _keys: list[Hashable] = field(default_factory=list)
-
-    @property
-    def summary(self) -> pd.DataFrame:
-        return self._summary([]).rename_axis(None)
-
-    @property
-    def by_series(self) -> pd.DataFrame:
-        return self._summary(self._keys)
-
-    def __repr__(self) -> str:
-        return f"Backtest of {self.forecasts['cutoff'].nunique()} windows\n{self.summary.round(3)}"
-
-    def plot(self, series: Any = None, ax: Any = None) -> Any:
-        """Draw each window's forecast over what happened.
-
-        Parameters
-        ----------
-        series : key or list of keys, optional
-            Which to draw. The first nine by default.
-        ax : matplotlib Axes, or several, optional
-            To draw on.
-
-        Returns
-        -------
-        matplotlib Axes, or an array of them for several series.
-
-        Examples
-        --------
-        >>> backtest(model, y, fh=12).plot().figure.savefig("backtest.png")
-        """
-        time, axes = self._history.columns[len(self._keys) - ("column" in self._keys)], []
-        for axis, chosen in plotting.panes(self.forecasts, self._keys, series, ax):
-            known = plotting.rows_of(self._history, chosen)
-            axis.plot(
-                plotting.times(known[time]),
-                known["actual"],
-                color=plotting.HISTORY,
-                lw=1,
-                label="actual",
-            )
-            for _, rows in plotting.rows_of(self.forecasts, chosen).groupby("cutoff"):
-                plotting.draw_forecast(axis, rows, time)
-                axis.axvline(plotting.times(rows["cutoff"]).iloc[0], color="0.6", lw=0.8, ls=":")
-            axes.append(axis)
-        return plotting.finish(axes)
-
-    def _summary(self, keys: list[Hashable]) -> pd.DataFrame:
-        def grouped(frame: Any, levels: list) -> Any:
-            return frame.groupby(level=levels, observed=True, sort=False)
-
-        scored = self._scored
-        by_window = grouped(scored["scaled"], [*self._keys, "cutoff", "method"]).mean()
-        sums = grouped(scored, [*keys, "method"]).sum()
-        return pd.DataFrame(
-            {
-                "MASE": grouped(by_window, [*keys, "method"]).mean(),
-                "WAPE": sums["absolute"] / sums["actual"],
-                "bias": sums["signed"] / sums["actual"],
-                "coverage": grouped(scored["inside"], [*keys, "method"]).mean(),
-            }
-        ).sort_index()
 
 
 def backtest(
@@ -127,6 +38,8 @@ def backtest(
     coverage: float = 0.8,
     refit: bool = True,
     sp: int | None = None,
+    by: Hashable | Sequence[Hashable] | None = None,
+    freq: str | None = None,
 ) -> Backtest:
     """Forecast the end of the history from what came before it, and score that.
 
@@ -146,18 +59,22 @@ def backtest(
         Fit anew for each window. If False, fit once and then update with the weights kept.
     sp : int, optional
         The period of seasonal naive and of MASE's scale. Found from the first window's history.
+    by, freq : optional
+        Score totals over series or over time, as ``predict_table`` makes them. A row with no
+        actual value is left out of its total, and out of that total's forecast. For a forecaster
+        of another library, a total is the sum of its point forecasts, and has no interval.
 
     Returns
     -------
     Backtest
-        With ``forecasts``, ``summary``, ``by_series`` and ``plot()``.
+        With ``forecasts``, ``summary``, ``by_series``, ``by_step`` and ``plot()``.
 
     Examples
     --------
     >>> from sktime.datasets import load_airline
     >>> from skdelta import DeltaProductForecaster, backtest
     >>> list(backtest(DeltaProductForecaster(), load_airline(), fh=12).summary)
-    ['MASE', 'WAPE', 'bias', 'coverage']
+    ['MASE', 'WAPE', 'bias', 'coverage', 'mean_bias', 'RMSSE']
     """
     check("refit", refit, Flag)
     check("sp", sp, Length | None)
@@ -166,59 +83,64 @@ def backtest(
         horizon.is_relative and (steps := horizon.to_numpy()).dtype.kind == "i" and steps.min() > 0
     ):
         raise ValueError("fh must count steps ahead of each cutoff, as in fh=range(1, 13).")
-    schema, panel, y, X = _on_grid(y, X)
-    (series, ticks), model = panel.coordinates(), forecaster.clone()
-    found: list[tuple[pd.DataFrame, ndarray, ndarray]] = []
+    schema, panel, y, X = _on_grid(y, X, getattr(forecaster, "past_covariates", None))
+    groups, (series, ticks) = group_series(schema, panel, X, by), panel.coordinates()
     spans, seen = _spans(windows, schema, panel, int(steps.max())), np.zeros(len(ticks), bool)
-    for first, stop in tqdm(spans, unit="window", delay=_QUIET_SECONDS):
-        is_past = (first <= ticks) & (ticks < stop)
-        has_begun = panel.repeat(
-            panel.sum(is_past[:, None] & ~np.isnan(panel.values)).min(axis=1) > 0
-        )
-        is_past &= has_begun
-        is_ahead = has_begun & (stop <= ticks) & (ticks < stop + steps.max())
-        if refit or not found:
+    model, scores = forecaster.clone(), []
+    tables: list[pd.DataFrame] = []
+    for first, origin in tqdm(spans, unit="window", delay=_QUIET_SECONDS):
+        is_past = (first <= ticks) & (ticks < origin)
+        has_begun = panel.sum(is_past[:, None] & ~np.isnan(panel.values)).min(axis=1) > 0
+        is_past &= has_begun[series]
+        if refit or not tables:
             model = forecaster.clone().fit(y[is_past], _rows(X, is_past), fh=horizon)
         else:
             model.update(y[is_past & ~seen], _rows(X, is_past & ~seen), update_params=False)
-        seen, past = is_past, panel.select(np.unique(series[is_past]))
-        past = past.crop(np.maximum(past.starts, first), np.full_like(past.stops, stop))
-        sp = (
-            sp
-            or getattr(model, "sp_", None)
-            or infer_periods(past, natural_periods(schema.grid))[0]
-        )
-        is_wanted = is_ahead & np.isin(ticks - stop + 1, steps)
-        ours = _quantiles(model, _rows(X, is_ahead), y.index[is_wanted], [0.5, *named.values()])
-        naive, scale = _seasonal_naive(past, sp, steps, [0.5, *named.values()])
-        rows = _flat(y[is_wanted]).assign(scale=scale.ravel())
-        rows.insert(y.index.nlevels - 1, "cutoff", schema.grid.stamps(np.array([stop - 1]))[0])
-        found.append((rows, ours.reshape(-1, 3), naive.reshape(-1, 3)))
+        seen, levels = is_past, [0.5, *named.values()]
+        window = Window(schema, panel, np.flatnonzero(has_begun), first, origin, steps, levels, 1)
+        sp = sp or getattr(model, "sp_", None)
+        sp = sp or infer_periods(window.history, natural_periods(schema.grid))[0]
+        window = replace(window, sp=sp)
+        future = _rows(X, has_begun[series] & (origin <= ticks) & (ticks < origin + steps.max()))
+        if by is None and freq is None:
+            keys, values = window.score_rows(model, future)
+        else:
+            keys, values = window.score_totals(model, future, groups, freq)
+        keys.insert(keys.shape[1] - 1, "cutoff", schema.grid.stamps(np.array([origin - 1]))[0])
+        tables.append(long_table(keys, schema.columns, {}))
+        scores.append(pd.DataFrame({name: x.ravel() for name, x in values.items()}))
 
-    shown = ticks >= spans[0][1] - _SHOWN_BEFORE * (ticks.max() + 1 - spans[0][1])
-    frames, ours, naive = zip(*found, strict=True)
-    rows = pd.concat(frames, ignore_index=True)
-    return _result(rows, np.vstack(ours), np.vstack(naive), list(named), _flat(y[shown]))
+    rows, scored = pd.concat(tables, ignore_index=True), pd.concat(scores, ignore_index=True)
+    labels = [*groups.labels, *["column"] * (len(schema.columns) > 1)]
+    shown = scored[["actual", "median", "mean", "low", "high", "naive_mean"]]
+    shown = shown.set_axis(["actual", "median", "mean", *named, "seasonal_naive"], axis=1)
+    latest = panel.tail((1 + _SHOWN_BEFORE) * (ticks.max() + 1 - spans[0][1]))
+    keys, actual = history_table(schema, latest, groups, freq, int(steps.max()))
+    history = long_table(keys, schema.columns, {"actual": actual})
+    return Backtest(
+        pd.concat([rows, shown], axis=1), errors_of(rows, labels, scored), history, labels
+    )
 
 
-def _on_grid(y: Any, X: Any) -> tuple[Schema, Panel, pd.DataFrame, pd.DataFrame | None]:
+def _on_grid(y: Any, X: Any, past: Any) -> tuple[Schema, Panel, pd.DataFrame, pd.DataFrame | None]:
     """With a row for every time up to the last of all, so that a cutoff is the same for all."""
     if not isinstance(y, pd.Series | pd.DataFrame):
         raise TypeError(f"y must be a pandas Series or DataFrame; got {type(y)}.")
-    with remedies_for_both(y, X):
-        tidy = pd.DataFrame(tidy_targets(y))
-        schema = Schema.describe(tidy, None, [])
+    tidy = pd.DataFrame(tidy_targets(y, X=X))
+    date_format = date_format_of(without_blanks(y).index)
+    schema = Schema.describe(tidy, None, [], date_format, Source.of_targets(y, X))
     panel = schema.read(tidy, None)
     panel = panel.crop(panel.starts, np.full_like(panel.stops, panel.stops.max()))
     index = schema.index(*panel.coordinates())
     if X is not None and (X := pd.DataFrame(X)).shape[1]:
-        X = tidy_index(X, "X", date_format_of(y.index))
-        series, ticks = schema.locate(X.index, "X")
-        X = (
-            X[series >= 0]
-            .set_axis(schema.index(series[series >= 0], ticks[series >= 0]))
-            .reindex(index)
-        )
+        X = tidy_index(X, "X", date_format)
+        past = [past] if isinstance(past, str) else [x for x in past or [] if x in X]
+        # A price list holds for its whole period, so one row of X may serve many times.
+        described = Schema.describe(tidy, X, past, date_format)
+        (series, ticks), positions = described.locate_covariates(X.index)
+        is_known = series >= 0
+        X = X.iloc[positions[is_known]].set_axis(schema.index(series[is_known], ticks[is_known]))
+        X = X.reindex(index)
     else:
         X = None
     return schema, panel, pd.DataFrame(panel.values, index, tidy.columns), X
@@ -244,55 +166,3 @@ def _spans(windows: Any, schema: Schema, panel: Panel, horizon: int) -> list[tup
 
 def _rows(X: pd.DataFrame | None, wanted: ndarray) -> pd.DataFrame | None:
     return None if X is None else X[wanted]
-
-
-def _flat(y: pd.DataFrame) -> pd.DataFrame:
-    """A row for each of its rows and columns."""
-    rows = flat_keys(y.index.repeat(y.shape[1]))
-    if y.shape[1] > 1:
-        rows["column"] = np.tile(y.columns, len(y))
-    return rows.assign(actual=y.to_numpy().ravel())
-
-
-def _quantiles(model: Any, X: pd.DataFrame | None, index: pd.Index, levels: list[float]) -> ndarray:
-    """(rows, D, levels). A forecaster with no intervals gives its point forecast alone."""
-    if model.get_tag("capability:pred_int"):
-        found = model.predict_quantiles(X=X, alpha=sorted(levels)).reindex(index).to_numpy()
-        return np.asarray(found.reshape(len(index), -1, 3)[..., [1, 0, 2]])
-    return np.asarray(model.predict(X=X).reindex(index).to_numpy()[..., None] * [1, np.nan, np.nan])
-
-
-def _seasonal_naive(
-    past: Panel, sp: int, steps: ndarray, levels: list[float]
-) -> tuple[ndarray, ndarray]:
-    """Quantiles (S, steps, D, levels), as of a seasonal random walk, and MASE's scale."""
-    series = np.arange(past.n_series)[:, None]
-    latest = past.take(series, past.stops[:, None] + np.arange(-_NAIVE_SEASONS * sp, 0))[0]
-    naive = Seasons.fit(latest, sp, int(steps.max())).naive[:, steps - 1]
-    changes = past.changes(past.values, sp)
-    scale, variance = (past.mean(x)[0][:, None] for x in (np.abs(changes), changes**2))
-    spread = np.sqrt(variance * ((steps - 1) // sp + 1)[:, None])
-    scale = np.broadcast_to(np.where(scale > 0, scale, np.nan), naive.shape)
-    return naive[..., None] + spread[..., None] * ndtri(levels), scale
-
-
-def _result(
-    rows: pd.DataFrame, ours: ndarray, naive: ndarray, bounds: list[str], history: pd.DataFrame
-) -> Backtest:
-    keys = [*rows.columns[: rows.columns.get_loc("cutoff")], *["column"] * ("column" in rows)]
-    actual, scale, scored = rows["actual"].to_numpy(), rows.pop("scale").to_numpy(), []
-    for method, (median, low, high) in {"model": ours.T, "seasonal naive": naive.T}.items():
-        errors = {
-            "actual": np.abs(actual),
-            "signed": median - actual,
-            "absolute": np.abs(median - actual),
-        }
-        inside = np.where(np.isnan(low), np.nan, (low <= actual) & (actual <= high))
-        index = pd.MultiIndex.from_frame(rows[[*keys, "cutoff"]].assign(method=method))
-        scored.append(
-            pd.DataFrame(errors | {"scaled": errors["absolute"] / scale, "inside": inside}, index)[
-                ~np.isnan(actual)
-            ]
-        )
-    rows[["median", *bounds]], rows["seasonal_naive"] = ours, naive[:, 0]
-    return Backtest(rows, pd.concat(scored), history, keys)

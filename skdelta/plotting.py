@@ -20,24 +20,36 @@ def pyplot() -> Any:
     return plt
 
 
+def choose(table: pd.DataFrame, keys: list, series: Any) -> list[dict]:
+    """List the keys of the series of a flat table that ``series`` names, or of all of them."""
+    everyone = table[keys].drop_duplicates().to_dict("records") if keys else [{}]
+    if series is None:
+        return everyone
+    asked = series if isinstance(series, list) else [series]
+    starts = [x if isinstance(x, tuple) else (x,) for x in asked]
+    chosen = [x for start in starts for x in everyone if (*x.values(),)[: len(start)] == start]
+    if not chosen:
+        raise ValueError(f"series={series!r} names none of the series, whose keys are {keys}.")
+    return chosen
+
+
 def panes(table: pd.DataFrame, keys: list, series: Any, ax: Any) -> Iterator[tuple[Any, dict]]:
-    """Titled axes for each chosen series of a flat table, and that series' keys."""
-    found = table[keys].drop_duplicates().to_dict("records") if keys else [{}]
-    if series is not None:
-        asked = series if isinstance(series, list) else [series]
-        starts = [x if isinstance(x, tuple) else (x,) for x in asked]
-        found = [x for start in starts for x in found if (*x.values(),)[: len(start)] == start]
-        if not found:
-            raise ValueError(f"series={series!r} names none of the series, whose keys are {keys}.")
-    axes = _grid(min(len(found), MOST_PLOTTED)) if ax is None else np.ravel(ax)
-    for axis, chosen in zip(axes, found, strict=False):
-        axis.set_title(", ".join(map(str, chosen.values())), fontsize="medium")
-        yield axis, chosen
+    """Yield titled axes for each chosen series of a flat table, with that series' keys."""
+    chosen = choose(table, keys, series)
+    axes = _grid(min(len(chosen), MOST_PLOTTED)) if ax is None else np.ravel(ax)
+    for axis, its_keys in zip(axes, chosen, strict=False):
+        # matplotlib would read what stands between two dollar signs as a formula.
+        axis.set_title(title(its_keys), fontsize="medium", parse_math=False)
+        yield axis, its_keys
+
+
+def title(keys: dict) -> str:
+    return ", ".join(map(str, keys.values()))
 
 
 def rows_of(table: pd.DataFrame, chosen: dict) -> pd.DataFrame:
     for name, value in chosen.items():
-        table = table[table[name] == value]
+        table = table[table[name].isna() if pd.isna(value) else table[name] == value]
     return table
 
 
@@ -48,15 +60,25 @@ def times(column: pd.Series) -> Any:
     return column.dt.total_seconds() if column.dtype.kind == "m" else column
 
 
+def draw_history(axis: Any, rows: pd.DataFrame, time: Any, label: str) -> None:
+    marker = "." * (len(rows) < 20)
+    axis.plot(times(rows[time]), rows["actual"], color=HISTORY, lw=1, marker=marker, label=label)
+
+
 def draw_forecast(axis: Any, rows: pd.DataFrame, time: Any) -> None:
-    """The median, and a band for each pair of columns such as lower_80 and upper_80."""
-    when = times(rows[time])
+    """Draw the median, and a band for each pair of columns such as lower_80 and upper_80."""
+    when, marker = times(rows[time]), "." * (len(rows) < 3)
     for lower in (x for x in rows.columns if str(x).startswith("lower_")):
         share = lower.removeprefix("lower_")
         band = rows[lower], rows[f"upper_{share}"]
         label, alpha = f"{share}% interval", min(1.1 - float(share) / 100, 0.4)  # wider is paler
-        axis.fill_between(when, *band, color=FORECAST, alpha=alpha, lw=0, label=label)
-    axis.plot(when, rows["median"], color=FORECAST, marker="." * (len(rows) < 3), label="median")
+        if len(rows) > 1:
+            axis.fill_between(when, *band, color=FORECAST, alpha=alpha, lw=0, label=label)
+        else:  # a band of one time would have no width
+            axis.vlines(when, *band, color=FORECAST, alpha=alpha, lw=8, label=label)
+    axis.plot(when, rows["median"], color=FORECAST, marker=marker, label="median")
+    if not np.allclose(rows["mean"], rows["median"], rtol=0.2):  # as for slow sellers
+        axis.plot(when, rows["mean"], "--", color=FORECAST, marker=marker, label="mean")
 
 
 def finish(axes: Sequence[Any]) -> Any:

@@ -13,10 +13,10 @@ from skdelta.frames.long_table import (
     as_pandas,
     find_columns,
     lay_on_grid,
-    repeated_rows,
     with_dates,
 )
 from skdelta.frames.misreads import check_no_total
+from skdelta.frames.remedies import TableSource
 from skdelta.frames.schema import series_and_keys
 from skdelta.frames.suspect_rows import check_stray_dates
 from skdelta.frames.tables import without_blanks
@@ -84,8 +84,14 @@ def split_table(
     if date_format is not None:
         table = with_dates(table, times, date_format)
     rows = without_blanks(table.set_index([*keys, *times]))
+    source = TableSource(index_columns=[*keys, *times], targets=targets)
     if len(rows) or absent != "zero":
-        rows = _indexed(rows, keys, times, targets)
+        rows = tidy_index(rows, source)
+    if len(rows) and rows.index.nlevels != len(keys) + 1:
+        raise ValueError(
+            f"The columns {[*keys, *times]} do not read as {len(keys)} keys and one time. Name "
+            "several time columns year, month and so on, or join them with pd.to_datetime."
+        )
     y = pd.DataFrame({name: as_floats(rows[name], "table") for name in targets}, rows.index)
     X = rows.drop(columns=[*targets, *marks])
     is_out = as_flags(rows[marks[0]]) if marks else np.zeros(len(y), bool)
@@ -98,7 +104,7 @@ def split_table(
     is_past = _is_history(y.index, is_known)
     y = y.mask(np.broadcast_to(is_out[:, None], y.shape))[is_past]
     if pd.api.types.is_integer_dtype(y.index.get_level_values(-1)):
-        check_no_total(y, series_codes(y.index))
+        check_no_total(y, series_codes(y.index), source)
     X = _without_telling_blanks(X, y, is_past)
     if absent == "zero":
         check_stray_dates(y.index, fills_zeros=True)
@@ -110,28 +116,6 @@ def split_table(
     # With no columns, X still names the series that are yet to begin.
     has_new = len(keys) and series_codes(X.index).max() > series_codes(y.index).max()
     return y, X if X.shape[1] or has_new else None
-
-
-def _indexed(rows: pd.DataFrame, keys: list, times: list, targets: list) -> pd.DataFrame:
-    """In order, with the time as dates. Messages speak of the table."""
-    if not len(rows):
-        raise ValueError("The table is empty; it needs at least 1 row.")
-    if not rows.index.is_unique and not rows.index.to_frame().isna().any(axis=None):
-        raise repeated_rows(rows, [*keys, *times], targets)
-    try:
-        tidy = tidy_index(rows, "table")
-    except ValueError as error:
-        code = f": table = table.set_index({[*keys, *times]}); table = "
-        lines = (x.replace(": table = ", code) for x in str(error).splitlines())
-        raise ValueError(
-            "\n".join(x + "; table = table.reset_index()" * (code in x) for x in lines)
-        ) from None
-    if tidy.index.nlevels != len(keys) + 1:
-        raise ValueError(
-            f"The columns {[*keys, *times]} do not read as {len(keys)} keys and one time. Name "
-            "several time columns year, month and so on, or join them with pd.to_datetime."
-        )
-    return tidy
 
 
 def _is_history(index: pd.Index, is_known: np.ndarray) -> np.ndarray:

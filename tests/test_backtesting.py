@@ -33,8 +33,32 @@ def test_the_summary_on_worked_values():
     y = panel({"a": pd.Series([1.0, 2, 3, 5]), "b": pd.Series([8.0, 4, 8, 5])})
     result = backtest(NaiveForecaster(), y, fh=1, windows=1, sp=1)
     # a is 2 too low on a scale of 1, and b is 3 too high on a scale of 4.
-    assert_close(result.summary, [[(2 + 0.75) / 2, 0.5, 0.1, 0.5]] * 2)
-    assert_close(result.by_series.loc[("b", "model")], [0.75, 0.6, 0.6, 1])
+    assert_close(result.summary, [[(2 + 0.75) / 2, 0.5, 0.1, 0.5, 0.1, (2 + 0.75) / 2]] * 2)
+    assert_close(result.by_series.loc[("b", "model")], [0.75, 0.6, 0.6, 1, 0.6, 0.75])
+
+
+def test_steps_and_totals_on_worked_values():
+    y = panel({"a": pd.Series([1.0, 2, 3, 4, 7, 8]), "b": pd.Series([2.0, 2, 2, 2, 2, np.nan])})
+    options = {"fh": 2, "windows": 1, "sp": 1}
+    by_step = backtest(NaiveForecaster(), y, **options).by_step.xs("model", level="method")
+    assert_close(by_step[["mean_bias", "RMSSE"]], [[-3 / 9, 3], [-4 / 8, 4]])
+    # The missing value is left out on both sides. Totals of two steps have grown by 4 each.
+    total = backtest(NaiveForecaster(), y, by=[], freq="horizon", **options)
+    assert_close(total.forecasts[["actual", "mean", "seasonal_naive"]], [[17, 10, 10]])
+    assert_close(total.summary["MASE"], 7 / 4)
+
+
+def test_its_totals_are_those_of_a_plan_made_at_the_cutoff():
+    y = panel(np.random.default_rng(0).poisson(0.8, (6, 72))).rename(dict(enumerate(DAYS)), level=1)
+    X = pd.DataFrame({"kind": np.repeat([*"aab", *"bbb"], 72)}, y.index)
+    model, totals = MODEL.clone().set_params(random_state=0), {"by": "kind", "freq": "W"}
+    result = backtest(model, y, X, fh=14, windows=1, **totals)
+    plan = model.fit(y.groupby(level=0).head(58), X, fh=14).predict_table(X=X, **totals)
+    pd.testing.assert_frame_equal(result.forecasts[plan.columns], plan)
+    assert result.forecasts["actual"][0] == y.loc[(slice(0, 1), DAYS[56:63]), "y"].sum()
+    assert result.by_step.index.unique("step").tolist() == [1, 2]
+    assert [axis.get_title() for axis in result.plot()] == ["a", "b"]
+    plt.close("all")
 
 
 def test_it_never_sees_the_future_of_any_series():

@@ -15,7 +15,7 @@ from tests.helpers import wave
 def task(benchmark, name="made up"):
     values = {"a": [0, 2, 4, 6, 9, np.nan], "b": [5, 5, 5, 5, 6, 8]}
     frame = pd.concat({k: pd.DataFrame({"y": y}) for k, y in values.items()}, names=["id", "time"])
-    return Task(name, benchmark, frame, horizon=1, n_windows=2, season=1)
+    return Task(name, benchmark, frame, horizon=1, n_windows=2, season=1, stride=1)
 
 
 def test_missing_values_and_scales_of_zero_are_skipped():
@@ -29,9 +29,25 @@ def test_the_two_quantile_losses():
     assert task("fev-bench").score(zeros)["quantile loss"] == pytest.approx((9 / 2 + 8 * 4) / 2)
 
 
+def test_windows_start_a_stride_apart_and_the_last_ends_with_the_series():
+    frame = pd.concat({"a": wave(30).to_frame()}, names=["id", "time"])
+    spread = Task("spread", "field", frame, horizon=2, n_windows=3, season=1, stride=5)
+    assert [np.flatnonzero(x).tolist() for _, x in spread.windows()] == [
+        [18, 19],
+        [23, 24],
+        [28, 29],
+    ]
+
+
+def test_the_mean_is_scored_against_the_median():
+    # The median of 0 errs by 9 on a, and by 6 and 8 on b; the mean by 3, and by 0 and 2.
+    scores = task("field").score(np.zeros((2, 2, 1, 9)), np.full((2, 2, 1), 6.0))
+    assert scores["mean's RMSE"] == pytest.approx((3 / 9 * 2 / 10) ** 0.5)
+
+
 def test_a_model_sees_each_window_only_after_forecasting_it():
     frame = pd.concat({"a": wave(90).round().to_frame()}, names=["id", "time"])
-    steps = Task("steps", "GIFT-Eval", frame, horizon=4, n_windows=3, season=1)
+    steps = Task("steps", "GIFT-Eval", frame, horizon=4, n_windows=3, season=1, stride=7)
     found = run_model(steps, TPALSTMForecaster(weights=None, max_steps=0, sp=1))
     assert found["MASE"] == pytest.approx(run_naive(steps)["MASE"], rel=1e-3)
 

@@ -60,6 +60,10 @@ def test_an_example_prints_and_saves_what_it_says(script, capsys, tmp_path_facto
         rows = pd.MultiIndex.from_product([ids, days], names=["id", "time"]).to_frame()
         rows["promo"] = (noise(800) > 1).astype(int)
         rows["y"] = np.random.default_rng(0).poisson(5 + 9 * rows["promo"])
+        if script.stem == "plan":
+            weeks = days[0] + 7 * (rows.pop("time") - days[0])
+            rows = rows.rename(columns={"y": "units"}).assign(week=weeks)
+            rows[["brand", "store"]] = rows.pop("id").str.split("_", expand=True)
         sys.argv.append(tmp_path_factory.mktemp("data") / "sales.csv")
         rows.to_csv(sys.argv[-1], index=False)
     names = runpy.run_path(str(script), run_name="__main__")

@@ -31,6 +31,9 @@ def summary(found: pd.DataFrame, reference: pd.Series, has_covariates: pd.Series
         "tasks won": int((ratios < 1).sum()),
         "80% is off by": (found["80% covers"] - 0.8).abs().mean(),
     }
+    if "mean's RMSE" in found:
+        scores["mean's RMSE"] = np.exp(np.log(found["mean's RMSE"]).mean())
+        scores["its worst"] = found["mean's RMSE"].max()
     return scores | ({"CPU, s": found["CPU, s"].sum()} if "CPU, s" in found else {})
 
 

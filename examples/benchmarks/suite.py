@@ -27,6 +27,7 @@ class Task:
     horizon: int
     n_windows: int
     season: int
+    stride: int  # steps from one window's start to the next one's
 
     @classmethod
     def load(cls, folder: Path, name: str, validation: bool) -> "Task":
@@ -36,18 +37,19 @@ class Task:
         if not pd.api.types.is_integer_dtype(frame["time"]):
             frame["time"] = pd.to_datetime(frame["time"])
         frame = frame.set_index(["id", "time"])[["y", *covariates]]
-        horizon, n_windows = int(spec["horizon"]), int(spec["windows"])
+        horizon, n_windows, stride = (int(spec[x]) for x in ("horizon", "windows", "stride"))
         if validation:  # the file's other tasks may test on more rows than this one
-            tested = (specs["horizon"] * specs["windows"])[specs["file"] == spec["file"]].max()
-            frame = frame[_rows_after(frame) >= tested]
+            n_tested = specs["horizon"] + (specs["windows"] - 1) * specs["stride"]
+            frame = frame[_rows_after(frame) >= n_tested[specs["file"] == spec["file"]].max()]
             shortest = frame.groupby("id").size().min()
-            n_windows = int(np.clip(shortest // (3 * horizon), 1, n_windows))
-        return cls(name, spec["benchmark"], frame, horizon, n_windows, int(spec["season"]))
+            n_windows = int(np.clip(shortest // (3 * stride), 1, n_windows))
+        return cls(name, spec["benchmark"], frame, horizon, n_windows, int(spec["season"]), stride)
 
     def windows(self) -> Iterator[tuple[ndarray, ndarray]]:
         """Masks of the rows before each window, and in it."""
         after = _rows_after(self.frame)
-        for n_left in range(self.n_windows * self.horizon, 0, -self.horizon):
+        for n_later_windows in reversed(range(self.n_windows)):
+            n_left = self.horizon + n_later_windows * self.stride
             yield after >= n_left, (after < n_left) & (after >= n_left - self.horizon)
 
     def y(self, rows: ndarray) -> pd.DataFrame:
@@ -56,8 +58,8 @@ class Task:
     def X(self, rows: ndarray) -> pd.DataFrame | None:
         return self.frame[rows].drop(columns="y") if self.frame.shape[1] > 1 else None
 
-    def score(self, quantiles: ndarray) -> Scores:
-        """For quantiles (windows, series, horizon, DECILES)."""
+    def score(self, quantiles: ndarray, means: ndarray | None = None) -> Scores:
+        """Score quantiles (windows, series, horizon, DECILES), and any means of the same rows."""
         by_series = self.frame["y"].groupby("id", sort=False)
         changes = by_series.diff(self.season).abs()
         truth, scale = np.empty(quantiles.shape[:3]), np.empty((*quantiles.shape[:2], 1))
@@ -71,11 +73,14 @@ class Task:
             mase, quantile_loss = np.nanmean(error), np.nansum(loss) / np.nansum(np.abs(truth))
         else:
             mase, quantile_loss = self._by_window(error), self._by_window(loss / scale)
-        return {
+        scores = {
             "MASE": float(mase),
             "quantile loss": float(quantile_loss),
             "80% covers": float(inside[~np.isnan(truth)].mean()),
         }
+        if means is not None and self.frame["y"].min() >= 0:
+            scores["mean's RMSE"] = _rmse_ratio(truth, means, quantiles[..., 4])
+        return scores
 
     def _by_window(self, errors: ndarray) -> float:
         masked = np.ma.masked_invalid(errors)
@@ -85,7 +90,16 @@ class Task:
 
 
 def listed(folder: Path) -> pd.DataFrame:
-    return pd.read_csv(folder / "tasks.csv", index_col="task")
+    """Read the tasks of a folder. Where no stride is given, the windows lie end to end."""
+    specs = pd.read_csv(folder / "tasks.csv", index_col="task")
+    return specs if "stride" in specs else specs.assign(stride=specs["horizon"])
+
+
+def _rmse_ratio(truth: ndarray, means: ndarray, medians: ndarray) -> float:
+    """Divide each series' RMSE of the mean by that of the median, and take the geometric mean."""
+    of_mean, of_median = (np.nansum((truth - x) ** 2, axis=(0, 2)) for x in (means, medians))
+    has_errors = (of_mean > 0) & (of_median > 0)
+    return float(np.exp(np.log(of_mean[has_errors] / of_median[has_errors]).mean() / 2))
 
 
 def run_naive(task: Task) -> Scores:
@@ -98,19 +112,20 @@ def run_naive(task: Task) -> Scores:
 
 
 def run_model(task: Task, model: Any) -> Scores:
-    model, found, fit, news = model.clone().set_params(random_state=0), [], 0.0, None
+    model, forecasts, fit, seen = model.clone().set_params(random_state=0), [], 0.0, None
     began = time.process_time()
     for before, inside in task.windows():
-        if news is None:
+        if seen is None:
             fit = timed(model.fit, task.y(before), task.X(before), fh=task.horizon)[1]
         else:
-            model.update(task.y(news), task.X(news), update_params=False)
-        quantiles = model.predict_quantiles(X=task.X(inside), alpha=DECILES)
-        quantiles = quantiles.loc[task.frame.index[inside]].to_numpy()
-        found.append(quantiles.reshape(-1, task.horizon, len(DECILES)))
-        news = inside
-    spent = time.process_time() - began
-    return task.score(np.stack(found)) | {"fit, s": fit, "CPU, s": spent}
+            model.update(task.y(before & ~seen), task.X(before & ~seen), update_params=False)
+        distribution = model.predict_proba(X=task.X(inside))
+        forecast = pd.concat([distribution.quantile(DECILES), distribution.mean()], axis=1)
+        forecast = forecast.loc[task.frame.index[inside]].to_numpy()
+        forecasts.append(forecast.reshape(-1, task.horizon, len(DECILES) + 1))
+        seen = before
+    spent, stacked = time.process_time() - began, np.stack(forecasts)
+    return task.score(stacked[..., :-1], stacked[..., -1]) | {"fit, s": fit, "CPU, s": spent}
 
 
 def suite(options: Options) -> Rows:

@@ -90,6 +90,18 @@ def further_terms(
     return found + [Term(x.kind, x.arguments, x.candidate, True) for x in varying if by_season]
 
 
+def terms_for_demand(offer: Offer, with_year: bool) -> list[Term]:
+    """List the terms that are offered to the Poisson regression of noisy sales.
+
+    Such sales say too little for the year's finer waves. A busy month is a term of its own instead.
+    """
+    terms = [x for x in first_terms(offer) if x.candidate != YEARLY]
+    terms += [x for x in _months(offer) if x.kind == "length"] + _holidays(offer)[1:]
+    if with_year and (waves := _year(offer)[:2]):
+        terms += waves + [Term("month", (month,), YEARLY) for month in range(1, 13)]
+    return terms
+
+
 def _shapes(offer: Offer, columns: list[int]) -> list[Term]:
     single = [(x, offer.groups[x][-1]) for x in columns if len(offer.groups[x]) <= 2]
     main = offer.periods[0]

@@ -37,6 +37,7 @@ class Shared:
     variance: ndarray  # (F,)
     beliefs: ndarray  # (G, WEIGHTS) about each candidate's weight
     profile_terms: tuple[Term, ...]
+    scatter: float = 0.0  # see ``record.scatter``
 
     @cached_property
     def candidates(self) -> list[str | int]:
@@ -55,6 +56,7 @@ class Shared:
             self.variance[is_kept[owners]],
             self.beliefs[np.array([name not in unwanted for name in self.candidates], bool)],
             self.profile_terms,
+            self.scatter,
         )
 
 
@@ -84,10 +86,10 @@ def discover(
     variances = _keep_relevant(problem)
     is_likely = np.array([x != YEARLY for x in _candidates(problem.terms)], bool)[:, None]
     beliefs = np.where(is_likely, record.LIKELY, record.UNLIKELY)
-    fitted, mean, beliefs = _weighed(problem, variances, None, beliefs, profile)
+    fitted, mean, beliefs, scatter = _weighed(problem, variances, None, beliefs, profile)
     # A further track may be unlike these, and the fewer they are the less they show it.
     variance = variances.own + mean**2 / len(values)
-    return Shared(tuple(problem.terms), mean, variance, beliefs, profile_terms), fitted
+    return Shared(tuple(problem.terms), mean, variance, beliefs, profile_terms, scatter), fitted
 
 
 def fit_like(
@@ -150,8 +152,8 @@ def _keep_relevant(problem: Problem) -> Variances:
 
 def _weighed(
     problem: Problem, variances: Variances, mean: ndarray | None, beliefs: ndarray, profile: ndarray
-) -> tuple[Fitted, ndarray, ndarray]:
-    """With the panel's mean and its record. Given a ``mean``, no track bears on another."""
+) -> tuple[Fitted, ndarray, ndarray, float]:
+    """With the panel's mean, record and scatter. Given a ``mean``, no track bears on another."""
     names, observed, lead = _candidates(problem.terms), problem.observed, problem.leads[1]
     coefficients, center, errors, gains = _hindcast(problem, variances, mean)
     if YEARLY in names:  # within the first year it would be judged as a trend
@@ -176,7 +178,14 @@ def _weighed(
             problem
         )
     fitted = Fitted(*problem.link, coefficients, weights, doubts * (weights > 0), sizes, profile)
-    return fitted, center, beliefs
+    is_covariate = np.array([isinstance(name, int) for name in names], bool)
+    if mean is not None or not is_covariate.any():
+        return fitted, center, beliefs, 0.0
+    # The noise of a small count grows with its mean anyway, which must not be counted twice.
+    has_no_zeros = ~(problem.values == 0).any(axis=1)
+    left = (errors - np.einsum("rg,rgt->rt", weights, gains)) * (errors != 0)
+    foretold = np.einsum("rg,rgt->rt", weights * is_covariate, gains)
+    return fitted, center, beliefs, record.scatter(left[has_no_zeros], foretold[has_no_zeros])
 
 
 def _hindcast(

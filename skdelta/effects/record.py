@@ -13,6 +13,8 @@ UNLIKELY = np.array(
 )  # one year's course is mostly not the next one's
 _PRIOR_TRACKS = 2.0  # that those beliefs count for against the panel's record
 _SWEEPS = 3  # over the candidates, each judged with the others at their weights so far
+_ORDINARY_LIFT, _LARGE_LIFT = 0.3, 0.7  # on the link: a third more, and twice as much
+_FEWEST_LIFTS, _MOST_SCATTER = 10, 0.3
 _NEGLIGIBLE = 0.1  # a smaller weight is 0, so that a series with no effects stays as it is
 
 
@@ -42,6 +44,28 @@ def weigh(errors: ndarray, gains: ndarray, lead: int, beliefs: ndarray, pools: b
             doubts[:, i] = (chances @ WEIGHTS**2 - weights[:, i] ** 2).clip(0)
             left -= weights[:, i, None] * gain
     return Record(weights * (weights >= _NEGLIGIBLE), doubts * (weights >= _NEGLIGIBLE), pooled)
+
+
+def scatter(left: ndarray, foretold: ndarray) -> float:
+    """Estimate how much a large lift differs from one occasion to the next.
+
+    No two promotions do quite the same. ``foretold`` (R, T) is what the effects forecast, and
+    ``left`` is the error that remained, or 0 where there was no forecast. The estimate is how much
+    larger the errors' variance is at large lifts than elsewhere, for each unit of ``squared_lift``.
+    """
+    is_large = (left != 0) & (foretold > _LARGE_LIFT)
+    is_usual = (left != 0) & (np.abs(foretold) < _ORDINARY_LIFT) & is_large.any(axis=1)[:, None]
+    if min(is_large.sum(), is_usual.sum()) < _FEWEST_LIFTS:
+        return 0.0
+    # The median absolute error is 0.6745 of a normal's deviation, and one bad stretch leaves it be.
+    at_large, at_usual = (np.median(np.abs(left[x])) / 0.6745 for x in (is_large, is_usual))
+    excess = at_large**2 * (1 - 2.3 / np.sqrt(is_large.sum())) - at_usual**2  # less its own error
+    return float(np.clip(excess / np.median(squared_lift(foretold[is_large])), 0, _MOST_SCATTER))
+
+
+def squared_lift(effects: ndarray) -> ndarray:
+    """Square the part of each effect that is beyond an ordinary rise."""
+    return np.asarray((effects - _ORDINARY_LIFT).clip(0) ** 2)
 
 
 def _likelihood(left: ndarray, gain: ndarray, is_scored: ndarray, lead: int) -> ndarray:

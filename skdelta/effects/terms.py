@@ -78,6 +78,10 @@ def _year(tracks: Tracks, first: int, last: int) -> ndarray:
     return tracks.spread_out(_waves(_dates(tracks).time / YEAR, first, last))
 
 
+def _month(tracks: Tracks, month: int) -> ndarray:
+    return tracks.spread_out([_dates(tracks).stamps.month == month])
+
+
 def _length(tracks: Tracks) -> ndarray:
     dates = _dates(tracks)
     return tracks.spread_out([np.log(dates.span[1] / dates.step)])
@@ -169,6 +173,7 @@ _KINDS: dict[str, Callable[..., Any]] = {
     "week": _week,
     "course": _course,
     "year": _year,
+    "month": _month,
     "length": _length,
     "weekdays": _weekdays,
     "easter": _easter,

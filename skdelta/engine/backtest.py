@@ -135,5 +135,5 @@ def _medians(
 ) -> tuple[ndarray, ...]:
     """For stops (splits, S): values (rows, D), each row's series and tick, each split's cutoff."""
     series = np.tile(np.arange(stops.shape[1]), len(stops))
-    forecast = predictor.forecast(Rows(series, stops.ravel()), fh, X)
+    forecast = predictor.forecast(fh, X, Rows(series, stops.ravel()))
     return forecast.quantile(0.5), *forecast.rows, stops.max(axis=1) - 1

@@ -30,10 +30,6 @@ class Start(Protocol):
     def pipeline(self) -> Pipeline:
         """The one that they were trained with."""
 
-    @property
-    def recipe(self) -> Pipeline:
-        """The former name, until its caller has moved."""
-
     def settings(self, layout: Layout) -> Settings:
         """Those that the weights are tied to."""
 

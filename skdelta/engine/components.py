@@ -7,15 +7,17 @@ from functools import cache
 import numpy as np
 from numpy import ndarray
 
+from skdelta.distribution.marginals import Marginals
 from skdelta.effects.terms import CYCLES, DATES, HOLIDAYS, SEASON, YEARLY
 from skdelta.engine.context import Context
+from skdelta.engine.forecast import Forecast
 from skdelta.engine.model import Model
+from skdelta.engine.predictive import predictive_distribution
 from skdelta.engine.predictor import Predictor
 from skdelta.frames.covariates import Covariate
 from skdelta.frames.schema import Rows
-from skdelta.networks.base import MEDIAN
 from skdelta.preprocessing.periods import profile
-from skdelta.preprocessing.step import AddedEffect, Places, apply, invert
+from skdelta.preprocessing.step import Places, apply, invert
 
 _SEASONS = 8  # that the season's shape is averaged over
 _SEASONAL = SEASON, CYCLES, YEARLY
@@ -23,43 +25,62 @@ _NAMED = {DATES: "calendar", HOLIDAYS: "holidays"}
 Parts = dict[Hashable, ndarray]
 
 
-def components(predictor: Predictor, context: Context, steps: ndarray, rows: Rows) -> Parts:
-    """Each part (rows, D), for what ``look_ahead`` gives. A known row is forecast a step ahead."""
-    ends = predictor.ends
-    is_ahead, found = steps.ravel() > 0, []
-    if is_ahead.any():
-        parts = _split(predictor, context, ends, int(steps.max()), is_future=True)
-        wanted = rows.series[is_ahead], steps.ravel()[is_ahead] - 1
-        found.append((is_ahead, {name: x[wanted] for name, x in parts.items()}))
-    if not is_ahead.all():
-        context, origins, has_begun = predictor.origins_of(Rows(*(x[~is_ahead] for x in rows)))
-        parts = _split(predictor, context, origins, 1, is_future=False)
-        where = np.flatnonzero(~is_ahead)[has_begun]
-        found.append((where, {name: x[:, 0] for name, x in parts.items()}))
-    shape = len(rows.ticks), len(context.schema.columns)
-    joined = {name: np.full(shape, np.nan) for name in found[0][1]}
-    for where, parts in found:
-        for name, values in parts.items():
-            joined[name][where] = values
+def components(predictor: Predictor, forecast: Forecast) -> Parts:
+    """Give each part (rows, D) of a forecast. A known row is forecast a step ahead."""
+    ends, (series, ticks) = predictor.ends, forecast.rows
+    is_fitted = series < len(ends.ticks)
+    steps = ticks - ends.ticks[series * is_fitted] + 1
+    pieces = []
+    shape = len(ends.ticks), int(steps.max())
+    has_all_steps = is_fitted.all() and steps.min() == 1 and len(steps) == shape[0] * shape[1]
+    whole = (
+        forecast.marginals.map(lambda x: x.reshape(*shape, *x.shape[1:])) if has_all_steps else None
+    )
+    if len(ahead := np.flatnonzero(is_fitted & (steps > 0))):
+        parts = _split(predictor, forecast.context, ends, int(steps[ahead].max()), True, whole)
+        pieces.append(
+            (ahead, {name: x[series[ahead], steps[ahead] - 1] for name, x in parts.items()})
+        )
+    if len(known := np.flatnonzero(is_fitted & (steps < 1))):
+        context, origins, has_begun = predictor.origins_of(Rows(series[known], ticks[known]))
+        parts = _split(predictor, context, origins, 1, False, None)
+        pieces.append((known[has_begun], {name: x[:, 0] for name, x in parts.items()}))
+    medians = forecast.quantile(0.5)
+    joined = {name: np.full(medians.shape, np.nan) for name in pieces[0][1]}
+    for i, (name, values) in enumerate(joined.items()):
+        values[~is_fitted] = medians[~is_fitted] * (i == 0)  # a new item is all level
+        for rows, parts in pieces:
+            values[rows] = parts[name]
     return joined
 
 
 def _split(
-    predictor: Predictor, context: Context, origins: Rows, n_steps: int, is_future: bool
+    predictor: Predictor,
+    context: Context,
+    origins: Rows,
+    n_steps: int,
+    is_future: bool,
+    unmuted: Marginals | None,
 ) -> Parts:
     """Each part (B, H, D). An effect is the forecast less what it would be without it."""
     model, schema, ends = predictor.model, context.schema, predictor.ends
-    floor = predictor.future_floor(ends) if is_future else predictor.floor(ends)[origins.series]
-    limits = floor[:, None], predictor.ceiling
 
     @cache
-    def median(*muted: str | int) -> ndarray:
+    def marginals(*muted: str | int) -> Marginals:
+        if unmuted is not None and not muted:
+            return unmuted
         without = replace(context, preparation=context.preparation.muting(schema, muted))
         if is_future:
             columns = tuple(schema.covariates[x] for x in muted if isinstance(x, int))
             without = _neutral(without, ends, columns)
-        return model.forecast(without, *origins, n_steps)[..., MEDIAN].clip(*limits)
+        return predictive_distribution(
+            model, without, predictor.parameters, origins, n_steps
+        ).marginals
 
+    def median(*muted: str | int) -> ndarray:
+        return marginals(*muted).quantile(0.5)
+
+    limits = marginals().floor, marginals().ceiling
     in_use = context.preparation.candidates + [HOLIDAYS] * (model.layout.holidays is not None)
     varying = [i for i, x in enumerate(schema.covariates) if x.role != "static"]
     dated, seasonal = ([x for x in some if x in in_use] for some in (_NAMED, _SEASONAL))
@@ -109,9 +130,6 @@ def _level_and_season(
             shape = profile(past[:, -_SEASONS * period :], period)
             season[part] += np.take_along_axis(shape, places[part, :, None] % period, axis=1)
             past = past - shape[:, np.arange(-past.shape[1], 0) % period]
-    for step in source.steps.values():
-        if isinstance(step, AddedEffect):
-            season += step.seasonal(series, ticks[:, None] + np.arange(n_steps))
 
     units: list = [context.preparation.log, context.preparation.scale]
     at = Places(series)

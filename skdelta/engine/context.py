@@ -13,6 +13,7 @@ from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows, Schema
 from skdelta.frames.suspect_rows import check_jump
 from skdelta.networks.base import MEDIAN, Layout
+from skdelta.preprocessing.demand import Sales
 from skdelta.preprocessing.launch import from_launch
 from skdelta.preprocessing.preparation import Preparation
 from skdelta.windows.cutting import WindowSource
@@ -30,7 +31,7 @@ class Context:
     preparation: Preparation
     stretch: ndarray  # (S, D, I) factors on the model's intervals, learnt from updates
     unscored_from: ndarray  # (S,) neither these factors nor the weights have seen this tick
-    prepared_on: ndarray | None = None  # (S, 2) the ticks that the preparation was fitted to
+    prepared_on: ndarray  # (S, 2) the ticks that the preparation was fitted to
     # Only in-sample forecasts read these, so they stay out of the way of updates.
     older: tuple[Panel, ...] = ()  # rows that were trimmed off; later parts hold the later news
     recalls_from: ndarray | None = None  # (S,) saving dropped what precedes these ticks' context
@@ -44,9 +45,10 @@ class Context:
         log_scale: bool | str,
         shared: Any = None,
     ) -> "Context":
-        preparation = (layout.recipe.preparation or Preparation).fit(
-            schema, panel, layout, log_scale, shared
-        )
+        preparation = Preparation.fit(schema, panel, layout, log_scale, shared)
+        # With the effects of other series, none of these may bear on another.
+        one_by_one = None if shared is None else np.arange(panel.n_series)
+        preparation = preparation.with_demand(schema, panel, layout, one_by_one)
         return cls(schema, panel, preparation, _no_stretch(panel), panel.stops, _spans(panel))
 
     def merged(
@@ -64,7 +66,7 @@ class Context:
         if fills_zeros:
             schema, panel = with_absent_rows(schema, known.panel, known.is_cut, panel, y, X)
         context = known._with_panel(schema, panel, layout, log_scale)
-        if is_corrected and context.prepared_on is not None:
+        if is_corrected:
             return replace(context, prepared_on=context.prepared_on[:, [0, 0]])
         return context
 
@@ -118,8 +120,6 @@ class Context:
 
     def _is_corrected_in(self, panel: Panel) -> bool:
         """Whether that panel differs from this one where the preparation was fitted."""
-        if self.prepared_on is None:
-            return False
         starts = np.where(self.is_cut, self.panel.starts, panel.starts[: self.panel.n_series])
         stops = np.minimum(self.panel.stops, self.prepared_on[:, 1]).clip(starts)
         series, ticks = Panel.blank(starts, stops, 0, 0).coordinates()
@@ -137,24 +137,24 @@ class Context:
         n_known = self.panel.n_series
         if panel.n_series == n_known:
             return replace(self, schema=schema, panel=panel)
-        added = panel.select(np.arange(n_known, panel.n_series))
-        added = from_launch(added) if layout.recipe.has("launch") else added
+        new_series = np.arange(n_known, panel.n_series)
+        added = panel.select(new_series)
+        added = from_launch(added) if "launch" in layout.pipeline.steps else added
+        preparation = self.preparation.including(schema, added, layout, log_scale)
         return replace(
             self,
             schema=schema,
             panel=panel,
-            preparation=self.preparation.including(schema, added, layout, log_scale),
+            preparation=preparation.with_demand(schema, panel, layout, new_series),
             stretch=np.concatenate([self.stretch, _no_stretch(added)]),
-            prepared_on=None
-            if self.prepared_on is None
-            else np.vstack([self.prepared_on, _spans(added)]),
+            prepared_on=np.vstack([self.prepared_on, _spans(added)]),
             unscored_from=np.concatenate([self.unscored_from, added.stops]),
         )
 
     @property
     def is_corrected(self) -> bool:
         """Whether rows that the preparation was fitted to have changed. That empties its spans."""
-        return self.prepared_on is not None and not np.diff(self.prepared_on).any()
+        return not np.diff(self.prepared_on).any()
 
     @property
     def is_cut(self) -> ndarray:
@@ -163,8 +163,6 @@ class Context:
 
     def is_stale(self, stops: ndarray) -> ndarray:
         """Whether the preparation should be fitted again, once the series end at (..., S)."""
-        if self.prepared_on is None:  # an older skdelta fitted it, and never did so
-            return np.zeros(stops.shape[:-1], bool)
         first, stop = self.prepared_on.T
         n_read = np.minimum(
             stop - first, self.preparation.n_rows_to_refit(self.schema) or SAVED_IN_SAMPLE
@@ -202,13 +200,7 @@ class Context:
         if not (is_cut := whole.panel.lengths > length).any():
             return whole
         recalls_from = np.where(is_cut, whole.panel.stops - SAVED_IN_SAMPLE, self.recalled())
-        preparation = self.preparation.tail(length)
-        return replace(
-            whole,
-            panel=whole.panel.tail(length),
-            preparation=preparation,
-            recalls_from=recalls_from,
-        )
+        return replace(whole, panel=whole.panel.tail(length), recalls_from=recalls_from)
 
     def recalled(self) -> ndarray:
         """(S,): the first tick that an in-sample forecast can be made of."""
@@ -218,7 +210,26 @@ class Context:
         return ticks
 
     def _n_kept(self, layout: Layout) -> int:
-        return layout.n_kept + self.preparation.n_lags
+        return max(layout.n_kept + self.preparation.n_lags, layout.n_recent)
+
+    def sales(self, layout: Layout) -> Sales:
+        closures = self.preparation.closures
+        closed = closures.over(self.schema, self.panel, layout) if closures else None
+        return Sales(self.schema, self.panel, layout, closed)
+
+    def with_young_series_measured(self, layout: Layout) -> "Context":
+        """Fit the demand model again to series that have grown much since they were measured.
+
+        A new item's first few rows say little, and a whole panel is measured again but seldom.
+        """
+        first, stop = self.prepared_on.T
+        is_young = (self.panel.stops - stop > (stop - first) / 2) & (stop - first < layout.n_recent)
+        if not is_young.any():
+            return self
+        young = np.flatnonzero(is_young)
+        return replace(
+            self, preparation=self.preparation.with_demand(self.schema, self.panel, layout, young)
+        )
 
     def source(self, layout: Layout, n_steps: int = 0) -> WindowSource:
         return WindowSource.build(self.panel, self.preparation, self.schema, layout, n_steps)

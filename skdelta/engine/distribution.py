@@ -1,54 +1,33 @@
-"""A whole distribution through a few quantiles."""
+"""The predictive distribution of a forecast's rows, as the skpro object of ``predict_proba``."""
 
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy import ndarray
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 from skpro.distributions.base import BaseDistribution
 
-from skdelta.networks.base import LEVELS
+from skdelta.distribution.marginals import Marginals
 
-_SCORES = ndtri(LEVELS)
-_NODES = np.linspace(-6, 6, 481)
+_NODES = np.linspace(-6, 6, 481)  # normal scores, at which energies are integrated
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 
-def quantile(
-    knots: ndarray, floor: ndarray | float, ceiling: float, level: ndarray | float
-) -> ndarray:
-    """The quantile at any level, from knots (..., Q) at ``LEVELS``.
-
-    Linear in the normal score between knots and beyond them, so a normal comes out exactly, and
-    each tail carries on at the slope of its outermost pair.
-    """
-    score = ndtri(np.clip(level, 1e-15, 1 - 1e-15))
-    piece = (np.searchsorted(_SCORES, score, side="right") - 1).clip(0, len(LEVELS) - 2)
-    start, slope = _line(knots, piece)
-    return np.minimum(np.maximum(start + slope * (score - _SCORES[piece]), floor), ceiling)
-
-
-def _line(knots: ndarray, piece: ndarray) -> tuple[ndarray, ndarray]:
-    if piece.ndim:
-        at = np.broadcast_to(piece, knots.shape[:-1])[..., None]
-        low, high = (np.take_along_axis(knots, at + i, -1)[..., 0] for i in (0, 1))
-    else:  # one piece for all, which is far quicker to take
-        low, high = knots[..., piece], knots[..., piece + 1]
-    return low, (high - low) / np.diff(_SCORES)[piece]
-
-
 class QuantileDistribution(BaseDistribution):
-    """The distribution of ``quantile``, with knots (rows, columns, Q) and floor (rows, columns).
+    """A distribution for each row and column. The parameters are the fields of ``Marginals``.
 
     skpro's own quantile distributions have bounded tails or cannot hold tied quantiles.
     """
 
-    ceiling = np.inf  # for those that were pickled with none
+    # For distributions that were pickled without them.
+    ceiling: Any = np.inf
+    zero_chance: Any = 0.0
+    count_unit: Any = 0.0
 
     _tags: ClassVar = {
-        "capabilities:approx": ["mean", "var", "energy", "pdfnorm"],
-        "capabilities:exact": ["pdf", "log_pdf", "cdf", "ppf"],
+        "capabilities:approx": ["energy", "pdfnorm"],
+        "capabilities:exact": ["mean", "var", "pdf", "log_pdf", "pmf", "cdf", "ppf"],
         "distr:measuretype": "mixed",
         "distr:paramtype": "nonparametric",
         "broadcast_init": "off",
@@ -60,41 +39,43 @@ class QuantileDistribution(BaseDistribution):
         floor: ndarray,
         index: Any = None,
         columns: Any = None,
-        ceiling: float = np.inf,
+        ceiling: ndarray | float = np.inf,
+        zero_chance: ndarray | float = 0.0,
+        count_unit: ndarray | float = 0.0,
     ) -> None:
         self.knots, self.floor, self.ceiling = knots, floor, ceiling
+        self.zero_chance, self.count_unit = zero_chance, count_unit
         super().__init__(index=index, columns=columns)
+
+    @property
+    def _marginals(self) -> Marginals:
+        return Marginals.of(self.knots, self.zero_chance, self.floor, self.ceiling, self.count_unit)
 
     def _subset_params(self, rowidx: Any, colidx: Any, coerce_scalar: bool = False) -> dict:
         rows, columns = (slice(None) if i is None else i for i in (rowidx, colidx))
-        if coerce_scalar:
-            knots, floor = self.knots[rows, columns], self.floor[rows, columns]
-        else:
-            knots, floor = self.knots[rows][:, columns], self.floor[rows][:, columns]
-        return {"knots": knots, "floor": floor, "ceiling": self.ceiling}
+        marginals = self._marginals
+        return vars(marginals[rows, columns] if coerce_scalar else marginals[rows][:, columns])
 
     def _ppf(self, p: ndarray) -> ndarray:
-        return quantile(self.knots, self.floor, self.ceiling, p)
+        return self._marginals.quantile(p)
 
     def _cdf(self, x: ndarray) -> ndarray:
-        return np.select([x < self.floor, x >= self.ceiling], [0.0, 1.0], ndtr(self._score(x)[0]))
+        return self._marginals.cdf(x)
 
     def _log_pdf(self, x: ndarray) -> ndarray:
-        score, slope = self._score(x)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            density = -(score**2) / 2 - np.log(np.sqrt(2 * np.pi) * slope)
-        return np.where((x < self.floor) | (x > self.ceiling) | (slope == 0), -np.inf, density)
+        return self._marginals.log_density(x)
 
     def _pdf(self, x: ndarray) -> ndarray:
         return np.exp(self._log_pdf(x))
 
+    def _pmf(self, x: ndarray) -> ndarray:
+        return self._marginals.mass(x)
+
     def _mean(self) -> ndarray:
-        median = self._ppf(np.array(0.5))
-        return median + sum(weight * (value - median) for weight, _, value in self._nodes())
+        return self._marginals.mean()
 
     def _var(self) -> ndarray:
-        mean = self._mean()
-        return np.asarray(sum(weight * (value - mean) ** 2 for weight, _, value in self._nodes()))
+        return self._marginals.variance()
 
     def _energy_x(self, x: ndarray) -> ndarray:
         return _by_row(sum(weight * np.abs(value - x) for weight, _, value in self._nodes()))
@@ -103,16 +84,9 @@ class QuantileDistribution(BaseDistribution):
         return _by_row(sum(w * (4 * level - 2) * value for w, level, value in self._nodes()))
 
     def _nodes(self) -> Iterator[tuple[float, float, ndarray]]:
-        """Weight, level and quantile, for integrals over the distribution."""
+        """Yield the weight, level and quantile of each node, for integrals."""
         for weight, level in zip(_WEIGHTS, ndtr(_NODES), strict=True):
             yield weight, level, self._ppf(level)
-
-    def _score(self, x: ndarray) -> tuple[ndarray, ndarray]:
-        piece = ((self.knots <= np.asarray(x)[..., None]).sum(-1) - 1).clip(0, len(LEVELS) - 2)
-        start, slope = _line(self.knots, np.asarray(piece))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            score = _SCORES[piece] + (x - start) / slope
-        return np.where(np.isnan(score) & (x == start), np.inf, score), slope
 
 
 def _by_row(energy: Any) -> ndarray:

@@ -10,7 +10,7 @@ from sktime.forecasting.base import ForecastingHorizon
 from skdelta.engine.building import Start, new_model
 from skdelta.engine.context import Context
 from skdelta.engine.family import Family
-from skdelta.engine.layout import choose_layout, choose_recipe, frequency, on_evidence
+from skdelta.engine.layout import choose_layout, choose_pipeline, frequency, on_evidence
 from skdelta.engine.model import Model
 from skdelta.engine.parameters import SharedParameters
 from skdelta.engine.predictor import Predictor
@@ -36,10 +36,10 @@ def fit(
     start: Start | None,
 ) -> Predictor:
     warn_of_partial_period(schema.grid, whole)
-    recipe = choose_recipe(given, pretrained, start.recipe if start else None)
-    panel = from_launch(whole) if recipe.has("launch") else whole
+    pipeline = choose_pipeline(given, pretrained, start.pipeline if start else None)
+    panel = from_launch(whole) if "launch" in pipeline.steps else whole
     asked = _furthest_step(fh, schema, panel)
-    layout, periods = choose_layout(given, family, recipe, schema, panel, asked, pretrained)
+    layout, periods = choose_layout(given, family, pipeline, schema, panel, asked, pretrained)
 
     frozen = pretrained if given.max_steps == 0 else None
     shared = None if frozen is None else _effects_of(frozen, schema, layout)
@@ -78,6 +78,8 @@ def update(
     predictor = replace(predictor, context=context).recalibrated()
     if predictor.is_stale:
         predictor = refreshed(predictor, family, find_start)
+    measured = predictor.context.with_young_series_measured(predictor.model.layout)
+    predictor = replace(predictor, context=measured)
     if not trains:
         return predictor.trimmed()
     context, given = predictor.context, predictor.parameters
@@ -99,7 +101,7 @@ def _effects_of(frozen: Model, schema: Schema, layout: Layout) -> Any:
     if is_alike and frozen.effects is not None:
         return frozen.effects
     is_asked_for = bool(schema.covariates) or layout.holidays is not None
-    return None if is_asked_for and layout.recipe.has("effects") else NO_EFFECTS
+    return None if is_asked_for and "effects" in layout.pipeline.steps else NO_EFFECTS
 
 
 def _calibrated_as(pretrained: Model, model: Model, calibrates: bool) -> Model:

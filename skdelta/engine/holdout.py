@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from skdelta.distribution.calibration import Hindcast, calibrate, transfer_stretch
+from skdelta.distribution.dependence import fit_shares
 from skdelta.engine.model import Model
 from skdelta.training.optimizer import set_weights
-from skdelta.uncertainty.calibration import Hindcast, calibrate, transfer_stretch
-from skdelta.uncertainty.dependence import fit_shares
 from skdelta.windows.cutting import Origins
 from skdelta.windows.sampling import Sampler
 
@@ -34,7 +34,7 @@ def calibrated(
     has_trained: bool,
 ) -> Model:
     """Only the weights that are unaware of the hold-out can show how wide to be on it."""
-    is_pretrained = model.layout.recipe.is_for_pretrained
+    is_pretrained = model.layout.pipeline.is_pretrained
     belief = sampler.n_trials / (sampler.n_trials + _PRIOR_TRIALS) if is_pretrained else 1
     if belief < _LEAST_BELIEF:
         return model

@@ -37,9 +37,6 @@ def choose_pipeline(
     return of_weights or SEASONAL
 
 
-choose_recipe = choose_pipeline  # the former name, until its caller has moved
-
-
 def choose_layout(
     given: SharedParameters,
     family: Family,

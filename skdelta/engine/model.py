@@ -9,13 +9,13 @@ import torch
 from numpy import ndarray
 from tqdm import tqdm
 
+from skdelta.distribution.calibration import NO_STRETCH, Hindcast, stretch, tilted
 from skdelta.engine.context import Context
 from skdelta.frames.covariates import Covariate
 from skdelta.kernels.sizes import loops_if
 from skdelta.networks.base import MEDIAN, Layout, Network
 from skdelta.preprocessing.growth import RANDOM_WALK, growth_exponents
 from skdelta.runtime import torch_defaults
-from skdelta.uncertainty.calibration import NO_STRETCH, Hindcast, stretch, tilted
 from skdelta.windows.cutting import Windows
 from skdelta.windows.framing import Framing
 
@@ -57,9 +57,18 @@ class Model:
         return loops_if(n_windows * -(-n_steps // self.layout.prediction_length) > _MANY_WINDOWS)
 
     def forecast(
-        self, context: Context, series: ndarray, ticks: ndarray, n_steps: int, verbose: bool = False
+        self,
+        context: Context,
+        series: ndarray,
+        ticks: ndarray,
+        n_steps: int,
+        n_hidden: ndarray,
+        verbose: bool = False,
     ) -> ndarray:
-        """(B, n_steps, D, Q): quantiles in the data's units, from each (series, tick) on."""
+        """Give the network's quantiles (B, n_steps, D, Q) from each (series, tick) on.
+
+        They are in the data's units. The last ``n_hidden`` (B, D) values are read as missing.
+        """
         layout, source = self.layout, context.source(self.layout, n_steps)
         n_needed = int(source.places(ticks, n_steps).max()) + 1
         n_cut = -(-n_needed // layout.prediction_length) * layout.prediction_length
@@ -68,7 +77,7 @@ class Model:
         exponents = growth_exponents(context.preparation.growth, self.growth)
         quantiles = np.empty((len(series), n_steps, exponents.shape[1], 2 * MEDIAN + 1))
         bar = tqdm(total=len(series), unit="forecast", disable=not verbose)
-        for part, windows in source.ahead(series, ticks, n_cut):
+        for part, windows in source.ahead(series, ticks, n_cut, n_hidden=n_hidden):
             with self.kernels_for(len(series) * source.n_groups, n_cut):
                 scaled = source.merge_groups(self._roll(windows))
             scaled = stretch(scaled, self.factors(n_cut) * context.stretch[series[part], None])
@@ -87,9 +96,8 @@ class Model:
         """Uncalibrated quantiles of a future that is known, and that future."""
         length, values = self.layout.context_length, windows.values.copy()
         values[:, length:] = np.nan
-        is_mostly_zero = (windows.zero_share(length)[:, None] > 0.5) & self.layout.recipe.has(
-            "launch"
-        )
+        is_mostly_zero = windows.zero_share(length)[:, None] > 0.5
+        is_mostly_zero &= "launch" in self.layout.pipeline.steps
         quantiles = self._block(replace(windows, values=values))
         return Hindcast(quantiles, windows.values[:, length:], is_mostly_zero)
 

@@ -1,90 +1,68 @@
-"""Series that only the future of ``X`` names. Each is forecast as one more of its peers."""
+"""Series that only the future of ``X`` names. Each is forecast as a mixture of its peers."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from skdelta.distribution.marginals import Marginals, mixture
 from skdelta.engine.context import Context
-from skdelta.engine.predictor import Forecast
+from skdelta.engine.forecast import Forecast
 from skdelta.frames.schema import Rows, Schema, series_and_keys
-from skdelta.networks.base import LEVELS
 
 _FEWEST_PEERS, _MOST_PEERS = 3, 200  # to show how items differ; more would add nothing
-_POOLED_LEVELS = (np.arange(40) + 0.5) / 40
 
 
-@dataclass(frozen=True, eq=False)
-class NewItems:
-    schema: Schema  # with them at its end
-    rows: Rows
-    peers: list[ndarray]  # for each: (peers, its rows) rows of the fitted series' forecast
+def with_new_items(forecast: Forecast, X: pd.DataFrame | None) -> Forecast:
+    """Add the rows of any new items to a forecast of fitted series."""
+    context = forecast.context
+    fitted_series = forecast.rows.series[:: len(forecast.steps)]
+    ticks_of_series = forecast.rows.ticks.reshape(len(fitted_series), -1)
+    current = np.flatnonzero(ticks_of_series[:, 0] == ticks_of_series[:, 0].max())
+    wanted = ticks_of_series[current[0]]
+    if (X := _rows_of_new_items(context.schema, X, wanted[0] - forecast.steps[0] + 1)) is None:
+        return forecast
+    schema = context.schema.including(X.index)
+    series, ticks = schema.locate(X.index, "X")
+    attributes = _attributes(context, schema, X, series)
 
-    @classmethod
-    def find(cls, context: Context, X: pd.DataFrame | None, rows: Rows) -> "NewItems | None":
-        """``rows`` are those of the fitted series' forecast, as many for each."""
-        known, stops = context.schema, context.panel.stops
-        if X is None or known.keys is None or X.index.nlevels != len(known.index_names):
-            return None
-        codes, keys = series_and_keys(X.index)
-        if not (is_new := ~keys.isin(known.keys)).any():  # type: ignore[union-attr]
-            return None
-        # One with rows in the past was left out of y on purpose.
-        X = X[is_new[codes]]
-        series, ticks = known.including(X.index).locate(X.index, "X")
-        X = X[~np.isin(series, series[ticks < stops.max()])]
-        if not len(X):
-            return None
-        schema, places = (
-            known.including(X.index),
-            np.arange(len(rows.ticks)).reshape(len(stops), -1),
-        )
-        (series, ticks), current = schema.locate(X.index, "X"), np.flatnonzero(stops == stops.max())
-        wanted, found, peers = rows.ticks[places[current[0]]], [], []
-        attributes = _attributes(context, schema, X, series)
-        for item in np.unique(series):
-            if len(steps := np.flatnonzero(np.isin(wanted, ticks[series == item]))):
-                found.append((np.full(len(steps), item), wanted[steps]))
-                peers.append(
-                    places[_peers(attributes[current], attributes[item], current)][:, steps]
-                )
-        return (
-            cls(schema, Rows(*map(np.concatenate, zip(*found, strict=True))), peers)
-            if found
-            else None
-        )
+    rows, positions = [forecast.rows], [forecast.positions]
+    marginals, level_shares = [forecast.marginals], [forecast.level_share]
+    for item in np.unique(series):
+        if not len(own := np.flatnonzero(np.isin(wanted, ticks[series == item]))):
+            continue
+        peers = _peers(attributes[fitted_series[current]], attributes[item], current)
+        of_peers = forecast.marginals[peers[:, None] * len(wanted) + own]
+        rows.append(Rows(np.full(len(own), item), wanted[own]))
+        positions.append(own)
+        marginals.append(mixture(of_peers))
+        # Which of its peers the item will turn out to be like is the same question at every step.
+        between, within = of_peers.mean().var(axis=0), of_peers.variance().mean(axis=0)
+        level_shares.append(between.sum(axis=0) / ((between + within).sum(axis=0) + 1e-300))
+    n_added = len(rows) - 1
+    return replace(
+        forecast,
+        schema=schema,
+        rows=Rows(*map(np.concatenate, zip(*rows, strict=True))),
+        marginals=Marginals.concatenate(marginals),
+        positions=np.concatenate(positions),
+        level_weight=np.pad(forecast.level_weight, ((0, n_added), (0, 0)), constant_values=1),
+        level_share=np.vstack(level_shares),
+    )
 
-    def added_to(self, forecast: Forecast) -> Forecast:
-        """Each is a mixture of its peers, so its interval spans their levels as well."""
-        knots, floors = [forecast.knots], [forecast.floor]
-        for rows in self.peers:
-            theirs = forecast._replace(knots=forecast.knots[rows], floor=forecast.floor[rows])
-            pooled = np.concatenate([theirs.quantile(level) for level in _POOLED_LEVELS])
-            knots.append(np.moveaxis(np.quantile(pooled, LEVELS, axis=0), 0, -1))
-            floors.append(theirs.floor.min(axis=0))
-        return Forecast(
-            np.concatenate(knots),
-            np.concatenate(floors),
-            forecast.ceiling,
-            self.after(forecast.rows),
-        )
 
-    def after(self, rows: Rows) -> Rows:
-        return Rows(*map(np.append, rows, self.rows))
-
-    def with_means(self, values: ndarray) -> ndarray:
-        """(rows, D), and then the mean of each item's peers."""
-        return np.concatenate([values, *(values[rows].mean(axis=0) for rows in self.peers)])
-
-    def with_paths(self, paths: ndarray) -> ndarray:
-        """(P, rows, D), and then each item's, which are its peers' in turn."""
-        each = np.arange(len(paths))
-        added = (
-            paths[np.roll(each, 1 + i)[:, None], rows[each % len(rows)]]
-            for i, rows in enumerate(self.peers)
-        )
-        return np.concatenate([paths, *added], axis=1)
+def _rows_of_new_items(known: Schema, X: pd.DataFrame | None, origin: int) -> pd.DataFrame | None:
+    if X is None or known.keys is None or X.index.nlevels != len(known.index_names):
+        return None
+    codes, keys = series_and_keys(X.index)
+    if not (is_new := ~keys.isin(known.keys)).any():  # type: ignore[union-attr]
+        return None
+    # One with rows in the past was left out of y on purpose.
+    X = X[is_new[codes]]
+    series, ticks = known.including(X.index).locate(X.index, "X")
+    X = X[~np.isin(series, series[ticks < origin])]
+    return X if len(X) else None
 
 
 def _attributes(context: Context, schema: Schema, X: pd.DataFrame, series: ndarray) -> ndarray:

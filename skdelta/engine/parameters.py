@@ -80,7 +80,8 @@ class SharedParameters:
         Model positive series on a log scale: where their changes grow with their level, always,
         or never.
     non_negative : bool, default=True
-        Keep forecasts at 0 or above for series that have never been negative.
+        Keep forecasts at 0 or above for series that have never been negative, and treat sales as
+        such: small counts are whole numbers, noisy ones get a demand model, and a stop may last.
     seasonal_framing : bool, default=True
         Learn offsets from seasonal naive, with simple forecasts to build on. If False, the
         network sees only standardised windows, as in its paper.

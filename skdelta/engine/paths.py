@@ -1,84 +1,95 @@
-"""Joint paths of the future: DiffGPT's own draws, or a forecast's quantiles tied together."""
+"""Measure how the errors of a forecast's series and steps go together, for the copula.
 
-from collections.abc import Callable
-from dataclasses import replace
+Between series, that is the correlation of their recent residuals. Between steps, it is what the
+model's hold-out showed, adjusted to how far each series' own changes last.
+"""
 
 import numpy as np
 from numpy import ndarray
 
+from skdelta.distribution import copula
+from skdelta.distribution.copula import Copula
+from skdelta.distribution.dependence import assumed_shares
 from skdelta.engine.context import Context
-from skdelta.engine.distribution import quantile
 from skdelta.engine.model import Model
-from skdelta.engine.predictor import Forecast, Predictor
-from skdelta.frames.schema import Rows
-from skdelta.networks.base import LEVELS
-from skdelta.runtime import torch_defaults
-from skdelta.tokens.framing import TokenFraming
-from skdelta.uncertainty.calibration import stretch_paths
-from skdelta.uncertainty.dependence import assumed_shares, draw_levels, tightened
+from skdelta.preprocessing.effects import track_blocks
+from skdelta.preprocessing.periods import profile
 
-_ENOUGH_PATHS = 20  # to show their own 80% interval
+_MOSTLY = 0.5  # a share of the forecast from which the demand model's residuals are the ones used
 
 
-def draw_paths(
-    predictor: Predictor,
-    context: Context,
-    steps: ndarray,
-    forecast: Callable[[], Forecast],
-    n_paths: int,
-) -> ndarray:
-    """(P, rows, D), for what ``look_ahead`` gives. DiffGPT's own draws may need no ``forecast``."""
-    model, ends = predictor.model, predictor.ends
-    if steps.min() < 1:
-        raise ValueError("Paths are of the future alone. Ask for steps from 1 on.")
-    if isinstance(model.framing, TokenFraming):
-        paths = _decoded(model, model.framing, context, ends, steps, n_paths)
-        if _ENOUGH_PATHS <= n_paths != model.framing.sampling.n_samples:
-            paths = _matched(paths, forecast().knots)
-        if n_paths >= _ENOUGH_PATHS and model.dependence is not None:
-            paths = tightened(paths, model.dependence, model.layout.sp, steps)
-    else:
-        knots = forecast().knots
-        shares = assumed_shares(model.growth) if model.dependence is None else model.dependence
-        levels = draw_levels(shares, model.layout.sp, int(steps.max()), n_paths, model.seed)
-        drawn = [quantile(knots, -np.inf, np.inf, x[steps.ravel() - 1, None]) for x in levels.T]
-        paths = np.stack(drawn, axis=-1).reshape(*steps.shape, -1, n_paths)
-    # All were drawn with the same random numbers. Shuffling makes them independent.
-    n_groups = (
-        paths.shape[2] // model.layout.n_columns if model.framing.draws_paths else paths.shape[2]
+def measure_copula(
+    model: Model, context: Context, series: ndarray, level_weight: ndarray, level_share: ndarray
+) -> Copula:
+    """Build the copula of some series (B,). Any that the context lacks come last.
+
+    For the ``level_weight`` (B, D) of its forecast, a track's errors are noise around an uncertain
+    level, which has the ``level_share`` (B, D) of their variance. The rest are the network's.
+    """
+    layout, n_columns = model.layout, len(context.schema.columns)
+    fitted = series[series < context.panel.n_series]
+    tracks = (fitted[:, None] * n_columns + np.arange(n_columns)).ravel()
+    weight, n_new = level_weight.ravel(), (len(series) - len(fitted)) * n_columns
+    quick, slow, persistence, noise, retained = _compare(model, context, tracks, weight)
+
+    shares = assumed_shares(model.growth) if model.dependence is None else model.dependence
+    # A series differs from the panel only as far as chance does not explain it (James-Stein).
+    reliability = (1 - noise.mean() / max(persistence.var(), 1e-9)).clip(0)
+    lasting = (1 - shares[0] + reliability * (persistence - persistence.mean())).clip(0, 1)
+
+    rng = np.random.default_rng([model.seed, 2])
+    retained = np.pad(retained, (0, n_new), constant_values=1)
+    noise_loadings, slow_loadings = (
+        copula.loadings(np.pad(x, ((0, n_new), (0, 0)), constant_values=np.nan), retained, rng)
+        for x in (quick, slow)
     )
-    order = np.random.default_rng(model.seed).random((len(paths), 1, n_groups, n_paths)).argsort()
-    paths = np.take_along_axis(paths, order, axis=-1)
-    if (rises := context.preparation.bounds.never_falls[:, None, :, None]).any():
-        paths = np.where(rises, np.maximum.accumulate(paths, axis=1), paths)
-    paths = paths.clip(predictor.future_floor(ends)[:, None, :, None], predictor.ceiling)
-    return np.moveaxis(paths, -1, 0).reshape(n_paths, -1, paths.shape[2])
+    return Copula(
+        noise_loadings,
+        slow_loadings,
+        (1 - weight) * np.pad(lasting, (0, n_new)),
+        weight * (level_share.ravel() / retained).clip(max=1),
+        shares,
+        layout.sp,
+        model.seed,
+    )
 
 
-def _matched(paths: ndarray, knots: ndarray) -> ndarray:
-    """With the forecast's median and 80% interval, which other draws, and calibration, have set."""
-    low, middle, high = np.quantile(paths, [0.1, 0.5, 0.9], axis=-1, keepdims=True, method="hazen")
-    knots = knots.reshape(*paths.shape[:3], -1)
-    new_low, new_middle, new_high = (knots[..., LEVELS.index(x), None] for x in (0.1, 0.5, 0.9))
-    old = np.where(paths > middle, high - middle, middle - low)
-    new = np.where(paths > middle, new_high - new_middle, new_middle - new_low)
-    return new_middle + (paths - middle) * np.divide(new, old, out=np.ones_like(old), where=old > 0)
+def _compare(model: Model, context: Context, tracks: ndarray, weight: ndarray) -> list[ndarray]:
+    """Summarise the tracks' residuals, a block at a time. Each result has a row for each track."""
+    layout, panel, preparation = model.layout, context.panel, context.preparation
+    length = max(min(layout.n_recent, int(panel.lengths.max())), 4)
+    latest = panel.tail(length)
+    prepared = preparation.scaled(preparation.panel_steps(context.schema, latest, layout), latest)
+    last_stop, parts = panel.stops[tracks // len(context.schema.columns)].max(), []
+    for block in track_blocks(len(tracks), length):
+        series, column = np.divmod(tracks[block, None], len(context.schema.columns))
+        ticks = panel.stops[series] + np.arange(-length, 0)
+        residuals = prepared.take(series, ticks, column)[0]
+        for period in (x for x in (layout.sp, *layout.other_periods) if 1 < x <= length / 2):
+            residuals -= profile(residuals, period)[:, np.arange(-length, 0) % period]
+        residuals, retained = residuals[..., 0], np.ones(len(block))
+        if (is_demand := weight[block] >= _MOSTLY).any():
+            residuals[is_demand] = _demand_residuals(
+                model, context, tracks[block][is_demand], ticks[is_demand]
+            )
+            retained[is_demand] = copula.retained_correlation(residuals[is_demand])
+        # Series are compared at the same times, so one that ended earlier lacks the latest.
+        places = np.arange(length) + last_stop - panel.stops[series]
+        aligned = np.take_along_axis(residuals, places.clip(max=length - 1), axis=1)
+        aligned[places >= length] = np.nan
+        changes = copula.changes_at_two_time_scales(aligned, layout.prediction_length)
+        persistence = copula.persistence(residuals, layout.prediction_length)
+        parts.append((*changes, *persistence, retained))
+    return [np.concatenate(x) for x in zip(*parts, strict=True)]
 
 
-@torch_defaults()
-def _decoded(
-    model: Model, framing: TokenFraming, context: Context, ends: Rows, steps: ndarray, n_paths: int
-) -> ndarray:
-    """(S, steps, D, P)."""
-    series, stops = ends
-    n_steps, sampling = int(steps.max()), replace(framing.sampling, n_samples=n_paths)
-    source, parts = context.source(model.layout, n_steps), []
-    n_drawn = int(source.places(stops, n_steps).max()) + 1
-    for part, windows in source.ahead(series, stops, n_drawn):
-        with model.kernels_for(len(series) * source.n_groups, n_drawn):
-            paths = source.merge_groups(framing.paths(model.network, windows, sampling)[0])
-        paths = stretch_paths(paths, model.factors(n_drawn) * context.stretch[series[part], None])
-        paths = source.restore(paths, series[part], stops[part], n_steps, are_paths=True)
-        parts.append(paths[np.arange(len(paths))[:, None], steps[part] - 1])
-    paths = np.concatenate(parts)
-    return np.broadcast_to(paths, (*paths.shape[:3], n_paths))  # greedy decoding gives one
+def _demand_residuals(model: Model, context: Context, tracks: ndarray, ticks: ndarray) -> ndarray:
+    """Give the Pearson residuals (R, T) of sales around their effects and their average level."""
+    demand, sales = context.preparation.demand, context.sales(model.layout)
+    assert demand is not None
+    values = sales.before(tracks, ticks[:, -1] + 1, ticks.shape[1])
+    is_observed = ~np.isnan(values)
+    effects = demand.effects_on_mean(sales, tracks, ticks, is_observed).past
+    level = np.nansum(values, axis=1) / np.maximum(is_observed.sum(axis=1), 1)
+    relative = values / np.where(level > 0, level, 1)[:, None]
+    return np.asarray((relative - effects) / np.sqrt((effects + 0.1) * (effects + 1)))

@@ -1,9 +1,9 @@
-"""A model together with the series that it forecasts."""
+"""A model together with the series that it forecasts. Every request for a forecast starts here."""
 
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -11,31 +11,24 @@ import pandas as pd
 from numpy import ndarray
 from sktime.forecasting.base import ForecastingHorizon
 
+from skdelta.distribution.marginals import Marginals
 from skdelta.engine.context import SAVED_IN_SAMPLE, Context
-from skdelta.engine.distribution import quantile
+from skdelta.engine.forecast import Forecast
 from skdelta.engine.model import Model
-from skdelta.engine.parameters import SharedParameters, limits
+from skdelta.engine.new_items import with_new_items
+from skdelta.engine.parameters import SharedParameters
+from skdelta.engine.predictive import Predictive, predictive_distribution
 from skdelta.engine.recalibration import recalibrate
-from skdelta.frames.horizon import steps_ahead
+from skdelta.frames.horizon import check_request_size, steps_ahead, true_stamps
 from skdelta.frames.schema import Rows
 from skdelta.networks.base import LEVELS
 
-_LAST_DRAWN: WeakKeyDictionary[Context, tuple[Any, ndarray]] = WeakKeyDictionary()
-
-
-class Forecast(NamedTuple):
-    knots: ndarray  # (rows, D, Q)
-    floor: ndarray  # (rows, D)
-    ceiling: float
-    rows: Rows
-
-    def quantile(self, level: float) -> ndarray:
-        return quantile(self.knots, self.floor, self.ceiling, level)
+_LAST_DRAWN: WeakKeyDictionary[Context, tuple[Any, Predictive]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """Never changes: new rows give a new one, so a call that fails loses nothing."""
+    """It never changes: new rows give a new one, so a call that fails loses nothing."""
 
     model: Model
     context: Context
@@ -70,32 +63,58 @@ class Predictor:
         stops = self.context.panel.stops
         return Rows(np.arange(len(stops)), stops)
 
-    def forecast(self, origins: Rows, fh: ForecastingHorizon, X: pd.DataFrame | None) -> Forecast:
-        return self.forecast_at(origins, *self.look_ahead(origins, fh, X))
+    def forecast(
+        self,
+        fh: ForecastingHorizon,
+        X: pd.DataFrame | None,
+        origins: Rows | None = None,
+        steps: ndarray | None = None,
+    ) -> Forecast:
+        """Forecast each series from its end, and any new items that ``X`` names.
 
-    def forecast_at(self, origins: Rows, context: Context, steps: ndarray, rows: Rows) -> Forecast:
-        """For what ``look_ahead`` gives."""
-        n_wanted = steps.shape[1]
-        floor, is_known = self.floor(origins).repeat(n_wanted, axis=0), steps.ravel() < 1
-        floor[~is_known] = self.future_floor(origins).repeat(n_wanted, axis=0)[~is_known]
-        if is_known.all():
-            knots = np.empty((*floor.shape, len(LEVELS)))
-        else:
-            knots = self._ahead(context, origins, int(steps.max()))
-            if n_wanted != knots.shape[1] or is_known.any() or (steps[:, 0] != 1).any():
-                knots = knots[np.arange(len(steps))[:, None], steps.clip(1) - 1]
-            knots = knots.reshape(*floor.shape, -1)
-        if is_known.any():
-            knots[is_known] = self.in_sample(Rows(*(x[is_known] for x in rows)))
-        return Forecast(knots, floor, self.ceiling, rows)
+        Other ``origins`` (B,) may be given, and with them ``steps`` (B, W) in place of ``fh``'s.
+        """
+        schema, n_columns = self.context.schema, len(self.context.schema.columns)
+        origins = self.ends if origins is None else origins
+        steps = steps_ahead(fh, schema, origins) if steps is None else steps
+        furthest = steps.max(axis=1).clip(1)
+        check_request_size(int(furthest.sum()) * n_columns * (len(steps) <= schema.n_series))
+        rows = Rows(origins.series.repeat(len(fh)), (origins.ticks[:, None] + steps - 1).ravel())
+        is_ahead = steps > 0
+        context = self._with_future(X, Rows(*(x[is_ahead.ravel()] for x in rows)))
 
-    def in_sample(self, rows: Rows) -> ndarray:
-        """Knots (rows, D, Q), each one step ahead from the rows before it; NaN before a series."""
+        parts, places = [], []
+        level_weight, level_share = np.zeros((2, len(steps), n_columns))
+        # Series that are late have further to go, which the others need not pay for.
+        is_late = furthest > furthest.min()
+        for is_chosen in (is_ahead.any(axis=1) & ~is_late, is_late):
+            if len(chosen := np.flatnonzero(is_chosen)):
+                marginals, level_weight[chosen], level_share[chosen] = self._ahead(
+                    context, Rows(*(x[chosen] for x in origins)), int(furthest[chosen].max())
+                )
+                origin, position = np.nonzero(is_ahead[chosen])
+                parts.append(marginals[origin, steps[chosen][origin, position] - 1])
+                places.append(chosen[origin] * len(fh) + position)
+        if len(known := np.flatnonzero(~is_ahead)):
+            parts.append(self.in_sample(Rows(*(x[known] for x in rows))))
+            places.append(known)
+        marginals = parts[0]
+        if len(parts) > 1:
+            marginals = Marginals.concatenate(parts)[np.concatenate(places).argsort()]
+
+        positions = np.tile(np.arange(len(fh)), len(steps))
+        shape = rows, marginals, steps.min(axis=0), positions, level_weight, level_share
+        forecast = Forecast(self.model, context, schema, *shape, true_stamps(fh, schema))
+        return with_new_items(forecast, X) if len(steps) <= schema.n_series else forecast
+
+    def in_sample(self, rows: Rows) -> Marginals:
+        """Forecast known rows (n,), each from the rows before it. Before a series they are NaN."""
         context, origins, has_begun = self.origins_of(rows)
         knots = np.full((len(has_begun), len(context.schema.columns), len(LEVELS)), np.nan)
-        if has_begun.any():
-            knots[has_begun] = self._knots(context, origins, 1)[:, 0]
-        return knots
+        if not has_begun.any():
+            return Marginals.of(knots)
+        predictive = predictive_distribution(self.model, context, self.parameters, origins, 1)
+        return Marginals.of(knots).with_entries(has_begun, predictive.marginals[:, 0])
 
     def origins_of(self, rows: Rows) -> tuple[Context, Rows, ndarray]:
         """For known rows: all the history, where to forecast them from, and which ones exist.
@@ -113,58 +132,34 @@ class Predictor:
         has_begun = ticks >= starts
         return context, Rows(series[has_begun], np.maximum(ticks, starts + 1)[has_begun]), has_begun
 
-    def _knots(self, context: Context, origins: Rows, n_steps: int) -> ndarray:
-        return self.model.forecast(context, *origins, n_steps, bool(self.parameters.verbose))
+    def current_batches(self) -> Iterator[Any]:
+        """Yield each series' last window, for looking inside the network."""
+        model, source = self.model, self.context.source(self.model.layout)
+        for _, windows in source.ahead(*self.ends, model.layout.prediction_length):
+            yield model.framing.batch(windows).to(model.network.device)
 
-    def _ahead(self, context: Context, origins: Rows, n_steps: int) -> ndarray:
-        """Paths are slow to draw, and ``predict_interval`` often follows ``predict``."""
+    def _ahead(self, context: Context, origins: Rows, n_steps: int) -> Predictive:
         if not self.model.framing.draws_paths:
-            return self._knots(context, origins, n_steps)
+            return predictive_distribution(self.model, context, self.parameters, origins, n_steps)
+        # Tokens are slow to draw, and ``predict_interval`` often follows ``predict``.
         weights = [x.detach().cpu().numpy() for x in self.model.network.parameters()]
-        key = n_steps, [x.tobytes() for x in (*origins, context.panel.covariates, *weights)]
+        arrays = [x.tobytes() for x in (*origins, context.panel.covariates, *weights)]
+        key = n_steps, repr(self.parameters.bounds), self.parameters.non_negative, arrays
         if (last := _LAST_DRAWN.get(self.context)) is None or last[0] != key:
-            last = _LAST_DRAWN[self.context] = key, self._knots(context, origins, n_steps)
-        return last[1].copy()
+            drawn = predictive_distribution(self.model, context, self.parameters, origins, n_steps)
+            last = _LAST_DRAWN[self.context] = key, drawn
+        return last[1]
 
-    def look_ahead(
-        self, origins: Rows, fh: ForecastingHorizon, X: pd.DataFrame | None
-    ) -> tuple[Context, ndarray, Rows]:
-        """The context with the future's covariates, the steps (B, len(fh)) and their rows."""
-        context, (series, ticks) = self.context, origins
-        steps = steps_ahead(fh, context.schema, origins)
-        rows = Rows(series.repeat(len(fh)), (ticks[:, None] + steps - 1).ravel())
-        if not (is_ahead := steps.ravel() > 0).any():
-            return context, steps, rows
-        wanted = rows if is_ahead.all() else Rows(*(x[is_ahead] for x in rows))
+    def _with_future(self, X: pd.DataFrame | None, wanted: Rows) -> Context:
+        """Add to the context the covariates of the wanted rows."""
+        context = self.context
+        if not (len(wanted.ticks) and context.schema.covariates):
+            return context
         panel = context.schema.extend(context.panel, X, wanted, self.model.layout.prediction_length)
-        if context.schema.covariates and (
-            far := context.preparation.far_outside(context.schema, panel, wanted)
-        ):
+        if far := context.preparation.far_outside(context.schema, panel, wanted):
             warnings.warn(
                 f"X has values of {far} far outside those that were fitted, so their effect is "
                 "a guess, which the intervals allow for. Check their units, or fit on such data.",
                 stacklevel=2,
             )
-        return replace(context, panel=panel), steps, rows
-
-    def floor(self, origins: Rows) -> ndarray:
-        bounds = self.context.preparation.bounds
-        bounded = bounds.hold_until(self.context.panel, *origins) & bool(
-            self.parameters.non_negative
-        )
-        return np.where(bounded, 0.0, -np.inf).clip(*limits(self.parameters.bounds))
-
-    def future_floor(self, origins: Rows) -> ndarray:
-        """A running total does not go below where it has got to."""
-        reached = self.context.preparation.bounds.reached(self.context.panel, *origins)
-        return np.maximum(self.floor(origins), np.minimum(reached, self.ceiling))
-
-    @property
-    def ceiling(self) -> float:
-        return limits(self.parameters.bounds)[1]
-
-    def current_batches(self) -> Iterator[Any]:
-        """Each series' last window, for looking inside the network."""
-        model, source = self.model, self.context.source(self.model.layout)
-        for _, windows in source.ahead(*self.ends, model.layout.prediction_length):
-            yield model.framing.batch(windows).to(model.network.device)
+        return replace(context, panel=panel)

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
+from skdelta.distribution.calibration import COVERAGES, Hindcast, stretch
 from skdelta.engine.context import Context
 from skdelta.engine.model import Model
-from skdelta.uncertainty.calibration import COVERAGES, Hindcast, stretch
 
 _MAX_ROUNDS = 256  # in one update; earlier ones would have been forgotten by its end
 _LIMITS = 0.25, 4.0

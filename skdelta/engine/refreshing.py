@@ -25,7 +25,7 @@ def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Pr
     """With the periods, effects and scales that a new fit would find. Nothing is trained."""
     model, given, before = predictor.model, predictor.parameters, predictor.context.whole()
     old, schema, whole = model.layout, before.schema, before.panel
-    panel = from_launch(whole) if old.recipe.has("launch") else whole
+    panel = from_launch(whole) if "launch" in old.pipeline.steps else whole
     if (
         panel.sum(~np.isnan(panel.values)) == 0
     ).any():  # a series was taken back to before it began
@@ -39,7 +39,7 @@ def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Pr
         if start is not None:
             schema = _with_measured_covariates(schema, panel)
         layout, periods = choose_layout(
-            given, family, old.recipe, schema, panel, old.prediction_length, None
+            given, family, old.pipeline, schema, panel, old.prediction_length, None
         )
     has_outgrown = layout.context_length >= _OUTGROWN * old.context_length
     if start is None and (model.is_tuned or model.started_from):
@@ -56,9 +56,9 @@ def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Pr
     has_same_periods = (layout.sp, periods) == (old.sp, model.periods)
     if has_same_periods and not (has_effects or has_outgrown or before.is_corrected):
         # With nothing found, forecasts stay the same however the rows are split among updates.
-        return replace(
-            predictor, context=replace(predictor.context, prepared_on=context.prepared_on)
-        )
+        kept = replace(predictor.context.preparation, demand=preparation.demand)
+        context = replace(predictor.context, preparation=kept, prepared_on=context.prepared_on)
+        return replace(predictor, context=context)
     if replace(layout, year=old.year) != old:
         model = with_layout(given, family, model, layout, start)
     found = {"effects": preparation.shared_effects, "has_year": preparation.has_year}
@@ -85,7 +85,7 @@ def _start(model: Model, schema: Schema, find_start: FindStart) -> Start | None:
 def _for_kept_weights(old: Layout, new: Layout, family: Family) -> Layout:
     """Weights that have learnt these windows keep them, unless they have come to fit badly."""
     is_outgrown = family.any_length and new.context_length >= _OUTGROWN * old.context_length
-    if not (old.recipe.is_for_pretrained and (is_outgrown or new.sp != old.sp)):
+    if not (old.pipeline.is_pretrained and (is_outgrown or new.sp != old.sp)):
         return replace(old, year=new.year)
     length = new.context_length if family.any_length else old.context_length
     return replace(

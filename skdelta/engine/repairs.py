@@ -14,6 +14,9 @@ def repaired_values(predictor: Predictor) -> pd.DataFrame:
     source, panel = context.source(predictor.model.layout), context.panel
     (series, ticks), prepared = panel.coordinates(), source.panel.values.copy()
     rows, columns, excess = context.preparation.outliers.find(source.panel)
+    if (demand := context.preparation.demand) is not None:  # it reads the values as they are
+        is_read = demand.weights(series[rows] * panel.values.shape[1] + columns) < 1
+        rows, columns, excess = rows[is_read], columns[is_read], excess[is_read]
     prepared[rows, columns] -= excess
     replacements = np.zeros(0)
     if len(rows):

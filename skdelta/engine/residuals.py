@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from sktime.forecasting.base import ForecastingHorizon
 
-from skdelta.engine.predictor import Forecast, Predictor
+from skdelta.engine.predictor import Predictor
 from skdelta.frames.schema import Rows
 
 
@@ -30,14 +30,11 @@ def residuals(predictor: Predictor, y: pd.DataFrame, X: pd.DataFrame | None) -> 
     steps, medians = ticks - ends.ticks[series] + 1, np.empty(y.shape)
     if (is_known := steps < 1).any():
         rows = Rows(series[is_known], ticks[is_known])
-        floor = predictor.floor(ends)[rows.series]
-        medians[is_known] = Forecast(
-            predictor.in_sample(rows), floor, predictor.ceiling, rows
-        ).quantile(0.5)
+        medians[is_known] = predictor.in_sample(rows).quantile(0.5)
     if not is_known.all():
         (some, which), (wanted, place) = (
             np.unique(x[~is_known], return_inverse=True) for x in (series, steps)
         )
-        forecast = predictor.forecast(Rows(some, ends.ticks[some]), ForecastingHorizon(wanted), X)
+        forecast = predictor.forecast(ForecastingHorizon(wanted), X, Rows(some, ends.ticks[some]))
         medians[~is_known] = forecast.quantile(0.5)[which * len(wanted) + place]
     return y - medians

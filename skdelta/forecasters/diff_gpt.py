@@ -24,7 +24,7 @@ from skdelta.rules import (
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class DiffGPTForecaster(NeuralForecaster):
-    """A decoder-only transformer over MASH tokens, which draws whole future paths.
+    """A decoder-only transformer over MASH tokens, which draws the future token by token.
 
     Parameters
     ----------
@@ -46,8 +46,8 @@ class DiffGPTForecaster(NeuralForecaster):
         The latest steps of the context, which attention reads. Earlier ones set the bins and
         give seasonal lags. 24, or the whole context if ``seasonal_framing`` is off.
     mix_columns : bool, default=False
-        Interleave the columns in one sequence, so that they inform each other and their paths
-        are joint. Otherwise each is a series of its own, which is faster.
+        Interleave the columns in one sequence, so that they inform each other. Otherwise
+        each is a series of its own, which is faster.
     n_samples : int, default=64
         Paths that the quantiles come from.
     temperature : float, default=1.0

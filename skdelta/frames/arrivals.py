@@ -66,8 +66,8 @@ def with_absent_rows(
     if TableNote.of(y).absent == "zero":
         # split_table ends all series together, so one that ends sooner was cut on purpose.
         ends = _ends(rows, merged.n_series)
-        was_cut = np.isin(np.arange(merged.n_series), rows.series) & (ends < ends.max())
-        stops[was_cut] = merged.stops[was_cut]
+        ends_early = np.isin(np.arange(merged.n_series), rows.series) & (ends < ends.max())
+        stops[ends_early] = merged.stops[ends_early]
     schema.check_size(stops - merged.starts, len(merged.values))
     panel = merged.crop(merged.starts, stops)
     series, ticks = panel.coordinates()

@@ -85,7 +85,7 @@ class Calendar:
 def _follows_clock(grid: Grid, layout: Layout) -> bool:
     """Whether the season is of days, and a clock change moves the grid's steps against them."""
     is_zoned = getattr(grid.origin, "tz", None) is not None and not grid.follows_wall_clock
-    if not (is_zoned and layout.recipe.has("outliers")):
+    if not (is_zoned and layout.pipeline.follows_local_clock):
         return False
     return grid.spacing is not None and not layout.sp * grid.spacing % pd.Timedelta(days=1)
 

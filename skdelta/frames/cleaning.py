@@ -6,6 +6,7 @@ from numpy import ndarray
 from pandas.api.types import is_complex_dtype, is_numeric_dtype
 
 from skdelta.frames.misreads import check_no_total
+from skdelta.frames.remedies import Source
 from skdelta.frames.tables import check_not_long, without_blanks
 from skdelta.frames.time_index import Data, series_codes, tidy_index
 
@@ -89,15 +90,16 @@ def check_unique_columns(frame: pd.DataFrame, name: str) -> None:
         raise ValueError(f"{name} has more than one column named {repeated!r}. Rename them.")
 
 
-def tidy_targets(y: Data, date_format: str | None = None) -> Data:
-    """``y`` with a tidy index and float64 values."""
+def tidy_targets(y: Data, date_format: str | None = None, X: object = None) -> Data:
+    """``y`` with a tidy index and float64 values. The remedy of an error mends ``X`` too."""
+    source = Source.of_targets(y, X)
     y = without_blanks(y)
     if isinstance(y, pd.DataFrame):
-        check_not_long(y)
-    y = tidy_index(y, "y", date_format)
+        check_not_long(y, source)
+    y = tidy_index(y, source, date_format)
     y = _as_numbers(y)
     if pd.api.types.is_integer_dtype(y.index.levels[-1] if y.index.nlevels > 1 else y.index):
-        check_no_total(y, series_codes(y.index))
+        check_no_total(y, series_codes(y.index), source)
     return y
 
 

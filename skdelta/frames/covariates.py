@@ -49,6 +49,8 @@ class Covariate:
             warn_of_lookalikes(counts.index, f"categories of {column.name!r}")
             commonest = counts.sort_values(ascending=False, kind="stable").index.tolist()
             blank = [None] if blank_share >= _BLANK_SHARE else []
+            if not blank and len(commonest) == 1 and isinstance(commonest[0], str):
+                role = "static"  # as after filtering a table down to one department
             return cls(column.name, role, tuple([*blank, *commonest][:MAX_CATEGORIES]))
         values = as_floats(column, "X")[~is_blank]
         if len(values) and blank_share >= _BLANK_SHARE and values.all():

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy import ndarray
 
 _ATTRIBUTE = "skdelta"
+_CHANCE_OF_SHARING = 1e-3  # series share a covariate if they agree more often than this allows
 
 
 class TableNote(NamedTuple):
@@ -57,7 +58,11 @@ def _hashes(index: pd.Index) -> ndarray:
 
 
 def _in_one_unit(stamps: pd.Index) -> pd.Index:
-    """Files do not keep the resolution of dates, and their hashes depend on it."""
+    """Write dates in one way, since files change their resolution and users add a time zone."""
+    if isinstance(stamps, pd.PeriodIndex):
+        stamps = stamps.to_timestamp()
+    elif isinstance(stamps, pd.DatetimeIndex):
+        stamps = stamps.tz_localize(None)
     return stamps.as_unit("us") if getattr(stamps, "unit", None) in ("s", "ms", "ns") else stamps
 
 
@@ -118,11 +123,15 @@ def _sharing_groups(
     varies = ((values[1:] != values[:-1]) & (series[1:] == series[:-1])).any()
     if keys is None or not varies:
         return each_alone
+    agrees_by_chance = ((np.unique(values, return_counts=True)[1] / len(values)) ** 2).sum()
     by_key = [pd.factorize(keys.get_level_values(level))[0] for level in range(keys.nlevels)]
     for groups in (np.zeros_like(each_alone), *sorted(by_key, key=np.max)):
         cells, distinct = pd.factorize(groups[series] * (np.ptp(ticks) + 1) + ticks)
         of_cell = np.empty(len(distinct), values.dtype)
         of_cell[cells] = values  # any one of the values in each cell
-        if len(distinct) < len(cells) and (of_cell[cells] == values).all():
+        if (
+            agrees_by_chance ** (len(cells) - len(distinct)) < _CHANCE_OF_SHARING
+            and (of_cell[cells] == values).all()
+        ):
             return groups
     return each_alone

@@ -15,6 +15,16 @@ def flat_keys(index: pd.Index) -> pd.DataFrame:
     return index.set_names(names).to_frame(index=False)
 
 
+def long_table(
+    keys: pd.DataFrame, columns: pd.Index, values: dict[str, np.ndarray]
+) -> pd.DataFrame:
+    """Lay named values (rows, D) beside their keys. Several columns of ``y`` get a row each."""
+    table = keys.iloc[np.arange(len(keys)).repeat(len(columns))].reset_index(drop=True)
+    if len(columns) > 1:
+        table["column"] = np.tile(columns, len(keys))
+    return pd.concat([table, pd.DataFrame({name: x.ravel() for name, x in values.items()})], axis=1)
+
+
 def read_coverages(coverage: Any) -> list[float]:
     found = np.ravel(coverage).tolist()
     if not all(isinstance(x, Real) and 0 < float(x) < 1 for x in found):

@@ -12,6 +12,8 @@ from sktime.utils.validation.forecasting import check_fh
 from skdelta.frames.schema import Rows, Schema
 from skdelta.rules import MAX_LENGTH
 
+MOST_FORECAST_VALUES = 20_000_000  # in one request, which then takes about 8 GB
+
 
 def as_horizon(fh: Any) -> ForecastingHorizon:
     # sktime would spell out every step of these first.
@@ -37,6 +39,16 @@ def steps_ahead(fh: ForecastingHorizon, schema: Schema, origins: Rows) -> ndarra
         wanted = values[np.tile(np.arange(len(values)), len(series))]
         ticks = schema.ticks(series.repeat(len(values)), wanted).reshape(len(series), -1)
     return _checked(ticks - stops[:, None] + 1)
+
+
+def check_request_size(n_values: int) -> None:
+    """Refuse a forecast that would hold too many values, over all series, steps and columns."""
+    if n_values > MOST_FORECAST_VALUES:
+        raise ValueError(
+            f"The horizon fh asks for {n_values:,} values over all series and columns, past the "
+            f"limit of {MOST_FORECAST_VALUES:,}. Shorten it, resample to a coarser frequency, or "
+            "forecast the series in parts."
+        )
 
 
 def true_stamps(fh: ForecastingHorizon, schema: Schema) -> pd.Index | None:

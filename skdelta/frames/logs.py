@@ -5,7 +5,7 @@ import pandas as pd
 from numpy import ndarray
 
 from skdelta.frames.schema import Schema
-from skdelta.frames.time_index import series_codes, tidy_index
+from skdelta.frames.time_index import tidy_index
 
 _MOST_REPEATED = 0.05  # of the rows
 _LEAST_FILLED = 0.6  # of the calendar's slots
@@ -38,28 +38,6 @@ def on_calendar(log: pd.DataFrame, schema: Schema) -> pd.DataFrame:
     except ValueError:
         return _stamped(log, schema.grid.stamps(schema.grid.nearest(_stamps(log))[0]))
     return log
-
-
-def numbered(log: pd.DataFrame, ends: dict) -> tuple[pd.DataFrame, dict]:
-    """With a count for the stamps. ``ends`` gives each series' next number and its last stamp.
-
-    A series that begins before that stamp is counted afresh.
-    """
-    stamps, numbers, ends = _stamps(log), np.empty(len(log), np.int64), dict(ends)
-    times = stamps.as_unit("us") if hasattr(stamps, "as_unit") else stamps
-    times = np.asarray(getattr(times, "asi8", times))
-    for rows in np.split(np.arange(len(log)), np.flatnonzero(np.diff(series_codes(log.index))) + 1):
-        key = log.index[rows[0]][:-1] if log.index.nlevels > 1 else ()
-        first, latest = ends.get(key, (0, 0))
-        numbers[rows] = first * (times[rows[0]] >= latest) + np.arange(len(rows))
-        ends[key] = int(numbers[rows[-1]]) + 1, int(times[rows[-1]])
-    return _stamped(log, pd.Index(numbers)), ends
-
-
-def runs(index: pd.Index) -> list[ndarray]:
-    """Rows that can be read together. Each repeat of a stamp begins another run."""
-    counts = pd.Series(index.duplicated()).groupby(series_codes(index)).cumsum()
-    return list(counts.groupby(counts).indices.values())
 
 
 def _stamps(log: pd.DataFrame) -> pd.Index:

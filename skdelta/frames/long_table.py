@@ -8,12 +8,13 @@ import pandas as pd
 from numpy import ndarray
 from pandas.api.types import infer_dtype
 
+from skdelta.frames import text_dates
 from skdelta.frames.grid import Grid
 from skdelta.frames.inference import Stamps, infer_grid
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema, series_and_keys
 
-_ROWS_SHOWN, _ROWS_SEARCHED = 4, 20  # in a message; for a header under a title
+_ROWS_SEARCHED = 20  # for a header under a title
 _FEWEST_JITTERED = 12  # stamps, to show a calendar that they miss a little
 
 
@@ -52,7 +53,9 @@ def with_dates(table: pd.DataFrame, times: list[Hashable], date_format: str) -> 
     if column.dtype.kind == "M" or infer_dtype(column) in ("date", "datetime", "period"):
         return table
     text = column.convert_dtypes().astype("string").str.strip().replace("", pd.NA)
-    dates = pd.to_datetime(text, format=date_format, errors="coerce", utc="%z" in date_format)
+    dates = pd.Series(text_dates.parse(pd.Index(text), date_format), text.index)
+    if dates.dt.tz is not None:  # so that summer's tables and winter's are in one zone
+        dates = dates.dt.tz_convert("UTC")
     if (is_unread := dates.isna() & text.notna()).any():
         raise ValueError(
             f"Column {times[0]!r} of the table has {text[is_unread].iloc[0]!r}, which is no date "
@@ -64,27 +67,14 @@ def with_dates(table: pd.DataFrame, times: list[Hashable], date_format: str) -> 
     return table
 
 
-def repeated_rows(rows: pd.DataFrame, levels: list, targets: list) -> ValueError:
-    is_repeated = rows.index.duplicated(keep=False)
-    same = rows[is_repeated]
-    shown = (
-        same[same.index.isin(same.index[:1])].head(_ROWS_SHOWN).reset_index().to_string(index=False)
-    )
-    sums = f"table.groupby({levels})[{targets}].transform('sum', min_count=1)"
-    return ValueError(
-        f"{is_repeated.sum():,} rows of the table repeat a value of {levels}, such as\n{shown}\n"
-        "If they are of different series, name the column that tells them apart in series=. "
-        f"If they are to be added up: table = table.assign(**{sums}).drop_duplicates({levels})"
-    )
-
-
 def lay_on_grid(index: pd.Index) -> tuple[pd.Index, ndarray]:
     """For a tidy index: every time from each series' first to the last of all, and its own rows."""
     series, keys = series_and_keys(index)
     codes, stamps = pd.factorize(index.get_level_values(-1), sort=True)
     if len(stamps) == 1:
         return index, np.arange(len(index))
-    schema = Schema(keys, tuple(index.names), pd.Index([]), _grid_of(stamps), ())
+    grid = _grid_of(stamps.rename(index.names[-1]))  # a name may say that numbers are dates
+    schema = Schema(keys, tuple(index.names), pd.Index([]), grid, ())
     ticks = schema.grid.ticks(stamps)[codes]
     starts = ticks[np.flatnonzero(np.diff(series, prepend=-1))]
     schema.check_size(ticks.max() + 1 - starts, 10 * len(index))

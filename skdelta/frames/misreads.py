@@ -25,7 +25,6 @@ _ORDERS = (*(_FROM_MONTH[:n] for n in (5, 4, 3, 2)), ("year", "quarter"), ("year
 _MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec"
 _MONTHS = {x: i for i, x in enumerate(_MONTH_NAMES.split(), 1)}
 _LARGEST = {4: "quarter", 12: "month", 52: "week", 53: "week"}  # the last value of a level
-_Y = Source("y")
 _FEWEST_SUMMED = 4  # rows; the sum of fewer is often the next one by chance
 
 
@@ -56,7 +55,9 @@ def check_not_swapped(stamps: pd.Index, series: ndarray, name: str, remedy: str)
     if not is_monthly:
         # Read one at a time, only the dates up to the 12th are swapped, and they leave the order.
         follows = series[1:] == series[:-1]
-        if (n_back := ((np.diff(stamps.asi8) < 0) & follows).sum()) < 3 or n_back > len(stamps) / 4:
+        if (
+            n_back := ((np.diff(stamps.tz_localize(None).normalize().asi8) < 0) & follows).sum()
+        ) < 3 or n_back > len(stamps) / 4:
             return
         day, month = np.asarray(stamps.day), np.asarray(stamps.month)
         swapped = 10_000 * np.asarray(stamps.year) + np.where(
@@ -72,7 +73,7 @@ def check_not_swapped(stamps: pd.Index, series: ndarray, name: str, remedy: str)
     )
 
 
-def check_no_total(y: pd.DataFrame | pd.Series, series: ndarray, source: Source = _Y) -> None:
+def check_no_total(y: pd.DataFrame | pd.Series, series: ndarray, source: Source) -> None:
     """In sorted rows that are numbered: one that sums the others, or lies far off on its own."""
     labels = np.asarray(y.index.get_level_values(-1))
     firsts = np.flatnonzero(np.diff(series, prepend=-1))

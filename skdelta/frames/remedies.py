@@ -1,8 +1,6 @@
 """Write the code that ends an error message, for the variables that the user has in hand."""
 
-import re
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import pandas as pd
@@ -82,30 +80,3 @@ def without_times(n_levels: int, labels: list) -> Change:
 def _index_type(data: pd.Series | pd.DataFrame) -> tuple[int, str]:
     times = data.index.levels[-1] if data.index.nlevels > 1 else data.index
     return data.index.nlevels, times.dtype.kind
-
-
-_REMEDY = re.compile(r"(?<=: )y = .*$", re.MULTILINE)
-
-
-@contextmanager
-def remedies_for_both(y: object, X: object) -> Iterator[None]:
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        if isinstance(y, pd.Series | pd.DataFrame) and isinstance(X, pd.Series | pd.DataFrame):
-            error.args = (_REMEDY.sub(lambda x: x[0] + _for_x(x[0], y, X), str(error)),)
-        raise
-
-
-def _for_x(code: str, y: pd.Series | pd.DataFrame, X: pd.Series | pd.DataFrame) -> str:
-    if ".set_index(" in code:
-        return "; X = X.set_axis(y.index)" if X.index.equals(y.index) else ""
-    if (
-        X.index.nlevels != y.index.nlevels
-        or X.index.get_level_values(-1).dtype != y.index.get_level_values(-1).dtype
-    ):
-        return ""
-    code = re.sub(r"(?<![\w%'])y(?=[.\[ ])", "X", code)
-    if not all(map(is_numeric_dtype, pd.DataFrame(X).dtypes)):
-        code = code.replace(".mean()", ".last()")
-    return "; " + code

@@ -16,9 +16,10 @@ from skdelta.frames.grid import DAY, Grid
 from skdelta.frames.inference import NoCalendarError, Stamps, infer_grid
 from skdelta.frames.panel import ROWS_AT_ONCE, Panel, overlay
 from skdelta.frames.price_lists import dates_periods, listing_period, ticks_within
+from skdelta.frames.remedies import Source
 from skdelta.frames.suspect_rows import check_stray_dates, warn_of_stray_slots
-from skdelta.frames.tables import warn_of_lookalikes
-from skdelta.frames.time_index import resampling, series_codes
+from skdelta.frames.tables import check_key_types, warn_of_lookalikes
+from skdelta.frames.time_index import by_step, series_codes
 
 MAX_ABSENT_ROWS = 5_000_000  # or ten for each row that is present, whichever is more
 
@@ -50,13 +51,16 @@ class Schema:
         X: pd.DataFrame | None,
         past_covariates: Sequence[Hashable],
         date_format: str | None = None,
+        source: Source | None = None,
     ) -> "Schema":
+        """``source`` is what the user passed, if that is more than this ``y`` and ``X``."""
         series, keys = series_and_keys(y.index)
         check_stray_dates(y.index)
         try:
-            grid, anchors = infer_grid(Stamps(*_stamps_and_codes(y.index), series))
+            grid, anchors = infer_grid(Stamps(*_stamps_and_codes(y.index), series, y))
         except NoCalendarError as error:
-            remedy = resampling("y", y.index.nlevels, error.step, date_format)
+            grouping = by_step(y.index.nlevels, error.step, date_format)
+            remedy = (source or Source.of_targets(y, X)).averaging(y, grouping)
             raise ValueError(f"{error} Resample it: {remedy}") from None
         _check_names(keys)
         if anchors is None:
@@ -235,7 +239,8 @@ class Schema:
             raise ValueError(
                 f"X lacks {absent.sum()} of the future rows to forecast, first {first}. Add them, "
                 "or list the columns that are not known ahead in past_covariates. If a value holds "
-                "until the next one, reindex X to every time with method='ffill'."
+                "until the next one, reindex X to every time with method='ffill'. If that series "
+                "has ended, predict_table leaves it out."
             )
         return longer
 
@@ -291,7 +296,10 @@ class Schema:
                 f"The index of {name} has {index.nlevels} levels, but the fitted y has "
                 f"{len(self.index_names)}: {list(self.index_names)}. Give them the same levels."
             )
-        return series_and_keys(index)
+        series, keys = series_and_keys(index)
+        if self.keys is not None and keys is not None:
+            check_key_types(self.keys, keys, name)
+        return series, keys
 
     def check_size(self, lengths: ndarray, n_present: int) -> None:
         limit = max(MAX_ABSENT_ROWS, 10 * n_present)

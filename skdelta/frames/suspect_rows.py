@@ -13,6 +13,7 @@ from skdelta.frames.recurring import stray_stamp
 _STRAY_SHARE, _MOST_STRAY_DATES = 0.1, 5  # of the rows; distinct dates
 _STRAY_GAP, _SHORTEST_STRAY_GAP = 8, 28 * DAY  # times the longest gap among the other dates
 _MISTYPED_YEAR = 300 * DAY  # the gap that a wrong year leaves after the latest rows
+_MISTYPED_MONTH = 14 * DAY
 _LEVEL_STEPS, _COMPARED_STEPS, _FEWEST_COMPARED = 3, 60, 8
 _PARTIAL_RATIO, _PARTIAL_SCORE = 0.85, 3.5  # of the usual level; in standard deviations
 _MOST_SERIES = 500  # a sample of so many shows a drop that is common to all
@@ -68,6 +69,13 @@ def check_jump(
         return
     first, last = known.starts.min(), known.stops.max() - 1
     later = np.unique(np.append(ticks[ticks > last], last))
+    if fills_zeros and len(later) > 1:
+        # A night on which a whole range sold next to nothing, after weeks of nothing, is a slip.
+        recent = known.tail(_COMPARED_STEPS)
+        usual_sales = (np.nan_to_num(recent.values) != 0).any(axis=1).sum() / _COMPARED_STEPS
+        is_far = later[-1] - later[-2] > max(_MISTYPED_MONTH / grid.spacing, _STRAY_GAP)
+        if is_far and 2 * (ticks == later[-1]).sum() < usual_sales:
+            _report(index[ticks.argmax()], grid.stamps(later[-2:-1])[0], is_refused=True)
     shortest = max(_MISTYPED_YEAR / grid.spacing, _STRAY_GAP)
     later = later[-_MOST_STRAY_DATES - 1 :]
     if (is_jump := np.diff(later) > shortest).any():
@@ -83,7 +91,7 @@ def _report(row: object, nearest: object, is_refused: bool) -> None:
     label = ", ".join(map(str, row)) if isinstance(row, tuple) else row
     message = (
         f"The row ({label}) is dated far from the others, the nearest of which is at {nearest}. "
-        "If its year is mistyped, correct the date or drop the row."
+        "If its year or month is mistyped, correct the date or drop the row."
     )
     if is_refused:
         raise ValueError(

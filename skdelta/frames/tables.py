@@ -10,6 +10,7 @@ import pandas as pd
 from numpy import ndarray
 from pandas.api.types import is_float_dtype, is_numeric_dtype
 
+from skdelta.frames.remedies import Source
 from skdelta.frames.time_index import Data, holds_dates, is_unlabelled
 
 
@@ -29,7 +30,7 @@ def is_blank(data: Data) -> ndarray:
     return unlabelled & pd.DataFrame(data).isna().all(axis=1).to_numpy()
 
 
-def check_not_long(y: pd.DataFrame) -> None:
+def check_not_long(y: pd.DataFrame, source: Source) -> None:
     """A frame with its dates, or the names of its series, among the columns."""
     _check_separator(y)
     if y.columns.has_duplicates:
@@ -39,19 +40,21 @@ def check_not_long(y: pd.DataFrame) -> None:
         # Something else took the index's place.
         flat = y.reset_index()
         keys = _keys(flat, [x for x in _labels(flat) if x != _dated(y)[0]], flat[_dated(y)[0]])
-        raise _long_table(f"y.reset_index().set_index({[*keys, _dated(y)[0]]})")
+        raise _long_table(y, source, f"y.reset_index().set_index({[*keys, _dated(y)[0]]})")
     if y.index.nlevels > 1 or y.shape[1] < 2:
         return
     if not holds_dates(last.dropna().unique()):
         for dates in _dated(y)[:1]:
             keys = _keys(y, [x for x in _labels(y) if x != dates], y[dates])
-            raise _long_table(f"y.set_index({[*keys, dates]})")
+            raise _long_table(y, source, f"y.set_index({[*keys, dates]})")
     elif not y.index.is_unique and (keys := _keys(y, _labels(y), pd.Series(y.index, y.index))):
         order = [*range(1, len(keys) + 1), 0]
-        raise _long_table(f"y.set_index({keys}, append=True).reorder_levels({order})")
+        raise _long_table(y, source, f"y.set_index({keys}, append=True).reorder_levels({order})")
 
 
-def _long_table(remedy: str) -> TypeError:
+def _long_table(y: pd.DataFrame, source: Source, remedy: str) -> TypeError:
+    if source.X is not None and source.X.index.equals(y.index):
+        remedy += "; X = X.set_axis(y.index)"
     return TypeError(
         "y is a long table, with dates or the names of its series in columns, not in the index, "
         f"where they are read as categorical or other values to forecast. Move them: y = {remedy}"
@@ -115,3 +118,18 @@ def warn_of_lookalikes(labels: Iterable[Hashable], what: str) -> None:
                 stacklevel=2,
             )
             return
+
+
+def check_key_types(known: pd.Index, keys: pd.Index, name: str) -> None:
+    """Refuse numbers for keys that are known as text, or the reverse, as ``read_csv`` may give."""
+    for level in range(known.nlevels):
+        old, new = known.unique(level), keys.unique(level)
+        if (old.inferred_type == "string") == (new.inferred_type == "string"):
+            continue
+        text, numbers = (old, new) if old.inferred_type == "string" else (new, old)
+        if len(twins := text[pd.to_numeric(text, errors="coerce").isin(numbers)]):
+            raise ValueError(
+                f"The key {known.names[level]!r} is text in one of {name} and the fitted y, and a "
+                f"number in the other, so {twins[0]!r} would be two series. Give it one type in "
+                f"every table, as with pd.read_csv(..., dtype={{{known.names[level]!r}: str}})."
+            )

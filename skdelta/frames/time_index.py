@@ -127,11 +127,6 @@ def holds_dates(labels: pd.Index) -> bool:
     return any(dates.notna().mean() > 0.5 for dates in text_dates.readings(sample).values())
 
 
-def resampling(name: str, n_levels: int, step: str, date_format: str | None) -> str:
-    """Code that puts the data on a grid of that step."""
-    return Source(name).averaging(pd.DataFrame(), by_step(n_levels, step, date_format))
-
-
 def by_step(n_levels: int, step: str, date_format: str | None) -> Change:
     """The code that groups a frame's rows by the slots of an even grid."""
     groupers = [f"pd.Grouper(level={level})" for level in range(n_levels - 1)]

@@ -21,6 +21,7 @@ from skdelta.networks.pipeline import Pipeline
 LEVELS = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)
 MEDIAN = len(LEVELS) // 2
 N_FEATURES = 16  # E: that a network gives the head for each step and column
+_FEWEST_RECENT = 365  # rows, in which even a slow seller has a few dozen sales
 MISSING = 0  # the one token that no difference uses
 
 
@@ -49,9 +50,9 @@ class Layout:
         return FULL if self.pipeline.is_pretrained else BASIC
 
     @property
-    def recipe(self) -> Pipeline:
-        """The former name, until its callers have moved."""
-        return self.pipeline
+    def n_recent(self) -> int:
+        """Rows that show a series' level, its kind of values, and how it moves with others."""
+        return max(self.extra_history + self.context_length, _FEWEST_RECENT)
 
     @property
     def n_kept(self) -> int:

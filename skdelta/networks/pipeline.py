@@ -25,22 +25,6 @@ class Pipeline:
     def is_pretrained(self) -> bool:
         return self.pretrained_part is not None
 
-    # Former names, until their callers have moved.
-    preparation = None
-
-    def has(self, step: str) -> bool:
-        if step == "outliers":
-            return self.follows_local_clock
-        return step in self.steps
-
-    @property
-    def is_for_pretrained(self) -> bool:
-        return self.is_pretrained
-
-    @property
-    def shows_records(self) -> bool:
-        return self.weighs_effects
-
 
 PAPER = Pipeline(("bounds", "log", "scale"), seasonal_framing=False, follows_local_clock=False)
 SEASONAL = Pipeline(

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from skdelta.anomaly.monitor import Monitor
+from skdelta.effects.demand_fitting import DemandFit, DemandPrior
 from skdelta.effects.fitting import Fitted, Shared
 from skdelta.effects.terms import Term
 from skdelta.effects.tracks import Moments
@@ -18,7 +19,7 @@ from skdelta.networks.pipeline import Pipeline
 from skdelta.networks.time_llm.backbone import Backbone
 from skdelta.persistence.conversion.formats import converted, converted_detector
 from skdelta.persistence.conversion.linear_effects import with_linear_effects
-from skdelta.persistence.conversion.refitting import with_new_monitor
+from skdelta.persistence.conversion.refitting import with_demand_model, with_new_monitor
 from skdelta.persistence.serialization import (
     FORMAT_VERSION,
     FRAME_RECORDS,
@@ -28,6 +29,7 @@ from skdelta.persistence.serialization import (
 )
 from skdelta.preprocessing.bounds import Bounds
 from skdelta.preprocessing.closures import Closures
+from skdelta.preprocessing.demand import Demand
 from skdelta.preprocessing.effects import Effects
 from skdelta.preprocessing.log import Log
 from skdelta.preprocessing.outliers import Outliers
@@ -42,6 +44,9 @@ _RECORDS: dict[str, type] = FRAME_RECORDS | {
     "context": Context,
     "covariate": Covariate,
     "closures": Closures,
+    "demand": Demand,
+    "demand fit": DemandFit,
+    "demand prior": DemandPrior,
     "fitted terms": Fitted,
     "monitor": Monitor,
     "moments": Moments,
@@ -71,7 +76,8 @@ def unpack(saved: dict[str, Any], build: Build) -> dict[str, Any]:
     state |= {name: _unpack_model(state[name], build) for name in _MODELS if state[name]}
     if (linear_effects := state.pop("linear_effects", None)) is not None:
         state = with_linear_effects(state, linear_effects)
-    return state
+    lacks_demand = saved["format_version"] < 5 and state["context"] is not None
+    return with_demand_model(state) if lacks_demand else state
 
 
 def _pack_model(model: Model | None) -> dict[str, Any] | None:

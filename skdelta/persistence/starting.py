@@ -24,8 +24,6 @@ class StartingWeights:
     def pipeline(self) -> Pipeline:
         return self.weights.pipeline
 
-    recipe = pipeline  # the former name, until its caller has moved
-
     def settings(self, layout: Layout) -> Settings:
         tied = self.weights.settings
         chosen = {"patch_length": patch_length(layout)} if "patch_length" in tied else {}

@@ -87,10 +87,11 @@ class ClosureStep:
     def at(self, at: Places, muted: tuple = ()) -> ndarray:
         """(B, T, D): whether each is closed."""
         ticks, n_columns = np.asarray(at.ticks), self.panel.values.shape[1]
-        tracks = at.series[:, None, None] * n_columns + np.arange(n_columns)
+        columns = np.arange(n_columns) if at.columns is None else at.columns[:, None]
+        tracks = at.series[:, None, None] * n_columns + columns
         covariates = self.panel.take(at.series[:, None], ticks)[1].reshape(ticks.size, -1)
         conditions = _Conditions(self.schema, self.layout, ticks.ravel(), covariates)
-        is_closed = np.zeros((*ticks.shape, n_columns), bool)
+        is_closed = np.zeros((*ticks.shape, tracks.shape[2]), bool)
         for kind, keys in self.closures.conditions.items():
             if kind in muted:
                 continue

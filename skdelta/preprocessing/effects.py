@@ -15,6 +15,7 @@ from scipy.special import ndtri
 from skdelta.effects.candidates import Offer
 from skdelta.effects.fitting import Fitted, Shared, by_candidate, discover, fit_like, modifiers
 from skdelta.effects.link import Link
+from skdelta.effects.record import squared_lift
 from skdelta.effects.terms import CYCLES, DATES, HOLIDAYS, SEASON, YEARLY, design, lagged
 from skdelta.effects.tracks import LONGEST_LAG, Moments, Tracks
 from skdelta.frames.calendar import steps_in_year
@@ -64,8 +65,8 @@ class Effects:
         n_tracks, horizon = panel.n_series * panel.values.shape[1], layout.prediction_length
         if shared is None:
             some = _sample(panel, length)
-            tracks, values = _latest(schema, panel, layout, some, length)
-            offer = _offer(schema, layout, tracks)
+            tracks, values = latest_tracks(schema, panel, layout, some, length)
+            offer = offer_for(schema, layout, tracks)
             shared, fitted = discover(tracks, values, offer, horizon, may_multiply)
             sampled = cls(shared, fitted, tracks.moments)
             if len(some) == n_tracks:
@@ -74,8 +75,8 @@ class Effects:
             if not (shared.candidates or schema.covariates):
                 return None
         parts = []
-        for some in _blocks(n_tracks, length):
-            tracks, values = _latest(schema, panel, layout, some, max(length, 2))
+        for some in track_blocks(n_tracks, length):
+            tracks, values = latest_tracks(schema, panel, layout, some, max(length, 2))
             fitted = fit_like(shared, tracks, values, layout.sp, horizon, may_multiply)
             parts.append(cls(shared, fitted, tracks.moments))
         return cls.joined(parts)
@@ -109,7 +110,9 @@ class Effects:
     def far_outside(self, schema: Schema, series: ndarray, covariates: ndarray) -> list[Hashable]:
         """The names of the columns whose rows (B, C) lie far outside their series' fitted range."""
         moments = Moments(*(x[series * len(schema.columns)] for x in self.moments))
-        values = (_encoded(schema, covariates[:, None])[..., 0] - moments.center) / moments.spread
+        values = (
+            encoded_covariates(schema, covariates[:, None])[..., 0] - moments.center
+        ) / moments.spread
         is_far = beyond_range(moments, values[..., None])[..., 0] > _FAR * (
             moments.high - moments.low
         )
@@ -145,12 +148,12 @@ class EffectStep:
     def invert(self, values: ndarray, at: Places) -> ndarray:
         """Where an effect is in doubt, the interval widens to cover it being absent too."""
         effect, of_weights, variance, *_ = self._at(at, is_forecast=True)
-        if not self.layout.recipe.shows_records:  # else the network has allowed for it
+        if not self.layout.pipeline.weighs_effects:  # else the network has allowed for it
             variance = variance + of_weights
         if not (effect.any() or variance.any()):
             return values
         link = Link(*(x[..., None] for x in self.link(at)))
-        return link.add(_widened(values, link, variance, at.are_paths), effect[..., None])
+        return link.add(_widened(values, link, variance), effect[..., None])
 
     def ahead(self, at: Places) -> EffectsAhead:
         """On the link, for ticks from each origin on."""
@@ -183,7 +186,7 @@ class EffectStep:
         firsts, steps = ticks.min(axis=1), ticks - ticks.min(axis=1, keepdims=True)
         n_before = LONGEST_LAG + 1 if self.schema.covariates else _LEVEL_STEPS
         length, found = n_before + int(steps.max()) + 1, []
-        for some in _blocks(len(which), length):
+        for some in track_blocks(len(which), length):
             span = firsts[some // n_columns, None] + np.arange(-n_before, length - n_before)
             covariates = self.panel.take(at.series[some // n_columns, None], span)[1]
             if is_forecast:
@@ -198,12 +201,13 @@ class EffectStep:
         """(n, R, T) on the link: the effect.
 
         With an ``origin``, also the variance of its change from there, due to the weights and to
-        unknown covariates; and the doubtful part of each kind's change.
+        covariates, which may be unknown or act unlike before; and the doubtful part of each
+        kind's change.
         """
         shared, schema, muted = self.effects.shared, self.schema, self.effects.muted
         fitted = Fitted(*(x[which] for x in self.effects.fitted))
         moments = Moments(*(x[which] for x in self.effects.moments))
-        covariates = _encoded(schema, covariates)
+        covariates = encoded_covariates(schema, covariates)
         for column in (x for x in muted if origin and isinstance(x, int)):
             first = origin * (schema.covariates[column].role != "past")
             features = schema.features[column]
@@ -219,10 +223,14 @@ class EffectStep:
         parts[:, np.array([isinstance(x, str) and x in muted for x in shared.candidates], bool)] = 0
         changes = parts - parts[..., origin - _LEVEL_STEPS : origin].mean(axis=2, keepdims=True)
         doubts = fitted.doubts + _LEAST_DOUBT * fitted.weights**2
+        is_covariate = np.array([isinstance(x, int) for x in shared.candidates], bool)
+        of_covariates = np.einsum("rg,rgt->rt", fitted.weights * is_covariate, parts)
+        before = of_covariates[:, :origin].mean(axis=1, keepdims=True)
+        scatter = shared.scatter * squared_lift(of_covariates - before)
         found = [
             np.einsum("rg,rgt->rt", fitted.weights, parts),
             np.einsum("rg,rgt->rt", doubts, changes**2),
-            _of_covariates(schema, shared, fitted, tracks),
+            _of_covariates(schema, shared, fitted, tracks) + scatter,
         ]
         doubtful = np.sqrt(doubts)[..., None] * changes
         return np.vstack([found, np.einsum("gk,rgt->krt", self._kinds, doubtful)])
@@ -252,14 +260,12 @@ def _of_covariates(schema: Schema, shared: Shared, fitted: Fitted, tracks: Track
     return variance
 
 
-def _widened(values: ndarray, link: Link, variance: ndarray, are_paths: bool) -> ndarray:
-    """Quantiles or paths (B, T, D, Q), as if normal noise on the link were added."""
+def _widened(values: ndarray, link: Link, variance: ndarray) -> ndarray:
+    """Quantiles (B, T, D, Q), as if normal noise on the link were added."""
     if not variance.any():
         return values
-    n = values.shape[-1]
-    scores = ndtri((values.argsort().argsort() + 0.5) / n if are_paths else LEVELS)
     median = np.median(values, axis=-1, keepdims=True)
-    added = link.add(median, np.sqrt(variance)[..., None] * scores) - median
+    added = link.add(median, np.sqrt(variance)[..., None] * ndtri(LEVELS)) - median
     offsets = values - median
     return median + np.sign(offsets + added) * np.hypot(offsets, added)
 
@@ -271,25 +277,25 @@ def _sample(panel: Panel, length: int) -> ndarray:
     return np.unique(np.linspace(0, n_tracks - 1, min(wanted, n_tracks)).round().astype(int))
 
 
-def _blocks(n_tracks: int, length: int) -> Iterator[ndarray]:
+def track_blocks(n_tracks: int, length: int) -> Iterator[ndarray]:
     size = max(_STEPS_AT_ONCE // max(length, 1), 1)
     return (np.arange(first, min(first + size, n_tracks)) for first in range(0, n_tracks, size))
 
 
-def _latest(
+def latest_tracks(
     schema: Schema, panel: Panel, layout: Layout, which: ndarray, length: int
 ) -> tuple[Tracks, ndarray]:
     """The ends of some tracks, and their values (R, T)."""
     series, column = np.divmod(which[:, None], panel.values.shape[1])
     ticks = panel.stops[series] + np.arange(-length, 0)
     values, covariates = panel.take(series, ticks, column)
-    covariates = _encoded(schema, covariates)
+    covariates = encoded_covariates(schema, covariates)
     period = 7 * layout.sp if 7 * layout.sp in layout.other_periods else layout.sp
     moments = Moments.of(covariates, ticks, _are_flags(schema), period)
     return Tracks(ticks, covariates, moments, schema.grid, layout.holidays), values[..., 0]
 
 
-def _encoded(schema: Schema, covariates: ndarray) -> ndarray:
+def encoded_covariates(schema: Schema, covariates: ndarray) -> ndarray:
     """(R, T, C) as (R, C, T), with each flag as 0 or 1, and the usual category as all 0."""
     found = covariates.mT.copy()
     for covariate, features in zip(schema.covariates, schema.features, strict=True):
@@ -305,7 +311,7 @@ def _are_flags(schema: Schema) -> ndarray:
     return np.repeat(flags, [x.width for x in schema.covariates]).astype(bool)
 
 
-def _offer(schema: Schema, layout: Layout, tracks: Tracks) -> Offer:
+def offer_for(schema: Schema, layout: Layout, tracks: Tracks) -> Offer:
     groups = []
     for features in schema.features:
         varies = (tracks.moments.high > tracks.moments.low)[:, features].any(axis=0)

@@ -36,7 +36,7 @@ class Log:
             return log
         with np.errstate(all="ignore"):
             logs = np.log(panel.values)
-        return cls.fit(panel, prefers_log(panel, logs, panel.values, logs, sp))
+        return cls.fit(panel, prefers_log(panel, logs, sp))
 
     @property
     def is_used(self) -> ndarray:
@@ -55,10 +55,10 @@ class Log:
         return np.where(np.isnan(floor), values, np.exp(inner) * (1 + values - inner))
 
 
-def prefers_log(panel: Panel, logs: ndarray, rest: ndarray, log_rest: ndarray, sp: int) -> ndarray:
-    """Whether the seasonal differences of ``log_rest`` are the likelier under a Laplace law."""
+def prefers_log(panel: Panel, logs: ndarray, sp: int) -> ndarray:
+    """Whether the seasonal differences of the logs are the likelier under a Laplace law."""
     with np.errstate(all="ignore"):
-        plain, count = panel.mean(np.abs(panel.changes(rest, sp)))
-        relative = panel.mean(np.abs(panel.changes(log_rest, sp)))[0]
+        plain, count = panel.mean(np.abs(panel.changes(panel.values, sp)))
+        relative = panel.mean(np.abs(panel.changes(logs, sp)))[0]
         gain = np.log(plain / relative) - panel.mean(logs - panel.changes(logs, sp) / 2)[0]
         return gain * count > _EVIDENCE + _GAIN * count

@@ -14,6 +14,7 @@ from skdelta.frames.schema import Rows, Schema
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.bounds import Bounds
 from skdelta.preprocessing.closures import Closures
+from skdelta.preprocessing.demand import Demand, Sales, fit_demand
 from skdelta.preprocessing.effects import CREDIBLE, Effects, n_steps_read
 from skdelta.preprocessing.forgetting import Forgetting
 from skdelta.preprocessing.growth import measure_growth
@@ -42,6 +43,7 @@ class Preparation:
     growth: ndarray  # see ``measure_growth``
     closures: Closures | None = None
     leaders: ndarray | None = None  # see ``find_leaders``
+    demand: Demand | None = None  # see ``with_demand``
 
     @classmethod
     def fit(
@@ -91,7 +93,7 @@ class Preparation:
     @classmethod
     def joined(cls, parts: list[Self], **whole: Any) -> Self:
         """For the series of all parts. ``whole`` gives the fields that are not simply joined."""
-        whole["leaders"] = None
+        whole["leaders"], whole["demand"] = None, parts[0].demand
         if any(part.leaders is not None for part in parts):
             whole["leaders"] = np.concatenate(
                 [
@@ -121,6 +123,24 @@ class Preparation:
         return self.joined([self, new], effects=effects, closures=closures)._lending(
             counts, layout.sp
         )
+
+    def with_demand(
+        self, schema: Schema, panel: Panel, layout: Layout, series: ndarray | None = None
+    ) -> Self:
+        """Fit the demand model to the panel's noisy sales.
+
+        If only some ``series`` are named, each is fitted on its own, under the prior that the
+        others have given, and the others stay as they are.
+        """
+        if not layout.pipeline.seasonal_framing:
+            return self
+        closed = self.closures.over(schema, panel, layout) if self.closures else None
+        adjusted = panel.tail(layout.n_recent)
+        if self.depends_on_time:
+            steps = [x.over(schema, adjusted, layout) for x in (self.closures, self.effects) if x]
+            adjusted = apply_to_panel(steps, adjusted, by_time=True)
+        sales = Sales(schema, panel, layout, closed)
+        return replace(self, demand=fit_demand(sales, adjusted, self.effects, series, self.demand))
 
     def _lending(self, counts: ndarray, sp: int) -> Self:
         """Series with too few values (S, D) to show how they vary take that from the others."""
@@ -192,21 +212,18 @@ class Preparation:
     def candidates(self) -> list[str | int]:
         """What the forecasts follow, beside each series' recent history."""
         closed = self.closures.candidates if self.closures else []
-        return [*(self.effects.candidates if self.effects else []), *closed]
+        of_demand = self.demand.candidates if self.demand else []
+        return [*(self.effects.candidates if self.effects else []), *closed, *of_demand]
 
     def muting(self, schema: Schema, muted: tuple[str | int, ...]) -> Self:
         """With the future rid of some candidates. The past is prepared as ever."""
         effects = self.effects and replace(self.effects, muted=muted)
-        return replace(
-            self, effects=effects, closures=self.closures and self.closures.muting(schema, muted)
-        )
+        closures = self.closures and self.closures.muting(schema, muted)
+        demand = self.demand and replace(self.demand, muted=muted)
+        return replace(self, effects=effects, closures=closures, demand=demand)
 
     def n_rows_to_refit(self, schema: Schema) -> int:
         return n_steps_read(schema)
-
-    def tail(self, length: int) -> Self:
-        """Does nothing, and goes when its caller has moved."""
-        return self
 
     @property
     def depends_on_time(self) -> bool:

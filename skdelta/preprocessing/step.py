@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
-from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy import ndarray
@@ -20,7 +20,6 @@ class Places(NamedTuple):
     ticks: ndarray | None = None  # (B, T), for the steps that depend on time
     columns: ndarray | None = None  # (B, D); None for all of them
     n_past: int = 0  # the first so many ticks are history, and the rest are to be forecast
-    are_paths: bool = False  # else what is inverted are quantiles at ``LEVELS``
 
     def of(self, by_series: ndarray) -> ndarray:
         """(S, D) as (B, 1, D)."""
@@ -34,18 +33,7 @@ class Step(Protocol):
         """(B, T, D), a step nearer to what a network reads."""
 
     def invert(self, values: ndarray, at: Places) -> ndarray:
-        """Quantiles or paths (B, T, D, Q), a step nearer to the data's units."""
-
-
-@runtime_checkable
-class AddedEffect(Protocol):
-    """No step is one. It goes when its last caller has moved."""
-
-    def at(self, places: Places) -> ndarray:
-        """(B, T, D)."""
-
-    def seasonal(self, series: ndarray, ticks: ndarray) -> ndarray | float:
-        """The part that comes round each year."""
+        """Quantiles (B, T, D, Q), a step nearer to the data's units."""
 
 
 def apply(steps: Sequence[Step], values: ndarray, at: Places) -> ndarray:

@@ -112,7 +112,7 @@ class WindowSource:
         return grouped.swapaxes(1, 2).reshape(len(grouped), n_steps, -1, *rest)
 
     def cut(self, origins: Origins, n_steps: int, known_until: ndarray | None = None) -> Windows:
-        """Windows with ``n_steps`` of future. Values from ``known_until`` (B,) on are hidden."""
+        """Cut windows with ``n_steps`` of future, hiding values from ``known_until`` (B, D) on."""
         layout, calendar = self.layout, self.calendar
         series, origin = origins.series[:, None], origins.tick[:, None]
         n_past = layout.extra_history + layout.context_length
@@ -124,7 +124,7 @@ class WindowSource:
         which = columns if self.n_groups > 1 else None
         values, covariates = self.panel.take(series, ticks, which)
         if known_until is not None:
-            values[:, n_past:][ticks[:, n_past:] >= known_until[:, None]] = np.nan
+            np.copyto(values, np.nan, where=ticks[..., None] >= known_until[:, None])
         covariates[:, n_past:, list(layout.past_features)] = np.nan
 
         at = Places(origins.series, ticks, which, n_past)
@@ -190,12 +190,11 @@ class WindowSource:
         series: ndarray,
         ticks: ndarray,
         n_steps: int,
-        are_paths: bool = False,
     ) -> ndarray:
         """(B, n_steps, D, Q) in the data's units, from the windows' future at (series, tick)."""
         wanted = prepared[np.arange(len(prepared))[:, None], self.places(ticks, n_steps)]
         scaled = invert([*self.steps.values()], wanted, Places(series))
-        at = Places(series, ticks[:, None] + np.arange(n_steps), are_paths=are_paths)
+        at = Places(series, ticks[:, None] + np.arange(n_steps))
         return invert(self.panel_steps, scaled, at)
 
     def places(self, ticks: ndarray, n_steps: int) -> ndarray:
@@ -205,9 +204,17 @@ class WindowSource:
         return np.broadcast_to(places.clip(0), (len(ticks), n_steps))
 
     def ahead(
-        self, series: ndarray, ticks: ndarray, n_steps: int, hide: bool = True
+        self,
+        series: ndarray,
+        ticks: ndarray,
+        n_steps: int,
+        hide: bool = True,
+        n_hidden: ndarray | None = None,
     ) -> Iterator[tuple[slice, Windows]]:
-        """Windows of all columns from each (series, tick) on, a bounded part at a time."""
+        """Windows of all columns from each (series, tick) on, a bounded part at a time.
+
+        The last ``n_hidden`` (B, all columns) values before each origin are read as missing.
+        """
         per_origin = (
             self.layout.context_length + self.layout.extra_history // 4 + n_steps
         ) * self.panel.values.shape[1]
@@ -215,4 +222,7 @@ class WindowSource:
         for start in range(0, len(series), size):
             part = slice(start, start + size)
             origins = self.origins(series[part], ticks[part])
-            yield part, self.cut(origins, n_steps, origins.tick if hide else None)
+            known_until = origins.tick[:, None] if hide else None
+            if n_hidden is not None and n_hidden[part].any():
+                known_until = origins.tick[:, None] - n_hidden[part].reshape(len(origins.tick), -1)
+            yield part, self.cut(origins, n_steps, known_until)

@@ -39,7 +39,7 @@ class Sampler:
         origins = Origins(series, ticks, rng.integers(self.source.n_groups, size=self.batch_size))
 
         layout = self.source.layout
-        windows = self.source.cut(origins, layout.prediction_length, known_until=stop[series])
+        windows = self.source.cut(origins, layout.prediction_length, known_until=stop[series, None])
         lengths = self.source.panel.lengths[series]
         return self.framing.batch(augment(windows, layout, lengths, rng), rng)
 

@@ -78,8 +78,6 @@ def deliveries(draw):
     if draw(st.booleans()):  # with a repeat
         later.append(batches[rng.integers(len(batches))])
     batches = [rows.sample(frac=1, random_state=rng) for rows in (first, *later)]
-    if freq == "h":  # hours out of order within a day are taken for swapped days and months
-        batches = [rows.sort_values("time") for rows in batches]
     return table, absent, batches, draw(st.booleans())
 
 

@@ -31,7 +31,7 @@ def test_samples_are_joint_paths():
     assert paths.index.names == ["sample", "series", "time"]
     table = paths["y"].unstack(["series", "time"])
     assert table.shape == (400, 20)
-    assert_close(table.median(), model.predict()["y"], 1e-6)
+    assert_close(table.median(), model.predict()["y"], 0.02)  # one draw in 400 to either side
     assert table["a", 208].corr(table["a", 209]) == pytest.approx(0.9**0.5, abs=0.03)
     assert abs(table["a", 209].corr(table["b", 209])) < 0.2
     assert len(model.predict_samples([2, 50], n_samples=3)) == 12

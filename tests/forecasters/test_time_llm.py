@@ -35,7 +35,9 @@ def folder_of(package):
 
 
 def needs(package):
-    return pytest.mark.skipif(not (find_spec(package) or os.environ.get("CI")), reason=package)
+    return pytest.mark.skipif(
+        not (find_spec(package) or os.environ.get("SKDELTA_CI")), reason=package
+    )
 
 
 @torch.no_grad()
@@ -188,7 +190,7 @@ def test_the_default_gpt2_trains_from_scratch_on_its_real_weights(capfd, monkeyp
     try:
         backbone = load_backbone(model.llm, 1, "float32")
     except OSError:
-        if os.environ.get("CI"):
+        if os.environ.get("SKDELTA_CI"):
             raise
         pytest.skip("needs the Hugging Face hub")
     capfd.readouterr()

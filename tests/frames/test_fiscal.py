@@ -110,3 +110,9 @@ def test_other_whole_weeks_are_refused():
     weeks = np.random.default_rng(3).integers(4, 7, 30).cumsum()
     with pytest.raises(ValueError, match="No regular grid"):
         grid_of(pd.Timestamp("2020-01-04") + pd.to_timedelta(7 * weeks, "D"))
+
+
+def test_fit_tells_sunday_ends_from_sunday_starts_by_the_values():
+    table = periods(MONTHS[0], 3, 6, "last")[4:40]
+    y = pd.Series(20.0 * table["weeks"].to_numpy(), table["last"].to_numpy())
+    assert "by their last day" in DeltaProductForecaster(max_steps=0).fit(y, fh=1).calendar_

@@ -227,6 +227,7 @@ def test_a_calendar_serves_every_method_as_a_plain_range_does(kind):
     assert_close(outputs(plain(CALENDARS[kind])), outputs(pd.RangeIndex(132)), 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The row .* is dated far from the others")
 def test_a_stray_stamp_gets_a_refusal():
     stamps = [*pd.date_range("2022", periods=99, freq="s"), pd.Timestamp("2200")]
     with pytest.raises(ValueError, match="gap.*limit"):

@@ -78,3 +78,10 @@ def test_a_panel_with_its_serial_dates_first_is_refused():
     y = panel({1: wave(30, pd.Index(range(45_000, 45_030)))}).rename_axis(["store", "date"])
     with pytest.raises(ValueError, match="swaplevel"):
         fitted(y.swaplevel())
+
+
+def test_a_few_serial_days_in_a_date_column_get_no_zeros_at_the_weekend():
+    days = serial(pd.bdate_range("2024-02-07", periods=6)).astype(int)
+    table = pd.DataFrame({"date": days, "units": 1})
+    y, _ = split_table(table, time="date", target="units", absent="zero")
+    assert y.index.tolist() == days.tolist()

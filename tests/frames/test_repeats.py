@@ -5,16 +5,11 @@ import re
 import pandas as pd
 import pytest
 
-from skdelta.frames.remedies import TableSource
-from skdelta.frames.time_index import tidy_index
-
-COLUMNS = ["site", "time"]
+from skdelta import split_table
 
 
 def split(table):
-    return tidy_index(
-        table.set_index(COLUMNS), TableSource(index_columns=COLUMNS, targets=["load"])
-    )
+    return split_table(table, time="time", target="load", series="site", absent="missing")[0]
 
 
 def local_load(zone, day, freq="h"):

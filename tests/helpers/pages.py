@@ -35,6 +35,8 @@ def totals(page):
     assert (page.model.predict() == 0).mean(axis=None) > 0.95
     assert_close(page.by_depot["mean"], 9, 2)
     assert (page.overall["lower_95"] < 18).all() and (page.overall["upper_95"] > 18).all()
+    assert_close(page.quarters["mean"], 27, 6)
+    assert 20 <= page.enough <= 55
     demand = np.random.default_rng(1).poisson(1.8, (1000, 60))
     assert (demand <= page.stock.to_numpy()).mean() == pytest.approx(0.95, abs=0.04)
 

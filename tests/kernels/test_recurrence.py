@@ -75,7 +75,7 @@ def test_the_kernel_runs_after_a_fork(threaded):
 
 
 @pytest.mark.skipif(
-    not (find_spec("fla") or os.environ.get("CI")), reason="needs flash-linear-attention"
+    not (find_spec("fla") or os.environ.get("SKDELTA_CI")), reason="needs flash-linear-attention"
 )
 @pytest.mark.slow
 def test_the_cuda_adapter_on_real_triton_kernels():

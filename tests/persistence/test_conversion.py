@@ -3,16 +3,14 @@
 import gzip
 import io
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import skdelta
-from skdelta.persistence.conversion.refitting import with_new_preparation
 from tests.helpers import FORECASTERS, assert_close
-from tests.persistence.sales import DAYS, FITTED_SALES, N_FITTED, SALES, SALES_X
+from tests.persistence.sales import N_FITTED, SALES, SALES_X
 from tests.persistence.test_saving import FOLDER, LATER, OPEN, PAST, X, load, outputs
 
 NAMES = [forecaster.__name__ for forecaster in FORECASTERS]
@@ -163,14 +161,8 @@ def test_an_old_detector_keeps_a_threshold_that_was_given():
     assert detector.threshold_ == 33
 
 
-def test_a_preparation_that_is_fitted_again_is_that_of_a_new_fit():
-    rows = FITTED_SALES.groupby("store").tail(200)
-    estimator = skdelta.DeltaProductForecaster(max_steps=0).fit(rows, SALES_X, fh=range(1, 8))
-    expected, context = estimator.predict(X=SALES_X), estimator._context.whole()
-    assert expected.index[0][1] == DAYS[N_FITTED]
-    estimator._context = replace(context, preparation=replace(context.preparation, effects=None))
-    assert not np.allclose(estimator.predict(X=SALES_X), expected, rtol=0.05)
-    state = {"model": estimator._model, "context": estimator._context}
-    state = with_new_preparation(state | {"parameters": estimator.get_params()})
-    estimator._model, estimator._context = state["model"], state["context"]
-    assert_close(estimator.predict(X=SALES_X), expected)
+def test_slow_sellers_of_format_4_get_the_means_of_a_new_fit():
+    y = pd.Series(np.random.default_rng(0).poisson(0.2, 300), pd.date_range("2022", periods=300))
+    estimator = skdelta.DeltaProductForecaster(max_steps=0).fit(y, fh=7)
+    loaded, _ = load("slow-seller", 4)
+    assert_close(loaded.predict_mean(), estimator.predict_mean(), 1e-9)

@@ -15,4 +15,4 @@ def test_noise_that_grows_with_the_level_prefers_the_log():
     level = np.linspace(10, 300, 200)
     panel = rows_of(level * np.exp(noise(200) / 10), level + 2 * noise(200))
     logs = np.log(panel.values)
-    assert prefers_log(panel, logs, panel.values, logs, 1).ravel().tolist() == [True, False]
+    assert prefers_log(panel, logs, 1).ravel().tolist() == [True, False]

@@ -1,7 +1,7 @@
 """Turn the effects that format 3 learnt into today's terms.
 
 It added a regression on the covariates and a table of the year to each scaled series, and that
-series was a log where the effects multiplied. A short series' rows could not teach them again.
+series was a log where the effects multiplied. The saved rows may be too few to fit them again.
 """
 
 from dataclasses import replace
@@ -20,7 +20,9 @@ from skdelta.engine.context import Context
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.effects import Effects
 
-Saved = dict[str, Any]  # "straight", "bent", "by_phase", "slopes" and "table", as format 3 had them
+# As format 3 had them: the features that act linearly ("straight"), piecewise linearly ("bent") and
+# by their place in the season ("by_phase"), their "slopes", and the year's "table".
+Saved = dict[str, Any]
 
 _N_MADE_UP = 9600  # rows
 _RANGE = 5.0  # deviations from its mean, within which a covariate's effect may bend

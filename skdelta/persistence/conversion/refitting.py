@@ -8,26 +8,19 @@ import numpy as np
 from skdelta.anomaly.episodes import choose_threshold
 from skdelta.anomaly.monitor import Monitor
 from skdelta.frames.schema import Rows
-from skdelta.preprocessing.launch import from_launch
-from skdelta.preprocessing.preparation import Preparation
 
 _ROUNDING = 1e-4  # by which a score may differ in another batch
 
 
-def with_new_preparation(state: dict[str, Any]) -> dict[str, Any]:
-    """A forecaster's unpacked state, with its preparation fitted again from its stored rows."""
-    model, context, parameters = state["model"], state["context"], state["parameters"]
-    layout, old = model.layout, context.preparation
-    panel = from_launch(context.panel) if "launch" in layout.pipeline.steps else context.panel
-    keeps_pretrained_effects = model.started_from == "pretrain" and parameters["max_steps"] == 0
-    shared = model.effects if keeps_pretrained_effects else None
-    new = Preparation.fit(context.schema, panel, layout, parameters["log_scale"], shared)
-    # The bounds know of rows that the file lacks, and the network learnt on this covariate scale.
-    new = replace(new, bounds=old.bounds, covariate_scale=old.covariate_scale)
-    return state | {
-        "model": replace(model, effects=new.shared_effects, has_year=new.has_year),
-        "context": replace(context, preparation=new),
-    }
+def with_demand_model(state: dict[str, Any]) -> dict[str, Any]:
+    """Add to a forecaster's unpacked state the demand model, which formats 1 to 4 lack."""
+    model, context = state["model"], state["context"]
+    is_frozen = model.started_from == "pretrain" and state["parameters"]["max_steps"] == 0
+    one_by_one = np.arange(context.panel.n_series) if is_frozen else None
+    preparation = context.preparation.with_demand(
+        context.schema, context.panel, model.layout, one_by_one
+    )
+    return state | {"context": replace(context, preparation=preparation)}
 
 
 def with_new_monitor(attributes: dict[str, Any]) -> dict[str, Any]:

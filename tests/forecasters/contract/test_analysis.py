@@ -56,8 +56,6 @@ def test_a_loaded_forecaster_reaches_back_a_bounded_way(cls):
 @pytest.mark.parametrize("method", ReconcilerForecaster.METHOD_LIST)
 @pytest.mark.slow
 def test_every_method_of_reconciling(method):
-    if "nonneg" in method:
-        pytest.importorskip("cvxpy")
     keys = [("a", "x"), ("a", "y"), ("b", "z"), ("b", "w")]
     months = pd.period_range("2001-01", periods=60, freq="M")
     frames = {key: wave(60, months, seed).to_frame() for seed, key in enumerate(keys)}

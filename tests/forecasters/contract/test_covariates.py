@@ -88,6 +88,6 @@ def test_a_constant_of_each_series_is_used(cls):
     slopes = np.tile([-1.0, 1.0], 20)
     y = panel([slope * np.arange(30) + 0.1 * noise(30, seed=i) for i, slope in enumerate(slopes)])
     X = pd.DataFrame({"kind": np.where(slopes > 0, "up", "down").repeat(30)}, y.index)
-    model = capable(cls, max_steps=200, context_length=1, sp=1).fit(y, X, fh=2)
+    model = capable(cls, max_steps=200, patience=20, context_length=1, sp=1).fit(y, X, fh=2)
     last = y.groupby(level=0).last().to_numpy()
     assert_close(model.predict([1]).to_numpy() - last, slopes[:, None], 0.5)

@@ -45,7 +45,8 @@ def test_updates_bring_each_series_coverage_to_its_level(cls):
 
 @pytest.mark.slow
 def test_it_does_not_matter_how_the_new_rows_arrive(cls):
-    y, X = wave(103), pd.DataFrame(noise(103, 2), columns=["known", "past"])
+    # So high a level leaves it to the network alone, whose median recalibration keeps exactly.
+    y, X = 40 + wave(103), pd.DataFrame(noise(103, 2), columns=["known", "past"])
     y[60:] += 3 * noise(43, seed=1)
     model = quick(cls, past_covariates=["past"], context_length=12).fit(y[:60], X, fh=3)
     at_once = deepcopy(model).update(y[60:100], X, update_params=False)

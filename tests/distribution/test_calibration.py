@@ -1,8 +1,8 @@
 import numpy as np
 from scipy.stats import norm
 
+from skdelta.distribution.calibration import Hindcast, calibrate, tilted
 from skdelta.networks.base import LEVELS
-from skdelta.uncertainty.calibration import Hindcast, calibrate, tilted
 from tests.helpers import assert_close, noise
 
 

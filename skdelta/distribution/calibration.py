@@ -116,12 +116,3 @@ def stretch(quantiles: ndarray, factors: ndarray) -> ndarray:
     above = np.maximum.accumulate((quantiles[..., MEDIAN + 1 :] - median) * factors, axis=-1)
     below = np.maximum.accumulate((median - quantiles[..., MEDIAN - 1 :: -1]) * factors, axis=-1)
     return np.concatenate([median - below[..., ::-1].clip(0), median, median + above.clip(0)], -1)
-
-
-def stretch_paths(paths: ndarray, factors: ndarray) -> ndarray:
-    """The same for sampled paths (..., P), each by the interval on whose edge it lies."""
-    median = np.median(paths, axis=-1, keepdims=True)
-    edges = np.abs((2 * np.arange(paths.shape[-1]) + 1) / paths.shape[-1] - 1)
-    by_rank = factors @ np.array([np.interp(edges, COVERAGES, one) for one in np.eye(MEDIAN)])
-    ranks = paths.argsort(axis=-1).argsort(axis=-1)
-    return median + (paths - median) * np.take_along_axis(by_rank, ranks, axis=-1)

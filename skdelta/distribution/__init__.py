@@ -1,0 +1,1 @@
+"""The predictive distribution of each row, and the copula that joins rows into paths."""

@@ -1,0 +1,196 @@
+"""Choose the terms of the Poisson regression, and judge how far its forecast should count.
+
+Terms are chosen by automatic relevance determination, on a sample of the tracks. That also gives
+the prior (empirical Bayes) under which every other track is then fitted on its own.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from skdelta.effects.poisson import MEMORIES, PoissonRegression
+from skdelta.effects.regression import Variances, choose_variances
+from skdelta.effects.terms import CYCLES, SEASON, YEARLY, Term, design
+from skdelta.effects.tracks import Tracks
+
+LEAST_NOISE = 0.15  # a coefficient of variation, below which the network needs no help
+
+_MEMORY_PRIOR = np.array([0.35, 0.25, 0.2, 0.1, 0.1])
+_BROAD_VARIANCE = 0.1  # of a coefficient, before the data have chosen one
+_EVIDENCE = {SEASON: 1.0, CYCLES: 2.0, YEARLY: 4.0}  # squared z-scores that terms need
+_USUAL_EVIDENCE = 4.0
+# The best of twelve months, or of thousands of dates, stands out more by chance. A month's length
+# is confounded with the season, so it needs no evidence and is always kept.
+_EVIDENCE_BY_KIND = {"month": 8.0, "event": 12.0, "length": 0.0}
+_REPEATED = 1.3  # standard errors by which a yearly term must show in odd and in even years
+_STEADY_MEMORY = 200  # steps; a level that is best averaged over so many hardly moves
+
+
+@dataclass(frozen=True, eq=False)
+class DemandPrior:
+    """What the noisy tracks of a panel have in common."""
+
+    terms: tuple[Term, ...]
+    mean: ndarray  # (F,) of the coefficients
+    variance: ndarray  # (F,)
+    memory_chances: ndarray  # of each of ``MEMORIES``
+
+
+class FitSetting(NamedTuple):
+    """What a fit needs to know beside the values and the terms."""
+
+    noise: ndarray  # (R,) the coefficient of variation that the network's preparation leaves
+    n_steps: int  # of the latest, over which that was measured
+    steps_in_year: int
+    is_beyond_network: ndarray  # (R,) whether a track has too few values for a network to read
+
+
+class DemandFit(NamedTuple):
+    coefficients: ndarray  # (R, F)
+    error_variances: ndarray  # (R, F) of the coefficients
+    weight: ndarray  # (R,) of the demand model in the forecast; the network has the rest
+
+
+def broad_prior(terms: list[Term], tracks: Tracks) -> DemandPrior:
+    """Give the prior for tracks that are to learn nothing from each other."""
+    n_columns = len(design(terms, tracks)[1])
+    variance = np.full(n_columns, _BROAD_VARIANCE / 4)
+    return DemandPrior(tuple(terms), np.zeros(n_columns), variance, _MEMORY_PRIOR)
+
+
+def learn_prior(
+    terms: list[Term], tracks: Tracks, values: ndarray, setting: FitSetting
+) -> tuple[DemandPrior, DemandFit]:
+    """Find the terms that values (R, T) bear out, and fit these tracks together."""
+    regression = PoissonRegression(values, *design(terms, tracks))
+    broad = np.full(len(regression.term_of_column), _BROAD_VARIANCE)
+    regression.fit(Variances(broad, broad * (len(values) > 1) / 4))
+    for _ in range(2):  # a better fit slows the level down, which shows more of the slow effects
+        regression.choose_memories()
+        regression.linearise()
+        needed = np.array([_needed_evidence(terms[i]) for i in regression.term_of_column])
+        variances = choose_variances(
+            *regression.normal_equations(), regression.term_of_column, needed
+        )
+        is_relevant = variances.shared + variances.own > 0
+        is_relevant &= _repetition(regression, terms, setting.steps_in_year, pools=True)[0] > 0
+        # A covariate stays on offer, since it may act on a track that is not in the sample.
+        is_kept = np.array([terms[i].kind in ("drift", "slope") for i in regression.term_of_column])
+        is_kept |= np.isin(regression.term_of_column, regression.term_of_column[is_relevant])
+        regression.keep(is_kept)
+        mean = regression.fit(variances := variances.pick(is_kept))
+
+    likelihoods = np.exp(regression.choose_memories())
+    chances = _MEMORY_PRIOR
+    for _ in range(10):  # expectation-maximisation, with the prior counting as two tracks
+        total = _posterior(likelihoods, chances).sum(axis=0) + 2 * _MEMORY_PRIOR
+        chances = total / total.sum()
+    kept_terms = tuple(terms[i] for i in np.unique(regression.term_of_column))
+    # A further track may be unlike these, and the fewer they are the less they show it.
+    prior = DemandPrior(kept_terms, mean, variances.own + mean**2 / len(values), chances)
+    return prior, _finished_fit(regression, terms, prior, setting)
+
+
+def fit_under_prior(
+    prior: DemandPrior, tracks: Tracks, values: ndarray, setting: FitSetting
+) -> DemandFit:
+    """Fit tracks (R, T) so that none bears on another."""
+    regression = PoissonRegression(values, *design(prior.terms, tracks))
+    regression.coefficients += prior.mean
+    regression.choose_memories()
+    regression.fit(Variances(0 * prior.variance, prior.variance), prior.mean)
+    return _finished_fit(regression, list(prior.terms), prior, setting)
+
+
+def _needed_evidence(term: Term) -> float:
+    return _EVIDENCE_BY_KIND.get(term.kind, _EVIDENCE.get(str(term.candidate), _USUAL_EVIDENCE))
+
+
+def _repetition(
+    regression: PoissonRegression, terms: list[Term], steps_in_year: int, pools: bool
+) -> ndarray:
+    """Measure how far each yearly term shows in odd years and in even ones alike.
+
+    What happened in one year only must not be forecast again. The result (R, F) lies between 0
+    and 1. If the tracks are pooled it has one row, which is 1 where both halves show the term.
+    """
+    n_tracks, n_steps = regression.sales.shape
+    shares = np.ones((1 if pools else n_tracks, len(regression.term_of_column)))
+    yearly = [i for i in np.unique(regression.term_of_column) if terms[i].candidate == YEARLY]
+    years_ago = np.arange(n_steps)[::-1] // max(steps_in_year, 1)
+    for parity in (0, 1) if yearly else ():
+        gram, moment = regression.normal_equations(years_ago % 2 == parity)
+        score = moment - (gram @ regression.coefficients[..., None])[..., 0]
+        for term in yearly:
+            columns = regression.term_of_column == term
+            effect = regression.coefficients * columns
+            information = np.einsum("rf,rfg,rg->r", effect, gram, effect) + 1e-12
+            # The multiple of the effect that fits these years best is this over the information.
+            support = information + (effect * score).sum(axis=1)
+            if pools:
+                share = np.array([support.sum() > _REPEATED * np.sqrt(information.sum())])
+            else:
+                share = ((support + 2 * np.sqrt(information)) / information).clip(0, 1)
+            shares[:, columns] = np.minimum(shares[:, columns], share[:, None])
+    return shares
+
+
+def _finished_fit(
+    regression: PoissonRegression,
+    terms: list[Term],
+    prior: DemandPrior,
+    setting: FitSetting,
+) -> DemandFit:
+    """Drop what did not repeat from year to year, and give the fit its errors and its weight."""
+    regression.coefficients *= _repetition(regression, terms, setting.steps_in_year, pools=False)
+    posterior = _posterior(np.exp(regression.choose_memories()), prior.memory_chances)
+    regression.linearise()
+    information = np.einsum("rii->ri", regression.normal_equations()[0])
+    error_variances = prior.variance / (1 + prior.variance * information)
+    return DemandFit(
+        regression.coefficients, error_variances, _weight(regression, posterior, setting)
+    )
+
+
+def _weight(regression: PoissonRegression, memory_chances: ndarray, setting: FitSetting) -> ndarray:
+    """Choose the demand model's share (R,) of the forecast.
+
+    It knows a level and effects, and nothing else. So it has no share where the noise is small,
+    where its errors run together, or where it explains less than the network's preparation does.
+    Elsewhere an even average of the two is best. It stands alone where the network has nothing to
+    add: where a level is steady under heavy noise, or where so many values are 0 that a few
+    quantiles say little of the mean.
+    """
+    n_observed = np.maximum(regression.is_observed.sum(axis=1), 1)
+    n_sales = np.maximum((regression.sales > 0).sum(axis=1), 1)
+    is_sparse = _ramp(1 - n_sales / n_observed, 0.1, 0.35)
+    is_yes_no = (
+        (regression.sales == 0) | (regression.sales == regression.sales.max(axis=1)[:, None])
+    ).all(axis=1)
+    is_sparse = np.maximum(is_sparse, is_yes_no & (n_sales < n_observed))
+    effects, latest = regression.effects(), np.s_[:, -setting.n_steps :]
+    errors, sales = regression.errors / np.maximum(effects, 1), regression.errors + regression.means
+    level = sales[latest].sum(axis=1) / (effects[latest].sum(axis=1) + 1e-12)
+    n_latest = np.maximum(regression.is_observed[latest].sum(axis=1), 1)
+    variation = np.sqrt((errors[latest] ** 2).sum(axis=1) / n_latest) / level.clip(1e-12)
+    explains_less = _ramp(variation / setting.noise, 1.3, 1.6) * (1 - is_sparse)
+    correlation = regression.autocorrelation(1) - 1 / np.sqrt(n_sales) - 0.15 * is_sparse
+    runs_together = _ramp(correlation, 0.2, 0.35)
+    is_steady = (
+        memory_chances * (np.minimum(_STEADY_MEMORY, n_observed[:, None] / 2) <= MEMORIES)
+    ).sum(1)
+    stands_alone = np.maximum(is_sparse, _ramp(is_steady, 0.3, 0.8) * _ramp(variation, 0.2, 0.4))
+    is_noisy = np.maximum(is_sparse, _ramp(variation, LEAST_NOISE, 0.25))
+    takes_part = is_noisy * (1 - runs_together) * (1 - explains_less)
+    return np.where(setting.is_beyond_network, 1.0, takes_part * (1 + stands_alone) / 2)
+
+
+def _ramp(values: ndarray, start: float, end: float) -> ndarray:
+    """Rise evenly from 0 at the start to 1 at the end."""
+    return np.asarray((values - start) / (end - start)).clip(0, 1).astype(float)
+
+
+def _posterior(likelihoods: ndarray, prior: ndarray) -> ndarray:
+    return np.asarray(likelihoods * prior / (likelihoods @ prior)[:, None])

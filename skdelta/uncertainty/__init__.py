@@ -1,1 +1,0 @@
-"""How wide intervals should be, and how errors go together."""
