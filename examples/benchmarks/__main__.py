@@ -9,6 +9,7 @@ from examples.benchmarks import (
     accuracy,
     anomalies,
     cold_start,
+    demand,
     field,
     judgements,
     one_series,
@@ -24,6 +25,7 @@ from examples.benchmarks.options import Options
 _MODULES = (
     suite,
     field,
+    demand,
     situations,
     judgements,
     one_series,
@@ -35,7 +37,16 @@ _MODULES = (
     scale,
 )
 PARTS = {name: part for module in _MODULES for name, part in module.PARTS.items()}
-_CAN_VALIDATE = "suite", "field", "situations", "one_series", "anomalies", "incidents"
+_CAN_VALIDATE = (
+    "suite",
+    "field",
+    "demand",
+    "orange_juice",
+    "situations",
+    "one_series",
+    "anomalies",
+    "incidents",
+)
 
 
 def main() -> None:

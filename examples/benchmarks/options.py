@@ -1,6 +1,7 @@
 """A part is a function from the options to the rows of one table."""
 
 import re
+import runpy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,7 @@ from examples.benchmarks.head_only import HeadOnlyForecaster
 Scores = dict[str, float]
 Rows = Iterator[tuple[str, Scores]]
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"
+FIRST_VALIDATION_SEED = 100  # of synthetic draws
 _SLOW_FIT = 300  # seconds
 
 
@@ -37,6 +39,13 @@ class Options:
     @property
     def is_for_the_record(self) -> bool:
         return not (self.validation or self.tasks)
+
+    def script(self, name: str) -> dict[str, Any]:
+        """Run a script that draws synthetic series, and return its globals."""
+        places = self.data / name, self.data.absolute().parent / name
+        if (path := next(filter(Path.is_file, places), None)) is None:
+            raise FileNotFoundError(f"Put {name} in {self.data}, or beside that folder.")
+        return runpy.run_path(str(path))
 
     def kept(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """The function, with each result kept on disk until any code or weights change."""
