@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from skdelta.anomaly import episodes
 from skdelta.anomaly.batches import Batch, counted, in_time_order
 from skdelta.anomaly.monitor import SIGNS, Monitor, by_series
 from skdelta.anomaly.picture import plot_alerts
 from skdelta.anomaly.scan import Scan
 from skdelta.anomaly.stamps import Stamps
+from skdelta.anomaly.threshold import HELD_OUT, find_threshold
 from skdelta.anomaly.watch import Watch
 from skdelta.forecasters.detector_overrides import DetectorOverrides
 from skdelta.forecasters.diff_gpt import DiffGPTForecaster
@@ -26,9 +26,6 @@ from skdelta.frames.time_index import date_format_of
 from skdelta.persistence import saving
 from skdelta.persistence.pickling import PickledByPublicName
 from skdelta.rules import Length, NonNegative, Rate, check
-
-_HELD_OUT = 0.2
-_ROUNDING = 1e-4  # by which a score may differ in another batch
 
 
 class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
@@ -162,7 +159,7 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         if self.random_state is not None:
             forecaster.set_params(random_state=self.random_state)
         # The network knows what it trained on too well, so a part is kept from it.
-        forecaster.set_params(validation_size=_HELD_OUT, refit=False, calibrate=False)
+        forecaster.set_params(validation_size=HELD_OUT, refit=False, calibrate=False)
 
         frame = logs.in_time_order(pd.DataFrame(X), None)[0]
         stamps, has_calendar = frame.index.get_level_values(-1), logs.has_calendar(frame)
@@ -184,7 +181,7 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         reading, monitor = Monitor.begin(model, context, direction).score(model, context, rows)
         if np.isnan(scores := np.fmax.reduce(reading.scores, axis=1)).all():
             raise ValueError("No point of X has the context to be scored. Fit on more data.")
-        self.threshold_ = self._find_threshold(scores, rows.series)
+        self.threshold_ = find_threshold(scores, rows.series, self.threshold, self.contamination)
 
         monitor, stamps = replace(monitor, sign=SIGNS[self.direction]), stamps[is_last]
         is_listed = np.ones(len(stamps), bool)
@@ -193,17 +190,6 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         own_stamps = Stamps.none().including(rows, stamps, is_listed)
         self._watch = Watch.begin(monitor, context.panel, own_stamps, has_calendar).trimmed()
         return self
-
-    def _find_threshold(self, scores: ndarray, series: ndarray) -> float:
-        if self.threshold is not None:
-            return self.threshold
-        if self.contamination is None:
-            return episodes.choose_threshold(scores, series)
-        groups = pd.Series(scores).groupby(series)
-        held_out = groups.cumcount(ascending=False) < _HELD_OUT * groups.transform("size")
-        parts = pd.Series(scores), pd.Series(scores[held_out])
-        highest = np.nanmax([x.quantile(1 - self.contamination, "higher") for x in parts])
-        return float(highest) + _ROUNDING
 
     def _min_steps(self) -> int:
         if not isinstance(self.min_duration, str | timedelta | np.timedelta64):

@@ -50,18 +50,9 @@ class Watch:
     @classmethod
     def taken_from(cls, attributes: dict[str, Any]) -> "Watch":
         """The inverse of ``as_attributes``, which takes them out of the dictionary."""
-        if "_gaps" in attributes:
-            parts = {field.name: attributes.pop(f"_{field.name}") for field in fields(cls)}
-            parts["stamps"] = Stamps(**parts["stamps"])
-            return cls(**parts)
-        # Up to format 4 no stamps were kept, and a rule for silences was its limits alone.
-        monitor, has_calendar = attributes.pop("_monitor"), attributes.pop("_ends", None) is None
-        watch = cls.begin(monitor, monitor.history, Stamps.none(), has_calendar)
-        if (limits := attributes.pop("_gap_limits", None)) is not None:
-            watch.gaps["limits"] = limits
-        if attributes.pop("_silent_since", None) is not None:
-            watch.gaps["watched_from"] = watch.gaps["fitted_until"]
-        return watch
+        parts = {field.name: attributes.pop(f"_{field.name}") for field in fields(cls)}
+        parts["stamps"] = Stamps(**parts["stamps"])
+        return cls(**parts)
 
     def including(
         self, predictor: Predictor, schema: Schema, batch: Batch

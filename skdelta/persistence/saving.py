@@ -17,9 +17,8 @@ from skdelta.frames.covariates import Covariate
 from skdelta.networks.base import Layout, Network
 from skdelta.networks.pipeline import Pipeline
 from skdelta.networks.time_llm.backbone import Backbone
-from skdelta.persistence.conversion.formats import converted, converted_detector
-from skdelta.persistence.conversion.linear_effects import with_linear_effects
-from skdelta.persistence.conversion.refitting import with_demand_model, with_new_monitor
+from skdelta.persistence.conversion.formats import convert, convert_detector
+from skdelta.persistence.conversion.refitting import completed, completed_detector
 from skdelta.persistence.serialization import (
     FORMAT_VERSION,
     FRAME_RECORDS,
@@ -72,12 +71,10 @@ def pack(state: dict[str, Any]) -> dict[str, Any]:
 
 def unpack(saved: dict[str, Any], build: Build) -> dict[str, Any]:
     check_format(saved)
-    state = from_plain(converted(saved), _RECORDS)
+    convert(saved)
+    state = from_plain(saved, _RECORDS)
     state |= {name: _unpack_model(state[name], build) for name in _MODELS if state[name]}
-    if (linear_effects := state.pop("linear_effects", None)) is not None:
-        state = with_linear_effects(state, linear_effects)
-    lacks_demand = saved["format_version"] < 5 and state["context"] is not None
-    return with_demand_model(state) if lacks_demand else state
+    return completed(state)
 
 
 def _pack_model(model: Model | None) -> dict[str, Any] | None:
@@ -102,6 +99,5 @@ def pack_detector(attributes: dict[str, Any]) -> dict[str, Any]:
 
 def unpack_detector(saved: dict[str, Any]) -> dict[str, Any]:
     check_format(saved)
-    attributes = from_plain(converted_detector(saved)["attributes"], _RECORDS)
-    needs_monitor = "forecaster_" in attributes and "_monitor" not in attributes
-    return with_new_monitor(attributes) if needs_monitor else attributes
+    convert_detector(saved)
+    return completed_detector(from_plain(saved["attributes"], _RECORDS))

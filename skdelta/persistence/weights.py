@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from skdelta.networks.base import Layout
 from skdelta.networks.inputs import FULL, Inputs
 from skdelta.networks.pipeline import Pipeline, pretrained_pipeline
-from skdelta.persistence.conversion.weights import converted_file
+from skdelta.persistence.conversion.weights import convert_file
 
 SHIPPED = Path(__file__).with_name("shipped")
 PATCH_LENGTHS = 1, 2, 4, 7, 12, 24  # each has its own way in and out of the blocks
@@ -64,7 +64,7 @@ class Weights:
             with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as saved:
                 about = json.loads(str(saved["about"]))
                 arrays = {k: saved[k].astype(np.float32) for k in saved if k != "about"}
-            about, arrays = converted_file(about, arrays)
+            convert_file(about, arrays)
             tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
             inputs = Inputs(**{kind: tuple(names) for kind, names in about.pop("inputs").items()})
             version, weights = about.pop("format"), cls(**about, arrays=tensors)

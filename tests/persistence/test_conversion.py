@@ -107,15 +107,27 @@ def test_a_converted_forecaster_is_saved_again_and_keeps_its_weights_through_upd
 
 def test_learnt_effects_become_todays_terms():
     estimator, expected = load("sales", 3)
-    # Single steps move further, as this network also read the old effects as inputs of its own.
+    # Single steps move further. This network also read the old effects as inputs of its own, and
+    # past rows that were rid of only so much of the year as the years before them had shown.
     moved = in_widths(estimator.predict(X=SALES_X), expected)
     assert moved.mean() < 0.2
-    assert moved.max() < 0.7
+    assert moved.max() < 0.6
     parts = estimator.predict_components(X=SALES_X).loc["south"]
     future = SALES_X.loc["south"].loc[parts.index]
     assert parts["calendar"].idxmax() == pd.Timestamp("2021-12-24")
     assert ((parts["discount"] > 20) == (future["discount"] > 0)).all()
     assert ((parts["display"] > 20) == (future["display"] == "door")).all()
+
+
+def test_the_table_of_the_year_carries_over_date_by_date():
+    context = saved_state("shop", 3)["context"]
+    table = context["effects"]["year"]["table"].ravel() * context["scales"]["spread"].item()
+    estimator = load("shop", 3)[0]
+    forecast, calendar = estimator.predict(), estimator.predict_components()["calendar"]
+    # The table has a 29 February, which 2022 lacks, so it is a day ahead of an index from 0.
+    expected = table[forecast.index.dayofyear]
+    assert expected.max() > 0.4
+    assert_close(np.log(forecast / (forecast - calendar)), expected)
 
 
 def test_converted_effects_serve_a_series_that_comes_later():
@@ -135,7 +147,7 @@ def test_a_calendar_of_open_slots_and_its_yearly_event_survive():
     is_event = np.asarray(slots.dayofyear // 5 == 33)
     moved = in_widths(forecast, np.column_stack([low, old, high]))
     assert moved[~is_event].max() < 0.25
-    assert moved[is_event].max() < 0.7
+    assert moved[is_event].max() < 0.62
     truth = np.asarray(slots.hour) + 9 * is_event + np.arange(1790, 1799) ** 2 % 13 / 13
     assert np.abs(forecast - truth).mean() < np.abs(old - truth).mean()
 
@@ -159,6 +171,22 @@ def test_an_old_detector_keeps_a_threshold_that_was_given():
     detector = skdelta.DiffGPTDetector.__new__(skdelta.DiffGPTDetector)
     detector.__setstate__(state)
     assert detector.threshold_ == 33
+
+
+@pytest.mark.parametrize(("limit", "n_alerts"), [(4, 1), (5, 0)])
+def test_a_detector_of_format_4_keeps_its_limit_for_silences(monkeypatch, limit, n_alerts):
+    set_state = skdelta.DiffGPTDetector.__setstate__
+
+    def set_state_with_limit(detector, state):
+        state["attributes"] |= {"_gap_limits": np.full((2, 1), limit), "threshold_": np.inf}
+        set_state(detector, state)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(skdelta.DiffGPTDetector, "__setstate__", set_state_with_limit)
+        detector = load("shipped-detector", 4)[0]
+    silent = LATER.copy()
+    silent.iloc[:4] = np.nan  # in the first series
+    assert len(pickle.loads(pickle.dumps(detector)).alerts(silent)) == n_alerts
 
 
 def test_slow_sellers_of_format_4_get_the_means_of_a_new_fit():

@@ -4,7 +4,6 @@ It added a regression on the covariates and a table of the year to each scaled s
 series was a log where the effects multiplied. The saved rows may be too few to fit them again.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,20 +25,18 @@ Saved = dict[str, Any]
 
 _N_MADE_UP = 9600  # rows
 _RANGE = 5.0  # deviations from its mean, within which a covariate's effect may bend
-_N_HARMONICS, _MOST_DATES = 25, 48  # of the year's cycle, and of the days that stand out from it
+_MOST_DATES = 48  # that count as events, and not as the year's cycle
 
 
-def with_linear_effects(state: dict[str, Any], saved: Saved) -> dict[str, Any]:
-    """A forecaster's unpacked state, with today's ``Effects`` in place of the ``saved`` ones."""
-    model, context = state["model"], state["context"]
-    slopes, moments = _in_todays_units(context, model.layout, saved)
-    terms, owners, matrix = _of_covariates(context, model.layout.sp, moments, saved)
+def as_terms(context: Context, layout: Layout, saved: Saved) -> Effects:
+    """Today's ``Effects`` for the ``saved`` ones."""
+    slopes, moments = _in_todays_units(context, layout, saved)
+    terms, owners, matrix = _of_covariates(context, layout.sp, moments, saved)
     scaled = slopes @ matrix
     if saved["table"] is not None:
         year_terms, of_year = _of_year(saved["table"].reshape(len(scaled), -1))
-        year_owners = np.append(np.zeros(2 * _N_HARMONICS, int), np.arange(1, len(year_terms)))
-        owners, scaled = np.append(owners, len(terms) + year_owners), np.hstack([scaled, of_year])
-        terms += year_terms
+        owners = np.append(owners, len(terms) + np.arange(len(year_terms)))
+        terms, scaled = terms + year_terms, np.hstack([scaled, of_year])
 
     scale, is_log = context.preparation.scale, context.preparation.log.is_used.ravel()
     unit = np.hypot(scale.center, scale.spread).ravel()
@@ -50,11 +47,7 @@ def with_linear_effects(state: dict[str, Any], saved: Saved) -> dict[str, Any]:
     fitted = Fitted(unit, shift, coefficients, weights, 0 * weights, 0 * weights, no_profile)
     mean, beliefs = coefficients.mean(axis=0), np.tile(record.LIKELY, (weights.shape[1], 1))
     variance = coefficients.var(axis=0) + mean**2 / len(coefficients) + 1e-8
-    effects = Effects(Shared(tuple(terms), mean, variance, beliefs, ()), fitted, moments)
-    return state | {
-        "model": replace(model, effects=effects.shared),
-        "context": replace(context, preparation=replace(context.preparation, effects=effects)),
-    }
+    return Effects(Shared(tuple(terms), mean, variance, beliefs, ()), fitted, moments)
 
 
 def _in_todays_units(context: Context, layout: Layout, saved: Saved) -> tuple[ndarray, Moments]:
@@ -96,16 +89,14 @@ def _of_covariates(
         if features[0] in saved["straight"]:
             terms.append(Term("slope", features, column))
         if features[0] in saved["bent"]:
-            terms += [
-                Term("bends", features, column),
-                Term("lately", (*features, width - 1), column),
-            ]
-            kinds = ["lately bends"] + ["by hour"] * (saved["by_phase"] and is_intraday)
-            terms += [Term(kind, (*features, width), column) for kind in kinds]
+            # The old trailing mean included the step itself, and today's ends just before it.
+            kinds = ["lately", "lately bends"] + ["by hour"] * (saved["by_phase"] and is_intraday)
+            terms.append(Term("bends", features, column))
+            terms += [Term(kind, (*features, width - 1), column) for kind in kinds]
 
     ticks = context.panel.stops.max() + np.arange(-_N_MADE_UP, 0)
     level, noise = np.random.default_rng(0).normal(size=(2, _N_MADE_UP, moments.center.shape[1]))
-    rows = level[np.arange(_N_MADE_UP) // 48] + 0.6 * noise
+    rows = 0.6 * level[np.arange(_N_MADE_UP) // 48] + 0.8 * noise  # with a variance of 1
     first = Moments(*(x[:1] for x in moments))
     standard = first._replace(center=-first.mean, spread=np.ones_like(first.mean))
     tracks = Tracks(ticks[None], rows.T[None], standard, schema.grid, None)
@@ -130,18 +121,13 @@ def _old_columns(rows: ndarray, ticks: ndarray, sp: int, width: int, saved: Save
 
 
 def _of_year(table: ndarray) -> tuple[list[Term], ndarray]:
-    """Harmonics and dates for tables (R, slots) of 52 weeks, or of 366 days for each hour."""
-    is_weekly = table.shape[1] == 52
-    table = table if is_weekly else table.reshape(len(table), -1, 366).mean(axis=1)
-    sharp = (table - median_filter(table, (1, 15), mode="wrap")) * (not is_weekly)
-    heights = np.abs(sharp).max(axis=0)
-    days = [day for day in np.argsort(-heights)[:_MOST_DATES] if heights[day] > 0.01]
-    smooth = table - sharp * np.isin(np.arange(table.shape[1]), days)
-    turns = (np.arange(table.shape[1]) + 3 / 7 * is_weekly) / table.shape[1]
-    angles = 2 * np.pi * turns[:, None] * np.arange(1, _N_HARMONICS + 1)
-    harmonics = smooth @ np.hstack([np.cos(angles), np.sin(angles)]) * 2 / len(turns)
-    dates = pd.date_range("2000-01-01", periods=366)[days]
-    events = [Term("event", ("date", 100 * date.month + date.day), DATES) for date in dates]
-    return [Term("year", (1, _N_HARMONICS), YEARLY), *events], np.hstack(
-        [harmonics, sharp[:, days]]
-    )
+    """A term for each date, from tables (R, slots) of 52 weeks, or of 366 days for each hour."""
+    is_weekly, days = table.shape[1] == 52, np.arange(366)
+    by_hour = table[:, np.minimum(days // 7, 51)] if is_weekly else table
+    table = by_hour.reshape(len(table), -1, 366).mean(axis=1)
+    heights = np.abs(table - median_filter(table, (1, 15), mode="wrap")).max(axis=0)
+    is_event = (heights > max(0.01, np.sort(heights)[-_MOST_DATES - 1])) & (not is_weekly)
+    codes = pd.date_range("2000-01-01", periods=366).strftime("%m%d").astype(int).tolist()
+    return [
+        Term("event", ("date", codes[i]), DATES if is_event[i] else YEARLY) for i in days
+    ], table

@@ -1,10 +1,12 @@
-"""Bring the weights of earlier releases to today's names and inputs.
+"""Bring the weights of earlier releases to today's names and inputs, in place.
 
 Sizes and positions are spelt out, since they belong to a format and must not follow the networks'.
 The head's outputs are, in order: a shift, a blend weight for each baseline, a width and 8 gaps. A
-pretrained head adds a logit for each baseline, and a gate.
+pretrained head adds a logit for each baseline, and a gate. Its hidden layer reads 16 features, the
+baselines, and a pretrained head's features of the horizon.
 """
 
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
@@ -15,67 +17,54 @@ from skdelta.networks.inputs import FULL
 
 Arrays = dict[str, ndarray]
 
-_OUTPUT_LAYERS = [
-    f"head.{name}.weight" for name in ("direct", "by_step", "by_statistic", "mixed", "by_horizon")
+_OUTPUTS = [
+    f"head.{x}.weight" for x in ("direct", "by_step", "by_statistic", "mixed", "by_horizon")
 ]
-_STATISTICS_LAYERS = "head.setting.weight", "head.by_statistic.weight", "setting.weight"
-_N_FEATURES = 16  # that the hidden layer reads before the baselines
+_STATISTICS = "head.setting.weight", "head.by_statistic.weight", "setting.weight"
+_HIDDEN = "head.hidden.weight"
 _CONSTANT_CURVE = 4.0  # the first input of ``head.by_step``, which makes that column a bias
 _NEVER_CHOSEN = -20.0  # a logit whose share of the softmax lies far below float32 rounding
 
 
-def weights_for_format_3(weights: Arrays, n_covariates: int) -> Arrays:
-    """The new baselines, lags and statistics get weights of 0."""
-    weights, n_baselines, n_lags, n_statistics = dict(weights), 19, 6, 10
-    for name in weights.keys() & _OUTPUT_LAYERS:
-        weights[name] = np.insert(weights[name], [22] * n_baselines, 0, axis=0)
-    for name in weights.keys() & {"prior.embed.weight", "prior.linear"}:
-        weights[name] = _with_zero_columns(weights[name], n_lags)
-    if (hidden := weights.get("head.hidden.weight")) is not None:
-        shapes = {
-            "head.setting.weight": (len(hidden), n_statistics),
-            "head.known.weight": (len(hidden), 13 + 2 * n_covariates),
-            "head.by_trait.weight": (len(weights["head.mixed.weight"]), n_statistics),
-        }
-        weights["head.hidden.weight"] = _with_zero_columns(hidden, n_baselines)
-        weights |= {name: np.zeros(shape, np.float32) for name, shape in shapes.items()}
-    return weights
+def to_format_3(weights: Arrays, n_covariates: int) -> None:
+    """The 19 new baselines, 6 lags and 10 statistics get weights of 0."""
+    for name in weights.keys() & _OUTPUTS:
+        weights[name] = np.insert(weights[name], [22] * 19, 0, axis=0)
+    _add_inputs(weights, ["prior.embed.weight", "prior.linear"], 6)
+    _add_inputs(weights, [_HIDDEN], 19)
+    if _HIDDEN in weights:
+        n_outputs, width = weights["head.mixed.weight"].shape
+        weights["head.setting.weight"] = np.zeros((width, 10), np.float32)
+        weights["head.known.weight"] = np.zeros((width, 13 + 2 * n_covariates), np.float32)
+        weights["head.by_statistic.weight"] = np.zeros((n_outputs, 10), np.float32)
 
 
-def weights_for_format_4(weights: Arrays) -> Arrays:
-    new_names = {
-        "head.by_trait.weight": "head.by_statistic.weight",
-        "head.by_cue.weight": "head.by_horizon.weight",
-    }
-    return {new_names.get(name, name): array for name, array in weights.items()}
+def to_format_5(weights: Arrays) -> None:
+    """Drop the inputs that never varied. The network computes what it did before."""
+    for old, new in (("by_trait", "by_statistic"), ("by_cue", "by_horizon")):  # before format 4
+        if f"head.{old}.weight" in weights:
+            weights[f"head.{new}.weight"] = weights.pop(f"head.{old}.weight")
+    outputs, unused_inputs = np.r_[:25, 27:50], [40, 41]  # all but baselines 24 and 25
+    if "head.by_horizon.weight" in weights:
+        if not _reads_effects(weights):
+            _add_fitted_inputs(weights)
+        _drop_effect_size(weights)
+        # It loses baseline 26 too. A baseline that was always 0 is seasonal naive, so the three
+        # logits move to the front, where they count for that.
+        outputs, unused_inputs = np.r_[:25, 28:78, 102:105, 78:102, 105:147], [40, 41, 42]
+    for name in weights.keys() & _OUTPUTS:
+        weights[name] = weights[name][outputs]
+    if _HIDDEN in weights:
+        weights[_HIDDEN] = np.delete(weights[_HIDDEN], unused_inputs, axis=1)
 
 
-def weights_for_format_5(weights: Arrays) -> Arrays:
-    """Without the inputs that never varied. The network computes what it did before."""
-    if "head.direct.weight" not in weights:  # DiffGPT reads tokens alone
-        return weights
-    if "head.by_horizon.weight" not in weights:
-        return _without_baselines(weights, [24, 25])
-    if not _reads_effects(weights):
-        weights = _with_fitted_inputs(weights)
-    # A baseline that was always 0 is seasonal naive, so its logit now counts for that.
-    unused, first_logit = [24, 25, 26], 78
-    naive_logits = [first_logit + baseline for baseline in unused]
-    weights = _without_effect_size(weights)
-    for name in _OUTPUT_LAYERS:
-        others = np.delete(weights[name], naive_logits, axis=0)
-        weights[name] = np.insert(others, [first_logit] * 3, weights[name][naive_logits], axis=0)
-    return _without_baselines(weights, unused)
-
-
-def converted_file(about: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
-    """The description and the arrays of a weights file. These files have formats of their own."""
+def convert_file(about: dict[str, Any], arrays: Arrays) -> None:
+    """Convert the description and the arrays of a weights file, which has formats of its own."""
     if about["format"] < 2:
-        about["stages"], arrays = about.pop("legs"), weights_for_format_4(arrays)
+        about["stages"] = about.pop("legs")
     if about["format"] < 3:
         about |= {"weighs_effects": _reads_effects(arrays), "inputs": asdict(FULL)}
-        arrays = weights_for_format_5(arrays)
-    return about, arrays
+        to_format_5(arrays)
 
 
 def _reads_effects(weights: Arrays) -> bool:
@@ -83,25 +72,20 @@ def _reads_effects(weights: Arrays) -> bool:
     return len(weights.get("head.direct.weight", ())) == 147
 
 
-def _with_fitted_inputs(weights: Arrays) -> Arrays:
+def _add_fitted_inputs(weights: Arrays) -> None:
     """A head of 60 baselines ignores the further 8, and 6 statistics and 4 horizon features."""
-    weights = dict(weights)
-    for name in _OUTPUT_LAYERS:
+    for name in _OUTPUTS:
         weights[name] = np.insert(weights[name], [61] * 8 + [130] * 8, 0, axis=0)
     weights["head.by_step.weight"][138:146, 0] = _NEVER_CHOSEN / _CONSTANT_CURVE
-    weights["head.hidden.weight"] = np.insert(weights["head.hidden.weight"], [76] * 8, 0, axis=1)
-    for name in ("head.hidden.weight", "head.by_horizon.weight"):
-        weights[name] = _with_zero_columns(weights[name], 4)
-    for name in weights.keys() & _STATISTICS_LAYERS:
-        weights[name] = _with_zero_columns(weights[name], 6)
-    return weights
+    weights[_HIDDEN] = np.insert(weights[_HIDDEN], [76] * 8, 0, axis=1)
+    _add_inputs(weights, [_HIDDEN, "head.by_horizon.weight"], 4)
+    _add_inputs(weights, _STATISTICS, 6)
 
 
-def _without_effect_size(weights: Arrays) -> Arrays:
+def _drop_effect_size(weights: Arrays) -> None:
     """That statistic was a constant, so what it added to each layer goes into a bias."""
-    weights, column, constant = dict(weights), 27, np.float32(0.5 * np.log(0.05))
-    added = {}
-    for name in weights.keys() & _STATISTICS_LAYERS:
+    column, constant, added = 27, np.float32(0.5 * np.log(0.05)), {}
+    for name in weights.keys() & _STATISTICS:
         added[name] = constant * weights[name][:, column]
         weights[name] = np.delete(weights[name], column, axis=1)
     weights["head.hidden.bias"] = weights["head.hidden.bias"] + added["head.setting.weight"]
@@ -110,17 +94,8 @@ def _without_effect_size(weights: Arrays) -> Arrays:
     if "setting.weight" in added:  # DeltaProduct's; a weights file has a bias for each patch length
         for name in [name for name in weights if name.endswith("embed.steps.bias")]:
             weights[name] = weights[name] + added["setting.weight"]
-    return weights
 
 
-def _without_baselines(weights: Arrays, baselines: list[int]) -> Arrays:
-    weights, positions = dict(weights), np.array(baselines)
-    for name in weights.keys() & _OUTPUT_LAYERS:
-        weights[name] = np.delete(weights[name], 1 + positions, axis=0)
-    if (hidden := weights.get("head.hidden.weight")) is not None:
-        weights["head.hidden.weight"] = np.delete(hidden, _N_FEATURES + positions, axis=1)
-    return weights
-
-
-def _with_zero_columns(matrix: ndarray, n_columns: int) -> ndarray:
-    return np.pad(matrix, ((0, 0), (0, n_columns)))
+def _add_inputs(weights: Arrays, layers: Iterable[str], n_inputs: int) -> None:
+    for name in weights.keys() & layers:
+        weights[name] = np.pad(weights[name], ((0, 0), (0, n_inputs)))
