@@ -9,7 +9,13 @@ import pandas as pd
 from dateutil.easter import easter
 from numpy import ndarray
 
-from skdelta.effects.holidays import Holidays, black_friday, named_days
+from skdelta.effects.holidays import (
+    MAKE_UP_WORKDAY,
+    OBSERVED_ELSEWHERE,
+    Holidays,
+    black_friday,
+    named_days,
+)
 from skdelta.frames.grid import Grid
 
 NOWHERE = np.iinfo(np.int32).min  # the code of a day that an event of some kind cannot be on
@@ -84,14 +90,18 @@ class Dates:
         found = {"Easter": [easter(year) for year in range(first, last + 1)]}
         if self.holidays is not None:
             found["Black Friday"] = [black_friday(year) for year in range(first, last + 1)]
-            for day, names in named_days(self.holidays, first, last).items():
-                for name in names.split("; "):
-                    found.setdefault(f"holiday: {name}", []).append(day)
+            for name, days in named_days(self.holidays, first, last).items():
+                found[f"holiday: {name}"] = days
         return {name: np.sort(np.array(x, "M8[D]").astype(np.int64)) for name, x in found.items()}
 
     @cached_property
     def holiday_days(self) -> ndarray:
-        days = [x for name, x in self.named_days.items() if name.startswith("holiday")]
+        """The days off. A make-up workday has an effect of its own, and shares none of theirs."""
+        days = [
+            days
+            for name, days in self.named_days.items()
+            if name.startswith("holiday") and name != f"holiday: {MAKE_UP_WORKDAY}"
+        ]
         return np.unique(np.concatenate([np.zeros(0, np.int64), *days]))
 
     @property
@@ -122,7 +132,9 @@ class Dates:
 
     def _offsets(self, days: ndarray, name: str) -> ndarray:
         """Days since the nearest day of that name, or for weeks since each of their days."""
-        if not len(named := self.named_days.get(name, days[:0])):
+        named = self.named_days.get(name, days[:0])
+        # Holidays that were observed on another day share no closure and no run-up.
+        if not len(named) or name == f"holiday: {OBSERVED_ELSEWHERE}":
             return np.full(len(days), NOWHERE)
         low, high = _AROUND_EASTER if name == "Easter" else (-_AROUND_HOLIDAY, _AROUND_HOLIDAY)
         if not self.is_daily_or_finer:  # the stamp may be at either end of its week

@@ -10,7 +10,13 @@ from sktime.forecasting.base import ForecastingHorizon
 from skdelta.engine.building import Start, new_model
 from skdelta.engine.context import Context
 from skdelta.engine.family import Family
-from skdelta.engine.layout import choose_layout, choose_pipeline, frequency, on_evidence
+from skdelta.engine.layout import (
+    choose_holidays,
+    choose_layout,
+    choose_pipeline,
+    frequency,
+    on_evidence,
+)
 from skdelta.engine.model import Model
 from skdelta.engine.parameters import SharedParameters
 from skdelta.engine.predictor import Predictor
@@ -39,9 +45,12 @@ def fit(
     pipeline = choose_pipeline(given, pretrained, start.pipeline if start else None)
     panel = from_launch(whole) if "launch" in pipeline.steps else whole
     asked = _furthest_step(fh, schema, panel)
-    layout, periods = choose_layout(given, family, pipeline, schema, panel, asked, pretrained)
-
     frozen = pretrained if given.max_steps == 0 else None
+    holidays = choose_holidays(given, schema, whole, frozen)
+    layout, periods = choose_layout(
+        given, family, pipeline, schema, panel, asked, pretrained, holidays
+    )
+
     shared = None if frozen is None else _effects_of(frozen, schema, layout)
     context = Context.fit(schema, panel, layout, given.log_scale, shared)
     source = context.source(layout if frozen else on_evidence(layout, given, context.preparation))

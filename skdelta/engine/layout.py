@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from skdelta.effects.holidays import read_holidays
+from skdelta.effects.holidays import Holidays, read_holidays
 from skdelta.engine import defaults
 from skdelta.engine.family import Family
 from skdelta.engine.model import Model
@@ -37,6 +37,23 @@ def choose_pipeline(
     return of_weights or SEASONAL
 
 
+def choose_holidays(
+    given: SharedParameters, schema: Schema, panel: Panel, frozen: Model | None
+) -> Holidays | None:
+    """Look up the holidays once, so that no later version of their package changes the model."""
+    if given.holidays is None:
+        return None
+    if schema.grid.spacing is None:
+        raise ValueError("holidays needs dates, and the index of y has none. Index y by date.")
+    # Pretrained effects go by the names that the holidays had then. Older files kept only the code.
+    saved_codes = () if frozen is None else (frozen.layout.holidays_code, frozen.layout.holidays)
+    if frozen is not None and isinstance(given.holidays, str) and given.holidays in saved_codes:
+        return frozen.layout.holidays
+    first_and_last = np.array([(panel.stops - panel.lengths).min(), panel.stops.max() - 1])
+    first_year, last_year = schema.grid.local_dates(first_and_last).year
+    return read_holidays(given.holidays, range(first_year, last_year + 1))
+
+
 def choose_layout(
     given: SharedParameters,
     family: Family,
@@ -45,6 +62,7 @@ def choose_layout(
     panel: Panel,
     asked: int,
     pretrained: Model | None,
+    holidays: Holidays | None,
 ) -> tuple[Layout, tuple[int, ...]]:
     """The layout for forecasts ``asked`` steps ahead, and the periods beside the main one."""
     grid, longest = schema.grid, int(panel.lengths.max())
@@ -84,9 +102,6 @@ def choose_layout(
         others, year = known.other_periods, known.year * bool(given.calendar)
         extra_history = known.extra_history if length == known.context_length else extra_history
 
-    holidays = read_holidays(given.holidays)
-    if holidays is not None and grid.spacing is None:
-        raise ValueError("holidays needs dates, and the index of y has none. Index y by date.")
     if holidays is not None and not fits_effects:
         raise ValueError(
             "holidays needs seasonal_framing=True, and weights that were not pretrained by an "
@@ -105,6 +120,7 @@ def choose_layout(
         cycles=cycles,
         pipeline=pipeline,
         holidays=holidays,
+        holidays_code=given.holidays if isinstance(given.holidays, str) else None,
         reads_dates=reads_dates,
         year=year,
         other_periods=others,

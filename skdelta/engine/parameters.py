@@ -71,9 +71,10 @@ class SharedParameters:
         Limits on every quantile and path. Either may be None.
     past_covariates : list, optional
         Columns of ``X`` that are not known in the future.
-    holidays : str or list of dates, optional
-        A country such as "US", a subdivision such as "US-IL", or the dates themselves. Their
-        effects, and those of the days around them, are learnt from the history. It needs no ``X``.
+    holidays : str, calendar, list of dates or dict, optional
+        A country such as "US", a subdivision such as "US-IL", a calendar of the ``holidays``
+        package, the dates themselves, or a dict from dates to names. Their effects, and those of
+        the days around them, are learnt from the history. It needs no ``X``.
     calendar : bool, default=True
         Use the time of day, week, month and year, where the data repeat them.
     log_scale : "auto" or bool, default="auto"

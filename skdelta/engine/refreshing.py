@@ -39,7 +39,7 @@ def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Pr
         if start is not None:
             schema = _with_measured_covariates(schema, panel)
         layout, periods = choose_layout(
-            given, family, old.pipeline, schema, panel, old.prediction_length, None
+            given, family, old.pipeline, schema, panel, old.prediction_length, None, old.holidays
         )
     has_outgrown = layout.context_length >= _OUTGROWN * old.context_length
     if start is None and (model.is_tuned or model.started_from):

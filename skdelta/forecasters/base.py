@@ -16,6 +16,7 @@ import pandas as pd
 from sktime.datatypes import convert_to
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
+from skdelta.effects.holidays import is_calendar
 from skdelta.engine import fitting, pictures
 from skdelta.engine.backtest import backtest
 from skdelta.engine.building import encoded_as
@@ -860,6 +861,46 @@ class NeuralForecaster(PickledByPublicName, SharedParameters, BaseForecaster):
 
     def __sklearn_clone__(self) -> Self:
         return self.clone()
+
+    # sktime clones any dict as a plain one, which loses the rules of a calendar of holidays. The
+    # config is all that reaches a clone unchanged, even from within a pipeline, so it carries them.
+
+    def get_config(self) -> dict[str, Any]:
+        """Return sktime's config flags, and ``holidays`` if that is a calendar object.
+
+        Returns
+        -------
+        dict
+
+        Examples
+        --------
+        >>> model.get_config()["clone_config"]
+        True
+        """
+        calendar = {"holidays": self.holidays} if is_calendar(self.holidays) else {}
+        return super().get_config() | calendar
+
+    def set_config(self, **config: Any) -> Self:
+        """Set sktime's config flags, and restore a calendar that cloning has made a plain dict.
+
+        Parameters
+        ----------
+        **config
+            Flags, such as ``get_config`` returns.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> model.set_config(warnings="off").get_config()["warnings"]
+        'off'
+        """
+        calendar = config.pop("holidays", None)
+        if type(self.holidays) is dict and is_calendar(calendar) and self.holidays == {**calendar}:
+            self.holidays = deepcopy(calendar)
+        return super().set_config(**config)
 
     # Saving
 

@@ -41,7 +41,8 @@ class Layout:
     other_periods: tuple[int, ...] = ()  # offered to the network beside ``sp``
     extra_history: int = 0  # steps before the context, which only the baselines read
     history_without_year: int | None = None  # of those, for series that do not follow the year
-    holidays: str | tuple[str, ...] | None = None  # a country's code, or ISO dates
+    holidays: str | tuple | None = None  # their dates, in a form of ``effects.holidays.Holidays``
+    holidays_code: str | None = None  # such as "US-IL", if the dates were looked up by one
     reads_dates: bool = False  # whether effects are looked for in them
     covariate_gains: tuple[float, ...] = ()  # by which the network is shown each; none for 1
 
