@@ -57,15 +57,15 @@ def scatter(left: ndarray, foretold: ndarray) -> float:
     is_usual = (left != 0) & (np.abs(foretold) < _ORDINARY_LIFT) & is_large.any(axis=1)[:, None]
     if min(is_large.sum(), is_usual.sum()) < _FEWEST_LIFTS:
         return 0.0
-    # The median absolute error is 0.6745 of a normal's deviation, and one bad stretch leaves it be.
-    at_large, at_usual = (np.median(np.abs(left[x])) / 0.6745 for x in (is_large, is_usual))
+    # Each deviation is the one whose 80% interval would have been right.
+    at_large, at_usual = (np.quantile(np.abs(left[x]), 0.8) / 1.28 for x in (is_large, is_usual))
     excess = at_large**2 * (1 - 2.3 / np.sqrt(is_large.sum())) - at_usual**2  # less its own error
     return float(np.clip(excess / np.median(squared_lift(foretold[is_large])), 0, _MOST_SCATTER))
 
 
 def squared_lift(effects: ndarray) -> ndarray:
-    """Square the part of each effect that is beyond an ordinary rise."""
-    return np.asarray((effects - _ORDINARY_LIFT).clip(0) ** 2)
+    """Square the effects that raise a series. The others give 0."""
+    return np.asarray(effects.clip(0) ** 2)
 
 
 def _likelihood(left: ndarray, gain: ndarray, is_scored: ndarray, lead: int) -> ndarray:

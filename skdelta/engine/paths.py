@@ -43,15 +43,37 @@ def measure_copula(
         copula.loadings(np.pad(x, ((0, n_new), (0, 0)), constant_values=np.nan), retained, rng)
         for x in (quick, slow)
     )
+    of_level = weight * (level_share.ravel() / retained).clip(max=1)
+    of_coefficients = np.pad(_coefficient_share(context, tracks), (0, n_new))
     return Copula(
         noise_loadings,
         slow_loadings,
-        (1 - weight) * np.pad(lasting, (0, n_new)),
-        weight * (level_share.ravel() / retained).clip(max=1),
+        (1 - of_coefficients) * (1 - weight) * np.pad(lasting, (0, n_new)),
+        (1 - of_coefficients) * of_level + of_coefficients,
         shares,
         layout.sp,
         model.seed,
     )
+
+
+def _coefficient_share(context: Context, tracks: ndarray) -> ndarray:
+    """Give the share (R,) of the error variance that comes from the covariates' coefficients.
+
+    For p terms that were fitted to n rows it is about p / (n + p). That error recurs at every step,
+    and the hold-out cannot show it, since the effects were fitted to the hold-out too.
+    """
+    if (effects := context.preparation.effects) is None:
+        return np.zeros(len(tracks))
+    shared = effects.shared
+    n_terms_of = [
+        isinstance(name, int) * sum(term.candidate == name for term in shared.terms)
+        for name in shared.candidates
+    ]
+    n_terms = (effects.fitted.weights[tracks] > 0) @ np.array(n_terms_of, float)
+    n_rows = (context.panel.stops - context.prepared_on[:, 0])[
+        tracks // len(context.schema.columns)
+    ]
+    return np.asarray(n_terms / (n_terms + np.maximum(n_rows, 1)))
 
 
 def _compare(model: Model, context: Context, tracks: ndarray, weight: ndarray) -> list[ndarray]:

@@ -227,3 +227,14 @@ def test_a_nightly_row_with_a_changed_key_type_or_a_mistyped_month_is_refused(it
     night = pd.DataFrame({"series": [item], "time": [day], "y": [50]})
     with pytest.raises(ValueError, match=message):
         fitted.update(*skdelta.split_table(night, **options), update_params=False)
+
+
+@pytest.mark.parametrize("scatter", [0, 0.5])
+def test_a_promotions_interval_is_as_wide_as_its_lifts_have_differed(scatter):
+    is_on = np.random.default_rng(0).random((20, 104)) < 0.15
+    is_on[:, -4:] = [False, True, False, False]
+    logs = 5 + 0.1 * noise(20, 104) + is_on * (1.5 + scatter * noise(20, 104, seed=1))
+    X = panel(is_on * 1.0).add_prefix("offer ")
+    plan = model().fit(panel(np.exp(logs[:, :100])), X, fh=4).predict_table(X=X)
+    deviations = (np.log(plan["upper_80"] / plan["lower_80"]) / 2.563).groupby(plan["time"]).mean()
+    np.testing.assert_allclose(deviations[[100, 101]], [0.1, np.hypot(0.1, scatter)], rtol=0.35)
