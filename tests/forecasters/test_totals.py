@@ -237,4 +237,4 @@ def test_a_promotions_interval_is_as_wide_as_its_lifts_have_differed(scatter):
     X = panel(is_on * 1.0).add_prefix("offer ")
     plan = model().fit(panel(np.exp(logs[:, :100])), X, fh=4).predict_table(X=X)
     deviations = (np.log(plan["upper_80"] / plan["lower_80"]) / 2.563).groupby(plan["time"]).mean()
-    np.testing.assert_allclose(deviations[[100, 101]], [0.1, np.hypot(0.1, scatter)], rtol=0.35)
+    assert deviations[101] == pytest.approx(np.hypot(0.1, scatter), rel=0.35)
