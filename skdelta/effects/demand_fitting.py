@@ -4,6 +4,7 @@ Terms are chosen by automatic relevance determination, on a sample of the tracks
 the prior (empirical Bayes) under which every other track is then fitted on its own.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ _USUAL_EVIDENCE = 4.0
 # The best of twelve months, or of thousands of dates, stands out more by chance. A month's length
 # is confounded with the season, so it needs no evidence and is always kept.
 _EVIDENCE_BY_KIND = {"month": 8.0, "event": 12.0, "length": 0.0}
-_REPEATED = 1.3  # standard errors by which a yearly term must show in odd and in even years
+_REPEATED = 2.0  # standard errors by which a yearly term must show in odd and in even years
 _STEADY_MEMORY = 200  # steps; a level that is best averaged over so many hardly moves
 
 
@@ -75,7 +76,7 @@ def learn_prior(
             *regression.normal_equations(), regression.term_of_column, needed
         )
         is_relevant = variances.shared + variances.own > 0
-        is_relevant &= _repetition(regression, terms, setting.steps_in_year, pools=True)[0] > 0
+        is_relevant &= _repeats_in_panel(regression, terms, setting.steps_in_year)
         # A covariate stays on offer, since it may act on a track that is not in the sample.
         is_kept = np.array([terms[i].kind in ("drift", "slope") for i in regression.term_of_column])
         is_kept |= np.isin(regression.term_of_column, regression.term_of_column[is_relevant])
@@ -108,32 +109,65 @@ def _needed_evidence(term: Term) -> float:
     return _EVIDENCE_BY_KIND.get(term.kind, _EVIDENCE.get(str(term.candidate), _USUAL_EVIDENCE))
 
 
-def _repetition(
-    regression: PoissonRegression, terms: list[Term], steps_in_year: int, pools: bool
-) -> ndarray:
-    """Measure how far each yearly term shows in odd years and in even ones alike.
+def _yearly_evidence(
+    regression: PoissonRegression, terms: list[Term], steps_in_year: int
+) -> Iterator[tuple[ndarray, ndarray, ndarray]]:
+    """Split the evidence for each yearly term between odd and even years.
 
-    What happened in one year only must not be forecast again. The result (R, F) lies between 0
-    and 1. If the tracks are pooled it has one row, which is 1 where both halves show the term.
+    What happened in one year only must not be forecast again. For each term, this yields a mask
+    (F,) of its n columns, and their X'WX (2, R, n, n) and X'Wz (2, R, n) in each half, with the
+    other terms held fixed.
     """
-    n_tracks, n_steps = regression.sales.shape
-    shares = np.ones((1 if pools else n_tracks, len(regression.term_of_column)))
     yearly = [i for i in np.unique(regression.term_of_column) if terms[i].candidate == YEARLY]
-    years_ago = np.arange(n_steps)[::-1] // max(steps_in_year, 1)
-    for parity in (0, 1) if yearly else ():
-        gram, moment = regression.normal_equations(years_ago % 2 == parity)
-        score = moment - (gram @ regression.coefficients[..., None])[..., 0]
-        for term in yearly:
-            columns = regression.term_of_column == term
-            effect = regression.coefficients * columns
-            information = np.einsum("rf,rfg,rg->r", effect, gram, effect) + 1e-12
-            # The multiple of the effect that fits these years best is this over the information.
-            support = information + (effect * score).sum(axis=1)
-            if pools:
-                share = np.array([support.sum() > _REPEATED * np.sqrt(information.sum())])
-            else:
-                share = ((support + 2 * np.sqrt(information)) / information).clip(0, 1)
-            shares[:, columns] = np.minimum(shares[:, columns], share[:, None])
+    if not yearly:
+        return
+    years_ago = np.arange(regression.sales.shape[1])[::-1] // max(steps_in_year, 1)
+    halves = (regression.normal_equations(years_ago % 2 == parity) for parity in (0, 1))
+    gram, moment = map(np.array, zip(*halves, strict=True))
+    for term in yearly:
+        columns = regression.term_of_column == term
+        of_others = (gram @ (regression.coefficients * ~columns)[..., None])[..., 0]
+        yield columns, gram[..., columns, :][..., columns], (moment - of_others)[..., columns]
+
+
+def _repeats_in_panel(
+    regression: PoissonRegression, terms: list[Term], steps_in_year: int
+) -> ndarray:
+    """Flag the columns (F,) that are not yearly, or that each half of the years bears out."""
+    # Tracks that move together, as one brand's stores do, are fewer tests than their number.
+    errors = regression.errors / (np.linalg.norm(regression.errors, axis=1, keepdims=True) + 1e-12)
+    correlation, n_tracks = errors @ errors.T, len(errors)
+    own_inflation = max(((correlation**2).sum() - n_tracks**2 / errors.shape[1]) / n_tracks, 1)
+    shared_inflation = max(correlation.sum() / n_tracks, 1)
+
+    repeats = np.ones(len(regression.term_of_column), bool)
+    for columns, gram, moment in _yearly_evidence(regression, terms, steps_in_year):
+        information = np.einsum("hrii->hri", gram) + 1e-12
+        own, shared = (
+            moment / np.sqrt(information),
+            moment.sum(axis=1) / np.sqrt(information.sum(axis=1)),
+        )
+        # This is the z-score of the weaker half, in the direction that the stronger one points.
+        scores = (
+            (z[0] * z[1]).sum() / (max(map(np.linalg.norm, z)) * np.sqrt(inflation) + 1e-12)
+            for z, inflation in ((own, own_inflation), (shared, shared_inflation))
+        )
+        repeats[columns] = max(scores) > _REPEATED
+    return repeats
+
+
+def _repeated_shares(
+    regression: PoissonRegression, terms: list[Term], steps_in_year: int
+) -> ndarray:
+    """Give the share (R, F) of each coefficient that neither half of a track's years rules out."""
+    shares = np.ones(regression.coefficients.shape)
+    for columns, gram, moment in _yearly_evidence(regression, terms, steps_in_year):
+        effect = regression.coefficients[:, columns]
+        information = np.einsum("rf,hrfg,rg->hr", effect, gram, effect) + 1e-12
+        best_multiple = (effect * moment).sum(axis=2) / information
+        shares[:, columns] = (
+            (best_multiple + 2 / np.sqrt(information)).min(axis=0).clip(0, 1)[:, None]
+        )
     return shares
 
 
@@ -144,7 +178,7 @@ def _finished_fit(
     setting: FitSetting,
 ) -> DemandFit:
     """Drop what did not repeat from year to year, and give the fit its errors and its weight."""
-    regression.coefficients *= _repetition(regression, terms, setting.steps_in_year, pools=False)
+    regression.coefficients *= _repeated_shares(regression, terms, setting.steps_in_year)
     posterior = _posterior(np.exp(regression.choose_memories()), prior.memory_chances)
     regression.linearise()
     information = np.einsum("rii->ri", regression.normal_equations()[0])
