@@ -22,6 +22,7 @@ _FEWEST_BLOCKS = 24  # in the history, over which the slow movements of series a
 _PRIOR_STEPS = 3  # of independent noise, which keep a short history from showing a perfect match
 _FEWEST_FACTORS = 16
 _LARGEST_SCORE = 4.0  # so that one shared spike does not make all the dependence
+_MOST_IN_COMMON = 0.95  # share of a track's variance, after making up for attenuation
 _VALUES_AT_ONCE = 500_000
 
 
@@ -103,9 +104,8 @@ def persistence(residuals: ndarray, horizon: int) -> tuple[ndarray, ndarray]:
 def loadings(scores: ndarray, retained: ndarray, rng: np.random.Generator) -> ndarray:
     """Turn standard scores (R, T) into loadings (R, F) that have their sample correlation.
 
-    Where a track has no score, it is taken to have moved as tracks do on average. One more factor,
-    which all share, makes up for the part of that average correlation that is not ``retained``
-    (R,) in the values.
+    Where a track has no score, it is taken to have moved as tracks do on average. What tracks have
+    in common is strengthened to make up for the share that is not ``retained`` (R,) in the values.
     """
     n_known = (~np.isnan(scores)).sum(axis=0)
     scores, n_known = scores[:, n_known > 0], n_known[n_known > 0]
@@ -120,11 +120,30 @@ def loadings(scores: ndarray, retained: ndarray, rng: np.random.Generator) -> nd
     guessed = guessed + np.sqrt(1 - average_correlation) * filled[:, n_added:]
     filled[:, n_added:] = np.where(np.isnan(scores), guessed, scores)
     filled[:, :n_added] *= np.sqrt(_PRIOR_STEPS / n_added)
-    lost = np.sqrt(average_correlation * (1 / retained - 1)) * np.linalg.norm(filled, axis=1)
-    filled = np.column_stack([filled, lost.astype(np.float32)])
+    filled = _disattenuated(filled / np.linalg.norm(filled, axis=1, keepdims=True), retained)
     if len(filled) < filled.shape[1]:  # so few tracks need no more factors than there are tracks
         filled = np.linalg.qr(filled.T).R.T
     return np.asarray(filled / np.linalg.norm(filled, axis=1, keepdims=True))
+
+
+def _disattenuated(scores: ndarray, retained: ndarray) -> ndarray:
+    """Raise the share of each row (R, T) of length 1 that the clear principal components explain.
+
+    A component is clear if it is beyond the largest that noise gives (Marchenko and Pastur).
+    """
+    n_tracks, n_steps = scores.shape
+    _, sizes, components = np.linalg.svd(scores, full_matrices=False)
+    clear = components[sizes > 1.05 * (1 + np.sqrt(n_tracks / n_steps))]
+    common = scores @ clear.T @ clear
+    share = (common**2).sum(axis=1, keepdims=True).clip(1e-6, 1 - 1e-6)
+    # Even a row that has nothing in common with the others has a part in their components.
+    by_chance = len(clear) / n_steps
+    raised = share + (share - by_chance).clip(0) * (1 / retained[:, None] - 1)
+    raised = np.maximum(share, raised.clip(max=_MOST_IN_COMMON))
+    result = np.sqrt(raised / share) * common + np.sqrt((1 - raised) / (1 - share)) * (
+        scores - common
+    )
+    return np.asarray(result, np.float32)
 
 
 def retained_correlation(residuals: ndarray) -> ndarray:

@@ -89,18 +89,20 @@ def _compare(model: Model, context: Context, tracks: ndarray, weight: ndarray) -
         residuals = prepared.take(series, ticks, column)[0]
         for period in (x for x in (layout.sp, *layout.other_periods) if 1 < x <= length / 2):
             residuals -= profile(residuals, period)[:, np.arange(-length, 0) % period]
-        residuals, retained = residuals[..., 0], np.ones(len(block))
+        residuals = residuals[..., 0]
         if (is_demand := weight[block] >= _MOSTLY).any():
             residuals[is_demand] = _demand_residuals(
                 model, context, tracks[block][is_demand], ticks[is_demand]
             )
-            retained[is_demand] = copula.retained_correlation(residuals[is_demand])
         # Series are compared at the same times, so one that ended earlier lacks the latest.
         places = np.arange(length) + last_stop - panel.stops[series]
         aligned = np.take_along_axis(residuals, places.clip(max=length - 1), axis=1)
         aligned[places >= length] = np.nan
         changes = copula.changes_at_two_time_scales(aligned, layout.prediction_length)
         persistence = copula.persistence(residuals, layout.prediction_length)
+        retained = copula.retained_correlation(
+            np.where(is_demand[:, None], residuals, np.diff(residuals, prepend=np.nan))
+        )
         parts.append((*changes, *persistence, retained))
     return [np.concatenate(x) for x in zip(*parts, strict=True)]
 
