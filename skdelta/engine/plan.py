@@ -41,13 +41,10 @@ def plan_table(
     forecast, origins, has_ended = _forecast_of_one_period(predictor, fh, X)
     schema, means = forecast.schema, forecast.marginals.mean()
     groups = group_series(schema, predictor.context.panel, X, by)
-    if freq is None and (
-        by is None or set(groups.labels) == set(flat_keys(forecast.index[:1]).columns[:-1])
-    ):
-        keys, quantiles = (
-            flat_keys(forecast.index),
-            forecast.marginals.quantiles([*levels.values()]),
-        )
+    is_each_alone = set(groups.labels) == set(flat_keys(forecast.index[:1]).columns[:-1])
+    if freq is None and is_each_alone:
+        keys = flat_keys(forecast.index)
+        quantiles = forecast.marginals.quantiles([*levels.values()])
     else:
         first_ticks = origins.take(forecast.rows.series, mode="clip")
         if freq is not None and (forecast.rows.ticks < first_ticks).any():
@@ -75,16 +72,12 @@ def ended_series(predictor: Predictor, X: pd.DataFrame | None) -> ndarray:
         return np.zeros(panel.n_series, bool)
     known_ahead = [x.name for x in schema.covariates if x.role == "future"]
     if X is None or not known_ahead or not set(known_ahead) <= set(X.columns):
-        ticks = np.where(
-            np.isnan(panel.values).all(axis=1), panel.starts.min(), panel.coordinates()[1]
-        )
-        is_blank = (
-            days_of_silence(schema, end - 1 - panel.reduce(np.maximum, ticks)) >= _BLANK_DAYS_TO_END
-        )
-        return np.asarray(
-            is_blank & ~is_blank.all()
-            | (days_of_silence(schema, end - panel.stops) >= _DAYS_TO_END)
-        )
+        has_value = ~np.isnan(panel.values).all(axis=1)
+        ticks = np.where(has_value, panel.coordinates()[1], panel.starts.min())
+        n_blank = end - 1 - panel.reduce(np.maximum, ticks)
+        is_blank = days_of_silence(schema, n_blank) >= _BLANK_DAYS_TO_END
+        has_no_rows = days_of_silence(schema, end - panel.stops) >= _DAYS_TO_END
+        return np.asarray(has_no_rows | (is_blank & ~is_blank.all()))
     series, ticks = schema.locate_covariates(X.index)[0]
     has_future = np.isin(np.arange(panel.n_series), series[ticks >= end])
     last_values = panel.take(np.arange(panel.n_series), np.full(panel.n_series, end - 1))[0]

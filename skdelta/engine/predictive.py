@@ -114,9 +114,8 @@ def predictive_distribution(
 def days_of_silence(schema: Schema, n_steps: ndarray) -> ndarray:
     """Convert steps with no sale or no row to the days that they count for."""
     spacing = schema.grid.spacing
-    return n_steps * (
-        1 if spacing is None else min(spacing / pd.Timedelta("1D"), _MOST_DAYS_A_STEP)
-    )
+    days_a_step = 1 if spacing is None else min(spacing / pd.Timedelta("1D"), _MOST_DAYS_A_STEP)
+    return np.asarray(n_steps * days_a_step)
 
 
 def _floor(context: Context, parameters: SharedParameters, origins: Rows) -> ndarray:
@@ -179,9 +178,8 @@ def _demand(
         demand.prior.memory_chances,
     )
     is_closed = sales.is_closed(tracks, ticks[:, n_past:], is_future=True)
-    return replace(
-        marginals, zero_chance=np.where(is_closed, 1.0, marginals.zero_chance)
-    ), level_share
+    zero_chance = np.where(is_closed, 1.0, marginals.zero_chance)
+    return replace(marginals, zero_chance=zero_chance), level_share
 
 
 def _chance_of_resuming(schema: Schema, n_stopped: ndarray, n_steps: int) -> ndarray:

@@ -86,7 +86,7 @@ def with_absent_rows(
         note, (covariate_rows, positions) = TableNote.of(X), schema.locate_covariates(X.index)
         has_covariates = _is_among(panel, covariate_rows)
         is_listed |= _is_among(panel, covariate_rows, note.is_listed(X.index)[positions])
-        # A series' first row stands in for the sales before it that are no longer held.
+        # A series' first row stands in for the sales before it that the context does not hold.
         was_filled = is_zero & (ticks >= filled_from[series]) & (ticks > panel.starts[series])
         filler = GapFiller.of(schema.index(series, ticks), series, schema.keys)
         for covariate, features in zip(schema.covariates, schema.features, strict=True):

@@ -80,7 +80,7 @@ def fitted_shop():
 def test_saved_estimators_keep_their_calendar_and_year(version):
     estimator, expected = load("shop", version)
     compared = np.ones(len(expected), bool)
-    compared[18:-1] = version > 4  # the paths of format 4 came from another sampler
+    compared[18:-1] = False  # paths are random draws, and a release may change the sampler
     np.testing.assert_allclose(
         np.array(shop_outputs(estimator))[compared], np.array(expected)[compared], rtol=1e-3
     )
@@ -127,13 +127,45 @@ def test_saved_estimators_keep_their_leaders(version):
     np.testing.assert_allclose(leader_outputs(estimator), expected, rtol=1e-3, atol=1e-3)
 
 
+def till_rows(days):
+    """Slow sellers' rows with a sale, in a pattern that needs no random numbers."""
+    rows = pd.MultiIndex.from_product([[*"abc"], days]).to_frame(index=False, name=["item", "day"])
+    number = rows["day"].dt.dayofyear + 400 * rows["item"].map(ord)
+    rows["price"] = 2.0 + number // 20 % 2
+    rows["units"] = (number**2 % 97 / 97 * 5 / rows["price"]).astype(int)
+    options = {"time": "day", "target": "units", "series": "item", "absent": "zero"}
+    return skdelta.split_table(rows.query("units > 0"), **options)
+
+
+def fitted_till():
+    """With what came in format 5: a demand model, listed holidays, and an export's filled rows."""
+    y, X = till_rows(pd.date_range("2024-01-01", "2024-06-28"))
+    return skdelta.DeltaProductForecaster(max_steps=0, holidays="US").fit(y, X, fh=7)
+
+
+def till_outputs(estimator):
+    estimator.update(*till_rows(pd.date_range("2024-06-29", periods=2)), update_params=False)
+    future = pd.MultiIndex.from_product([[*"abc"], pd.date_range("2024-06-30", periods=8)])
+    return np.ravel(estimator.predict_mean(X=pd.DataFrame({"price": 2.0}, future))).tolist()
+
+
+@pytest.mark.parametrize("version", range(5, LATEST + 1))
+def test_saved_estimators_keep_their_demand_model_and_holidays(version):
+    estimator, expected = load("till", version)
+    assert estimator._context.preparation.demand is not None
+    np.testing.assert_allclose(till_outputs(estimator), expected, rtol=1e-3)
+
+
 if __name__ == "__main__":
     makers = {name: partial(fitted, name) for name in ESTIMATORS}
     for name, make in (
-        makers | SHIPPED | {"shop": fitted_shop, "leader": fitted_with_a_leader}
+        makers
+        | SHIPPED
+        | {"shop": fitted_shop, "leader": fitted_with_a_leader, "till": fitted_till}
     ).items():
         path = FOLDER / f"{name}-{FORMAT_VERSION}.pickle.gz"
         if not path.exists():
             path.write_bytes(gzip.compress(pickle.dumps(estimator := make()), mtime=0))
-            found = {"shop": shop_outputs, "leader": leader_outputs}.get(name, outputs)(estimator)
+            special = {"shop": shop_outputs, "leader": leader_outputs, "till": till_outputs}
+            found = special.get(name, outputs)(estimator)
             (FOLDER / f"{name}-{FORMAT_VERSION}.json").write_text(json.dumps(found), "utf-8")
