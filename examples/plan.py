@@ -32,5 +32,5 @@ print(result.summary.round(2))
 result.plot()[0].figure.savefig("backtest.png")
 
 plan = model.fit(y, X, fh=N_WEEKS).predict_table(X=X, by="brand", freq="Q")
-print(plan.round().to_string(index=False))
+print(plan.to_string(index=False, float_format="%.0f"))
 plan.to_csv("plan.csv", index=False, float_format="%.0f")
