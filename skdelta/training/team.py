@@ -23,7 +23,7 @@ class Team:
             torch.cuda.set_device(device)
         if not dist.is_initialized():
             dist.init_process_group("nccl" if device.type == "cuda" else "gloo", **rendezvous)
-            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+            atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
         return cls(device, dist.get_rank(), dist.get_world_size())
 
     @classmethod
