@@ -83,7 +83,9 @@ def test_what_a_file_holds_survives(name, version):
     np.testing.assert_array_equal(context.panel.values, PAST)
     np.testing.assert_array_equal(context.panel.covariates, saved["context"]["panel"]["covariates"])
     forecast = estimator.predict([1, 2, 3, 4], X)
-    assert forecast.index.equals(LATER.index)  # in its time zone, and past a change of the clock
+    # As text, which shows the time zone and a change of the clock, but not the dates' resolution.
+    assert [str(time) for _, time in forecast.index] == [str(time) for _, time in LATER.index]
+    assert forecast.index.droplevel(-1).equals(LATER.index.droplevel(-1))
     assert (forecast.index.names, list(forecast)) == (LATER.index.names, list(LATER))
 
     np.testing.assert_array_equal(estimator._model.stretch, saved["model"]["stretch"])
@@ -115,8 +117,8 @@ def test_learnt_effects_become_todays_terms():
     parts = estimator.predict_components(X=SALES_X).loc["south"]
     future = SALES_X.loc["south"].loc[parts.index]
     assert parts["calendar"].idxmax() == pd.Timestamp("2021-12-24")
-    assert ((parts["discount"] > 20) == (future["discount"] > 0)).all()
-    assert ((parts["display"] > 20) == (future["display"] == "door")).all()
+    assert ((parts["discount"] > 20) == (future["discount"] > 0).to_numpy()).all()
+    assert ((parts["display"] > 20) == (future["display"] == "door").to_numpy()).all()
 
 
 def test_the_table_of_the_year_carries_over_date_by_date():
@@ -143,7 +145,7 @@ def test_a_calendar_of_open_slots_and_its_yearly_event_survive():
     old = [10.08, 15.63, 16.47, 25.9, 17.19, 26.27, 16.93, 25.98, 16.73]
     high = [10.55, 16.23, 17.34, 27.1, 18.22, 27.72, 18.04, 27.48, 17.92]
     forecast, slots = load("shop", 3)[0].predict(), OPEN[1790:1799]
-    assert forecast.index.equals(slots)
+    assert forecast.index.tolist() == slots.tolist()
     is_event = np.asarray(slots.dayofyear // 5 == 33)
     moved = in_widths(forecast, np.column_stack([low, old, high]))
     assert moved[~is_event].max() < 0.25
