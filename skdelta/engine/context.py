@@ -213,9 +213,7 @@ class Context:
         return max(layout.n_kept + self.preparation.n_lags, layout.n_recent)
 
     def sales(self, layout: Layout) -> Sales:
-        closures = self.preparation.closures
-        closed = closures.over(self.schema, self.panel, layout) if closures else None
-        return Sales(self.schema, self.panel, layout, closed)
+        return self.preparation.sales(self.schema, self.panel, layout)
 
     def with_young_series_measured(self, layout: Layout) -> "Context":
         """Fit the demand model again to series that have grown much since they were measured.

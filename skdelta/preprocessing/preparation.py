@@ -124,6 +124,11 @@ class Preparation:
             counts, layout.sp
         )
 
+    def sales(self, schema: Schema, panel: Panel, layout: Layout) -> Sales:
+        """Give the panel as the demand model reads it, with its closures."""
+        closed = self.closures.over(schema, panel, layout) if self.closures else None
+        return Sales(schema, panel, layout, closed)
+
     def with_demand(
         self, schema: Schema, panel: Panel, layout: Layout, series: ndarray | None = None
     ) -> Self:
@@ -134,12 +139,11 @@ class Preparation:
         """
         if not layout.pipeline.seasonal_framing:
             return self
-        closed = self.closures.over(schema, panel, layout) if self.closures else None
         adjusted = panel.tail(layout.n_recent)
         if self.depends_on_time:
             steps = [x.over(schema, adjusted, layout) for x in (self.closures, self.effects) if x]
             adjusted = apply_to_panel(steps, adjusted, by_time=True)
-        sales = Sales(schema, panel, layout, closed)
+        sales = self.sales(schema, panel, layout)
         return replace(self, demand=fit_demand(sales, adjusted, self.effects, series, self.demand))
 
     def _lending(self, counts: ndarray, sp: int) -> Self:
