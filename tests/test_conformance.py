@@ -1,5 +1,6 @@
 """sktime's and scikit-learn's own checks."""
 
+import numpy as np
 import pytest
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from sktime.utils.estimator_checks import check_estimator
@@ -28,7 +29,10 @@ OF_METHODS = [
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 @pytest.mark.slow
+# The checks forecast random numbers, whose last month is now and then low by chance.
+@pytest.mark.filterwarnings("ignore:The last .* is only partly over:UserWarning")
 def test_sktime_checks(name, monkeypatch):
+    np.random.seed(0)  # noqa: NPY002, since sktime draws its series from the global generator
     monkeypatch.setattr(loading, "_IN_USE", {})  # or hundreds of checks each read the backbone
     estimator = getattr(skdelta, name)
     if name.endswith("Forecaster"):

@@ -12,7 +12,7 @@ from skdelta.engine.family import Family
 from skdelta.engine.model import Model
 from skdelta.engine.parameters import SharedParameters
 from skdelta.frames.calendar import learnable_cycles, natural_periods, steps_in_year
-from skdelta.frames.covariates import per_feature
+from skdelta.frames.covariates import encoded_signs, per_feature
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
@@ -107,6 +107,9 @@ def choose_layout(
             "holidays needs seasonal_framing=True, and weights that were not pretrained by an "
             "older skdelta. Set that, call reset(), or pass the holidays as a column of X."
         )
+    signs = encoded_signs(schema.covariates, given.signs) if given.signs else ()
+    if signs and not fits_effects:
+        raise ValueError("signs acts on fitted effects, so it needs seasonal_framing=True.")
     roles = per_feature(schema.covariates, "role")
     gains = _covariate_gains(roles, len(panel.values)) if fits_effects else ()
     n_columns = 1 if pipeline.pretrained_part == "network" else len(schema.columns)
@@ -125,6 +128,7 @@ def choose_layout(
         year=year,
         other_periods=others,
         extra_history=extra_history,
+        signs=signs,
         covariate_gains=gains if pretrained is None else pretrained.layout.covariate_gains,
     )
     return layout, periods[1:]

@@ -41,6 +41,10 @@ def _are_bounds(x: Any) -> bool:
     return low < high
 
 
+def _are_signs(x: Any) -> bool:
+    return isinstance(x, dict) and all(isinstance(y, Real) and y in (1, -1) for y in x.values())
+
+
 def limits(bounds: Sequence[float | None] | None) -> tuple[float, float]:
     low, high = (None, None) if bounds is None else bounds
     return -np.inf if low is None else float(low), np.inf if high is None else float(high)
@@ -53,6 +57,7 @@ _Periods = Annotated[
     Sequence[int], Rule(f"a list of up to {1 + N_OTHER_PERIODS} of those", _are_periods)
 ]
 _Bounds = Annotated[tuple, Rule("a pair (low, high) of numbers or None, in order", _are_bounds)]
+_Signs = Annotated[dict, Rule("a dict from columns of X to 1 or -1", _are_signs)]
 _Seed = Annotated[int, whole(0, 2**64)]
 
 
@@ -71,6 +76,9 @@ class SharedParameters:
         Limits on every quantile and path. Either may be None.
     past_covariates : list, optional
         Columns of ``X`` that are not known in the future.
+    signs : dict, optional
+        The direction in which a column of ``X`` may act, such as ``{"price": -1}``: 1 if a rise
+        never lowers the forecast, and -1 if it never raises it.
     holidays : str, calendar, list of dates or dict, optional
         A country such as "US", a subdivision such as "US-IL", a calendar of the ``holidays``
         package, the dates themselves, or a dict from dates to names. Their effects, and those of
@@ -145,6 +153,7 @@ class SharedParameters:
     sp: Length | _Periods | None = None
     bounds: _Bounds | None = None
     past_covariates: list | tuple | str | None = None
+    signs: _Signs | None = None
     holidays: Any = None
     calendar: Flag = True
     log_scale: Flag | Literal["auto"] = "auto"

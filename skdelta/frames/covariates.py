@@ -1,7 +1,7 @@
 """The columns of ``X`` as numbers: what kind each is, and how it is encoded."""
 
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -167,3 +167,27 @@ def per_feature(covariates: Sequence[Covariate], attribute: str) -> ndarray:
     """(C,): an attribute of each covariate, repeated for each number that encodes it."""
     values = np.array([getattr(covariate, attribute) for covariate in covariates], dtype=object)
     return np.repeat(values, [covariate.width for covariate in covariates])
+
+
+def encoded_signs(
+    covariates: Sequence[Covariate], signs: Mapping[Hashable, int]
+) -> tuple[int, ...]:
+    """Give the direction in which each encoded number may act: 1, -1, or 0 for either."""
+    names = [covariate.name for covariate in covariates]
+    if unknown := [name for name in signs if name not in names]:
+        raise ValueError(
+            f"signs names {unknown[0]!r}, which is not a column of X. The columns are {names}."
+        )
+    encoded: list[int] = []
+    for covariate in covariates:
+        sign = int(signs.get(covariate.name, 0))
+        if covariate.categories is None or not sign:
+            encoded += [sign] * covariate.width
+        elif all(x is None or isinstance(x, bool | np.bool_) for x in covariate.categories):
+            encoded += [sign if is_on else -sign for is_on in covariate.categories]
+        else:
+            raise ValueError(
+                f"signs names {covariate.name!r}, whose values are categories with no order. "
+                "Give signs only for columns of numbers, or of True and False."
+            )
+    return tuple(encoded)

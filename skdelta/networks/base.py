@@ -44,6 +44,7 @@ class Layout:
     holidays: str | tuple | None = None  # their dates, in a form of ``effects.holidays.Holidays``
     holidays_code: str | None = None  # such as "US-IL", if the dates were looked up by one
     reads_dates: bool = False  # whether effects are looked for in them
+    signs: tuple[int, ...] = ()  # the direction in which each covariate may act, with 0 for either
     covariate_gains: tuple[float, ...] = ()  # by which the network is shown each; none for 1
 
     @property
