@@ -14,6 +14,7 @@ from sktime.datatypes import convert_to, mtype
 from sktime.exceptions import NotFittedError as SktimeNotFittedError
 from sktime.transformations.base import BaseTransformer
 
+from skdelta.forecasters.replays import is_replaying
 from skdelta.frames.cleaning import is_flat
 from skdelta.persistence.pickling import PickledByPublicName
 from skdelta.persistence.serialization import (
@@ -122,6 +123,9 @@ class DiffTokenizer(
     def transform(self, X: Any, y: Any = None) -> Any:
         """Turn values into tokens. Rows that follow known ones continue from them.
 
+        It remembers nothing, so rows that arrive one at a time must each go to ``update`` first.
+        An array follows the known rows, unless it repeats them or lies far from where they end.
+
         Parameters
         ----------
         X : Series, DataFrame or array
@@ -192,6 +196,8 @@ class DiffTokenizer(
     def update(self, X: Any, y: Any = None, update_params: bool = True) -> Self:
         """Remember more rows. The bins never change, so that tokens keep their meaning.
 
+        A row that is already known is replaced, and the rows after it stay.
+
         Parameters
         ----------
         X : Series, DataFrame or array
@@ -209,7 +215,7 @@ class DiffTokenizer(
         True
         """
         self._check_fitted()
-        self._history = self._history.including(self._read(X), _has_index(X))
+        self._history = self._history.including(self._read(X), _has_index(X), is_replaying())
         return self
 
     def encode(self, X: Any) -> tuple[Any, Any]:
@@ -309,6 +315,11 @@ class DiffTokenizer(
         super().reset()
         self.__dict__.update(kept)
         return self
+
+    def __hash__(self) -> int:
+        # ColumnTransformer looks its steps up in a set. sktime makes two tokenizers equal if their
+        # parameters are, and those can change, so the class is all that a hash may depend on.
+        return hash(type(self))
 
     def __sklearn_is_fitted__(self) -> bool:
         return self.is_fitted

@@ -7,10 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import entropy
+from sklearn.compose import ColumnTransformer
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sktime.forecasting.naive import NaiveForecaster
+from sktime.split import SlidingWindowSplitter
 
 from skdelta import DiffTokenizer
 from tests.helpers import assert_close, noise, panel, wave
@@ -140,7 +143,7 @@ def test_tokens_that_cannot_be_anchored_are_refused():
     future = pd.Series(130.0, DAYS[70:])
     other = tokenizer.transform(wave(30, DAYS[:30], seed=1) / 2)
     cases = future[1:], future.iloc[[0, 1, 4]], future.mask(future.index == DAYS[72]), other
-    for tokens in (*cases, future.to_frame().to_numpy(), future.reset_index(drop=True)):
+    for tokens in (*cases, other.to_frame().to_numpy(), future.reset_index(drop=True)):
         with pytest.raises(ValueError, match="cannot be anchored"):
             tokenizer.inverse_transform(tokens)
     tokens, starts = tokenizer.encode(y[:70])
@@ -174,3 +177,92 @@ def test_in_an_sklearn_pipeline():
 def test_a_bad_parameter_is_named(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         DiffTokenizer(**bad).fit(walk(10))
+
+
+def test_in_a_column_transformer_with_frames_out():
+    X = pd.DataFrame(walk(100, n_columns=3), DAYS, ["a", "b", "c"])
+    steps = [("first", DiffTokenizer(), ["a"]), ("second", DiffTokenizer(), ["b"])]
+    columns = ColumnTransformer(steps, remainder="passthrough").set_output(transform="pandas")
+    tokens = columns.fit_transform(X)
+    assert list(tokens) == ["first__a", "second__b", "remainder__c"]
+    assert tokens["second__b"].equals(DiffTokenizer().fit_transform(X["b"]))
+
+
+SPELLINGS = {
+    "dates": lambda X: pd.DataFrame(X, DAYS[: len(X)]),
+    "positions": pd.DataFrame,
+    "array": np.asarray,
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+@pytest.mark.parametrize(("order", "lag"), [(1, 1), (2, 3)])
+def test_rows_that_arrive_one_at_a_time_get_the_tokens_of_a_batch(spelling, order, lag):
+    X = SPELLINGS[spelling](walk(70, seed=3, n_columns=2))
+    tokenizer = DiffTokenizer(order=order, lag=lag).fit(X[:60])
+    expected = np.asarray(tokenizer.encode(X)[0])
+    assert np.array_equal(tokenizer.transform(X[60:]), expected[60:])
+    with pytest.raises(ValueError, match=r"update\(rows\) and then transform"):
+        tokenizer.transform(X[61:62])
+    for i in range(60, 70):
+        tokens = tokenizer.update(X[i : i + 1]).transform(X[i : i + 1])
+        assert np.array_equal(tokens, expected[i : i + 1])
+        error = np.abs(tokenizer.inverse_transform(tokens) - X[i : i + 1]) / tokenizer.bin_width_
+        assert np.max(np.asarray(error)) <= 0.5001
+
+
+def test_rows_that_do_not_follow_on_never_start_anew_in_silence():
+    X = pd.DataFrame(walk(100))
+    tokenizer = DiffTokenizer().fit(X[:50])
+    for rows in (X[53:56], X[50:51].reset_index(drop=True)):
+        with pytest.raises(ValueError, match="update"):
+            tokenizer.transform(rows)
+    with pytest.warns(UserWarning, match="up to 49"):
+        tokenizer.transform(X[53:])
+    shops = panel({"a": wave(30, DAYS[:30])})
+    with pytest.raises(ValueError, match="update"):
+        DiffTokenizer().fit(shops).transform(panel({"b": wave(1, DAYS[30:31])}))
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+@pytest.mark.parametrize("rows", [np.s_[70:], np.s_[:70], np.s_[:90], np.s_[20:45]])
+@pytest.mark.parametrize("scales_first", [True, False])
+def test_an_sklearn_pipeline_is_inverted(spelling, rows, scales_first):
+    values = 50 + walk(100, seed=5, n_columns=2)
+    values[:5] -= 6  # the largest change is among the fitted rows, so that none saturates
+    values[73, 0] = np.nan
+    X, tokenizer = SPELLINGS[spelling](values), DiffTokenizer()
+    steps = [StandardScaler(), tokenizer] if scales_first else [tokenizer, StandardScaler()]
+    pipeline = make_pipeline(*steps).fit(X[:70])
+    restored = np.asarray(pipeline.inverse_transform(pipeline.transform(X[rows])))
+    assert np.array_equal(np.isnan(restored), np.isnan(values[rows]))
+    assert np.nanmax(np.abs(restored - values[rows])) < 0.02
+
+
+def test_steady_growth_is_continued_and_a_far_array_is_a_separate_series():
+    X = 3.0 * np.arange(100)[:, None]
+    tokenizer = DiffTokenizer().fit(X[:60])
+    assert_close(tokenizer.inverse_transform(tokenizer.transform(X[60:])), X[60:])
+    far = tokenizer.transform(X[:30] + 1e4)
+    assert np.array_equal(far, tokenizer.encode(X[:30] + 1e4)[0])
+    with pytest.raises(ValueError, match="cannot be anchored"):
+        tokenizer.inverse_transform(tokenizer.transform(1e4 - X[:30]))
+
+
+def test_a_correction_replaces_its_row_and_no_other():
+    X = panel({"a": wave(100, DAYS), "b": wave(100, DAYS, seed=1)})
+    is_past, row = X.index.get_level_values(-1) < DAYS[80], [("a", DAYS[30])]
+    tokenizer = DiffTokenizer().fit(X[is_past])
+    X.loc[row] += 0.3
+    tokenizer.update(X.loc[row])
+    expected = tokenizer.encode(X)[0]
+    assert tokenizer.transform(X[~is_past]).equals(expected[~is_past])
+    assert_close(tokenizer.inverse_transform(expected), X, 0.5001 * tokenizer.bin_width_[0])
+
+
+def test_a_backtest_may_go_back_to_earlier_rows():
+    y = pd.Series(np.arange(40.0) ** 2, DAYS[:40])
+    pipeline = (DiffTokenizer() * NaiveForecaster()).fit(y)
+    splitter = SlidingWindowSplitter(fh=1, window_length=10, step_length=5)
+    forecasts = pipeline.update_predict(y[10:], splitter, update_params=False)
+    assert_close(forecasts, (2 * y.shift(1) - y.shift(2))[forecasts.index], 1.0)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
@@ -12,6 +12,7 @@ from skdelta.networks.base import MISSING
 from skdelta.tokens.mash import Mash
 
 _FINEST = 2.0**-44  # of a column's size: narrower bins would only hold rounding noise
+_LARGEST_JUMP = 3.0  # times the domain, from one stretch of a series to the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,26 @@ class Codec:
         spans = np.where(domains > 0, domains, np.where(sizes > 0, sizes, 1))
         widths = [mash.bin_width(span) for mash, span in zip(mashes, spans, strict=True)]
         return domains, np.maximum(widths, _FINEST * sizes)
+
+    @property
+    def n_start_rows(self) -> int:
+        """How many rows at the start of a series have too few before them for a difference."""
+        return max(mash.order * mash.lag for mash in self.mashes)
+
+    def may_follow(self, earlier: ndarray, later: ndarray) -> bool:
+        """Whether two stretches (T, D) join as the parts of one series would."""
+        joined = np.vstack([earlier, later[: self.n_start_rows]])
+        for column, (mash, width) in enumerate(zip(self.mashes, self.widths, strict=True)):
+            jumps = np.abs(mash.differences(joined[:, [column]])[len(earlier) :])
+            if mash.order and (jumps > _LARGEST_JUMP * mash.zero * width).any():
+                return False
+        return True
+
+    def starts_a_series(self, tokens: Panel) -> bool:
+        """Whether tokens begin as those of every series do, with no change."""
+        observed = np.where(tokens.values == MISSING, np.nan, tokens.values)
+        first_tokens = self.starts(replace(tokens, values=observed))
+        return bool((np.isnan(first_tokens) | (first_tokens == self.mashes[0].zero)).all())
 
     def encode(self, panel: Panel, warn: bool = True) -> ndarray:
         tokens, saturated = np.empty(panel.values.shape, np.int64), set()

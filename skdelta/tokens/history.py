@@ -1,5 +1,6 @@
 """The rows that a tokenizer has seen. Tokens hold no level, so decoding is anchored on these."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,14 @@ from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows, Schema
 from skdelta.frames.time_index import tidy_index
 from skdelta.tokens.codec import Codec
+from skdelta.tokens.undated import find_known_rows
 
+_SHORT_BATCH = 10  # times the rows that start a series; a shorter batch is part of a stream
+_TOKEN_ROUNDING = 1e-3  # that a later step of a pipeline may leave in tokens, once it is inverted
+_HOW_TO_CONTINUE = (
+    "To continue the series, call update(rows) and then transform(rows) for each delivery, in "
+    "order. A time index must go on from the known one. For a separate series, use encode."
+)
 _REMEDY = "For other data, use encode and decode, which carry the start values."
 
 
@@ -66,21 +74,35 @@ class Placed:
 class History:
     schema: Schema | None
     panel: Panel
+    n_updated: int = 0  # how many of the last rows came with the latest update
 
     def encode(self, frame: pd.DataFrame, has_index: bool, codec: Codec) -> ndarray:
-        if not has_index:
+        """Give the tokens that the frame's rows have when the known rows come before them."""
+        if not codec.n_start_rows:
             return codec.encode(_as_one_series(frame))
-        placed = self._place(frame, has_index)
-        if placed is None or placed.schema is None:
+        if self._goes_by_contents(frame, has_index):
+            placed = self._place_undated_values(frame, codec)
+        else:
+            placed = self._place(frame, has_index)
+        if placed is None:
             placed = Placed.describe(frame, has_index)
+            _check_not_lone(placed.panel)
             return codec.encode(placed.panel)[placed.rows]
+        self._check_no_gap(placed, codec)
         joined, rows = self._join(placed)
+        if joined.lengths.max() == 1 and not self._holds(placed):
+            _check_not_lone(joined)
         return codec.encode(joined)[rows]
 
     def decode(self, tokens: pd.DataFrame, has_index: bool, codec: Codec) -> ndarray:
-        if not any(mash.order for mash in codec.mashes):
+        """Give the values of tokens that are those of known rows, or that follow them."""
+        tokens = tokens.mask((tokens - tokens.round()).abs() < _TOKEN_ROUNDING, tokens.round())
+        if not codec.n_start_rows:
             return codec.decode(_as_one_series(tokens), np.full(tokens.shape, np.nan))
-        placed = self._place(tokens, has_index)
+        if self._goes_by_contents(tokens, has_index):
+            placed = self._place_undated_tokens(tokens, codec)
+        else:
+            placed = self._place(tokens, has_index)
         if placed is None or not self._touches(placed).all():
             raise ValueError(
                 "The tokens cannot be anchored: they neither lie in the known rows nor follow "
@@ -92,10 +114,6 @@ class History:
         series, ticks = values.coordinates()
         rows = values.rows(*given.coordinates())[0][placed.rows]
         is_new, all_tokens = ticks >= ends[series], codec.encode(values, False).astype(float)
-        if placed.schema is None and is_new.any():
-            raise ValueError(
-                f"Tokens with no time index cannot be anchored beyond the known rows. {_REMEDY}"
-            )
         if is_new.sum() > is_new[rows].sum() or tokens.isna().any(axis=None):
             raise ValueError(
                 "The tokens cannot be anchored: there are gaps in their steps, and each value is "
@@ -108,8 +126,11 @@ class History:
         all_tokens[rows] = tokens.to_numpy()
         return codec.decode(replace(values, values=all_tokens), codec.starts(values))[rows]
 
-    def including(self, frame: pd.DataFrame, has_index: bool) -> "History":
-        """Each series of the frame now ends where it does there. Rows with no time come last."""
+    def including(self, frame: pd.DataFrame, has_index: bool, rewinds: bool) -> "History":
+        """Add new rows, and replace corrected ones. Rows with no time come last.
+
+        If it ``rewinds``, as a backtest does, each series ends where it does in the frame.
+        """
         schema = None
         if self.schema is not None and has_index:
             schema = self.schema.including(tidy_index(frame, "X").index)
@@ -119,21 +140,50 @@ class History:
         n_new = max(placed.series.max() + 1 - self.panel.n_series, 0)
         starts, stops = (np.pad(x, (0, n_new)) for x in (self.panel.starts, self.panel.stops))
         starts[self.panel.n_series :] = np.iinfo(np.int64).max
+        stops[self.panel.n_series :] = np.iinfo(np.int64).min
         starts[placed.series] = np.minimum(starts[placed.series], placed.panel.starts)
-        stops[placed.series] = placed.panel.stops
+        latest = np.maximum(stops[placed.series], placed.panel.stops)
+        stops[placed.series] = placed.panel.stops if rewinds else latest
         if schema is not None:
             schema.check_size(stops - starts, len(frame) + len(self.panel.values))
         panel = Panel.blank(starts, stops, frame.shape[1], 0)
         rows, inside = panel.rows(*self.panel.coordinates())
         panel.values[rows[inside]] = self.panel.values[inside]
         panel.values[panel.rows(*placed.where)[0]] = frame.to_numpy()
-        return History(schema or self.schema, panel)
+        return History(schema or self.schema, panel, len(frame))
+
+    def _goes_by_contents(self, frame: pd.DataFrame, has_index: bool) -> bool:
+        """Whether the frame is of the one known series, with no time to say where it belongs."""
+        is_undated = self.schema is None or not has_index
+        return is_undated and self.panel.n_series == 1 and frame.index.nlevels == 1
+
+    def _place_undated_values(self, frame: pd.DataFrame, codec: Codec) -> Placed | None:
+        """Place values among the known rows, or after them. None stands for a separate series."""
+        known, values = self.panel.values, frame.to_numpy()
+        position = find_known_rows(known, values, self.n_updated)
+        # A lone row may as well be the second or third of a stream as the first.
+        if position is None and len(values) > 1 and codec.may_follow(known, values):
+            position = len(known)
+        if position is None:
+            return None
+        return Placed.on(None, frame, int(self.panel.starts[0]) + position)
+
+    def _place_undated_tokens(self, tokens: pd.DataFrame, codec: Codec) -> Placed | None:
+        known = codec.encode(self.panel, warn=False)
+        position = find_known_rows(known, tokens.to_numpy(), self.n_updated)
+        if position is None and codec.starts_a_series(_as_one_series(tokens)):
+            raise ValueError(
+                "The tokens cannot be anchored: they have no time index, and begin with no change, "
+                "as a separate series does. If their rows follow the known ones, pass those rows "
+                f"to the tokenizer's update first. {_REMEDY}"
+            )
+        position = len(known) if position is None else position
+        return Placed.on(None, tokens, int(self.panel.starts[0]) + position)
 
     def _place(self, frame: pd.DataFrame, has_index: bool) -> Placed | None:
         """On the known grid, if the frame fits it."""
         if self.schema is None or not has_index:
-            is_lone = self.panel.n_series == 1 and frame.index.nlevels == 1
-            return Placed.on(None, frame, int(self.panel.starts[0])) if is_lone else None
+            return None
         try:
             return Placed.on(self.schema.including(tidy_index(frame, "X").index), frame)
         except (TypeError, ValueError):
@@ -147,6 +197,32 @@ class History:
             is_known & (self.panel.starts[series] <= begins) & (begins <= self.panel.stops[series])
         )
 
+    def _holds(self, placed: Placed) -> bool:
+        """Whether these very rows are among the known ones."""
+        if placed.series.max() >= self.panel.n_series:
+            return False
+        series, ticks = placed.panel.coordinates()
+        known = self.panel.take(placed.series[series], ticks)[0]
+        return np.array_equal(known, placed.panel.values, equal_nan=True)
+
+    def _check_no_gap(self, placed: Placed, codec: Codec) -> None:
+        """A series that resumes after a gap starts anew, which only a long batch can afford."""
+        is_known = placed.series < self.panel.n_series
+        series = placed.series[is_known]
+        is_after_gap = placed.panel.starts[is_known] > self.panel.stops[series]
+        if placed.schema is None or not is_after_gap.any():
+            return
+        first = series[is_after_gap][:1]
+        last_known = placed.schema.stamps(first, self.panel.stops[first] - 1)[0]
+        message = (
+            f"The tokenizer knows {placed.schema.name(int(first[0]))} up to {last_known}, and "
+            "these rows do not follow on from there, so their first tokens can only say 'no "
+            f"change'. {_HOW_TO_CONTINUE}"
+        )
+        if placed.panel.lengths.max() <= _SHORT_BATCH * codec.n_start_rows:
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=4)
+
     def _join(self, placed: Placed) -> tuple[Panel, ndarray]:
         """The placed series after the known rows that lead up to them, and the frame's rows."""
         given, series = placed.panel, placed.series.clip(max=self.panel.n_series - 1)
@@ -156,6 +232,14 @@ class History:
         rows = joined.rows(*given.coordinates())[0][placed.rows]
         joined.values[rows] = given.values[placed.rows]
         return joined, rows
+
+
+def _check_not_lone(panel: Panel) -> None:
+    if panel.lengths.max() == 1:
+        raise ValueError(
+            "A token is the change from the row before, and the tokenizer does not know which row "
+            f"comes before this one. {_HOW_TO_CONTINUE}"
+        )
 
 
 def _as_one_series(frame: pd.DataFrame, first_tick: int = 0) -> Panel:
