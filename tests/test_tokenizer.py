@@ -236,7 +236,8 @@ def test_an_sklearn_pipeline_is_inverted(spelling, rows, scales_first):
     pipeline = make_pipeline(*steps).fit(X[:70])
     restored = np.asarray(pipeline.inverse_transform(pipeline.transform(X[rows])))
     assert np.array_equal(np.isnan(restored), np.isnan(values[rows]))
-    assert np.nanmax(np.abs(restored - values[rows])) < 0.02
+    half_bins = np.abs(np.diff(values[:70], axis=0)).max(axis=0) / 254
+    assert np.nanmax(np.abs(restored - values[rows]) / half_bins) <= 1.001
 
 
 def test_steady_growth_is_continued_and_a_far_array_is_a_separate_series():
