@@ -187,7 +187,8 @@ def fit_demand(
     is_short[wanted], is_scattered[wanted] = _gaps(sales, wanted)
     # A new item is taken to sell as the others do.
     n_noisy = (noise > LEAST_NOISE).sum() if pools else len(earlier.tracks) if earlier else 0
-    is_beyond_network = is_scattered | (is_short & (2 * n_noisy > (~is_short).sum()))
+    n_measured = (~is_short).sum() if pools else len(noise) - len(wanted)
+    is_beyond_network = is_scattered | (is_short & (2 * n_noisy > n_measured))
     left = np.flatnonzero((noise > LEAST_NOISE) | is_beyond_network)
     year = steps_in_year(schema.grid) or 0
 
