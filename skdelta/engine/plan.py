@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,13 @@ _FEWEST_CURRENT = 0.1  # share of the series that still counts as most, if all o
 _MOST_NAMED = 5
 
 
+class Share(NamedTuple):
+    """One worker's share of the plan for a table that is larger than the fitted panel."""
+
+    end: int | None  # the ``common_end`` of the whole table
+    is_wanted: ndarray  # (S,) the series to plan
+
+
 def plan_table(
     predictor: Predictor,
     fh: ForecastingHorizon,
@@ -35,10 +42,11 @@ def plan_table(
     coverages: Sequence[float],
     by: Any,
     freq: str | None,
+    share: Share | None = None,
 ) -> pd.DataFrame:
     """Tabulate the median, mean and intervals of each row, or of each total."""
     levels = {"median": 0.5} | interval_columns(coverages)
-    forecast, origins, has_ended = _forecast_of_one_period(predictor, fh, X)
+    forecast, origins, has_ended = _forecast_of_one_period(predictor, fh, X, share)
     schema, means = forecast.schema, forecast.marginals.mean()
     groups = group_series(schema, predictor.context.panel, X, by)
     is_each_alone = set(groups.labels) == set(flat_keys(forecast.index[:1]).columns[:-1])
@@ -61,14 +69,16 @@ def plan_table(
     return long_table(keys, schema.columns, {"median": columns["median"], "mean": means} | columns)
 
 
-def ended_series(predictor: Predictor, X: pd.DataFrame | None) -> ndarray:
+def ended_series(
+    predictor: Predictor, X: pd.DataFrame | None, share: Share | None = None
+) -> ndarray:
     """Flag (S,) the series that have ended, so that a plan leaves them out.
 
     Where covariates are known ahead, those are the series that have none for the future, and no
     sale on the last date. Otherwise they are the series whose rows stopped long before the rest.
     """
     schema, panel = predictor.context.schema, predictor.context.panel
-    if (end := _common_end(schema, panel.stops)) is None:
+    if (end := share.end if share else common_end(schema, panel.stops)) is None:
         return np.zeros(panel.n_series, bool)
     known_ahead = [x.name for x in schema.covariates if x.role == "future"]
     if X is None or not known_ahead or not set(known_ahead) <= set(X.columns):
@@ -84,7 +94,7 @@ def ended_series(predictor: Predictor, X: pd.DataFrame | None) -> ndarray:
     return np.asarray(~has_future & ~np.nan_to_num(last_values).any(axis=1) & has_future.any())
 
 
-def _common_end(schema: Schema, stops: ndarray) -> int | None:
+def common_end(schema: Schema, stops: ndarray) -> int | None:
     """Find the tick at which most series end, if there is one.
 
     Where a whole range of items ended long ago, it is the end of those that are still current.
@@ -99,18 +109,18 @@ def _common_end(schema: Schema, stops: ndarray) -> int | None:
 
 
 def _forecast_of_one_period(
-    predictor: Predictor, fh: ForecastingHorizon, X: pd.DataFrame | None
+    predictor: Predictor, fh: ForecastingHorizon, X: pd.DataFrame | None, share: Share | None
 ) -> tuple[Forecast, ndarray, ndarray]:
     """Count ``fh`` from the common end. Also give the origins (S,) and ``ended_series``."""
     schema, panel = predictor.context.schema, predictor.context.panel
-    stops, end = panel.stops, _common_end(schema, panel.stops)
+    stops, end = panel.stops, share.end if share else common_end(schema, panel.stops)
     origins = stops if end is None else np.full(len(stops), end)
     if schema.anchors is not None:  # a series on another weekday may be a step off, and not late
         origins = np.where(np.abs(origins - stops) <= 1, stops, origins)
     steps = steps_ahead(fh, schema, Rows(np.arange(len(stops)), origins))
     is_future = steps.min() > 0
-    has_ended = ended_series(predictor, X) & is_future
-    if has_ended.any():
+    has_ended = ended_series(predictor, X, share) & is_future
+    if has_ended.any() and share is None:
         names = ", ".join(schema.name(x) for x in np.flatnonzero(has_ended)[:_MOST_NAMED])
         warnings.warn(
             f"The plan leaves out {has_ended.sum():,} series that seem to have ended, such as "
@@ -118,7 +128,7 @@ def _forecast_of_one_period(
             "date, and any future covariates.",
             stacklevel=4,
         )
-    series = np.flatnonzero(~has_ended)
+    series = np.flatnonzero(~has_ended & (share.is_wanted if share else True))
     if (origins != stops).any():
         steps = steps + (origins - stops)[:, None]
     forecast = predictor.forecast(fh, X, Rows(series, stops[series]), steps[series])
