@@ -1,6 +1,6 @@
-"""Forecast a Parquet data set on a Dask cluster, a partition at a time. Needs dask[dataframe].
+"""Plan a folder of Parquet files on a Dask cluster. Needs skdelta[dask].
 
-No process holds it all: one partition trains the network, and each worker forecasts its own.
+The files are a till export, one a month, so every series is spread over all of them.
 """
 
 import tempfile
@@ -11,45 +11,32 @@ import numpy as np
 import pandas as pd
 from dask.distributed import Client, LocalCluster
 
-from skdelta import DeltaProductForecaster
-
-HORIZON = 7
+from skdelta import DeltaProductForecaster, forecast_partitions
 
 
-def write_sales(folder: Path, n_files: int, n_shops: int) -> None:
-    """Made-up sales. All the rows of a shop are in one file, which is what the rest relies on."""
-    days, week = pd.date_range("2024-01-01", periods=140), np.array([8, 7, 8, 9, 12, 16, 10])
-    for file in range(n_files):
-        rng, shops = np.random.default_rng(file), file * n_shops + np.arange(n_shops)
-        sales = rng.poisson(rng.uniform(1, 9, (n_shops, 1)) * week[days.weekday])
-        index = pd.MultiIndex.from_product([shops, days], names=["shop", "day"])
-        pd.DataFrame({"sales": sales.ravel()}, index).reset_index().to_parquet(
-            folder / f"{file}.parquet"
-        )
+def write_sales(folder: Path, n_shops: int) -> None:
+    """Write made-up sales, with no row for a day on which a shop sold nothing."""
+    days, rng = pd.date_range("2024-01-01", "2024-06-30"), np.random.default_rng(0)
+    week = np.array([0.8, 0.7, 0.8, 0.9, 1.2, 1.6, 1.0])[days.weekday]
+    sales = pd.MultiIndex.from_product([range(n_shops), days], names=["shop", "day"]).to_frame()
+    sales["units"] = rng.poisson(rng.uniform(0.5, 30, (n_shops, 1)) * week).ravel()
+    sales = sales[sales["units"] > 0].reset_index(drop=True)
+    for month, rows in sales.groupby(sales["day"].dt.month):
+        rows.to_parquet(folder / f"{month}.parquet", index=False)
 
 
-def train(rows: pd.DataFrame) -> DeltaProductForecaster:
-    model = DeltaProductForecaster(random_state=0)
-    # With no more steps to take, no shop's forecast depends on which others share its partition.
-    return model.pretrain(rows.set_index(["shop", "day"]), fh=HORIZON).set_params(max_steps=0)
-
-
-def forecast(rows: pd.DataFrame, model: DeltaProductForecaster) -> pd.DataFrame:
-    fitted = model.clone().fit(rows.set_index(["shop", "day"]), fh=HORIZON)
-    quantiles = fitted.predict_quantiles(alpha=[0.1, 0.5, 0.9])
-    return quantiles.set_axis(["low", "median", "high"], axis=1).reset_index()
-
-
-def forecast_all(source: Path, target: Path) -> DeltaProductForecaster:
-    """Write the forecasts as Parquet, on the current cluster."""
-    files = sorted(source.glob("*.parquet"))
-    model = train(sample := pd.read_parquet(files[0]))
-    layout = forecast(sample, model).head(0)
-    # Not read_parquet, which may split a large file, and with it a shop.
-    dd.from_map(lambda file: forecast(pd.read_parquet(file), model), files, meta=layout).to_parquet(
-        target
+def write_plan(source: Path, target: Path) -> None:
+    """Forecast next week on the current cluster. Each worker writes its own part of the plan."""
+    plan = forecast_partitions(
+        DeltaProductForecaster(random_state=0),
+        dd.read_parquet(source),
+        time="day",
+        target="units",
+        series="shop",
+        absent="zero",
+        fh=7,
     )
-    return model
+    plan.to_parquet(target, write_index=False)
 
 
 if __name__ == "__main__":
@@ -58,6 +45,6 @@ if __name__ == "__main__":
     )
     with tempfile.TemporaryDirectory() as folder, cluster, Client(cluster):
         (source := Path(folder, "sales")).mkdir()
-        write_sales(source, n_files=4, n_shops=200)
-        forecast_all(source, Path(folder, "forecasts"))
-        print(dd.read_parquet(Path(folder, "forecasts")).head(HORIZON))
+        write_sales(source, n_shops=3000)
+        write_plan(source, Path(folder, "plan"))
+        print(dd.read_parquet(Path(folder, "plan")).head(7))

@@ -7,6 +7,7 @@ from skdelta.forecasters.diff_gpt import DiffGPTForecaster
 from skdelta.forecasters.nonstationary import NonstationaryTransformerForecaster
 from skdelta.forecasters.time_llm import TimeLLMForecaster
 from skdelta.forecasters.tpa_lstm import TPALSTMForecaster
+from skdelta.partitions.planning import forecast_partitions
 from skdelta.tables import split_table
 from skdelta.tokenizer import DiffTokenizer
 
@@ -20,5 +21,6 @@ __all__ = [
     "TPALSTMForecaster",
     "TimeLLMForecaster",
     "backtest",
+    "forecast_partitions",
     "split_table",
 ]

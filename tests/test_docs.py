@@ -10,9 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from dask.distributed import Client, LocalCluster
 
-from examples import partitions
 from skdelta.engine import defaults
 from tests.helpers import noise
 from tests.helpers.pages import CHECKS
@@ -23,6 +21,7 @@ CODE = {
     page: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL) for page in PAGES
 }
 
+# The example of partitions runs on the cluster of its own tests.
 SCRIPTS = [x for x in sorted(ROOT.glob("examples/*.py")) if x.stem != "partitions"]
 
 
@@ -73,17 +72,3 @@ def test_an_example_prints_and_saves_what_it_says(script, capsys, tmp_path_facto
     assert {x.name for x in Path().iterdir()} == set(
         re.findall(r"\w+\.(?:png|joblib|csv)", names["__doc__"].splitlines()[0])
     )
-
-
-@pytest.mark.slow
-def test_partitions_on_a_cluster_equal_one_process():
-    (source := Path("sales").absolute()).mkdir()
-    partitions.write_sales(source, n_files=3, n_shops=5)
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    )
-    with cluster, Client(cluster) as client:
-        model = partitions.forecast_all(source, Path("forecasts").absolute())
-        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 3
-    found = pd.read_parquet("forecasts").reset_index(drop=True)
-    pd.testing.assert_frame_equal(found, partitions.forecast(pd.read_parquet(source), model))

@@ -1,0 +1,1 @@
+"""Forecasts for a Dask table that no one process can hold. Only ``planning`` needs Dask."""

@@ -1,0 +1,125 @@
+"""A row for each series of a large table, from which the sample and the partitions are chosen."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+
+from skdelta.partitions.reading import TableOptions, hash_rows, split_part
+
+_MOST_ROWS = 2_000_000  # of history in a partition, which a worker forecasts in about 1 GB
+_SMALLEST_PARTITION = 0.25  # of the sample, which each task must load
+_LARGEST_GROUP = 3  # times a partition, for series that must stay together
+
+
+@dataclass(frozen=True, eq=False)
+class Catalogue:
+    """Each field has a row for each of S series."""
+
+    labels: pd.DataFrame  # the keys, and the other columns that totals go by
+    hashes: ndarray  # of the keys
+    n_rows: ndarray  # of history, with any zeros filled in; 0 for an item that is yet to begin
+    last_rows: pd.MultiIndex  # the keys and last time of those that have a history
+
+    @classmethod
+    def of_part(
+        cls,
+        rows: pd.DataFrame,
+        calendar_rows: pd.DataFrame,
+        options: TableOptions,
+        by: list[Hashable],
+    ) -> "Catalogue | None":
+        """List the series whose rows these are. None stands for no series at all."""
+        rows = rows.dropna(how="all")
+        if rows.empty:
+            return None
+        quiet = replace(options, absent=options.absent or "missing")
+        y = split_part(rows[options.columns], calendar_rows, quiet)[0]
+        labels = series_labels(rows, options.keys, by)
+        by_series = y.groupby(level=options.keys)
+        sizes = by_series.size().rename(None).to_frame().reset_index()
+        n_rows = labels[options.keys].merge(sizes, how="left", on=options.keys).iloc[:, -1]
+        hashes = hash_rows(labels[options.keys])
+        last_rows = by_series.tail(1).index.remove_unused_levels()
+        return cls(labels, hashes, n_rows.fillna(0).to_numpy(np.int64), last_rows)
+
+    @classmethod
+    def joined(cls, parts: list["Catalogue"]) -> "Catalogue":
+        """List the series of all parts, in the order of their hashes."""
+        hashes = np.concatenate([part.hashes for part in parts])
+        order = hashes.argsort()
+        labels = pd.concat([part.labels for part in parts]).iloc[order].reset_index(drop=True)
+        n_rows = np.concatenate([part.n_rows for part in parts])[order]
+        last_rows = pd.concat([part.last_rows.to_frame(index=False) for part in parts])
+        return cls(labels, hashes[order], n_rows, pd.MultiIndex.from_frame(last_rows))
+
+    def sample(self, n_rows: int, telling_hashes: ndarray) -> ndarray:
+        """Give the hashes of the first series that make up ``n_rows``, and of the telling ones.
+
+        Those show the dates and categories that a random sample may lack, and add at most as many
+        rows again. The higher such a series' hash, the rarer is what it shows.
+        """
+        is_sampled = self.n_rows.cumsum() - self.n_rows < n_rows
+        rarest_first = np.flatnonzero(np.isin(self.hashes, telling_hashes) & ~is_sampled)[::-1]
+        sizes = self.n_rows[rarest_first]
+        is_sampled[rarest_first[sizes.cumsum() - sizes < n_rows]] = True
+        return np.asarray(self.hashes[is_sampled])
+
+    def partition_size(self, n_partitions: int, sample_size: int) -> int:
+        """Choose the rows of history in a partition, to match the table's own partitions."""
+        n_rows = int(self.n_rows.sum())
+        fewest = int(_SMALLEST_PARTITION * min(sample_size, n_rows)) + 1
+        return max(min(-(-n_rows // n_partitions), _MOST_ROWS), fewest)
+
+    def group_sizes(self, names: list[Hashable]) -> ndarray:
+        """Count the rows of history in each group of series that share these labels."""
+        return np.bincount(self._groups(names), self.n_rows).astype(np.int64)
+
+    def fits_in_partition(self, names: list[Hashable], size: int) -> bool:
+        return bool(self.group_sizes(names).max() <= _LARGEST_GROUP * size)
+
+    def partitions(self, names: list[Hashable], size: int) -> ndarray:
+        """Number each series' partition (S,), so that those which share these labels share one."""
+        sizes = self.group_sizes(names)
+        of_groups = pd.factorize((sizes.cumsum() - sizes) // size)[0]
+        return np.asarray(of_groups[self._groups(names)])
+
+    def _groups(self, names: list[Hashable]) -> ndarray:
+        if not names:
+            return np.zeros(len(self.labels), np.int64)
+        groups = self.labels.groupby(names, sort=False, dropna=False, observed=True).ngroup()
+        return np.asarray(groups)
+
+
+def series_labels(rows: pd.DataFrame, keys: list[Hashable], by: list[Hashable]) -> pd.DataFrame:
+    """Give each series' keys, and its value in the other columns of ``by``."""
+    columns = [name for name in by if name not in keys]
+    by_series = rows[[*keys, *columns]].groupby(keys)
+    for name in columns:
+        if (by_series[name].nunique() > 1).any():
+            raise ValueError(
+                f"by names {name!r}, which changes within a series. Use keys, or columns that are "
+                "fixed for each series."
+            )
+    return by_series.first().reset_index()
+
+
+def keys_that_share_covariates(sample: pd.DataFrame, options: TableOptions) -> list[Hashable]:
+    """List the keys whose series agree on a changing covariate, as one item's stores on its price.
+
+    ``split_table`` fills the gaps of such a covariate from those other series. One that all series
+    share needs no key, since the calendar rows bring it to every partition.
+    """
+    covariates = list(sample.columns.drop(options.columns))
+
+    def are_fixed_within(names: list[Hashable]) -> pd.Series:
+        return sample.groupby(names, observed=True)[covariates].nunique().max() <= 1
+
+    is_candidate = ~are_fixed_within(options.keys) & ~are_fixed_within(options.times)
+    return [
+        key
+        for key in options.keys
+        if is_candidate.any() and (is_candidate & are_fixed_within([key, *options.times])).any()
+    ]
