@@ -49,6 +49,8 @@ from skdelta.runtime import resolve_device, torch_defaults
 FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
 # Saved under other names, or rebuilt. Any other attribute is the user's or sktime's, and is kept.
 _SAVED = "_model", "_context", "pretrained_", "_fh", "_cutoff", "_y_metadata"
+# With these, a network reads standardised windows and learns from scratch, as in all five papers.
+_UNFRAMED = {"seasonal_framing": False, "log_scale": False, "non_negative": False, "weights": None}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -67,6 +69,7 @@ class NeuralForecaster(PickledByPublicName, SharedParameters, BaseForecaster):
 
     _network_type: ClassVar[Callable[..., Network]]  # all that a plain model need declare
     _family: ClassVar[Family]
+    _published: ClassVar[dict[str, Any]] = {}  # where its paper's parameters are not the defaults
     _tags: ClassVar = {
         "authors": "skdelta developers",
         "maintainers": "skdelta developers",
@@ -100,6 +103,30 @@ class NeuralForecaster(PickledByPublicName, SharedParameters, BaseForecaster):
         # Both the dataclass and BaseForecaster.__init__ call this hook.
         if "_state" not in vars(self):
             BaseForecaster.__init__(self)
+
+    @classmethod
+    def from_paper(cls, **overrides: Any) -> Self:
+        """Make an unfitted forecaster in its published form, in which the network does all the work.
+
+        It learns from scratch on standardised windows, with no baselines, effects or log scale, so
+        it needs far more data than the defaults do. The window's length and the training budget
+        are still chosen from the data, and the sizes are for a CPU.
+
+        Parameters
+        ----------
+        **overrides
+            Any of the constructor's parameters. They take the place of the paper's.
+
+        Returns
+        -------
+        forecaster
+
+        Examples
+        --------
+        >>> DeltaProductForecaster.from_paper(weaving=False).patch_length
+        1
+        """
+        return cls(**(_UNFRAMED | cls._published | overrides))
 
     # What was chosen and learnt
 

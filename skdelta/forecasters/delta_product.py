@@ -1,5 +1,5 @@
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from skdelta.engine.family import Family
 from skdelta.forecasters.base import NeuralForecaster
@@ -34,6 +34,8 @@ class DeltaProductForecaster(NeuralForecaster):
         Size of the values relative to the keys.
     conv_size : int, default=4
         Tokens that the short convolution spans.
+    use_short_conv : bool, default=True
+        If False, queries, keys and values skip that convolution.
     use_gate, use_forget_gate : bool, default=True
         Gate the output; let the state decay.
     allow_neg_eigval : bool, default=True
@@ -58,11 +60,13 @@ class DeltaProductForecaster(NeuralForecaster):
     weaving: Flag = True
     expand_v: Annotated[float, real("a number above 0, up to 16", lambda x: 0 < x <= 16)] = 1.0
     conv_size: Depth = 4
+    use_short_conv: Flag = True
     use_gate: Flag = True
     use_forget_gate: Flag = True
     allow_neg_eigval: Flag = True
 
     _family = Family(DeltaProductNetwork, ("delta-product",), any_length=True)
+    _published: ClassVar = {"patch_length": 1}
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

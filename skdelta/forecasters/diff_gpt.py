@@ -1,5 +1,6 @@
+from copy import deepcopy
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -90,6 +91,16 @@ class DiffGPTForecaster(NeuralForecaster):
         adjustable=("dropout", "n_samples", "temperature", "top_p", "gradient_checkpointing"),
         effort=0.5,
     )
+    _published: ClassVar = {
+        "d_model": 64,
+        "n_heads": 4,
+        "order": 1,
+        "sigma": 2.0,
+        "mix_columns": True,
+        "temperature": 0.0,
+        "weight_decay": 0.1,
+        "calendar": False,
+    }
 
     def anomaly_scores(self, y: Any, X: Any = None) -> pd.DataFrame:
         """The negative log-likelihood of each value, given those before it.

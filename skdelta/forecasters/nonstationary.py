@@ -1,5 +1,5 @@
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, ClassVar, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ import torch
 from skdelta.engine.family import Family
 from skdelta.engine.inspection import inspected
 from skdelta.forecasters.base import NeuralForecaster
+from skdelta.networks.base import ValueBatch
 from skdelta.networks.nonstationary import NonstationaryNetwork
 from skdelta.rules import Count, Depth, Flag, Positive, Rate, Size
 
@@ -32,8 +33,9 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
         Dropout on each layer's branches.
     label_length : int, optional
         Latest steps that the decoder reads before the horizon. Half the context.
-    destationary : bool, default=True
-        If False, attention is the ordinary kind, with no tau and no delta.
+    destationary : bool, "tau" or "delta", default=True
+        Which factors attention is given: both, neither (ordinary attention), the scale tau alone,
+        or the shift delta alone.
     attention_dropout : float, default=0.0
         Dropout on the attention weights.
     attention_scale : float, optional
@@ -59,7 +61,7 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
     patch_length: Size | None = None
     dropout: Rate = 0.0
     label_length: Count | None = None
-    destationary: Flag = True
+    destationary: Flag | Literal["tau", "delta"] = True
     attention_dropout: Rate = 0.0
     attention_scale: Positive | None = None
     key_size: Size | None = None
@@ -71,12 +73,13 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
         mixes_columns=True,
         adjustable=("dropout", "attention_dropout"),
     )
+    _published: ClassVar = {"patch_length": 1}
 
     def destationary_factors(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """What attention is told of the level and the spread, at the end of each series.
 
-        Both are averaged over a series' columns, and are NaN, with a warning, if the network has
-        never trained.
+        Both are averaged over a series' columns. Where ``destationary`` leaves one of them out,
+        it has its neutral value: 1 for tau, and 0 for delta.
 
         Returns
         -------
@@ -93,14 +96,21 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
         """
         self.check_is_fitted()
         network = cast(NonstationaryNetwork, self.network_)
-        if not network.destationary:
+        if network.log_tau is None and network.delta is None:
             raise ValueError("Ordinary attention has no tau or delta. Fit with destationary=True.")
-        found = inspected(self._predictor, lambda x: torch.column_stack(network.factors(x)))  # type: ignore[arg-type]
+
+        def side_by_side(batch: ValueBatch) -> torch.Tensor:
+            tau, delta = network.factors(batch)
+            tau = batch.mean.new_ones(len(batch)) if tau is None else tau
+            delta = tau.new_zeros(len(batch), network.embed.n_past) if delta is None else delta
+            return torch.column_stack([tau, delta])
+
+        factors = inspected(self._predictor, side_by_side)
         last = self._context.panel.stops - 1
         index = self._context.schema.index(np.arange(len(last)), last)
         return (
-            pd.DataFrame({"tau": found[:, 0]}, index),
-            pd.DataFrame({"delta": found[:, 1:].ravel()}, self._patch_index()),
+            pd.DataFrame({"tau": factors[:, 0]}, index),
+            pd.DataFrame({"delta": factors[:, 1:].ravel()}, self._patch_index()),
         )
 
     def attention_weights(self) -> pd.DataFrame:

@@ -43,6 +43,8 @@ class TimeLLMForecaster(NeuralForecaster):
         What the data are, in words, to begin the prompt.
     prompt : bool, default=True
         If False the model reads the patches alone, which is faster.
+    reprogramming : bool, default=True
+        If False, a linear layer takes the patches to the model's width, with no prototypes.
     d_model : int, default=32
         Width of a patch's embedding and of the reprogramming layer.
     n_heads : int, default=2
@@ -76,6 +78,7 @@ class TimeLLMForecaster(NeuralForecaster):
     llm_dtype: Literal["float32", "bfloat16"] = "float32"
     description: str = ""
     prompt: Flag = True
+    reprogramming: Flag = True
     d_model: Size = 32
     n_heads: Depth = 2
     d_ff: Size = 32
@@ -95,6 +98,7 @@ class TimeLLMForecaster(NeuralForecaster):
         n_tokens=16,
         effort=0.2,
     )
+    _published: ClassVar = {"patch_length": 16, "stride": 8, "calendar": False}
 
     def _fit(self, y: Any, X: Any, fh: Any) -> Self:
         super()._fit(y, X, fh)

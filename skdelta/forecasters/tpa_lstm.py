@@ -1,5 +1,5 @@
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ from skdelta.engine.family import Family
 from skdelta.engine.inspection import inspected
 from skdelta.forecasters.base import NeuralForecaster
 from skdelta.networks.tpa_lstm import TPALSTMNetwork
-from skdelta.rules import Count, Depth, Rate, Size
+from skdelta.rules import Count, Depth, Flag, Rate, Size
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -27,6 +27,8 @@ class TPALSTMForecaster(NeuralForecaster):
         Steps in a token; 1 is the published form. Chosen from the window and ``sp``.
     dropout : float, default=0.0
         Dropout before the LSTM and after the attention.
+    use_attention : bool, default=True
+        If False, it is a plain LSTM, whose last hidden state alone makes the forecast.
     n_filters : int, default=32
         Pattern filters, each as long as the context.
     filter_size : int, default=1
@@ -48,11 +50,13 @@ class TPALSTMForecaster(NeuralForecaster):
     n_layers: Depth = 1
     patch_length: Size | None = None
     dropout: Rate = 0.0
+    use_attention: Flag = True
     n_filters: Size = 32
     filter_size: Size = 1
     ar_length: Count = 24
 
     _family = Family(TPALSTMNetwork, ("tpa-lstm", "head"), mixes_columns=True)
+    _published: ClassVar = {"patch_length": 1, "calendar": False}
 
     def attention_weights(self) -> pd.DataFrame:
         """How far the network attends to each hidden feature, at the end of each series.
@@ -72,6 +76,8 @@ class TPALSTMForecaster(NeuralForecaster):
         """
         self.check_is_fitted()
         network, stops = cast(TPALSTMNetwork, self.network_), self._context.panel.stops
+        if network.attention is None:
+            raise ValueError("A plain LSTM has no attention weights. Fit with use_attention=True.")
         weights = inspected(self._predictor, lambda x: network.attend(network.embed(x)[0])[1])
         index = self._context.schema.index(np.arange(len(stops)), stops - 1)
         return pd.DataFrame(weights, index).rename_axis(columns="hidden_feature")

@@ -28,6 +28,15 @@ class ShortConvolution(nn.Module):
         self.weight = nn.Parameter(torch.empty(size, width).uniform_(-(size**-0.5), size**-0.5))
 
 
+class NoConvolution(nn.Module):
+    """One fixed tap of 1, with which the kernel passes each token on as it is."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.weight: Tensor
+        self.register_buffer("weight", torch.ones(1, width), persistent=False)
+
+
 class GatedDeltaProduct(nn.Module):
     def __init__(
         self,
@@ -39,6 +48,7 @@ class GatedDeltaProduct(nn.Module):
         use_gate: bool,
         use_forget_gate: bool,
         allow_neg_eigval: bool,
+        use_short_conv: bool = True,
     ) -> None:
         super().__init__()
         key_size = d_model // n_heads
@@ -48,7 +58,7 @@ class GatedDeltaProduct(nn.Module):
         self.max_beta = 2.0 if allow_neg_eigval else 1.0
 
         self.project = nn.Linear(d_model, width, bias=False)
-        self.convolve = ShortConvolution(width, conv_size)
+        self.convolve = ShortConvolution(width, conv_size) if use_short_conv else NoConvolution(width)
         self.beta = nn.Linear(d_model, n_householder * n_heads, bias=False)
         self.forget = ForgetGate(d_model, n_heads) if use_forget_gate else None
         self.gate = nn.Linear(d_model, n_heads * value_size, bias=False) if use_gate else None
@@ -123,13 +133,14 @@ class DeltaProductNetwork(QuantileNetwork):
         use_gate: bool,
         use_forget_gate: bool,
         allow_neg_eigval: bool,
+        use_short_conv: bool = True,
     ) -> None:
         super().__init__(layout)
         options = n_householder, expand_v, conv_size, use_gate, use_forget_gate, allow_neg_eigval
         self.weaving = weaving
         self.embed = PatchEmbedding(layout, patch_length, d_model)
         self.blocks = nn.ModuleList(
-            Block(GatedDeltaProduct(d_model, n_heads, *options), d_model, dropout)
+            Block(GatedDeltaProduct(d_model, n_heads, *options, use_short_conv), d_model, dropout)
             for _ in range(n_layers)
         )
         self.features = StepFeatures(d_model, patch_length, layout.n_columns)

@@ -1,7 +1,7 @@
 """The Non-stationary Transformer (Liu et al. 2022)."""
 
 import math
-from typing import NamedTuple, cast
+from typing import Literal, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -155,7 +155,7 @@ class NonstationaryNetwork(QuantileNetwork):
         patch_length: int,
         dropout: float,
         label_length: int | None,
-        destationary: bool,
+        destationary: bool | Literal["tau", "delta"],
         attention_dropout: float = 0.0,
         attention_scale: float | None = None,
         key_size: int | None = None,
@@ -171,20 +171,19 @@ class NonstationaryNetwork(QuantileNetwork):
         self.encoder = nn.ModuleList(EncoderLayer(*sizes) for _ in range(n_layers))
         self.decoder = nn.ModuleList(DecoderLayer(*sizes) for _ in range(n_decoder_layers))
         self.features = StepFeatures(d_model, patch_length, layout.n_columns)
-        self.destationary = destationary
         # Weights for windows of any length must know a token by its place from the origin.
         self.first_place = -self.embed.n_past * (layout.pipeline.pretrained_part == "network")
-        if destationary:
-            self.log_tau = Projector(layout, d_model, 1)
-            self.delta = Projector(layout, d_model, self.embed.n_past)
+        has_tau, has_delta = (destationary in (True, name) for name in ("tau", "delta"))
+        self.log_tau = Projector(layout, d_model, 1) if has_tau else None
+        self.delta = Projector(layout, d_model, self.embed.n_past) if has_delta else None
 
     def factors(self, batch: ValueBatch) -> Factors:
-        if not self.destationary:
-            return Factors()
         window = batch.steps[:, : batch.context_length, :, 0] * batch.deviation + batch.mean
-        log_tau = self.log_tau(window, batch.deviation)[:, 0]
-        tau = torch.exp(_MAX_LOG_TAU * torch.tanh(log_tau / _MAX_LOG_TAU))
-        return Factors(tau, self.delta(window, batch.mean))
+        tau = None
+        if self.log_tau is not None:
+            log_tau = self.log_tau(window, batch.deviation)[:, 0]
+            tau = torch.exp(_MAX_LOG_TAU * torch.tanh(log_tau / _MAX_LOG_TAU))
+        return Factors(tau, None if self.delta is None else self.delta(window, batch.mean))
 
     def attention_weights(self, batch: ValueBatch) -> Tensor:
         """(B, layers, A, T, T) of the encoder."""

@@ -39,13 +39,15 @@ class TPALSTMNetwork(QuantileNetwork):
         n_filters: int,
         filter_size: int,
         ar_length: int,
+        use_attention: bool = True,
     ) -> None:
         super().__init__(layout)
         self.embed = PatchEmbedding(layout, patch_length, d_model)
         self.lstm = nn.LSTM(d_model, d_model, n_layers, batch_first=True)
-        self.attention = PatternAttention(
-            d_model, max(self.embed.n_past - 1, 1), n_filters, filter_size
-        )
+        self.attention = None
+        if use_attention:
+            n_earlier = max(self.embed.n_past - 1, 1)
+            self.attention = PatternAttention(d_model, n_earlier, n_filters, filter_size)
         self.input_dropout, self.output_dropout = Dropout(dropout), Dropout(dropout)
         self.features = HorizonFeatures(d_model, self.embed, layout)
         self.ar_length = min(ar_length, layout.context_length)
@@ -56,7 +58,10 @@ class TPALSTMNetwork(QuantileNetwork):
         self.ar_feature = layout.inputs.steps.index(ar_input)
 
     def attend(self, past: Tensor) -> tuple[Tensor, Tensor]:
+        """Tokens (B, T, M) to a summary (B, M) and the attention's weights (B, rows), if any."""
         states = self.lstm(self.input_dropout(past.relu()))[0]
+        if self.attention is None:
+            return states[:, -1], states.new_zeros(len(states), 0)
         # A context of one token has only the initial state before it.
         return self.attention(pad(states, (0, 0, 1, 0)) if past.shape[1] == 1 else states)
 

@@ -33,7 +33,7 @@ class Reprogramming(nn.Module):
         super().__init__()
         width, self.n_heads = len(basis), n_heads
         # The layers work at unit size, and the output returns to the size of a word's embedding.
-        self.word_size = float(basis.square().sum().div(width).sqrt())
+        self.word_size = _word_size(basis)
         self.basis: Tensor
         self.register_buffer("basis", basis / self.word_size, persistent=False)
         self.vocabulary_map = nn.Parameter(torch.randn(n_prototypes, width))
@@ -66,6 +66,22 @@ class Reprogramming(nn.Module):
         return self._cached[1]
 
 
+class Projection(nn.Linear):
+    """Stands in for the reprogramming: a linear map from patches to the language model's width."""
+
+    def __init__(self, basis: Tensor, d_model: int) -> None:
+        super().__init__(d_model, len(basis))
+        self.word_size = _word_size(basis)
+
+    def forward(self, patches: Tensor) -> Tensor:
+        return self.word_size * super().forward(patches)
+
+
+def _word_size(basis: Tensor) -> float:
+    """The root mean square of an entry of the word embeddings."""
+    return float(basis.square().sum().div(len(basis)).sqrt())
+
+
 class TimeLLMNetwork(QuantileNetwork):
     def __init__(
         self,
@@ -83,14 +99,18 @@ class TimeLLMNetwork(QuantileNetwork):
         dropout: float,
         attention_dropout: float = 0.0,
         key_size: int | None = None,
+        reprogramming: bool = True,
     ) -> None:
         super().__init__(layout)
         if d_ff > (width := backbone.settings.hidden_size):
             raise ValueError(f"d_ff ({d_ff}) must be at most the width of the llm ({width}).")
         self.d_ff, self.prompts, length = d_ff, prompt, layout.context_length
         self.embed = PatchEmbedding(layout, patch_length, d_model, stride)
-        self.reprogram = Reprogramming(
-            backbone.vocabulary_basis, n_prototypes, d_model, n_heads, key_size, attention_dropout
+        basis = backbone.vocabulary_basis
+        self.reprogram = (
+            Reprogramming(basis, n_prototypes, d_model, n_heads, key_size, attention_dropout)
+            if reprogramming
+            else Projection(basis, d_model)
         )
         task = task_text(description, length, layout.prediction_length)
         self.reader = Reader(backbone, task if prompt else None)
