@@ -1,7 +1,7 @@
 """An untrained ``Model``: its settings, its network, and the weights that it starts from."""
 
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 
@@ -9,31 +9,14 @@ from skdelta.engine.family import Family, Settings
 from skdelta.engine.layout import frequency
 from skdelta.engine.model import Model
 from skdelta.engine.parameters import SharedParameters, own_defaults, own_parameters
+from skdelta.engine.transfer import Start, are_equal, settings_left_to, start_from
 from skdelta.frames.schema import Schema
-from skdelta.networks.base import Layout, Network
-from skdelta.networks.pipeline import Pipeline
+from skdelta.networks.base import Layout
 from skdelta.runtime import resolve_device, resolve_seed, seeded
 from skdelta.windows.cutting import WindowSource
 
 _MAX_WEIGHTS = 500_000_000  # 2 GB, and four times that in training: more is a slip
 _SURELY_SMALL = 1024  # with no size above this, a dry run would cost more than the network
-
-
-class Start(Protocol):
-    """Weights from a file."""
-
-    @property
-    def name(self) -> str:
-        """As ``weights_`` gives it."""
-
-    @property
-    def pipeline(self) -> Pipeline:
-        """The one that they were trained with."""
-
-    def settings(self, layout: Layout) -> Settings:
-        """Those that the weights are tied to."""
-
-    def give_to(self, network: Network, settings: Settings) -> None: ...
 
 
 def new_model(
@@ -47,19 +30,17 @@ def new_model(
     layout, seed = source.layout, resolve_seed(given.random_state)
     architecture = _architecture(given, family, layout)
     if pretrained is None:
-        settings = family.settings(given, source) | (start.settings(layout) if start else {})
+        settings = family.settings(given, source)
+        settings |= settings_left_to(start, given, layout) if start else {}
     else:
-        # A parameter that is newer than the saved weights was at its default for them.
-        newer = {k: x for k, x in own_defaults(given).items() if k in architecture}
-        _check_same(architecture, newer | pretrained.architecture)
+        _check_architecture(given, family, architecture, pretrained)
         settings = pretrained.settings | {name: getattr(given, name) for name in family.adjustable}
     with seeded(seed):
         _check_size(family, layout, settings)
         network, framing = family.build(layout, settings, seed)
+        teacher = start_from(start, network, given, family, layout, settings) if start else None
     if pretrained is not None:
         network.load_state_dict(pretrained.network.state_dict())
-    elif start is not None:
-        start.give_to(network, settings)
     return Model(
         network.to(resolve_device(given.device)),
         framing,
@@ -70,6 +51,7 @@ def new_model(
         frequency(schema),
         seed,
         started_from="pretrain" if pretrained else start.name if start else None,
+        teacher=teacher,
     )
 
 
@@ -77,12 +59,12 @@ def with_layout(
     given: SharedParameters, family: Family, model: Model, layout: Layout, start: Start | None
 ) -> Model:
     """For other windows: from the ``start`` again, or else with the weights that it has."""
-    settings = model.settings | (start.settings(layout) if start else {})
+    settings = model.settings | (settings_left_to(start, given, layout) if start else {})
     with seeded(model.seed):
         network, framing = family.build(layout, settings, model.seed)
-    if start is not None:
-        start.give_to(network, settings)
-    elif model.is_tuned or model.started_from:
+        if start is not None:
+            start_from(start, network, given, family, layout, settings)
+    if start is None and (model.is_tuned or model.started_from):
         network.load_state_dict(model.network.state_dict())
     network = network.to(model.network.device)
     return replace(model, network=network, framing=framing, layout=layout, settings=settings)
@@ -104,6 +86,21 @@ def _architecture(given: SharedParameters, family: Family, layout: Layout) -> di
     if not family.any_length:
         tied |= {name: getattr(layout, name) for name in ("context_length", "prediction_length")}
     return tied
+
+
+def _check_architecture(
+    given: SharedParameters, family: Family, architecture: dict[str, Any], pretrained: Model
+) -> None:
+    """Spelling out a value that ``pretrain`` chose by itself is no change."""
+    # A parameter that is newer than the saved weights was at its default for them.
+    newer = {k: x for k, x in own_defaults(given).items() if k in architecture}
+    in_use = family.spelled_out(newer | pretrained.settings, pretrained.layout)
+    changeable = {
+        name: value
+        for name, value in (newer | pretrained.architecture).items()
+        if not (name in in_use and are_equal(architecture[name], in_use[name]))
+    }
+    _check_same(architecture, changeable)
 
 
 def _check_size(family: Family, layout: Layout, settings: Settings) -> None:

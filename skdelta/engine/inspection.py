@@ -24,8 +24,8 @@ def inspected(predictor: Predictor, read: Callable[[ValueBatch], Tensor]) -> nda
     if cast(QuantileNetwork, predictor.model.network).is_heard:
         return found
     warnings.warn(
-        "The network has not trained, and has no part in the forecast, so this is NaN. Keep the "
-        "default sizes, which have shipped weights, or fit on more data.",
+        "The network has not trained, and has no part in the forecast, so this is NaN. Start "
+        "from the shipped weights, or raise max_steps.",
         stacklevel=3,
     )
     return np.full_like(found, np.nan)

@@ -45,6 +45,8 @@ class Model:
     dependence: ndarray | None = None  # see ``dependence``
     is_tuned: bool = False  # whether ``fit`` trained it
     started_from: str | None = None
+    # Until ``fit`` has trained a changed network: the pretrained one, which it is to imitate.
+    teacher: Network | None = None
 
     def factors(self, n_steps: int) -> ndarray:
         """(n_steps, 1, I): the calibration of each step's intervals."""

@@ -2,18 +2,18 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from torch import Tensor
 
 from skdelta.engine.family import Family, Settings
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout, Network
 from skdelta.networks.decoding import Sampling
-from skdelta.networks.diff_gpt import SPAN
-from skdelta.rules import (
-    orders_for,
-)
+from skdelta.networks.diff_gpt import SPAN, DiffGPTNetwork
+from skdelta.networks.imitation import TokenImitation
+from skdelta.rules import orders_for
 from skdelta.tokens.codec import Codec
 from skdelta.tokens.framing import TokenFraming, token_lag
 from skdelta.tokens.mash import Mash
@@ -24,6 +24,9 @@ _OF_THE_FRAMING = {"order", "domains", "mix_columns", "n_samples", "temperature"
 
 
 class TokenFamily(Family):
+    imitation = TokenImitation
+    shared_with_teacher = (*_OF_THE_FRAMING, "vocab_size", "gradient_checkpointing")
+
     def settings(self, given: Any, source: WindowSource) -> Settings:
         layout, panel = source.layout, source.panel
         order = _choose_order(source) if given.order is None else given.order
@@ -31,14 +34,34 @@ class TokenFamily(Family):
         mashes = [Mash(given.vocab_size, k, token_lag(layout)) for k in orders]
         if not all(mash.has_headroom for mash in mashes):
             warnings.warn(mashes[int(np.argmax(orders))].lost_bound, stacklevel=2)
-        span = SPAN if given.seasonal_framing else layout.context_length
-        return super().settings(given, source) | {
+        return self.spelled_out(super().settings(given, source), layout) | {
             "order": orders if np.ndim(order) else orders[0],
             "domains": None
             if given.seasonal_framing
             else tuple(Codec.measure(mashes, panel)[0].tolist()),
-            "sigma": given.vocab_size / 512 if given.sigma is None else given.sigma,
-            "attention_span": given.attention_span or span,
+        }
+
+    def spelled_out(self, settings: Settings, layout: Layout) -> Settings:
+        span = SPAN if layout.pipeline.seasonal_framing else layout.context_length
+        sigma = settings["vocab_size"] / 512 if settings["sigma"] is None else settings["sigma"]
+        return settings | {"sigma": sigma, "attention_span": settings["attention_span"] or span}
+
+    def weights_for(self, network: Network, donor: Network) -> dict[str, Tensor]:
+        weights, student = super().weights_for(network, donor), cast(DiffGPTNetwork, network)
+        if student.tokens.shape[1] < weights["tokens"].shape[1]:
+            # These read the hidden state, of which a narrower network has lost a part. They
+            # would throw its forecast far off, so they start at zero.
+            del weights["prior.shape.weight"], weights["prior.trust"]
+        if (n_slots := student.n_slots) == 1:
+            return weights
+        # Where columns are interleaved, a column's own earlier values lie further back.
+        own_lags = (cast(DiffGPTNetwork, donor).lags + 1) * n_slots - 1
+        is_same_lag = own_lags[:, None] == student.lags
+        to_new_place = (is_same_lag & (is_same_lag.cumsum(dim=1) == 1)).float()
+        return weights | {
+            "slots": weights["slots"].expand(n_slots, -1),
+            "prior.linear": (weights["prior.linear"] @ to_new_place).expand(n_slots, -1),
+            "prior.embed.weight": weights["prior.embed.weight"] @ to_new_place,
         }
 
     def network(self, layout: Layout, settings: Settings) -> Network:
@@ -54,9 +77,10 @@ class TokenFamily(Family):
         )
 
     def misfit(self, given: Any, schema: Schema) -> str | None:
-        if schema.covariates or self.n_columns_at_once(given, len(schema.columns)) > 1:
-            return "they read one column at a time, and no X"
-        return super().misfit(given, schema)
+        return "they read no X" if schema.covariates else super().misfit(given, schema)
+
+    def must_mix_columns(self, given: Any, schema: Schema) -> bool:
+        return self.n_columns_at_once(given, len(schema.columns)) > 1
 
     def n_columns_at_once(self, given: Any, n_columns: int) -> int:
         return n_columns if given.mix_columns else 1

@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from skdelta.engine import defaults
+from skdelta.engine.adaptation import adapt
 from skdelta.engine.family import Family
 from skdelta.engine.holdout import calibrated
 from skdelta.engine.model import Model
@@ -36,6 +37,7 @@ _FREE_ON_RESUMING = {"checkpoint", "verbose", "max_time", "device", "pin_node", 
 class Trainer:
     given: SharedParameters
     family: Family
+    seconds_spent: float = 0.0  # of ``max_time``, by an earlier stage of this fit
 
     def fit(self, model: Model, source: WindowSource) -> Model:
         lengths, horizon = source.panel.lengths, source.layout.prediction_length
@@ -45,7 +47,14 @@ class Trainer:
         start = weights_of(model.network.parameters())
         is_futile = self.given.max_steps is None and 0 < sampler.n_trials < _FEWEST_TRIALS
         max_steps = 0 if is_futile and self._is_tuned_briefly(source) else self._max_steps(source)
-        model = self._train(model, sampler, max_steps)
+        trainer = self
+        if model.teacher is not None:
+            history, seconds = adapt(model, sampler, self.given, self.family)
+            model = replace(model, teacher=None, history=history)
+            if self.given.max_steps is not None:
+                max_steps -= _last_step(model)
+            trainer = replace(self, seconds_spent=seconds)
+        model = trainer._train(model, sampler, max_steps)
         return replace(model, is_tuned=not start.equal(weights_of(model.network.parameters())))
 
     def fine_tune(self, model: Model, source: WindowSource, new_from: ndarray) -> Model:
@@ -56,10 +65,7 @@ class Trainer:
         nothing = np.zeros_like(new_from)
         sampler = Sampler(source, model.framing, self.given.batch_size, nothing, new_from)
         twin = replace(model, network=deepcopy(model.network))
-        tuned = self._train(twin, sampler, max_steps, _UPDATE_PACE)
-        done = model.history[-1][0] if model.history else 0
-        later = [(done + step, *losses) for step, *losses in tuned.history if step]
-        return replace(tuned, history=[*model.history, *later])  # type: ignore[list-item]
+        return self._train(twin, sampler, max_steps, _UPDATE_PACE)
 
     def _max_steps(self, source: WindowSource) -> int:
         if self.given.max_steps is not None:
@@ -76,7 +82,8 @@ class Trainer:
         given, network = self.given, model.network
         history: list[tuple[int, float, float]] = []
         weights = held_out_weights = weights_of(network.parameters())
-        if max_steps and sampler.can_train:
+        has_time = given.max_time is None or self.seconds_spent < given.max_time
+        if max_steps and has_time and sampler.can_train:
             plan = self._plan(model, sampler, max_steps, pace)
             outcome = run_training(network, sampler, plan, given.n_workers, given.pin_node)
             weights, held_out_weights, history, _ = outcome
@@ -84,18 +91,22 @@ class Trainer:
             n_windows = self.family.n_calibration_windows(model.layout.prediction_length)
             model = calibrated(model, sampler, n_windows, held_out_weights, weights, bool(history))
         set_weights(network.parameters(), weights)
-        return replace(model, history=history)
+        done = _last_step(model)
+        later = [(done + step, *losses) for step, *losses in history if step or not done]
+        return replace(model, history=[*model.history, *later])  # type: ignore[list-item]
 
     def _plan(self, model: Model, sampler: Sampler, max_steps: int, pace: float) -> Plan:
         layout, plan = model.layout, self.family.plan(self.given, max_steps, model.seed)
         plan = replace(
             plan,
             learning_rate=pace * plan.learning_rate,
+            max_time=plan.max_time and plan.max_time - self.seconds_spent,
+            steps_before=_last_step(model),
             checkpoint=self._checkpoint(model, sampler),
             n_trials=sampler.n_trials if layout.pipeline.seasonal_framing else None,
         )
         if not layout.pipeline.is_pretrained:
-            return plan
+            return replace(plan, is_start_blank=not (model.is_tuned or model.started_from))
         is_whole = self.family.is_pretrained_whole(layout)
         probe = _PROBE if is_whole else _PROBE_FOR_NEW_LAYERS
         probe = max_steps if self.given.patience else probe
@@ -120,3 +131,7 @@ class Trainer:
         panel, calendar = sampler.source.panel, sampler.source.calendar
         data = panel.values, panel.covariates, panel.lengths, calendar, sampler.new_from
         return Checkpoint(Path(path).absolute(), joblib.hash((given, repr(model.layout), data)))
+
+
+def _last_step(model: Model) -> int:
+    return model.history[-1][0] if model.history else 0

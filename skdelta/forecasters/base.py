@@ -106,7 +106,7 @@ class NeuralForecaster(PickledByPublicName, SharedParameters, BaseForecaster):
 
     @classmethod
     def from_paper(cls, **overrides: Any) -> Self:
-        """Make an unfitted forecaster in its published form, in which the network does all the work.
+        """Make an unfitted forecaster in its published form, where the network does all the work.
 
         It learns from scratch on standardised windows, with no baselines, effects or log scale, so
         it needs far more data than the defaults do. The window's length and the training budget

@@ -1,5 +1,5 @@
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -19,8 +19,12 @@ from skdelta.rules import (
     Rate,
     Size,
     Vocabulary,
+    check,
     real,
 )
+
+_Share = Annotated[float, real("a number above 0, up to 1", lambda x: 0 < x <= 1)]
+_SAMPLING = {"n_samples": Length, "temperature": NonNegative, "top_p": _Share}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -79,7 +83,7 @@ class DiffGPTForecaster(NeuralForecaster):
     mix_columns: Flag = False
     n_samples: Length = 64
     temperature: NonNegative = 1.0
-    top_p: Annotated[float, real("a number above 0, up to 1", lambda x: 0 < x <= 1)] = 1.0
+    top_p: _Share = 1.0
     gradient_checkpointing: Flag = False
     batch_size: Size = 32
     learning_rate: Positive = 1e-2
@@ -101,6 +105,50 @@ class DiffGPTForecaster(NeuralForecaster):
         "weight_decay": 0.1,
         "calendar": False,
     }
+
+    def with_sampling(
+        self,
+        top_p: float | None = None,
+        temperature: float | None = None,
+        n_samples: int | None = None,
+    ) -> Self:
+        """Copy the fitted forecaster, to draw its paths in another way with no new training.
+
+        The copy keeps the calibration that ``fit`` measured, so sampling that is more cautious
+        gives narrower intervals. Assigning one of these attributes changes a forecaster in place.
+
+        Parameters
+        ----------
+        top_p, temperature, n_samples : optional
+            As for the constructor. One that is left out stays as it is.
+
+        Returns
+        -------
+        DiffGPTForecaster
+
+        Examples
+        --------
+        >>> fitted = DiffGPTForecaster().fit(y, fh=3)
+        >>> fitted.with_sampling(top_p=0.9, n_samples=20).predict_samples().shape
+        (60, 1)
+        """
+        self.check_is_fitted()
+        copy = deepcopy(self)
+        changes = {"top_p": top_p, "temperature": temperature, "n_samples": n_samples}
+        for name, value in changes.items():
+            if value is not None:
+                setattr(copy, name, value)
+        return copy
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Sampling needs no training, so a fitted forecaster takes up a new value at once."""
+        if name in _SAMPLING and "_model" in vars(self):
+            check(name, value, _SAMPLING[name])
+            model, settings = self._model, self._model.settings | {name: value}
+            framing = self._family.framing(model.layout, settings, model.seed)
+            self._model = replace(model, settings=settings, framing=framing)
+            self._context = replace(self._context)  # the last paths are cached under the old one
+        super().__setattr__(name, value)
 
     def anomaly_scores(self, y: Any, X: Any = None) -> pd.DataFrame:
         """The negative log-likelihood of each value, given those before it.

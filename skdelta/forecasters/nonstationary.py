@@ -5,12 +5,24 @@ import numpy as np
 import pandas as pd
 import torch
 
-from skdelta.engine.family import Family
+from skdelta.engine.family import Family, Settings
 from skdelta.engine.inspection import inspected
 from skdelta.forecasters.base import NeuralForecaster
-from skdelta.networks.base import ValueBatch
+from skdelta.networks.base import Layout, ValueBatch
 from skdelta.networks.nonstationary import NonstationaryNetwork
 from skdelta.rules import Count, Depth, Flag, Positive, Rate, Size
+
+
+class _NonstationaryFamily(Family):
+    def spelled_out(self, settings: Settings, layout: Layout) -> Settings:
+        head_size = settings["d_model"] // settings["n_heads"]
+        automatic = {
+            "label_length": layout.context_length // 2,
+            "key_size": head_size,
+            "value_size": head_size,
+            "attention_scale": (settings.get("key_size") or head_size) ** -0.5,
+        }
+        return settings | {k: x for k, x in automatic.items() if settings.get(k) is None}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -67,7 +79,7 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
     key_size: Size | None = None
     value_size: Size | None = None
 
-    _family = Family(
+    _family = _NonstationaryFamily(
         NonstationaryNetwork,
         ("nonstationary", "head"),
         mixes_columns=True,
@@ -121,7 +133,7 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
         pandas.DataFrame
             A row for each series and attending patch, as delta has. A column for each layer, head
             and attended patch, from the oldest. A head's weights in a row add up to 1. NaN, with
-            a warning, if the network has never trained.
+            a warning, if the network is from scratch and has never trained.
 
         Examples
         --------

@@ -1,11 +1,11 @@
-import warnings
 from dataclasses import dataclass
 from importlib.util import find_spec
 from os import PathLike
-from typing import Any, ClassVar, Literal, Self, cast
+from typing import Any, ClassVar, Literal
 
 from skdelta.engine.family import Family, Settings
 from skdelta.forecasters.base import NeuralForecaster
+from skdelta.networks.base import Layout
 from skdelta.networks.time_llm.loading import load_backbone
 from skdelta.networks.time_llm.network import TimeLLMNetwork
 from skdelta.networks.time_llm.tiny_backbones import tiny_backbone
@@ -23,6 +23,11 @@ class _TimeLLMFamily(Family):
             )
         backbone = load_backbone(*(settings.pop(x) for x in ("llm", "llm_layers", "llm_dtype")))
         return settings | {"backbone": backbone}
+
+    def spelled_out(self, settings: Settings, layout: Layout) -> Settings:
+        head_size = settings["d_model"] // settings["n_heads"]
+        automatic = {"stride": settings["patch_length"], "key_size": head_size}
+        return settings | {k: x for k, x in automatic.items() if settings.get(k) is None}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -97,19 +102,9 @@ class TimeLLMForecaster(NeuralForecaster):
         adjustable=("dropout", "attention_dropout", "description"),
         n_tokens=16,
         effort=0.2,
+        adaptation_steps=16,
     )
     _published: ClassVar = {"patch_length": 16, "stride": 8, "calendar": False}
-
-    def _fit(self, y: Any, X: Any, fh: Any) -> Self:
-        super()._fit(y, X, fh)
-        if not cast(TimeLLMNetwork, self._model.network).is_heard:
-            warnings.warn(
-                "The language model has no part in this forecast: the layers around it have no "
-                "shipped weights, and learnt nothing from these data. Fit on more data, or use "
-                "DeltaProductForecaster, whose whole network is pretrained.",
-                stacklevel=3,
-            )
-        return self
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

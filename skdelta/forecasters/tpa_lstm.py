@@ -66,7 +66,7 @@ class TPALSTMForecaster(NeuralForecaster):
         pandas.DataFrame
             A row for each series, averaged over its columns, and a column for each hidden feature.
             Weights lie between 0 and 1, and need not add up to 1. NaN, with a warning, if the
-            network has never trained.
+            network is from scratch and has never trained.
 
         Examples
         --------

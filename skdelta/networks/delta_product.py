@@ -58,7 +58,9 @@ class GatedDeltaProduct(nn.Module):
         self.max_beta = 2.0 if allow_neg_eigval else 1.0
 
         self.project = nn.Linear(d_model, width, bias=False)
-        self.convolve = ShortConvolution(width, conv_size) if use_short_conv else NoConvolution(width)
+        self.convolve = (
+            ShortConvolution(width, conv_size) if use_short_conv else NoConvolution(width)
+        )
         self.beta = nn.Linear(d_model, n_householder * n_heads, bias=False)
         self.forget = ForgetGate(d_model, n_heads) if use_forget_gate else None
         self.gate = nn.Linear(d_model, n_heads * value_size, bias=False) if use_gate else None

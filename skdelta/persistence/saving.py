@@ -81,7 +81,7 @@ def _pack_model(model: Model | None) -> dict[str, Any] | None:
     if model is None:
         return None
     saved = {f.name: getattr(model, f.name) for f in fields(model)}
-    del saved["framing"]
+    del saved["framing"], saved["teacher"]
     weights = saved.pop("network").state_dict()
     return saved | {"weights": {name: x.cpu().numpy() for name, x in weights.items()}}
 

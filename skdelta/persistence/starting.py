@@ -2,13 +2,11 @@
 
 import os
 import warnings
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from dataclasses import dataclass, replace
 
 from skdelta.engine.family import Family, Settings
 from skdelta.engine.parameters import SharedParameters, own_defaults, own_parameters
+from skdelta.engine.transfer import are_equal
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout, Network
 from skdelta.networks.pipeline import Pipeline
@@ -19,10 +17,11 @@ from skdelta.persistence.weights import Weights, patch_length, shipped
 class StartingWeights:
     weights: Weights
     name: str
+    pipeline: Pipeline
 
     @property
-    def pipeline(self) -> Pipeline:
-        return self.weights.pipeline
+    def is_head_alone(self) -> bool:
+        return self.weights.model == "head"
 
     def settings(self, layout: Layout) -> Settings:
         tied = self.weights.settings
@@ -34,52 +33,41 @@ class StartingWeights:
 
 
 def choose_start(given: SharedParameters, family: Family, schema: Schema) -> StartingWeights | None:
-    """Shipped weights serve only where they fit. A file sets what was left at its default."""
+    """The shipped weights, the user's file, or None for a fit from scratch."""
     if given.weights is None or (given.weights == "auto" and not family.pretrained):
         return None
     misfit = family.misfit(given, schema)
-    if given.weights == "auto":
-        return _shipped(given, family, misfit)
-    weights, own = Weights.load(given.weights), own_parameters(given)
-    if weights.model not in family.pretrained:
-        taken = " or ".join(family.pretrained) or "none"
-        misfit = f"they are for --model {weights.model}, and this forecaster takes {taken}"
-    elif clashes := _differing(own, weights.settings) & _differing(own, own_defaults(given)):
-        misfit = _needs(weights, clashes)
-    if misfit:
-        raise ValueError(
-            f"The weights in {given.weights} do not fit: {misfit}. "
-            "Change that, or set weights=None."
-        )
-    return StartingWeights(weights, os.fspath(given.weights))
-
-
-def _shipped(given: SharedParameters, family: Family, misfit: str | None) -> StartingWeights | None:
-    """The family's first choice or, with a warning, what is left."""
-    first, *others = family.pretrained
-    changed = _differing(own_parameters(given), shipped(first).settings)
-    if not (misfit or changed):
-        return StartingWeights(shipped(first), "shipped")
-    if others and not misfit:
+    if given.weights != "auto":
+        weights, name = Weights.load(given.weights), os.fspath(given.weights)
+        if misfit := _misfit_of_file(weights, given, family) or misfit:
+            raise ValueError(
+                f"The weights in {name} do not fit: {misfit}. Change that, or set weights=None."
+            )
+    elif misfit:
         warnings.warn(
-            f"Of the shipped weights only the head's are used, because for the network "
-            f"{_needs(shipped(first), changed)}. It starts from scratch, and adds nothing to the "
-            "head's forecast until it has trained.",
+            f"The shipped weights are not used, because {misfit}. The network starts from scratch, "
+            "which takes far more data. Pass weights=None if that is what you want.",
             stacklevel=2,
         )
-        return StartingWeights(shipped(others[0]), "shipped")
-    warnings.warn(
-        f"The shipped weights are not used, because {misfit or _needs(shipped(first), changed)}. "
-        "The network starts from scratch, which takes far more data. Pass weights=None if that is "
-        "what you want.",
-        stacklevel=2,
-    )
-    return None
+        return None
+    else:
+        weights, name = shipped(family.pretrained[0]), "shipped"
+    pipeline = weights.pipeline
+    if family.must_mix_columns(given, schema):
+        # A network that is pretrained throughout would be shown one column at a time.
+        pipeline = replace(pipeline, pretrained_part="head")
+    return StartingWeights(weights, name, pipeline)
 
 
-def _needs(weights: Weights, names: set[str]) -> str:
-    return "they need " + ", ".join(f"{x}={weights.settings[x]!r}" for x in sorted(names))
-
-
-def _differing(given: dict[str, Any], other: dict[str, Any]) -> set[str]:
-    return {name for name, x in other.items() if not np.array_equal(given[name], x)}
+def _misfit_of_file(weights: Weights, given: SharedParameters, family: Family) -> str | None:
+    """A file sets the parameters that are at their defaults. Any other value may be a slip."""
+    if weights.model not in family.pretrained:
+        taken = " or ".join(family.pretrained) or "none"
+        return f"they are for --model {weights.model}, and this forecaster takes {taken}"
+    own, defaults = own_parameters(given), own_defaults(given)
+    needed = [
+        f"{name}={value!r}"
+        for name, value in sorted(weights.settings.items())
+        if not (value is None or any(are_equal(own[name], x) for x in (value, defaults[name])))
+    ]
+    return f"they need {', '.join(needed)}" if needed else None

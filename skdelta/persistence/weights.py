@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from skdelta.networks.base import Layout
+from skdelta.networks.base import MISSING, Layout
 from skdelta.networks.inputs import FULL, Inputs
 from skdelta.networks.pipeline import Pipeline, pretrained_pipeline
 from skdelta.persistence.conversion.weights import convert_file
@@ -110,25 +110,34 @@ def is_by_patch(name: str) -> bool:
 
 def for_patch(arrays: Mapping[str, Tensor], length: int | None) -> dict[str, Tensor]:
     """The weights for one patch length, under the network's own names."""
-    found = {name: x for name, x in arrays.items() if "/" not in name}
-    key = f"{length if length in PATCH_LENGTHS else LONG}/"
+    named = {name: x for name, x in arrays.items() if "/" not in name}
+    if length is None:
+        return named
+    nearest = min(PATCH_LENGTHS, key=lambda n: abs(math.log(n / length)))
+    key = f"{LONG if length > PATCH_LENGTHS[-1] else nearest}/"
     for name in (x.removeprefix(key) for x in arrays if x.startswith(key)):
-        found[name] = weights = arrays[key + name]
-        if length and length not in PATCH_LENGTHS and name != "embed.steps.bias":
-            axis, n_each = int(name == _INWARD), length // PATCH_LENGTHS[-1]
-            by_step = weights.unflatten(axis, (PATCH_LENGTHS[-1], -1)).repeat_interleave(
-                n_each, axis
-            )
-            found[name] = by_step.flatten(axis, axis + 1) / (n_each if axis else 1)
-    return found
+        named[name] = weights = arrays[key + name]
+        if length != nearest and name != "embed.steps.bias":
+            # Each step takes the weights of the one at its place in the trained patch.
+            axis = int(name == _INWARD)
+            steps = torch.arange(length, device=weights.device) * nearest // length
+            by_step = weights.unflatten(axis, (nearest, -1)).index_select(axis, steps)
+            named[name] = by_step.flatten(axis, axis + 1) / (length / nearest if axis else 1)
+    return named
 
 
 def resized(name: str, weights: Tensor, shape: torch.Size) -> Tensor:
-    """For a network of another window or more inputs: cut, or filled up with zeros."""
+    """For another window, vocabulary or number of inputs: resampled, cut or filled with zeros."""
     if name in _BY_PAST_STEP:
         n_bins, n_steps = weights.shape[1], shape[1]
         bins = torch.arange(n_steps, device=weights.device) * n_bins // n_steps
         return weights[:, bins] * (n_bins / n_steps) ** 0.5
+    if name == "tokens" and shape[0] != len(weights):
+        # Any vocabulary spans the same range, so a token takes the embedding of the nearest bin.
+        nearest = torch.arange(shape[0], device=weights.device) * (len(weights) / shape[0])
+        bins = nearest.round().long().clamp(1, len(weights) - 1)
+        bins[MISSING] = MISSING
+        weights = weights[bins]
     margins: list[int] = []
     for axis in reversed(range(weights.ndim)):
         lacking = shape[axis] - weights.shape[axis]

@@ -25,6 +25,7 @@ _FEW_TRIALS, _RESTRAINT = 10, 0.25  # on little data the last quarter of the way
 _MANY_TRIALS = 40
 _TUNING_LUCK = 0.15  # the same for the difference between two networks that are much alike
 _PROMISING, _PROVEN = 0.5, 1.3  # standard errors; chance passes the second one time in ten
+_LEAST_TRUST = 0.1  # of the way from a blank start, however little the hold-out has gained
 _WARMUP = 50
 _DIVERGED = 1e6  # losses are in scaled units, and start near 1
 
@@ -66,6 +67,9 @@ class Plan:
     probe: int | None = None
     # The share of the way from the start that is kept; with a probe, the rest may prove itself too
     reach: float = 1.0
+    # Whether the start ignores the network, so that some of the training must be kept in any case
+    is_start_blank: bool = False
+    steps_before: int = 0  # that an earlier stage of this fit took, for the progress bar to count
 
 
 class Outcome(NamedTuple):
@@ -150,7 +154,8 @@ class _Training:
             self._evaluate([])  # the untrained network is a candidate: it is the baseline
         plan, progress = self.plan, self.progress
         silent = not (plan.verbose and self.team.leads)
-        with tqdm(total=plan.max_steps, initial=progress.step, unit="step", disable=silent) as bar:
+        total, done = (plan.steps_before + x for x in (plan.max_steps, progress.step))
+        with tqdm(total=total, initial=done, unit="step", disable=silent) as bar:
             if not progress.refitting:
                 self._run_phase(bar, time_share=1 - _REFIT_SHARE * self.refits)
                 if self.refits and self._trust():
@@ -161,12 +166,15 @@ class _Training:
                 # Having learnt the hold-out, a sound refit cannot do much worse on it.
                 if progress.history[-1][2] <= 1.2 * progress.best_loss:
                     weights = self.optimizer.average
-            bar.total = progress.step
+            bar.total = plan.steps_before + progress.step
         if plan.checkpoint and self.team.leads:
             plan.checkpoint.remove()
         final, unaware = (
             progress.start.lerp(x, self._trust()) for x in (weights, progress.best_weights)
         )
+        if plan.is_start_blank and final.equal(progress.start):
+            trained = progress.best_weights if progress.best_step else self.optimizer.average
+            final = progress.start.lerp(trained, _LEAST_TRUST)
         return Outcome(final.cpu(), unaware.cpu(), progress.history, self._seconds)
 
     @property

@@ -1,6 +1,7 @@
 """Schedule-free AdamW (Defazio et al. 2024), with AMSGrad's running maximum as an option."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -107,6 +108,19 @@ def set_weights(parameters: Iterable[nn.Parameter], weights: Tensor) -> None:
         trainable, weights.split([p.numel() for p in trainable]), strict=True
     ):
         parameter.copy_(part.view_as(parameter))
+
+
+@contextmanager
+def frozen(parameters: Iterable[nn.Parameter]) -> Iterator[None]:
+    """Within it these are not trained, and are left out of the flat weights."""
+    trainable = [p for p in parameters if p.requires_grad]
+    for parameter in trainable:
+        parameter.requires_grad_(False)
+    try:
+        yield
+    finally:
+        for parameter in trainable:
+            parameter.requires_grad_(True)
 
 
 def _flat(tensors: Iterable[Tensor]) -> Tensor:

@@ -1,6 +1,9 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
+from sktime.exceptions import NotFittedError
 
 from skdelta import DiffGPTForecaster
 from skdelta.tokens import framing
@@ -58,3 +61,34 @@ def test_the_same_paths_are_not_drawn_twice(monkeypatch):
     assert (model.predict(X=X + 1) != first).all()
     assert model.update(wave(61)[60:], X, update_params=False).predict(X=X + 1).index[0] == 61
     assert len(calls) == 3
+
+
+@pytest.mark.parametrize("change", [{"top_p": 0.6}, {"temperature": 0.0}, {"n_samples": 20}])
+def test_new_sampling_forecasts_as_a_fit_with_it_would(change):
+    fitted = tiny(DiffGPTForecaster).fit(wave(), fh=4)
+    before = fitted.predict_interval()
+    expected = tiny(DiffGPTForecaster, **change).fit(wave(), fh=4).predict_interval()
+    assert not before.equals(expected)
+
+    copy = fitted.with_sampling(**change)
+    assert copy.get_params() == fitted.get_params() | change
+    assert_close(copy.predict_interval(), expected, 0)
+    assert_close(pickle.loads(pickle.dumps(copy)).predict_interval(), expected, 0)
+    assert_close(fitted.predict_interval(), before, 0)
+
+    setattr(fitted, *next(iter(change.items())))
+    assert_close(fitted.predict_interval(), expected, 0)
+
+
+def test_new_sampling_needs_a_fit_and_a_sound_value():
+    with pytest.raises(NotFittedError):
+        DiffGPTForecaster().with_sampling(top_p=0.9)
+    with pytest.raises(ValueError, match="top_p must be"):
+        tiny(DiffGPTForecaster).fit(wave(), fh=4).with_sampling(top_p=1.5)
+
+
+def test_columns_that_are_mixed_start_from_the_shipped_weights():
+    y = pd.DataFrame({"a": wave(96), "b": 3 * wave(99, seed=1)[3:].to_numpy()})
+    model = DiffGPTForecaster(mix_columns=True, max_steps=20, random_state=0).fit(y[:90], fh=6)
+    assert (model.weights_, model.network_.n_slots) == ("shipped", 2)
+    assert ((model.predict() - y[90:]).abs().mean() < [0.5, 1.5]).all()

@@ -37,9 +37,12 @@ def test_attention_and_its_gradients_match_einsum(causal):
     torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-4)
 
 
-@pytest.mark.parametrize("on", [True, False])
-def test_tau_and_delta_go_where_the_paper_puts_them(monkeypatch, on):
-    model, calls = tiny(Forecaster, destationary=on).fit(wave(), fh=3), []
+@pytest.mark.parametrize(
+    ("factors", "tau", "delta"),
+    [(True, True, True), (False, False, False), ("tau", True, False), ("delta", False, True)],
+)
+def test_tau_and_delta_go_where_the_paper_puts_them(monkeypatch, factors, tau, delta):
+    model, calls = tiny(Forecaster, destationary=factors).fit(wave(), fh=3), []
 
     def spy(query, key, value, factors, causal, *_):
         calls.append((factors.tau is not None, factors.delta is not None, causal))
@@ -47,7 +50,16 @@ def test_tau_and_delta_go_where_the_paper_puts_them(monkeypatch, on):
 
     monkeypatch.setattr(nonstationary, "destationary_attention", spy)
     model.predict()
-    assert calls == [(on, on, False), (on, False, True), (on, on, False)]
+    assert calls == [(tau, delta, False), (tau, False, True), (tau, delta, False)]
+
+
+def test_a_factor_that_is_left_out_is_shown_as_neutral():
+    (tau, no_delta), (no_tau, delta) = (
+        tiny(Forecaster, destationary=x).fit(wave(), fh=3).destationary_factors()
+        for x in ("tau", "delta")
+    )
+    assert (no_tau == 1).all(axis=None) and (no_delta == 0).all(axis=None)
+    assert (tau != 1).all(axis=None) and (delta != 0).all(axis=None)
 
 
 def test_the_decoder_is_causal():

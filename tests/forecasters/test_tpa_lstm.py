@@ -56,6 +56,16 @@ def test_attention_weights_are_labelled():
     assert found.shape == (2, 8)
 
 
+@torch.no_grad()
+def test_with_no_attention_it_is_a_plain_lstm():
+    model = tiny(TPALSTMForecaster, use_attention=False).fit(wave(), fh=3)
+    network = model.network_
+    past = network.embed(next(model._predictor.current_batches()))[0]
+    assert_close(network.attend(past)[0][0], plain_lstm(network.lstm, past[0].relu())[-1])
+    with pytest.raises(ValueError, match="use_attention=True"):
+        model.attention_weights()
+
+
 def test_a_filter_must_fit_the_hidden_state():
     with pytest.raises(ValueError, match="filter_size"):
         tiny(TPALSTMForecaster, filter_size=9).fit(wave(), fh=3)

@@ -43,6 +43,16 @@ def test_the_layer_matches_its_definition(allow_neg_eigval):
     torch.testing.assert_close(layer(x, state), expected, atol=1e-4, rtol=1e-4)
 
 
+@torch.no_grad()
+def test_with_no_short_convolution_a_token_is_read_as_it_is():
+    plain = network(use_short_conv=False).blocks[0].mixer
+    convolving = network(conv_size=3).blocks[0].mixer
+    latest_alone = torch.tensor([[0.0], [0], [1]]).expand_as(convolving.convolve.weight)
+    convolving.load_state_dict(plain.state_dict() | {"convolve.weight": latest_alone})
+    x, state = torch.randn(2, 7, 8), torch.randn(2, 2, 4, 4)
+    torch.testing.assert_close(plain(x, state), convolving(x, state))
+
+
 def test_one_set_of_weights_serves_any_context_horizon_and_frequency():
     model = tiny(DeltaProductForecaster).pretrain(panel([wave(), wave(seed=1)]), fh=3)
     start = weights(model)

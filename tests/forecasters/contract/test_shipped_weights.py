@@ -33,7 +33,7 @@ PRETRAINED_WHOLE = DeltaProductForecaster, TPALSTMForecaster, NonstationaryTrans
 
 def test_one_short_series_is_forecast_well_with_no_training(cls):
     y = load_airline()
-    model = capable(cls).fit(y[:-12], fh=12)
+    model = capable(cls, max_steps=0 if cls is TimeLLMForecaster else None).fit(y[:-12], fh=12)
     assert (model.weights_, len(model.history_)) == ("shipped", 0)
     assert (model.predict() - y[-12:]).abs().mean() < 0.6 * y.diff(12)[-12:].abs().mean()
 
@@ -57,7 +57,7 @@ def test_what_does_not_fit_starts_from_scratch(cls):
 
 
 def test_pretrain_goes_on_from_the_shipped_weights(cls):
-    start = weights(capable(cls, sp=6).fit(wave(), fh=3))
+    start = weights(capable(cls, sp=6, max_steps=0).fit(wave(), fh=3))
     model = capable(cls, sp=6, max_steps=2, batch_size=4, validation_size=0)
     model.pretrain(panel([wave(), wave(seed=1)]), fh=3)
     assert model.weights_ == "shipped"
@@ -139,15 +139,17 @@ def test_each_pretrained_network_has_a_part_in_its_own_forecast():
 def test_attention_is_shown_only_once_it_has_been_trained(cls):
     y = pd.DataFrame({"a": wave(), "b": wave(seed=1)})
     assert cls().fit(y, fh=3).attention_weights().notna().all(axis=None)
-    with pytest.warns(UserWarning, match="only the head's are used.*d_model=32"):
-        model = cls(d_model=8).fit(y, fh=3)
+    model = cls(weights=None, max_steps=0).fit(y, fh=3)
     with pytest.warns(UserWarning, match="has not trained"):
         assert model.attention_weights().isna().all(axis=None)
 
 
-def test_a_language_model_that_has_no_part_says_so():
-    with pytest.warns(UserWarning, match="language model has no part"):
-        capable(TimeLLMForecaster).fit(wave(), fh=3)
+@pytest.mark.parametrize("max_steps", [0, None])
+def test_the_language_model_has_a_part_on_little_data(max_steps):
+    model = capable(TimeLLMForecaster, max_steps=max_steps).fit(wave(), fh=3)
+    with_language_model = model.predict()
+    model.network_._read = lambda patches, _: torch.zeros_like(patches)
+    assert (model.predict() != with_language_model).all()
 
 
 @pytest.mark.slow

@@ -36,7 +36,6 @@ def test_silent_and_writes_nothing(cls, tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     tmp_path.chmod(0o500)
     with warnings.catch_warnings(action="error"):
-        warnings.filterwarnings("ignore", ".*language model has no part")
         model.fit(wave(), fh=3).update(wave(65)[60:]).predict_interval()
     assert tuple(capfd.readouterr()) == ("", "")
     assert os.listdir() == []

@@ -1,0 +1,59 @@
+"""The first stage of a fit whose network differs from the pretrained one: imitate that one."""
+
+from dataclasses import replace
+from typing import cast
+
+from skdelta.engine.family import Family
+from skdelta.engine.model import Model
+from skdelta.engine.parameters import SharedParameters
+from skdelta.networks.base import Network
+from skdelta.training.loop import train
+from skdelta.training.optimizer import frozen, set_weights
+from skdelta.training.reuse import ReusedBatches
+from skdelta.training.team import Team
+from skdelta.windows.sampling import Sampler
+
+_BATCH_SIZE = 32  # at most, since a teacher's forecasts hold no noise to average out
+_N_BATCHES = 16
+_KEPT_PACE = 0.2  # the share of the learning rate for weights that came over unchanged
+
+
+def adapt(
+    model: Model, sampler: Sampler, given: SharedParameters, family: Family
+) -> tuple[list[tuple[int, float, float]], float]:
+    """Train the model's network in place, and return the history and the seconds that it took.
+
+    It takes at most half of ``max_steps`` and of ``max_time``. It never sees the hold-out, on which
+    the fine-tuning that may follow is judged.
+    """
+    n_steps = family.adaptation_steps
+    if given.max_steps is not None:
+        n_steps = min(n_steps, (given.max_steps + 1) // 2)
+    if not (n_steps and sampler.can_train):
+        return [], 0.0
+
+    student = model.network
+    teacher = cast(Network, model.teacher).to(student.device)
+    sampler = replace(sampler, batch_size=min(sampler.batch_size, _BATCH_SIZE))
+    batches = ReusedBatches(sampler, _N_BATCHES, validates=False)
+    # The head is the teacher's own, so it has nothing to learn from it.
+    with frozen(x for name, x in student.named_parameters() if name.startswith("head.")):
+        plan = replace(
+            family.plan(given, n_steps, model.seed),
+            paces=_paces(student, teacher),
+            n_evaluations=1,
+            max_time=given.max_time and given.max_time / 2,
+            compile=False,  # which would take longer than these few steps
+        )
+        outcome = train(family.imitation(student, teacher), batches, plan, Team(student.device))
+        set_weights(student.parameters(), outcome.weights)
+    return outcome.history, outcome.seconds
+
+
+def _paces(student: Network, teacher: Network) -> tuple[float, ...]:
+    pretrained = dict(teacher.named_parameters())
+    return tuple(
+        _KEPT_PACE if name in pretrained and weight.equal(pretrained[name]) else 1.0
+        for name, weight in student.named_parameters()
+        if weight.requires_grad
+    )

@@ -1,0 +1,124 @@
+"""Carry pretrained weights over to a network whose parameters the user has changed.
+
+Weights go by name. One that has the same shape is kept as it is, and one of another shape gives the
+part that overlaps. All that is new starts small, so that it disturbs the rest little. The network
+then learns to imitate the unchanged one (see ``skdelta.networks.imitation``).
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from skdelta.engine.family import Family, Settings
+from skdelta.engine.parameters import SharedParameters, own_defaults, own_parameters
+from skdelta.networks.base import Layout, Network
+from skdelta.networks.head import QuantileNetwork
+from skdelta.networks.imitation import HeadAlone
+from skdelta.networks.pipeline import Pipeline
+
+_NEW_WEIGHT_SIZE = 0.3  # as a share of the size that a weight has in a fit from scratch
+_FAINT = 0.003  # the weights by which a head first reads a network that it was not trained on
+_LATEST_LAST = "convolve.weight"  # its first axis is time, so its last rows are the ones to keep
+
+
+class Start(Protocol):
+    """Weights from a file."""
+
+    @property
+    def name(self) -> str:
+        """As ``weights_`` gives it."""
+
+    @property
+    def pipeline(self) -> Pipeline:
+        """The one that they were trained with."""
+
+    @property
+    def is_head_alone(self) -> bool:
+        """Whether they hold nothing for the network under the head."""
+
+    def settings(self, layout: Layout) -> Settings:
+        """Those that the weights were trained with, on such windows."""
+
+    def give_to(self, network: Network, settings: Settings) -> None: ...
+
+
+def settings_left_to(start: Start, given: SharedParameters, layout: Layout) -> Settings:
+    """The weights choose each parameter that the user has left at its default."""
+    own, defaults = own_parameters(given), own_defaults(given)
+    return {k: x for k, x in start.settings(layout).items() if are_equal(own[k], defaults[k])}
+
+
+def start_from(
+    start: Start,
+    network: Network,
+    given: SharedParameters,
+    family: Family,
+    layout: Layout,
+    settings: Settings,
+) -> Network | None:
+    """Give the network every weight that fits it.
+
+    Returns the unchanged network for it to imitate, or None if it is that network already.
+    """
+    if start.is_head_alone:
+        return _start_under_head(start, network, layout, settings)
+
+    shared = {name: settings[name] for name in family.shared_with_teacher}
+    original = family.spelled_out(own_defaults(given) | start.settings(layout) | shared, layout)
+    requested = family.spelled_out(settings, layout)
+    if layout.n_columns == 1 and all(are_equal(requested[k], x) for k, x in original.items()):
+        start.give_to(network, settings)
+        return None
+
+    def pretrained(settings: Settings) -> Network:
+        built = family.network(replace(layout, n_columns=1), settings)
+        start.give_to(built, settings)
+        return built.eval().requires_grad_(False)
+
+    teacher = donor = pretrained(original)
+    if settings.get("patch_length") != original.get("patch_length"):
+        # The file has weights for patches of each length, which fit better than the teacher's.
+        donor = pretrained(original | {"patch_length": settings["patch_length"]})
+    _copy_what_fits(family.weights_for(network, donor), network)
+    return teacher
+
+
+def are_equal(first: Any, second: Any) -> bool:
+    """Whether two values of a parameter say the same. A list of like values counts as one."""
+    if isinstance(first, float) and isinstance(second, float):
+        return math.isclose(first, second)
+    if np.ndim(first) and np.ndim(second):
+        return np.array_equal(first, second)
+    return bool(np.all(np.asarray(first, dtype=object) == second))
+
+
+@torch.no_grad()
+def _start_under_head(
+    start: Start, network: Network, layout: Layout, settings: Settings
+) -> Network | None:
+    """Such a head ignores the network's features, so it is made to read them faintly."""
+    start.give_to(network, settings)
+    if not isinstance(network, QuantileNetwork) or isinstance(network, HeadAlone):
+        return None
+    teacher = HeadAlone(layout)
+    start.give_to(teacher, settings)
+    network.head.direct.weight.normal_(std=_FAINT)
+    return teacher.eval().requires_grad_(False)
+
+
+@torch.no_grad()
+def _copy_what_fits(weights: Mapping[str, Tensor], network: nn.Module) -> None:
+    for name, parameter in network.named_parameters():
+        if parameter.ndim > 1:  # a vector may be the scale of a norm, which must stay near 1
+            parameter *= _NEW_WEIGHT_SIZE
+        if (weight := weights.get(name)) is None:
+            continue
+        overlap = [slice(min(sizes)) for sizes in zip(weight.shape, parameter.shape, strict=True)]
+        if name.endswith(_LATEST_LAST):
+            overlap[0] = slice(-overlap[0].stop, None)
+        parameter[tuple(overlap)] = weight[tuple(overlap)]
