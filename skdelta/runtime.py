@@ -1,12 +1,22 @@
-"""Devices, allocation, seeds, and the host program's torch settings."""
+"""Devices, threads, allocation, seeds, and the host program's torch settings."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar, copy_context
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from threadpoolctl import ThreadpoolController
 
+Block = TypeVar("Block")
+Result = TypeVar("Result")
+
+_MOST_THREADS = 8  # more would only queue for Python's interpreter lock
+_IS_IN_POOL = ContextVar("is_in_pool", default=False)
 _GLOBAL_GENERATOR = threading.RLock()
 # Elsewhere bfloat16 products are emulated, and slower than float32's.
 HAS_BFLOAT16: bool = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
@@ -73,6 +83,54 @@ def torch_defaults() -> Iterator[None]:
         if torch.get_default_device().type != "cpu":
             stack.enter_context(torch.device("cpu"))
         yield
+
+
+class _OneBlasThread:
+    """BLAS has one pool for all threads, so the last to leave gives it back its size."""
+
+    lock, n_inside = threading.Lock(), 0
+
+    @cached_property
+    def pools(self) -> Any:
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.n_inside:
+                self.limit = self.pools.limit(limits=1, user_api="blas")
+            self.n_inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.n_inside -= 1
+            if not self.n_inside:
+                self.limit.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
+def map_in_threads(function: Callable[[Block], Result], blocks: Iterable[Block]) -> list[Result]:
+    """Apply a numpy function to each block, on as many threads as torch has been given.
+
+    Each block is worked on by one thread alone, so the results do not depend on their number.
+    """
+    blocks = list(blocks)
+    if len(blocks) < 2 or _IS_IN_POOL.get():
+        return [function(block) for block in blocks]
+    keep_freed_memory()
+    n_threads = min(torch.get_num_threads(), len(blocks), _MOST_THREADS)
+    settings = copy_context()  # such as numpy's handling of floating-point errors
+    settings.run(_IS_IN_POOL.set, True)
+
+    def run(block: Block) -> Result:
+        return settings.copy().run(function, block)
+
+    with _ONE_BLAS_THREAD:
+        if n_threads == 1:
+            return [run(block) for block in blocks]
+        with ThreadPoolExecutor(n_threads) as pool:
+            return list(pool.map(run, blocks))
 
 
 def keep_freed_memory() -> None:

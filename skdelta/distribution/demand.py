@@ -18,8 +18,8 @@ from scipy.special import digamma, gammaincinv
 from skdelta.distribution.marginals import SCORES, Marginals
 from skdelta.effects.poisson import (
     MEMORIES,
+    levels_at_memories,
     memory_log_likelihoods,
-    smoothed_levels,
     winsorised,
 )
 from skdelta.networks.base import LEVELS
@@ -99,7 +99,7 @@ def forecast_demand(
 
 def _smooth_level(sales: ndarray, effects: ndarray, memory_prior: ndarray, n_steps: int) -> _Level:
     """Average the levels of all memories, each by its posterior probability."""
-    levels = [smoothed_levels(sales, effects, memory) for memory in MEMORIES]
+    levels = levels_at_memories(sales, effects, MEMORIES)
     posterior = memory_prior * np.exp(memory_log_likelihoods(sales, effects, levels))
     posterior /= posterior.sum(axis=1, keepdims=True)
     path = np.einsum("rm,mrt->rt", posterior, np.array([smoothed.level for smoothed in levels]))

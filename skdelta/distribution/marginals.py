@@ -15,6 +15,7 @@ from numpy import ndarray
 from scipy.special import ndtr, ndtri
 
 from skdelta.networks.base import LEVELS, MEDIAN
+from skdelta.runtime import map_in_threads
 
 SCORES = ndtri(LEVELS)  # the normal score of each knot
 
@@ -22,6 +23,7 @@ _FARTHEST_SCORE = 9.0  # stands in for infinity
 _PIECE_EDGES = np.array([-_FARTHEST_SCORE, *SCORES[1:-1], _FARTHEST_SCORE])
 _LAST_COUNTED_SCORE = 5.5  # counts further out add nothing to a mean
 _MOST_COUNTS = 40  # that are summed one by one; further up, rounding hardly moves a mean
+_AT_ONCE = 8000  # distributions whose counts are summed, so that they stay in the cache
 _POOLED_LEVELS = (np.arange(40) + 0.5) / 40
 
 
@@ -115,21 +117,31 @@ class Marginals:
 
     def _moment(self, power: int, center: ndarray) -> ndarray:
         """The exact mean of ``(value - center) ** power``, for a power of 1 or 2."""
-        moment = np.array(self._continuous_moment(power, center))
-        if (is_count := self.count_unit > 0).any():
-            moment[is_count] += self[is_count]._change_by_rounding(power, center[is_count])
+        moment, is_count = np.empty(self.floor.shape), self.count_unit > 0
+        center = np.broadcast_to(center, moment.shape)
+        if not is_count.all():
+            moment[~is_count] = self[~is_count]._continuous_moment(power, center[~is_count])
+        if is_count.any():
+            counts, centers = self[is_count], center[is_count]
+            parts = [np.s_[at : at + _AT_ONCE] for at in range(0, len(centers), _AT_ONCE)]
+            moment[is_count] = np.concatenate(
+                map_in_threads(lambda x: counts[x]._rounded_moment(power, centers[x]), parts)
+            )
         zero = np.clip(0.0, self.floor, self.ceiling)
         return np.asarray(moment + self.zero_chance * ((zero - center) ** power - moment))
 
-    def _change_by_rounding(self, power: int, center: ndarray) -> ndarray:
-        """How much rounding to counts changes a moment, for distributions along one axis."""
+    def _rounded_moment(self, power: int, center: ndarray) -> ndarray:
+        """The same moment of counts that pass the hurdle, for distributions along one axis."""
         ends = _interpolate(self.knots, ndtr([-_LAST_COUNTED_SCORE, _LAST_COUNTED_SCORE]))
         lowest, highest = ends.T.clip(self.floor, self.ceiling) / self.count_unit
         first = np.floor(lowest)
         last = np.minimum(np.ceil(highest), first + _MOST_COUNTS)
         counted = replace(self, ceiling=(last * self.count_unit).clip(self.floor, self.ceiling))
-        rounded = counted._count_moment(power, center, first, last)
-        return np.asarray(rounded - counted._continuous_moment(power, center))
+        moment = counted._count_moment(power, center, first, last)
+        if (goes_on := highest > last).any():  # what lies beyond is taken as continuous
+            moment[goes_on] += self[goes_on]._continuous_moment(power, center[goes_on])
+            moment[goes_on] -= counted[goes_on]._continuous_moment(power, center[goes_on])
+        return moment
 
     def _continuous_moment(self, power: int, center: ndarray) -> ndarray:
         """Integrate each linear piece against the normal density, between floor and ceiling."""
@@ -154,17 +166,27 @@ class Marginals:
 
     def _count_moment(self, power: int, center: ndarray, first: ndarray, last: ndarray) -> ndarray:
         """Sum over the counts from ``first`` to ``last``, for distributions along one axis."""
-        moment, chance_so_far = np.zeros(len(center)), np.zeros(len(center))
-        rows, counts = np.arange(len(center)), first
-        while len(rows):
-            unit, is_last = self.count_unit[rows], counts >= last[rows]
-            score = _normal_score(self.knots[rows], (counts + 0.5) * unit)[0]
-            chance_up_to = np.where(is_last, 1, ndtr(score))
-            value = (counts * unit).clip(self.floor[rows], self.ceiling[rows])
-            moment[rows] += (chance_up_to - chance_so_far[rows]) * (value - center[rows]) ** power
-            chance_so_far[rows] = chance_up_to
-            rows, counts = rows[~is_last], counts[~is_last] + 1
-        return moment
+        # Each step up from one count to the next adds its change times the chance of passing it.
+        n_steps = np.nan_to_num(last - first).astype(int)
+        rows = np.arange(len(center)).repeat(n_steps)
+        unit, floor, ceiling, centers = (
+            x.repeat(n_steps) for x in (self.count_unit, self.floor, self.ceiling, center)
+        )
+        counts = np.arange(len(rows)) + (first - n_steps.cumsum() + n_steps).repeat(n_steps)
+        below, above = (
+            (np.minimum(np.maximum(x * unit, floor), ceiling) - centers) ** power
+            for x in (counts, counts + 1)
+        )
+        halfway, piece = (counts + 0.5) * unit, np.zeros(len(rows), np.int8)
+        for knot in self.knots.T[1:-1]:
+            piece += knot.repeat(n_steps) <= halfway
+        places = rows * len(LEVELS) + piece
+        score = _score_on_piece(
+            self.knots.take(places), self.knots.take(places + 1), piece, halfway
+        )[0]
+        lowest = (first * self.count_unit).clip(self.floor, self.ceiling)
+        passed = np.bincount(rows, (above - below) * ndtr(-score), len(center))
+        return np.asarray((lowest - center) ** power + passed)
 
     def _score(self, values: ndarray) -> tuple[ndarray, ndarray]:
         return _normal_score(self.knots, values)
@@ -245,6 +267,12 @@ def _normal_score(knots: ndarray, values: ndarray) -> tuple[ndarray, ndarray]:
     """Invert the quantile functions (..., Q): each value's normal score, and the slope there."""
     piece = (knots[..., 1:-1] <= np.asarray(values)[..., None]).sum(axis=-1)
     start, end = (np.take_along_axis(knots, piece[..., None] + i, -1)[..., 0] for i in (0, 1))
+    return _score_on_piece(start, end, piece, values)
+
+
+def _score_on_piece(
+    start: ndarray, end: ndarray, piece: ndarray, values: ndarray
+) -> tuple[ndarray, ndarray]:
     slope = (end - start) / np.diff(SCORES)[piece]
     with np.errstate(divide="ignore", invalid="ignore"):
         score = SCORES[piece] + (values - start) / slope

@@ -4,8 +4,8 @@ Terms are chosen by automatic relevance determination, on a sample of the tracks
 the prior (empirical Bayes) under which every other track is then fitted on its own.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,15 +17,18 @@ from skdelta.effects.terms import CYCLES, SEASON, YEARLY, Term, design
 from skdelta.effects.tracks import Tracks
 
 LEAST_NOISE = 0.15  # a coefficient of variation, below which the network needs no help
+SPARSE_SHARE = 0.35  # of zeros, from which the demand model stands alone
 
 _MEMORY_PRIOR = np.array([0.35, 0.25, 0.2, 0.1, 0.1])
 _BROAD_VARIANCE = 0.1  # of a coefficient, before the data have chosen one
+_OWN_VARIANCE = 1.0  # of a coefficient that is plain in one track
 _EVIDENCE = {SEASON: 1.0, CYCLES: 2.0, YEARLY: 4.0}  # squared z-scores that terms need
 _USUAL_EVIDENCE = 4.0
 # The best of twelve months, or of thousands of dates, stands out more by chance. A month's length
 # is confounded with the season, so it needs no evidence and is always kept.
 _EVIDENCE_BY_KIND = {"month": 8.0, "event": 12.0, "length": 0.0}
 _REPEATED = 2.0  # standard errors by which a yearly term must show in odd and in even years
+_VALUES_FOR_POISSON = 100, 200  # from which a dispersion near 1 is more than chance
 _STEADY_MEMORY = 200  # steps; a level that is best averaged over so many hardly moves
 
 
@@ -38,6 +41,12 @@ class DemandPrior:
     variance: ndarray  # (F,)
     memory_chances: ndarray  # of each of ``MEMORIES``
 
+    def with_terms(self, terms: Sequence[Term], tracks: Tracks) -> "DemandPrior":
+        """Add terms that the panel as a whole lacks. Any tracks serve, to count their columns."""
+        zeros = np.zeros(len(design(terms, tracks)[1]) if terms else 0)
+        mean, variance = np.append(self.mean, zeros), np.append(self.variance, zeros)
+        return replace(self, terms=(*self.terms, *terms), mean=mean, variance=variance)
+
 
 class FitSetting(NamedTuple):
     """What a fit needs to know beside the values and the terms."""
@@ -46,6 +55,8 @@ class FitSetting(NamedTuple):
     n_steps: int  # of the latest, over which that was measured
     steps_in_year: int
     is_beyond_network: ndarray  # (R,) whether a track has too few values for a network to read
+    count_unit: ndarray  # (R,) of a small count, and otherwise 0
+    signs: tuple[int, ...]  # of each encoded covariate's effect, if any has one
 
 
 class DemandFit(NamedTuple):
@@ -54,7 +65,7 @@ class DemandFit(NamedTuple):
     weight: ndarray  # (R,) of the demand model in the forecast; the network has the rest
 
 
-def broad_prior(terms: list[Term], tracks: Tracks) -> DemandPrior:
+def broad_prior(terms: Sequence[Term], tracks: Tracks) -> DemandPrior:
     """Give the prior for tracks that are to learn nothing from each other."""
     n_columns = len(design(terms, tracks)[1])
     variance = np.full(n_columns, _BROAD_VARIANCE / 4)
@@ -62,10 +73,10 @@ def broad_prior(terms: list[Term], tracks: Tracks) -> DemandPrior:
 
 
 def learn_prior(
-    terms: list[Term], tracks: Tracks, values: ndarray, setting: FitSetting
-) -> tuple[DemandPrior, DemandFit]:
+    terms: Sequence[Term], tracks: Tracks, values: ndarray, setting: FitSetting
+) -> tuple[DemandPrior, PoissonRegression]:
     """Find the terms that values (R, T) bear out, and fit these tracks together."""
-    regression = PoissonRegression(values, *design(terms, tracks))
+    regression = _regression(terms, tracks, values, setting)
     broad = np.full(len(regression.term_of_column), _BROAD_VARIANCE)
     regression.fit(Variances(broad, broad * (len(values) > 1) / 4))
     for _ in range(2):  # a better fit slows the level down, which shows more of the slow effects
@@ -88,21 +99,48 @@ def learn_prior(
     for _ in range(10):  # expectation-maximisation, with the prior counting as two tracks
         total = _posterior(likelihoods, chances).sum(axis=0) + 2 * _MEMORY_PRIOR
         chances = total / total.sum()
-    kept_terms = tuple(terms[i] for i in np.unique(regression.term_of_column))
+    kept, regression.term_of_column = np.unique(regression.term_of_column, return_inverse=True)
     # A further track may be unlike these, and the fewer they are the less they show it.
-    prior = DemandPrior(kept_terms, mean, variances.own + mean**2 / len(values), chances)
-    return prior, _finished_fit(regression, terms, prior, setting)
+    variance = variances.own + mean**2 / len(values)
+    regression.prior_variances = np.broadcast_to(variance, regression.coefficients.shape)
+    return DemandPrior(tuple(terms[i] for i in kept), mean, variance, chances), regression
 
 
 def fit_under_prior(
-    prior: DemandPrior, tracks: Tracks, values: ndarray, setting: FitSetting
-) -> DemandFit:
-    """Fit tracks (R, T) so that none bears on another."""
-    regression = PoissonRegression(values, *design(prior.terms, tracks))
+    prior: DemandPrior,
+    tracks: Tracks,
+    values: ndarray,
+    setting: FitSetting,
+    is_own: ndarray | None = None,
+) -> PoissonRegression:
+    """Fit tracks (R, T) so that none bears on another.
+
+    ``is_own`` (R, terms) flags the terms in which a track has been seen to differ from the panel.
+    """
+    regression, variance = _regression(prior.terms, tracks, values, setting), prior.variance
+    # A date on which some other track stands out is no candidate for this one's outliers.
+    is_event = np.array([term.kind == "event" for term in prior.terms])[regression.term_of_column]
+    is_foreign = is_event & (prior.variance == 0) & (prior.mean == 0)
+    if is_own is not None:
+        variance = np.where(is_own[:, regression.term_of_column], _OWN_VARIANCE, variance)
+        is_foreign = is_foreign & (variance == 0)
+    if is_foreign.any():
+        regression.columns *= ~is_foreign[..., None]
     regression.coefficients += prior.mean
     regression.choose_memories()
-    regression.fit(Variances(0 * prior.variance, prior.variance), prior.mean)
-    return _finished_fit(regression, list(prior.terms), prior, setting)
+    regression.fit(Variances(0 * prior.variance, variance), prior.mean)
+    return regression
+
+
+def _regression(
+    terms: Sequence[Term], tracks: Tracks, values: ndarray, setting: FitSetting
+) -> PoissonRegression:
+    columns, term_of_column = design(terms, tracks)
+    signs = np.zeros(len(term_of_column))
+    for number, term in enumerate(terms):
+        if term.kind == "slope" and setting.signs:
+            signs[term_of_column == number] = [setting.signs[x] for x in term.arguments]
+    return PoissonRegression(values, columns, term_of_column, signs)
 
 
 def _needed_evidence(term: Term) -> float:
@@ -110,7 +148,7 @@ def _needed_evidence(term: Term) -> float:
 
 
 def _yearly_evidence(
-    regression: PoissonRegression, terms: list[Term], steps_in_year: int
+    regression: PoissonRegression, terms: Sequence[Term], steps_in_year: int
 ) -> Iterator[tuple[ndarray, ndarray, ndarray]]:
     """Split the evidence for each yearly term between odd and even years.
 
@@ -131,7 +169,7 @@ def _yearly_evidence(
 
 
 def _repeats_in_panel(
-    regression: PoissonRegression, terms: list[Term], steps_in_year: int
+    regression: PoissonRegression, terms: Sequence[Term], steps_in_year: int
 ) -> ndarray:
     """Flag the columns (F,) that are not yearly, or that each half of the years bears out."""
     # Tracks that move together, as one brand's stores do, are fewer tests than their number.
@@ -157,7 +195,7 @@ def _repeats_in_panel(
 
 
 def _repeated_shares(
-    regression: PoissonRegression, terms: list[Term], steps_in_year: int
+    regression: PoissonRegression, terms: Sequence[Term], steps_in_year: int
 ) -> ndarray:
     """Give the share (R, F) of each coefficient that neither half of a track's years rules out."""
     shares = np.ones(regression.coefficients.shape)
@@ -171,21 +209,14 @@ def _repeated_shares(
     return shares
 
 
-def _finished_fit(
-    regression: PoissonRegression,
-    terms: list[Term],
-    prior: DemandPrior,
-    setting: FitSetting,
+def finished_fit(
+    regression: PoissonRegression, prior: DemandPrior, setting: FitSetting
 ) -> DemandFit:
     """Drop what did not repeat from year to year, and give the fit its errors and its weight."""
-    regression.coefficients *= _repeated_shares(regression, terms, setting.steps_in_year)
+    regression.coefficients *= _repeated_shares(regression, prior.terms, setting.steps_in_year)
     posterior = _posterior(np.exp(regression.choose_memories()), prior.memory_chances)
-    regression.linearise()
-    information = np.einsum("rii->ri", regression.normal_equations()[0])
-    error_variances = prior.variance / (1 + prior.variance * information)
-    return DemandFit(
-        regression.coefficients, error_variances, _weight(regression, posterior, setting)
-    )
+    weight = _weight(regression, posterior, setting)
+    return DemandFit(regression.coefficients, regression.error_variances(), weight)
 
 
 def _weight(regression: PoissonRegression, memory_chances: ndarray, setting: FitSetting) -> ndarray:
@@ -194,12 +225,13 @@ def _weight(regression: PoissonRegression, memory_chances: ndarray, setting: Fit
     It knows a level and effects, and nothing else. So it has no share where the noise is small,
     where its errors run together, or where it explains less than the network's preparation does.
     Elsewhere an even average of the two is best. It stands alone where the network has nothing to
-    add: where a level is steady under heavy noise, or where so many values are 0 that a few
-    quantiles say little of the mean.
+    add: where a level is steady under heavy noise, where a count's errors are no larger than the
+    Poisson noise that no model can remove, or where so many values are 0 that a few quantiles say
+    little of the mean.
     """
     n_observed = np.maximum(regression.is_observed.sum(axis=1), 1)
     n_sales = np.maximum((regression.sales > 0).sum(axis=1), 1)
-    is_sparse = _ramp(1 - n_sales / n_observed, 0.1, 0.35)
+    is_sparse = _ramp(1 - n_sales / n_observed, 0.1, SPARSE_SHARE)
     is_yes_no = (
         (regression.sales == 0) | (regression.sales == regression.sales.max(axis=1)[:, None])
     ).all(axis=1)
@@ -215,14 +247,21 @@ def _weight(regression: PoissonRegression, memory_chances: ndarray, setting: Fit
     is_steady = (
         memory_chances * (np.minimum(_STEADY_MEMORY, n_observed[:, None] / 2) <= MEMORIES)
     ).sum(1)
-    stands_alone = np.maximum(is_sparse, _ramp(is_steady, 0.3, 0.8) * _ramp(variation, 0.2, 0.4))
-    is_noisy = np.maximum(is_sparse, _ramp(variation, LEAST_NOISE, 0.25))
+    if_poisson = regression.means.sum(axis=1) * setting.count_unit / regression.average
+    dispersion = np.vecdot(regression.errors, regression.errors) / (if_poisson + 1e-12)
+    is_poisson = _ramp(dispersion, 0.65, 0.8) * _ramp(dispersion, 1.35, 1.2)
+    is_poisson *= _ramp(n_observed, *_VALUES_FOR_POISSON)
+    is_plain_noise = np.maximum(is_sparse, is_poisson)
+    stands_alone = np.maximum(
+        is_plain_noise, _ramp(is_steady, 0.3, 0.8) * _ramp(variation, 0.2, 0.4)
+    )
+    is_noisy = np.maximum(is_plain_noise, _ramp(variation, LEAST_NOISE, 0.25))
     takes_part = is_noisy * (1 - runs_together) * (1 - explains_less)
     return np.where(setting.is_beyond_network, 1.0, takes_part * (1 + stands_alone) / 2)
 
 
 def _ramp(values: ndarray, start: float, end: float) -> ndarray:
-    """Rise evenly from 0 at the start to 1 at the end."""
+    """Go evenly from 0 at the start to 1 at the end."""
     return np.asarray((values - start) / (end - start)).clip(0, 1).astype(float)
 
 

@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from skdelta.frames.arrivals import absent_means_zero, with_absent_rows
 from skdelta.frames.exports import TableNote
-from skdelta.frames.panel import Panel
+from skdelta.frames.panel import Panel, overlay
 from skdelta.frames.schema import Rows, Schema
 from skdelta.frames.suspect_rows import check_jump
 from skdelta.networks.base import MEDIAN, Layout
@@ -21,7 +21,8 @@ from skdelta.windows.cutting import WindowSource
 SAVED_IN_SAMPLE = 730  # rows: two years of days
 _STALE_SHARE = 0.1  # of new rows. Each row is then part of about ten fits, however they arrive
 _ROUNDING = 1e-12  # relative; a value that went through a text file is not a correction
-_MOST_PARTS = 64  # of older rows, before they are joined into one
+_MOST_PARTS = 64  # of older rows, before the later ones are joined into one
+_MANY_SERIES = 200  # from which a few that have changed are measured again on their own
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +45,11 @@ class Context:
         layout: Layout,
         log_scale: bool | str,
         shared: Any = None,
+        may_sketch: bool = False,
     ) -> "Context":
-        preparation = Preparation.fit(schema, panel, layout, log_scale, shared)
-        # With the effects of other series, none of these may bear on another.
-        one_by_one = None if shared is None else np.arange(panel.n_series)
-        preparation = preparation.with_demand(schema, panel, layout, one_by_one)
+        preparation = Preparation.fit_with_demand(
+            schema, panel, layout, log_scale, shared, may_sketch
+        )
         return cls(schema, panel, preparation, _no_stretch(panel), panel.stops, _spans(panel))
 
     def merged(
@@ -62,13 +63,40 @@ class Context:
         panel = schema.read(y, X, past=known.panel)
         check_jump(schema.grid, known.panel, y.index, rows.ticks, fills_zeros)
         panel.values[panel.rows(*rows)[0][is_stock_out]] = np.nan
-        is_corrected = known._is_corrected_in(panel)
+        corrected = known._corrected_in(panel)
         if fills_zeros:
             schema, panel = with_absent_rows(schema, known.panel, known.is_cut, panel, y, X)
         context = known._with_panel(schema, panel, layout, log_scale)
-        if is_corrected:
+        if len(corrected) and not context.are_few(corrected):
             return replace(context, prepared_on=context.prepared_on[:, [0, 0]])
-        return context
+        return context.with_series_refitted(corrected, layout, log_scale)
+
+    def are_few(self, series: ndarray) -> bool:
+        """Whether these are so small a part of a large panel that what it shares cannot change."""
+        n_series = self.panel.n_series
+        return n_series >= _MANY_SERIES and len(series) <= _STALE_SHARE * n_series
+
+    def with_series_refitted(
+        self, series: ndarray, layout: Layout, log_scale: bool | str
+    ) -> "Context":
+        """Measure some sorted series anew, on all their rows, and leave the others as they are."""
+        if not len(series):
+            return self
+        panel = self.history_of(series)
+        panel = from_launch(panel) if "launch" in layout.pipeline.steps else panel
+        preparation = self.preparation.with_series_refitted(
+            self.schema, panel, layout, log_scale, series
+        )
+        prepared_on = self.prepared_on.copy()
+        prepared_on[series] = _spans(panel)[series]
+        return replace(self, preparation=preparation, prepared_on=prepared_on)
+
+    def reopened(self, layout: Layout) -> ndarray:
+        """List the series that have lately had a value at a time when they were thought closed."""
+        if (closures := self.preparation.closures) is None:
+            return np.zeros(0, np.int64)
+        step = closures.over(self.schema, self.panel, layout)
+        return step.reopened_since(self.prepared_on[:, 1])
 
     def updated(
         self, y: pd.DataFrame, X: pd.DataFrame | None, layout: Layout, log_scale: bool | str
@@ -118,17 +146,19 @@ class Context:
             return False
         return bool(precede(self.schema.locate_covariates(X.index)[0], self.panel.starts).any())
 
-    def _is_corrected_in(self, panel: Panel) -> bool:
-        """Whether that panel differs from this one where the preparation was fitted."""
-        starts = np.where(self.is_cut, self.panel.starts, panel.starts[: self.panel.n_series])
+    def _corrected_in(self, panel: Panel) -> ndarray:
+        """List the series in which that panel differs from this one, where they were prepared."""
+        n_known = self.panel.n_series
+        starts = np.where(self.is_cut, self.panel.starts, panel.starts[:n_known])
         stops = np.minimum(self.panel.stops, self.prepared_on[:, 1]).clip(starts)
-        series, ticks = Panel.blank(starts, stops, 0, 0).coordinates()
-        return not all(
-            np.allclose(old, new, rtol=_ROUNDING, atol=0, equal_nan=True)
-            for old, new in zip(
-                self.panel.take(series, ticks), panel.take(series, ticks), strict=True
-            )
-        )
+        old = self.panel.crop(starts, stops)
+        new = panel.crop(*(np.append(x, panel.starts[n_known:]) for x in (starts, stops)))
+        changed = []
+        for before, after in ((old.values, new.values), (old.covariates, new.covariates)):
+            rows, columns = np.nonzero(before != after)
+            before, after = before[rows, columns], after[rows, columns]
+            changed.append(rows[~np.isclose(before, after, rtol=_ROUNDING, atol=0, equal_nan=True)])
+        return np.unique(old.lengths.cumsum().searchsorted(np.concatenate(changed), side="right"))
 
     def _with_panel(
         self, schema: Schema, panel: Panel, layout: Layout, log_scale: bool | str
@@ -174,24 +204,50 @@ class Context:
         context, n_kept = replace(self, preparation=preparation), self._n_kept(layout)
         if self.panel.lengths.max() <= n_kept:
             return context
-        older = (
-            (*self.older, self.panel) if len(self.older) < _MOST_PARTS else (self.whole().panel,)
-        )
-        return replace(context, panel=self.panel.tail(n_kept), older=older)
+        latest = self.panel.tail(n_kept)
+        # The first part is nearly all of a long history, which is not worth copying.
+        dropped = self.panel.crop(self.panel.starts, latest.starts) if self.older else self.panel
+        older = (*self.older, dropped)
+        if len(older) > _MOST_PARTS:
+            starts = _earliest_starts(older[1:])
+            older = older[0], _laid_together(older[1:], starts, dropped.stops.clip(starts))
+        return replace(context, panel=latest, older=older)
 
     def whole(self) -> "Context":
         """With all the rows that it still has."""
         if not self.older:
             return self
-        starts = self.panel.starts.copy()
-        for part in self.older:
-            starts[: part.n_series] = np.minimum(starts[: part.n_series], part.starts)
-        panel = Panel.blank(
-            starts, self.panel.stops, self.panel.values.shape[1], self.panel.covariates.shape[1]
-        )
-        for part in (*self.older, self.panel):
-            panel.lay(part)
+        parts = *self.older, self.panel
+        panel = _laid_together(parts, _earliest_starts(parts), self.panel.stops)
         return replace(self, panel=panel, older=())
+
+    def history_of(self, series: ndarray) -> Panel:
+        """Give a panel with all the rows that it has of some series, and one row of each other."""
+        parts, starts = (*self.older, self.panel), self.panel.stops - 1
+        starts[series] = _earliest_starts(parts)[series]
+        panel = self.panel.crop(starts, self.panel.stops)
+        places, ticks = Panel.blank(starts[series], panel.stops[series], 0, 0).coordinates()
+        owners = series[places]
+        for part in parts:
+            rows = np.flatnonzero(owners < part.n_series)
+            sources, inside = part.rows(owners[rows], ticks[rows])
+            targets = panel.rows(owners[rows[inside]], ticks[rows[inside]])[0]
+            overlay(panel.values, targets, part.values[sources[inside]])
+            overlay(panel.covariates, targets, part.covariates[sources[inside]])
+        return panel
+
+    def select(self, series: ndarray) -> "Context":
+        """Give what a network needs of some sorted, distinct series, which are numbered anew."""
+        if len(series) == self.panel.n_series:
+            return self
+        return Context(
+            self.schema,
+            self.panel.select(series),
+            self.preparation.select(series),
+            self.stretch[series],
+            self.unscored_from[series],
+            self.prepared_on[series],
+        )
 
     def bounded(self, layout: Layout) -> "Context":
         """What is saved: enough to refit the effects, and to forecast the latest known rows."""
@@ -215,7 +271,7 @@ class Context:
     def sales(self, layout: Layout) -> Sales:
         return self.preparation.sales(self.schema, self.panel, layout)
 
-    def with_young_series_measured(self, layout: Layout) -> "Context":
+    def with_young_series_measured(self, layout: Layout, log_scale: bool | str) -> "Context":
         """Fit the demand model again to series that have grown much since they were measured.
 
         A new item's first few rows say little, and a whole panel is measured again but seldom.
@@ -225,9 +281,11 @@ class Context:
         if not is_young.any():
             return self
         young = np.flatnonzero(is_young)
-        return replace(
-            self, preparation=self.preparation.with_demand(self.schema, self.panel, layout, young)
-        )
+        preparation = self.preparation.with_demand(self.schema, self.panel, layout, young)
+        # A series that was only sketched may now turn out to need the network.
+        needed = np.flatnonzero(preparation.needs_network & ~preparation.is_prepared)
+        context = replace(self, preparation=preparation)
+        return context.with_series_refitted(needed, layout, log_scale)
 
     def source(self, layout: Layout, n_steps: int = 0) -> WindowSource:
         return WindowSource.build(self.panel, self.preparation, self.schema, layout, n_steps)
@@ -236,6 +294,21 @@ class Context:
     def cutoff(self) -> pd.Index:
         """The latest time point of any series."""
         return self.schema.cutoff(self.panel.stops)
+
+
+def _earliest_starts(parts: tuple[Panel, ...]) -> ndarray:
+    """Give each series' first tick in any of the parts, of which the last has all the series."""
+    starts = parts[-1].starts.copy()
+    for part in parts:
+        starts[: part.n_series] = np.minimum(starts[: part.n_series], part.starts)
+    return starts
+
+
+def _laid_together(parts: tuple[Panel, ...], starts: ndarray, stops: ndarray) -> Panel:
+    panel = Panel.blank(starts, stops, parts[0].values.shape[1], parts[0].covariates.shape[1])
+    for part in parts:
+        panel.lay(part)
+    return panel
 
 
 def _spans(panel: Panel) -> ndarray:

@@ -20,7 +20,7 @@ from skdelta.engine.layout import (
 from skdelta.engine.model import Model
 from skdelta.engine.parameters import SharedParameters
 from skdelta.engine.predictor import Predictor
-from skdelta.engine.refreshing import FindStart, refreshed
+from skdelta.engine.refreshing import FindStart, brought_up_to_date, may_sketch
 from skdelta.engine.trainer import Trainer
 from skdelta.frames.arrivals import without_needless_zeros
 from skdelta.frames.horizon import steps_ahead
@@ -52,8 +52,9 @@ def fit(
     )
 
     shared = None if frozen is None else _effects_of(frozen, schema, layout)
-    context = Context.fit(schema, panel, layout, given.log_scale, shared)
-    source = context.source(layout if frozen else on_evidence(layout, given, context.preparation))
+    context = Context.fit(schema, panel, layout, given.log_scale, shared, may_sketch(given, layout))
+    layout = layout if frozen else on_evidence(layout, given, context.preparation)
+    source = context.select(context.preparation.network_series).source(layout)
 
     model = new_model(given, family, schema, source, pretrained, start)
     model = replace(
@@ -85,14 +86,13 @@ def update(
     if context.panel.stops.max() > before.stops.max():
         warn_of_partial_period(context.schema.grid, context.panel)
     predictor = replace(predictor, context=context).recalibrated()
-    if predictor.is_stale:
-        predictor = refreshed(predictor, family, find_start)
-    measured = predictor.context.with_young_series_measured(predictor.model.layout)
-    predictor = replace(predictor, context=measured)
+    predictor = brought_up_to_date(predictor, family, find_start)
     if not trains:
         return predictor.trimmed()
     context, given = predictor.context, predictor.parameters
-    source, new_from = context.source(predictor.model.layout), _first_news(before, context, y)
+    of_network = context.preparation.network_series
+    source = context.select(of_network).source(predictor.model.layout)
+    new_from = _first_news(before, context, y)[of_network]
     model = Trainer(given, family).fine_tune(predictor.model, source, new_from)
     # Rows that the weights have learnt would make the intervals look too wide.
     learnt_until = np.maximum(context.unscored_from, context.panel.stops)

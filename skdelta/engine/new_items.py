@@ -9,7 +9,8 @@ from numpy import ndarray
 from skdelta.distribution.marginals import Marginals, mixture
 from skdelta.engine.context import Context
 from skdelta.engine.forecast import Forecast
-from skdelta.frames.schema import Rows, Schema, series_and_keys
+from skdelta.frames.schema import Rows, Schema, series_keys
+from skdelta.frames.time_index import series_codes
 
 _FEWEST_PEERS, _MOST_PEERS = 3, 200  # to show how items differ; more would add nothing
 
@@ -55,11 +56,11 @@ def with_new_items(forecast: Forecast, X: pd.DataFrame | None) -> Forecast:
 def _rows_of_new_items(known: Schema, X: pd.DataFrame | None, origin: int) -> pd.DataFrame | None:
     if X is None or known.keys is None or X.index.nlevels != len(known.index_names):
         return None
-    codes, keys = series_and_keys(X.index)
+    keys = series_keys(X.index)
     if not (is_new := ~keys.isin(known.keys)).any():  # type: ignore[union-attr]
         return None
     # One with rows in the past was left out of y on purpose.
-    X = X[is_new[codes]]
+    X = X[is_new[series_codes(X.index)]]
     series, ticks = known.including(X.index).locate(X.index, "X")
     X = X[~np.isin(series, series[ticks < origin])]
     return X if len(X) else None

@@ -12,8 +12,10 @@ from skdelta.distribution.copula import Copula
 from skdelta.distribution.dependence import assumed_shares
 from skdelta.engine.context import Context
 from skdelta.engine.model import Model
-from skdelta.preprocessing.effects import track_blocks
+from skdelta.preprocessing.blocks import blocks_by_origin, in_first_order
+from skdelta.preprocessing.demand import Sales
 from skdelta.preprocessing.periods import profile
+from skdelta.runtime import map_in_threads
 
 _MOSTLY = 0.5  # a share of the forecast from which the demand model's residuals are the ones used
 
@@ -78,38 +80,51 @@ def _coefficient_share(context: Context, tracks: ndarray) -> ndarray:
 
 def _compare(model: Model, context: Context, tracks: ndarray, weight: ndarray) -> list[ndarray]:
     """Summarise the tracks' residuals, a block at a time. Each result has a row for each track."""
-    layout, panel, preparation = model.layout, context.panel, context.preparation
+    layout, panel, n_columns = model.layout, context.panel, len(context.schema.columns)
     length = max(min(layout.n_recent, int(panel.lengths.max())), 4)
-    latest = panel.tail(length)
-    prepared = preparation.scaled(preparation.panel_steps(context.schema, latest, layout), latest)
-    last_stop, parts = panel.stops[tracks // len(context.schema.columns)].max(), []
-    for block in track_blocks(len(tracks), length):
-        series, column = np.divmod(tracks[block, None], len(context.schema.columns))
-        ticks = panel.stops[series] + np.arange(-length, 0)
-        residuals = prepared.take(series, ticks, column)[0]
-        for period in (x for x in (layout.sp, *layout.other_periods) if 1 < x <= length / 2):
-            residuals -= profile(residuals, period)[:, np.arange(-length, 0) % period]
-        residuals = residuals[..., 0]
-        if (is_demand := weight[block] >= _MOSTLY).any():
-            residuals[is_demand] = _demand_residuals(
-                model, context, tracks[block][is_demand], ticks[is_demand]
+    sales, is_demand = context.sales(layout), weight[: len(tracks)] >= _MOSTLY
+    # Only the series that the network mostly forecasts are prepared as they are for it.
+    if len(of_network := np.unique(tracks[~is_demand] // n_columns)):
+        preparation, latest = (
+            context.preparation.select(of_network),
+            panel.select(of_network, length),
+        )
+        steps = preparation.panel_steps(context.schema, latest, layout)
+        prepared = preparation.scaled(steps, latest)
+    stops = sales.ends(tracks)
+
+    def of_block(block: ndarray) -> tuple[ndarray, ...]:
+        ticks, is_sales = stops[block, None] + np.arange(-length, 0), is_demand[block]
+        residuals = np.empty(ticks.shape)
+        if not is_sales.all():
+            series, column = np.divmod(tracks[block][~is_sales, None], n_columns)
+            values = prepared.take(of_network.searchsorted(series), ticks[~is_sales], column)[0]
+            for period in (x for x in (layout.sp, *layout.other_periods) if 1 < x <= length / 2):
+                values -= profile(values, period)[:, np.arange(-length, 0) % period]
+            residuals[~is_sales] = values[..., 0]
+        if is_sales.any():
+            residuals[is_sales] = _demand_residuals(
+                context, sales, tracks[block][is_sales], ticks[is_sales]
             )
         # Series are compared at the same times, so one that ended earlier lacks the latest.
-        places = np.arange(length) + last_stop - panel.stops[series]
+        places = np.arange(length) + stops.max() - stops[block, None]
         aligned = np.take_along_axis(residuals, places.clip(max=length - 1), axis=1)
         aligned[places >= length] = np.nan
         changes = copula.changes_at_two_time_scales(aligned, layout.prediction_length)
         persistence = copula.persistence(residuals, layout.prediction_length)
         retained = copula.retained_correlation(
-            np.where(is_demand[:, None], residuals, np.diff(residuals, prepend=np.nan))
+            np.where(is_sales[:, None], residuals, np.diff(residuals, prepend=np.nan))
         )
-        parts.append((*changes, *persistence, retained))
-    return [np.concatenate(x) for x in zip(*parts, strict=True)]
+        return *changes, *persistence, retained
+
+    blocks = blocks_by_origin(stops, length)
+    parts = map_in_threads(of_block, blocks)
+    return [in_first_order(blocks, [*field]) for field in zip(*parts, strict=True)]
 
 
-def _demand_residuals(model: Model, context: Context, tracks: ndarray, ticks: ndarray) -> ndarray:
+def _demand_residuals(context: Context, sales: Sales, tracks: ndarray, ticks: ndarray) -> ndarray:
     """Give the Pearson residuals (R, T) of sales around their effects and their average level."""
-    demand, sales = context.preparation.demand, context.sales(model.layout)
+    demand = context.preparation.demand
     assert demand is not None
     values = sales.before(tracks, ticks[:, -1] + 1, ticks.shape[1])
     is_observed = ~np.isnan(values)

@@ -88,7 +88,7 @@ def ended_series(
         is_blank = days_of_silence(schema, n_blank) >= _BLANK_DAYS_TO_END
         has_no_rows = days_of_silence(schema, end - panel.stops) >= _DAYS_TO_END
         return np.asarray(has_no_rows | (is_blank & ~is_blank.all()))
-    series, ticks = schema.locate_covariates(X.index)[0]
+    series, ticks = schema.locate_covariates(schema.rows_from(X, end).index)[0]
     has_future = np.isin(np.arange(panel.n_series), series[ticks >= end])
     last_values = panel.take(np.arange(panel.n_series), np.full(panel.n_series, end - 1))[0]
     return np.asarray(~has_future & ~np.nan_to_num(last_values).any(axis=1) & has_future.any())

@@ -7,9 +7,7 @@ that has stopped selling is 0 unless it comes back.
 Shapes: B origins, H steps ahead, D columns, T steps of history, and R = B * D tracks.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +22,9 @@ from skdelta.engine.parameters import SharedParameters, limits
 from skdelta.frames.schema import Rows, Schema
 from skdelta.networks.base import LEVELS, Layout
 from skdelta.preprocessing import amounts
-from skdelta.preprocessing.effects import track_blocks
+from skdelta.preprocessing.blocks import blocks_by_origin, in_first_order
+from skdelta.preprocessing.demand import Demand, Sales
+from skdelta.runtime import map_in_threads
 
 _STEPS_TO_CONFIRM_STOP = 1100  # three years of days, which show an earlier off-season
 _ENDED_SHARE = 0.15  # of all stops; the others are outages
@@ -66,17 +66,19 @@ def predictive_distribution(
     # Until the end, the arrays have a row for each track.
     knots = np.zeros((len(origins.series), n_columns, n_steps, len(LEVELS)))
     if (is_needed := (weight.reshape(shape) < 1).any(axis=1)).any():
+        needed, places = np.unique(origins.series[is_needed], return_inverse=True)
         n_hidden = history.n_stopped.reshape(shape)[is_needed]
         from_network = model.forecast(
-            context,
-            origins.series[is_needed],
+            context.select(needed),
+            places,
             origins.ticks[is_needed],
             n_steps,
             n_hidden,
             bool(parameters.verbose),
         )
-        knots[is_needed] = from_network.swapaxes(1, 2)
-    knots = with_limited_tail(knots.reshape(len(tracks), n_steps, -1), history.record_high[:, None])
+        record_high = history.record_high.reshape(shape)[is_needed, :, None]
+        knots[is_needed] = with_limited_tail(from_network.swapaxes(1, 2), record_high)
+    knots = knots.reshape(len(tracks), n_steps, -1)
 
     floor = _floor(context, parameters, origins).ravel()
     cannot_be_negative = (weight > 0) | (history.n_stopped > 0) | history.is_often_zero
@@ -85,18 +87,23 @@ def predictive_distribution(
     marginals = Marginals.of(knots, 0.0, floor[:, None], np.inf, unit)
 
     level_share = np.zeros(len(tracks))
-    if len(noisy := np.flatnonzero(weight)):
-        parts = []
-        for block in (noisy[x] for x in track_blocks(len(noisy), layout.n_recent + n_steps)):
-            part, level_share[block] = _demand(
-                context, layout, tracks[block], first_ticks[block], history, block, n_steps
+    if demand is not None and len(noisy := np.flatnonzero(weight)):
+        sales, of_network = context.sales(layout), marginals
+
+        def forecast_block(rows: ndarray) -> Marginals:
+            of_rows = _History(*(field[rows] for field in history))
+            part, level_share[rows] = _demand(
+                demand, sales, tracks[rows], first_ticks[rows], of_rows, n_steps
             )
-            if (is_mixed := weight[block] < 1).any():
-                mixed = block[is_mixed]
-                both = averaged(part[is_mixed], marginals[mixed], weight[mixed, None])
-                part = part.with_entries(is_mixed, both)
-            parts.append(part)
-        marginals = marginals.with_entries(noisy, Marginals.concatenate(parts))
+            if not (is_mixed := weight[rows] < 1).any():
+                return part
+            mixed = rows[is_mixed]
+            both = averaged(part[is_mixed], of_network[mixed], weight[mixed, None])
+            return part.with_entries(is_mixed, both)
+
+        blocks = [noisy[x] for x in blocks_by_origin(first_ticks[noisy], layout.n_recent + n_steps)]
+        parts = Marginals.concatenate(map_in_threads(forecast_block, blocks))
+        marginals = marginals.with_entries(np.concatenate(blocks), parts)
 
     zero_chance = marginals.zero_chance
     if history.n_stopped.any():
@@ -130,9 +137,9 @@ def _floor(context: Context, parameters: SharedParameters, origins: Rows) -> nda
 def _read_history(
     context: Context, layout: Layout, tracks: ndarray, first_ticks: ndarray, may_be_amount: bool
 ) -> _History:
-    whole: Callable[[], Context] = cache(context.whole)
-    sales, parts = context.sales(layout), []
-    for block in track_blocks(len(tracks), layout.n_recent):
+    sales = context.sales(layout)
+
+    def of_block(block: ndarray) -> _History:
         values = sales.before(tracks[block], first_ticks[block], layout.n_recent)
         is_amount = amounts.are_amounts(values) & may_be_amount
         n_observed, n_sales = (~np.isnan(values)).sum(axis=1), (values > 0).sum(axis=1)
@@ -143,38 +150,43 @@ def _read_history(
         is_yes_no &= n_sales**2 > 2 * _SALES_FOR_YES_NO * n_observed
 
         n_stopped = amounts.steps_since_stop(values) * is_amount
-        if len(suspects := block[n_stopped > 0]):
-            length = max(_STEPS_TO_CONFIRM_STOP, layout.n_recent)
-            longer = whole().sales(layout).before(tracks[suspects], first_ticks[suspects], length)
-            n_stopped[n_stopped > 0] = amounts.steps_since_stop(longer)
         record_high = np.where(is_amount & (n_observed > 0), highest, np.inf)
         ceiling = np.where(is_yes_no, unit, np.inf)
-        parts.append((is_amount, is_often_zero, unit, record_high, ceiling, n_stopped))
-    return _History(*map(np.concatenate, zip(*parts, strict=True)))
+        return _History(is_amount, is_often_zero, unit, record_high, ceiling, n_stopped)
+
+    blocks = blocks_by_origin(first_ticks, layout.n_recent)
+    parts = map_in_threads(of_block, blocks)
+    history = _History(*(in_first_order(blocks, [*field]) for field in zip(*parts, strict=True)))
+    if len(suspects := np.flatnonzero(history.n_stopped)):
+        panel = context.history_of(np.unique(tracks[suspects] // len(context.schema.columns)))
+        sales = context.preparation.sales(context.schema, panel, layout)
+        length = max(_STEPS_TO_CONFIRM_STOP, layout.n_recent)
+        for block in (suspects[x] for x in blocks_by_origin(first_ticks[suspects], length)):
+            longer = sales.before(tracks[block], first_ticks[block], length)
+            history.n_stopped[block] = amounts.steps_since_stop(longer)
+    return history
 
 
 def _demand(
-    context: Context,
-    layout: Layout,
+    demand: Demand,
+    sales: Sales,
     tracks: ndarray,
     first_ticks: ndarray,
     history: _History,
-    rows: ndarray,
     n_steps: int,
 ) -> tuple[Marginals, ndarray]:
     """Forecast some tracks by the demand model, as they would sell if they had not stopped."""
-    demand, sales, n_past = context.preparation.demand, context.sales(layout), layout.n_recent
-    assert demand is not None
+    n_past = sales.layout.n_recent
     values = sales.before(tracks, first_ticks, n_past)
-    values = amounts.without_last(values, history.n_stopped[rows])
+    values = amounts.without_last(values, history.n_stopped)
     values = amounts.without_zeros_before_launch(values)
     ticks = first_ticks[:, None] + np.arange(-n_past, n_steps)
     effects = demand.effects_on_mean(sales, tracks, ticks, ~np.isnan(values))
     marginals, level_share = forecast_demand(
         values,
         effects,
-        history.count_unit[rows],
-        history.ceiling[rows],
+        history.count_unit,
+        history.ceiling,
         demand.prior.memory_chances,
     )
     is_closed = sales.is_closed(tracks, ticks[:, n_past:], is_future=True)

@@ -47,17 +47,6 @@ class Predictor:
         return replace(self, context=self.context.trimmed(self.model.layout))
 
     @property
-    def is_stale(self) -> bool:
-        """Whether so much is new, or so much at odds with it, that the preparation is due again."""
-        context, closures = self.context, self.context.preparation.closures
-        if (
-            closures
-            and closures.over(context.schema, context.panel, self.model.layout).has_reopened
-        ):
-            return True
-        return bool(context.is_stale(context.panel.stops))
-
-    @property
     def ends(self) -> Rows:
         """The origin after each series' last row."""
         stops = self.context.panel.stops

@@ -28,10 +28,12 @@ def recalibrate(model: Model, context: Context) -> Context:
         return context
     scored_until = context.unscored_from + n_rounds * horizon
     rounds_ago = np.arange(min(n_rounds.max(), _MAX_ROUNDS), 0, -1)
-    rounds, series = np.nonzero(rounds_ago[:, None] <= n_rounds)
-    ticks = scored_until[series] - rounds_ago[rounds] * horizon
+    # The widths are the network's, so the series that it does not forecast have no use for them.
+    of_network = context.preparation.network_series
+    rounds, series = np.nonzero(rounds_ago[:, None] <= n_rounds[of_network])
+    ticks = scored_until[of_network[series]] - rounds_ago[rounds] * horizon
 
-    factors, source = context.stretch.copy(), context.source(model.layout)
+    factors, source = context.stretch.copy(), context.select(of_network).source(model.layout)
     for part, windows in source.ahead(series, ticks, horizon, hide=False):
         with model.kernels_for(len(series) * source.n_groups, horizon):
             quantiles, *rest = map(source.merge_groups, model.hindcast(windows))
@@ -39,7 +41,7 @@ def recalibrate(model: Model, context: Context) -> Context:
         needed, allowed = hindcast.needed(), hindcast.allowed()
         for current in np.unique(rounds[part]):
             now = rounds[part] == current
-            which = series[part][now]
+            which = of_network[series[part][now]]
             factors[which] = _track(factors[which], needed[now], allowed[now])
     return replace(context, stretch=factors, unscored_from=scored_until)
 

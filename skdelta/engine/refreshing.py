@@ -10,6 +10,7 @@ from skdelta.engine.context import Context
 from skdelta.engine.family import Family
 from skdelta.engine.layout import choose_layout, on_evidence
 from skdelta.engine.model import Model
+from skdelta.engine.parameters import SharedParameters
 from skdelta.engine.predictor import Predictor
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
@@ -19,6 +20,27 @@ from skdelta.preprocessing.preparation import NO_EFFECTS
 
 FindStart = Callable[[Schema], Start | None]
 _OUTGROWN = 2  # times the context that tuned weights read, before they are given a longer one
+
+
+def may_sketch(given: SharedParameters, layout: Layout) -> bool:
+    """Whether the network has no use for the series that the demand model forecasts alone.
+
+    It has if it is to learn from them, or if it gives their likelihood, as DiffGPT does.
+    """
+    return bool(given.non_negative) and layout.pipeline.weighs_effects and not given.max_steps
+
+
+def brought_up_to_date(predictor: Predictor, family: Family, find_start: FindStart) -> Predictor:
+    """Measure again what new rows have outdated: the whole panel, or just some of its series."""
+    context, log_scale = predictor.context, predictor.parameters.log_scale
+    reopened = context.reopened(predictor.model.layout)
+    if context.is_stale(context.panel.stops) or (len(reopened) and not context.are_few(reopened)):
+        predictor = refreshed(predictor, family, find_start)
+        context = predictor.context
+    else:
+        context = context.with_series_refitted(reopened, predictor.model.layout, log_scale)
+    context = context.with_young_series_measured(predictor.model.layout, log_scale)
+    return replace(predictor, context=context)
 
 
 def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Predictor:
@@ -45,7 +67,7 @@ def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Pr
     if start is None and (model.is_tuned or model.started_from):
         layout = _for_kept_weights(old, layout, family)
         periods = periods if layout.sp != old.sp else model.periods
-    context = Context.fit(schema, panel, layout, given.log_scale, shared)
+    context = Context.fit(schema, panel, layout, given.log_scale, shared, may_sketch(given, layout))
     preparation = context.preparation
     if start is not None or layout.other_periods != old.other_periods:
         layout = on_evidence(layout, given, preparation)
@@ -53,6 +75,7 @@ def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Pr
     has_outgrown |= layout.n_kept >= _OUTGROWN * old.n_kept
     has_outgrown |= start is not None and layout.context_length != old.context_length
     has_effects = any(x.depends_on_time for x in (preparation, before.preparation))
+    has_effects |= any(x.is_sketched is not None for x in (preparation, before.preparation))
     has_same_periods = (layout.sp, periods) == (old.sp, model.periods)
     if has_same_periods and not (has_effects or has_outgrown or before.is_corrected):
         # With nothing found, forecasts stay the same however the rows are split among updates.

@@ -13,6 +13,7 @@ from skdelta.frames.cleaning import as_floats, is_text, text_as_numbers
 from skdelta.frames.tables import warn_of_lookalikes
 
 MAX_CATEGORIES = 32
+_ROWS_TO_GLANCE = 10_000  # in which most columns that are not static have changed already
 _BLANK_SHARE = 0.05  # of the history; fewer blanks are more likely lost values than a category
 
 
@@ -42,7 +43,8 @@ class Covariate:
         is_history = np.ones(len(column), bool) if is_history is None else is_history
         blank_share = (is_blank & is_history).sum() / max(is_history.sum(), 1)
         role = "past" if is_past else "future"
-        if _is_static(column[~is_blank], series[~is_blank], series[is_history]):
+        known = ~is_blank if is_blank.any() else np.s_[:]  # a slice copies nothing
+        if _is_static(column.iloc[known], series[known], series, is_history):
             role, blank_share = "static", 0.0
         if _holds_categories(column):
             counts = column[~is_blank].astype(object).value_counts(sort=False)
@@ -52,7 +54,7 @@ class Covariate:
             if not blank and len(commonest) == 1 and isinstance(commonest[0], str):
                 role = "static"  # as after filtering a table down to one department
             return cls(column.name, role, tuple([*blank, *commonest][:MAX_CATEGORIES]))
-        values = as_floats(column, "X")[~is_blank]
+        values = as_floats(column, "X")[known]
         if len(values) and blank_share >= _BLANK_SHARE and values.all():
             if np.ptp(values) == 0 and (values[0] == 1 or blank_share > 0.5):
                 flag = cls(column.name, role, None, blank_is_zero=True)
@@ -65,12 +67,15 @@ class Covariate:
         """With the mean, spread and range of these numbers. Categories stay as they are."""
         if self.categories is not None:
             return self
-        values = values[~np.isnan(values)]
+        if (is_missing := np.isnan(values)).any():
+            values = values[~is_missing]
+        values = values.ravel()
         if not len(values):
             return replace(self, center=0.0, spread=0.0, off=None, rise=1.0)
         center, spread = float(values.mean()), float((values - values[0]).std())
-        is_flag = bool(((values == values.min()) | (values == values.max())).all())
-        off, rise = (float(values.min()), float(np.ptp(values))) if is_flag else (None, 1.0)
+        lowest, highest = float(values.min()), float(values.max())
+        is_flag = bool(((values == lowest) | (values == highest)).all())
+        off, rise = (lowest, highest - lowest) if is_flag else (None, 1.0)
         return replace(self, center=center, spread=spread, off=off, rise=rise)
 
     @property
@@ -131,14 +136,19 @@ def _is_blank(column: pd.Series) -> ndarray:
     return np.array([isinstance(x, str) and not x.strip() for x in values] + [True])[codes]
 
 
-def _is_static(known: pd.Series, series: ndarray, history_series: ndarray) -> bool:
+def _is_static(known: pd.Series, series: ndarray, all_series: ndarray, is_history: ndarray) -> bool:
     """Whether it differs between series, and never within one. ``known`` has no blanks."""
     values, n_series = known.to_numpy(), series.max(initial=0) + 1
+    first_rows = np.s_[:_ROWS_TO_GLANCE]
+    if (
+        (values[first_rows][1:] != values[first_rows][:-1]) & (np.diff(series[first_rows]) == 0)
+    ).any():
+        return False
     of_series = np.empty(n_series, values.dtype)
     of_series[series] = values  # any one of each series' values
     # An attribute is given on most rows of a series, or once. A promotion comes now and then.
     n_known = np.bincount(series, minlength=n_series)
-    n_rows = np.bincount(history_series, minlength=n_series)[:n_series]
+    n_rows = np.bincount(all_series[is_history], minlength=n_series)[:n_series]
     if n_known.max() > 1 and 2 * n_known.sum() < n_rows[n_known > 0].sum():
         return False
     return bool((values == of_series[series]).all() and (values != values[:1]).any())

@@ -58,7 +58,11 @@ class Stamps:
 
     @cached_property
     def usual(self) -> int:
-        return int(pd.Series(self.gaps).mode().iloc[0]) if len(self.gaps) else 0
+        if not len(self.gaps):
+            return 0
+        # Counting every gap is slow, and needless where most are like the first.
+        is_first_usual = 2 * np.count_nonzero(self.gaps == self.gaps[0]) > len(self.gaps)
+        return int(self.gaps[0] if is_first_usual else pd.Series(self.gaps).mode().iloc[0])
 
     def gap(self, level: float = 0.5) -> pd.Timedelta:
         gap = np.quantile(self.gaps, level, method="lower")
@@ -70,10 +74,11 @@ class Stamps:
 
     def fill(self, ticks: ndarray) -> float:
         """How full these ticks of the rows leave a grid; 0 if two rows share one."""
-        strides = np.diff(ticks)[self.follows]
-        if not len(strides):
+        strides, n_strides = np.diff(ticks), np.count_nonzero(self.follows)
+        if not n_strides:
             return 1.0
-        return len(strides) / strides.sum() if strides.min() > 0 else 0.0
+        is_ordered = strides.min(where=self.follows, initial=1) > 0
+        return n_strides / strides.sum(where=self.follows) if is_ordered else 0.0
 
     def is_dense(self, ticks: ndarray) -> bool:
         fill = self.fill(ticks)
@@ -148,7 +153,7 @@ def _even_grid(stamps: Stamps) -> tuple[Grid | None, ndarray | None]:
 def _candidate_steps(stamps: Stamps) -> Iterator[tuple[Any, bool]]:
     """Steps to try, likeliest first, each with whether it may leave the grid mostly empty."""
     index, usual = stamps.distinct, stamps.usual
-    finest = int(np.gcd.reduce(stamps.gaps)) if usual else 0
+    finest = int(np.gcd.reduce(stamps.gaps[stamps.gaps != usual], initial=usual)) if usual else 0
     if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         own = index.freq.n if isinstance(index, pd.PeriodIndex) else 1
         yield from [(usual or own, True), (finest or own, finest == own and own != 1), (own, False)]

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from numpy import ndarray
 
-ROWS_AT_ONCE = 1_000_000  # so that what is worked out for each row never weighs much
+ROWS_AT_ONCE = 250_000  # so that what is worked out for each row never weighs much
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,10 +78,16 @@ class Panel:
     def crop(self, starts: ndarray, stops: ndarray) -> "Panel":
         """A copy over other ticks, which may reach beyond the data."""
         cropped = Panel.blank(starts, stops, self.values.shape[1], self.covariates.shape[1])
-        for first, part in cropped.parts():
-            series, ticks = part.coordinates()
-            part.values[:], part.covariates[:] = self.take(first + series, ticks)
+        ours, theirs = self._rows_within(cropped), cropped._rows_within(self)
+        for name in ("values", "covariates"):
+            _copy_rows(getattr(self, name), ours, getattr(cropped, name), theirs)
         return cropped
+
+    def _rows_within(self, other: "Panel") -> ndarray:
+        """Flag the rows whose ticks another panel of the same series also has."""
+        firsts, stops = (x.clip(self.starts, self.stops) for x in (other.starts, other.stops))
+        runs = np.column_stack([firsts - self.starts, stops - firsts, self.stops - stops])
+        return np.tile([False, True, False], self.n_series).repeat(runs.ravel())
 
     def parts(self) -> Iterator[tuple[int, "Panel"]]:
         """Views of a bounded number of rows, each with the number of its first series."""
@@ -98,16 +104,23 @@ class Panel:
                 ),
             )
 
-    def select(self, series: ndarray) -> "Panel":
-        frame = replace(self, starts=self.starts[series], stops=self.stops[series])
-        which, ticks = frame.coordinates()
-        return Panel(*self.take(series[which], ticks), frame.starts, frame.stops)
+    def select(self, series: ndarray, n_latest: int | None = None) -> "Panel":
+        """A copy of some series in that order: all their rows, or the latest so many."""
+        stops, lengths = self.stops[series], self.lengths[series].clip(max=n_latest)
+        ends = self.offsets[series] + self.lengths[series]
+        rows = (ends - lengths.cumsum()).repeat(lengths)
+        rows += np.arange(len(rows))
+        values, covariates = (x.take(rows, axis=0) for x in (self.values, self.covariates))
+        return Panel(values, covariates, stops - lengths, stops)
 
     def lay(self, other: "Panel") -> None:
         """Write in place what another panel, of these series or the first few, has observed."""
-        rows, inside = self.rows(*other.coordinates())
-        for ours, theirs in ((self.values, other.values), (self.covariates, other.covariates)):
-            overlay(ours, rows[inside], theirs[inside])
+        n_series, n_rows = other.n_series, int(self.lengths[: other.n_series].sum())
+        common = replace(self, starts=self.starts[:n_series], stops=self.stops[:n_series])
+        ours, theirs = common._rows_within(other), other._rows_within(common)
+        for name in ("values", "covariates"):
+            target = getattr(self, name)[:n_rows]
+            _copy_rows(getattr(other, name), theirs, target, ours, keeps_known=True)
 
     def joined(self, other: "Panel") -> "Panel":
         """These series, then the other's."""
@@ -143,6 +156,26 @@ class Panel:
         seen = ~np.isnan(per_row)
         counts = self.sum(seen)
         return self.sum(np.where(seen, per_row, 0)) / np.maximum(counts, 1), counts
+
+
+def _copy_rows(
+    source: ndarray,
+    is_read: ndarray,
+    target: ndarray,
+    is_written: ndarray,
+    keeps_known: bool = False,
+) -> None:
+    """Copy the flagged rows in order. If it ``keeps_known`` values, a NaN overwrites nothing."""
+    if not (width := source.shape[1]):
+        return
+    # numpy copies whole runs at once only if the mask and the array are both flat.
+    if width > 1:
+        is_read, is_written = is_read.repeat(width), is_written.repeat(width)
+    copied, flat_target = source.reshape(-1)[is_read], target.reshape(-1, copy=False)
+    if keeps_known:
+        overlay(flat_target, is_written, copied)
+    else:
+        flat_target[is_written] = copied
 
 
 def overlay(target: ndarray, rows: ndarray, new: ndarray) -> None:

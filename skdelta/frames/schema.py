@@ -19,7 +19,8 @@ from skdelta.frames.price_lists import dates_periods, listing_period, ticks_with
 from skdelta.frames.remedies import Source
 from skdelta.frames.suspect_rows import check_stray_dates, warn_of_stray_slots
 from skdelta.frames.tables import check_key_types, warn_of_lookalikes
-from skdelta.frames.time_index import by_step, series_codes
+from skdelta.frames.time_index import by_step, series_codes, series_runs
+from skdelta.runtime import map_in_threads
 
 MAX_ABSENT_ROWS = 5_000_000  # or ten for each row that is present, whichever is more
 
@@ -193,30 +194,38 @@ class Schema:
 
     def read(self, y: pd.DataFrame, X: pd.DataFrame | None, past: Panel | None = None) -> Panel:
         """Lay ``y`` and ``X`` on the grid, over ``past`` if given, whose other rows all stay."""
-        rows = self.locate(y.index, "y")
-        firsts = _firsts(rows.series)
-        lasts = np.append(firsts[1:], len(y)) - 1
-        present = rows.series[firsts]
+        parts = self._parts(y)
+        located = map_in_threads(lambda part: self.locate(part.index, "y"), parts)
+        ends = [
+            np.flatnonzero(np.diff(x.series, prepend=-2) | np.diff(x.series, append=-2))
+            for x in located
+        ]
+        present, end_ticks = (
+            np.concatenate([rows[field][at] for rows, at in zip(located, ends, strict=True)])
+            for field in range(2)
+        )
         starts = np.full(self.n_series, np.iinfo(np.int64).max)
         stops = np.full(self.n_series, np.iinfo(np.int64).min)
         if past is not None:
             starts[: past.n_series], stops[: past.n_series] = past.starts, past.stops
-        starts[present] = np.minimum(starts[present], rows.ticks[firsts])
-        stops[present] = np.maximum(stops[present], rows.ticks[lasts] + 1)
+        np.minimum.at(starts, present, end_ticks)
+        np.maximum.at(stops, present, end_ticks + 1)
         self.check_size(stops - starts, len(y) + (0 if past is None else len(past.values)))
 
         width = sum(covariate.width for covariate in self.covariates)
         panel = Panel.blank(starts, stops, len(self.columns), width)
         if past is not None:
             panel.lay(past)
-        values = y.to_numpy(np.float64)
-        for part in (np.s_[at : at + ROWS_AT_ONCE] for at in range(0, len(y), ROWS_AT_ONCE)):
-            overlay(panel.values, panel.rows(rows.series[part], rows.ticks[part])[0], values[part])
-        del rows
+        for part, rows in zip(parts, located, strict=True):
+            overlay(panel.values, panel.rows(*rows)[0], part.to_numpy(np.float64))
+        del located
         self._check_observed(panel, 0 if past is None else past.n_series)
 
         given = self.lay_covariates(panel, X)
-        if given is not None and not (covered := panel.sum(given)[present] > 0).all():
+        if (
+            given is not None
+            and not (covered := np.logical_or.reduceat(given, panel.offsets)[present]).all()
+        ):
             raise ValueError(
                 f"X has no row at the times of {self.name(present[covered.argmin()])} in y. "
                 "Give X the index of y."
@@ -233,6 +242,8 @@ class Schema:
         stops = panel.stops.copy()
         np.maximum.at(stops, wanted.series, wanted.ticks + 1 + spare)
         longer = panel.crop(panel.starts, stops)
+        if X is not None:
+            X = self.rows_from(X, min(wanted.ticks.min(), panel.stops.min()))
         given = self.lay_covariates(longer, X, ("future",), after=panel.stops)
         if given is not None and (absent := ~given[longer.rows(*wanted)[0]]).any():
             first = self.index(wanted.series[absent][:1], wanted.ticks[absent][:1])[0]
@@ -243,6 +254,22 @@ class Schema:
                 "has ended, predict_table leaves it out."
             )
         return longer
+
+    def rows_from(self, X: pd.DataFrame, tick: int) -> pd.DataFrame:
+        """Drop the rows of a large ``X`` that plainly precede a tick, to save locating them."""
+        is_plain = self.anchors is None and self.covariate_period is None
+        if len(X) <= ROWS_AT_ONCE or not is_plain or X.index.nlevels != len(self.index_names):
+            return X
+        stamps, codes = _stamps_and_codes(X.index)
+        is_late = self.grid.ticks(stamps) >= tick
+        return X[is_late[codes]] if is_late.any() and not is_late.all() else X
+
+    def _parts(self, frame: pd.DataFrame) -> list[pd.DataFrame]:
+        """Split a frame, so that what is worked out for each of its rows never weighs much."""
+        # With slack, each row is checked against the one before it.
+        if len(frame) <= ROWS_AT_ONCE or self.grid.slack or self.covariate_period:
+            return [frame]
+        return [frame.iloc[at : at + ROWS_AT_ONCE] for at in range(0, len(frame), ROWS_AT_ONCE)]
 
     def locate_covariates(self, index: pd.Index) -> tuple[Rows, ndarray]:
         """The rows that ``X`` gives, and the position in ``X`` of each. A list's rows repeat."""
@@ -272,18 +299,28 @@ class Schema:
                 "only past_covariates may be left out of the future."
             )
         given = np.zeros(len(panel.values), dtype=bool)
-        if X is not None and self.covariates:
-            (series, ticks), positions = self.locate_covariates(X.index)
+        all_features = self.features
+
+        def lay(part: pd.DataFrame) -> None:
+            (series, ticks), positions = self.locate_covariates(part.index)
             places, inside = panel.rows(series, ticks)
             inside &= series >= 0
             given[places[inside]] = True
             if after is not None:
                 inside &= ticks >= after[series]
-            for covariate, features in zip(self.covariates, self.features, strict=True):
-                if covariate.role in (*roles, "static") and covariate.name in X.columns:
-                    target = panel.covariates[:, features]
-                    column = X[covariate.name].iloc[positions[inside]]
-                    overlay(target, places[inside], covariate.encode(column))
+            places, positions = places[inside], positions[inside]
+            for covariate, features in zip(self.covariates, all_features, strict=True):
+                if covariate.role in (*roles, "static") and covariate.name in part.columns:
+                    column = part[covariate.name].iloc[positions]
+                    overlay(panel.covariates[:, features], places, covariate.encode(column))
+
+        if X is not None and self.covariates:
+            # Text is left whole, since how it is read as numbers depends on all of its column.
+            has_text = any(
+                x.categories is None and x.name in X and X[x.name].dtype.kind not in "biuf"
+                for x in self.covariates
+            )
+            map_in_threads(lay, [X] if has_text else self._parts(X))
         if (static := per_feature(self.covariates, "role") == "static").any():
             known = panel.covariates[:, static]
             constant = panel.repeat(panel.reduce(np.fmax, known))
@@ -323,10 +360,12 @@ def _firsts(series: ndarray) -> ndarray:
 
 
 def series_and_keys(index: pd.Index) -> tuple[ndarray, pd.Index | None]:
-    series = series_codes(index)
-    if index.nlevels == 1:
-        return series, None
-    return series, index[_firsts(series)].droplevel(-1)
+    return series_codes(index), series_keys(index)
+
+
+def series_keys(index: pd.Index) -> pd.Index | None:
+    """Give the label of each series of a tidy index, or None for a lone series."""
+    return None if index.nlevels == 1 else index[series_runs(index)[0]].droplevel(-1)
 
 
 def _stamps_and_codes(index: pd.Index) -> tuple[pd.Index, ndarray]:
@@ -334,8 +373,13 @@ def _stamps_and_codes(index: pd.Index) -> tuple[pd.Index, ndarray]:
     if index.nlevels == 1:
         return index, np.arange(len(index))
     stamps, codes = index.levels[-1], index.codes[-1]
-    used = np.bincount(codes, minlength=len(stamps)) > 0
-    return (stamps, codes) if used.all() else (stamps[used], (np.cumsum(used) - 1)[codes])
+    used = np.zeros(len(stamps), bool)
+    used[codes] = True
+    return (
+        (stamps, codes)
+        if used.all()
+        else (stamps[used], (used.cumsum(dtype=codes.dtype) - 1)[codes])
+    )
 
 
 def _latest(index: pd.Index, grid: Grid) -> pd.Index | None:

@@ -20,7 +20,12 @@ _TIME_WORDS = "time", "step", "age", "hour", "period", "horizon", "lag", "day", 
 
 def series_codes(index: pd.Index) -> ndarray:
     """Number each row's series, in order of first appearance."""
-    # By runs of rows, which are far fewer.
+    firsts, codes = series_runs(index)
+    return codes.repeat(np.diff(firsts, append=len(index)))
+
+
+def series_runs(index: pd.Index) -> tuple[ndarray, ndarray]:
+    """Find the first row of each run of one series' rows, and number the runs' series."""
     begins = np.zeros(len(index), dtype=bool)
     begins[:1], keys = True, index.codes[:-1] if index.nlevels > 1 else []
     for level in keys:
@@ -28,8 +33,8 @@ def series_codes(index: pd.Index) -> ndarray:
     firsts = np.flatnonzero(begins)
     codes = np.zeros(len(firsts), dtype=np.int64)
     for level in keys:
-        codes = pd.factorize(codes * (int(level.max()) + 2) + level[firsts])[0]
-    return codes.repeat(np.diff(firsts, append=len(index)))
+        codes = pd.factorize(codes * (int(level[firsts].max()) + 2) + level[firsts])[0]
+    return firsts, codes
 
 
 def tidy_index(data: Data, source: Source | str, date_format: str | None = None) -> Data:
@@ -75,10 +80,10 @@ def tidy_index(data: Data, source: Source | str, date_format: str | None = None)
     if index is not data.index:
         data = data.set_axis(index)
 
-    places = series_codes(index)
-    places *= int(ranks.max()) + 1
-    places += ranks
-    is_sorted = (places[1:] > places[:-1]).all()
+    firsts, series = series_runs(index)
+    rises = ranks[1:] > ranks[:-1]
+    rises[firsts[1:] - 1] = series[1:] > series[:-1]
+    is_sorted = rises.all()
     _check_not_swapped(
         index.levels[-1] if is_sorted and index.nlevels > 1 else index,
         source,
@@ -89,7 +94,7 @@ def tidy_index(data: Data, source: Source | str, date_format: str | None = None)
         return data
     if index.has_duplicates:
         raise repeated_rows_error(data, source)
-    return data.iloc[np.argsort(places)]
+    return data.iloc[np.argsort(series_codes(index) * (int(ranks.max()) + 1) + ranks)]
 
 
 def is_unlabelled(index: pd.Index) -> ndarray:

@@ -39,13 +39,28 @@ class Launch:
 
 def from_launch(panel: Panel) -> Panel:
     """The panel without the zeros before each launch."""
-    early = np.concatenate([_before_launch(part, 0.0, 1) for _, part in panel.parts()])
-    if not early.any():
+    # Only a series whose first few rows hold no sale can have been launched later.
+    first_ticks = panel.starts[:, None] + np.arange(_FEWEST_ZEROS[0])
+    first_values = panel.take(np.arange(panel.n_series)[:, None], first_ticks)[0]
+    suspects = np.flatnonzero(~np.nan_to_num(first_values).any(axis=1).all(axis=1))
+    if not len(suspects):
         return panel
-    values = np.where(early, np.nan, panel.values)
-    ticks = np.where(np.isnan(values).all(axis=1), panel.stops.max(), panel.coordinates()[1])
-    starts = np.where(panel.sum(early).any(axis=1), panel.reduce(np.minimum, ticks), panel.starts)
-    return Panel(values, panel.covariates, panel.starts, panel.stops).crop(starts, panel.stops)
+    starts, early_rows = panel.starts.copy(), []
+    for first, part in panel.select(suspects).parts():
+        series, (places, ticks) = suspects[first : first + part.n_series], part.coordinates()
+        early = _before_launch(part, 0.0, 1)
+        is_blank = (early | np.isnan(part.values)).all(axis=1)
+        launches = part.reduce(np.minimum, np.where(is_blank, part.stops.max(), ticks))
+        starts[series] = np.where(part.sum(early).any(axis=1), launches, part.starts)
+        rows, columns = np.nonzero(early)
+        early_rows.append((series[places[rows]], ticks[rows], columns))
+    series, ticks, columns = map(np.concatenate, zip(*early_rows, strict=True))
+    if not len(series):
+        return panel
+    launched = panel.crop(starts, panel.stops)
+    rows, inside = launched.rows(series, ticks)  # another column may have been launched earlier
+    launched.values[rows[inside], columns[inside]] = np.nan
+    return launched
 
 
 def _before_launch(panel: Panel, zero: ndarray | float, sp: int) -> ndarray:

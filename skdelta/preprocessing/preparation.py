@@ -1,4 +1,9 @@
-"""All that ``fit`` measures of the series, for the steps that a pipeline lists."""
+"""All that ``fit`` measures of the series, for the steps that a pipeline lists.
+
+In a large panel of slow sellers, most series are forecast by the demand model alone. Preparing them
+for a network would be most of the cost of a fit, so they are only sketched: they get rough scales,
+and no robust effects.
+"""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -8,26 +13,36 @@ import numpy as np
 from numpy import ndarray
 
 from skdelta.effects.terms import YEARLY
-from skdelta.effects.tracks import LONGEST_LAG
+from skdelta.effects.tracks import LONGEST_LAG, Moments
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows, Schema
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.bounds import Bounds
 from skdelta.preprocessing.closures import Closures
-from skdelta.preprocessing.demand import Demand, Sales, fit_demand
+from skdelta.preprocessing.demand import Demand, Sales
 from skdelta.preprocessing.effects import CREDIBLE, Effects, n_steps_read
 from skdelta.preprocessing.forgetting import Forgetting
 from skdelta.preprocessing.growth import measure_growth
 from skdelta.preprocessing.launch import Launch
 from skdelta.preprocessing.leaders import NO_LEADER, find_leaders
 from skdelta.preprocessing.log import Log
+from skdelta.preprocessing.noisy_sales import (
+    Survey,
+    fit_demand,
+    n_steps_fitted,
+    sample_by_size,
+    survey,
+)
 from skdelta.preprocessing.outliers import Outliers, without_outliers
 from skdelta.preprocessing.scale import Scale
-from skdelta.preprocessing.step import Places, Step, apply_to_panel, joined
+from skdelta.preprocessing.step import Places, Step, apply_to_panel, joined, selected
+from skdelta.runtime import map_in_threads
 
 NO_EFFECTS = object()  # as ``shared``: the other series had none
 _UNSETTLED = 1.5  # times the others' changes: a new series may be unlike them
 _ENOUGH_CHANGES = 6  # over a season, to know their size within about a third
+_FEWEST_SKETCHED = 200  # series; fewer would save next to nothing
+_N_SHOWING_EFFECTS = 12  # slow sellers that are prepared in full, to find which terms to offer
 _COVARIATE_LIMIT = 20.0  # deviations, so that one stray value cannot swamp a network
 
 
@@ -44,31 +59,107 @@ class Preparation:
     closures: Closures | None = None
     leaders: ndarray | None = None  # see ``find_leaders``
     demand: Demand | None = None  # see ``with_demand``
+    is_sketched: ndarray | None = None  # (S,); None if no series is
 
     @classmethod
     def fit(
-        cls, schema: Schema, panel: Panel, layout: Layout, log_scale: bool | str, shared: Any = None
+        cls,
+        schema: Schema,
+        panel: Panel,
+        layout: Layout,
+        log_scale: bool | str,
+        shared: Any = None,
+        closures: Closures | None = None,
     ) -> Self:
-        """With the ``shared`` effects of other series, none of these bears on another."""
-        bounds, closures, effects = Bounds.fit(panel), None, None
-        if "closures" in layout.pipeline.steps:
-            closures = Closures.fit(schema, panel, layout)
-            if closures.conditions:
-                panel = apply_to_panel([closures.over(schema, panel, layout)], panel, by_time=True)
+        """Prepare every series for a network. Its closures are found, unless they are given.
+
+        With the ``shared`` effects of other series, none of these bears on another.
+        """
+        bounds, effects = Bounds.fit(panel), None
+        closures = closures or _closures(schema, panel, layout, pools=shared is None)
+        if closures is not None and closures.conditions:
+            panel = apply_to_panel([closures.over(schema, panel, layout)], panel, by_time=True)
         if "effects" in layout.pipeline.steps and shared is not NO_EFFECTS:
             effects = Effects.fit(schema, panel, layout, bool(log_scale), shared)
             if effects is not None and effects.candidates:
                 panel = apply_to_panel([effects.over(schema, panel, layout)], panel, by_time=True)
         # The rest pools nothing, so a part at a time gives the same in far fewer bytes.
-        parts = [
-            cls._fit_scales(schema, part, layout, log_scale, bounds) for _, part in panel.parts()
-        ]
+        parts = map_in_threads(
+            lambda part: cls._fit_scales(schema, part[1], layout, log_scale, bounds), panel.parts()
+        )
         fitted = cls.joined(parts, bounds=bounds, closures=closures, effects=effects)
         return (
             fitted
             if shared is not None
             else fitted._lending(panel.sum(~np.isnan(panel.values)), layout.sp)
         )
+
+    @classmethod
+    def fit_with_demand(
+        cls,
+        schema: Schema,
+        panel: Panel,
+        layout: Layout,
+        log_scale: bool | str,
+        shared: Any = None,
+        may_sketch: bool = False,
+    ) -> Self:
+        """Prepare the series and fit the demand model. If it may, it only sketches slow sellers."""
+        # With the effects of other series, none of these may bear on another.
+        every_series, n_columns = np.arange(panel.n_series), panel.values.shape[1]
+        closures = _closures(schema, panel, layout, pools=shared is None)
+        surveyed, is_sketched = None, np.zeros(panel.n_series, bool)
+        if may_sketch and shared is None and panel.n_series > _FEWEST_SKETCHED:
+            sales = Sales(schema, panel, layout, closures and closures.over(schema, panel, layout))
+            surveyed = survey(sales, _tracks(every_series, n_columns))
+            is_sketched = _sketchable(sales, surveyed)
+        if not is_sketched.any():
+            fitted = cls.fit(schema, panel, layout, log_scale, shared, closures)
+            return fitted.with_demand(
+                schema, panel, layout, None if shared is None else every_series
+            )
+
+        def prepared(series: ndarray, shared: Any = None) -> Self:
+            own = closures and closures.select(_tracks(series, n_columns))
+            return cls.fit(schema, panel.select(series), layout, log_scale, shared, own)
+
+        in_full = np.flatnonzero(~is_sketched)
+        sketch = cls._sketch(schema, panel, layout, closures)
+        fitted = sketch.with_series(in_full, prepared(in_full))
+        fitted = fitted.with_demand(schema, panel, layout, surveyed=surveyed)
+        if not len(needed := np.flatnonzero(is_sketched & fitted.needs_network)):
+            return fitted
+        if len(needed) > len(in_full):  # so many deserve a say in which effects are tried
+            in_full = np.union1d(in_full, needed)
+            fitted = replace(sketch, demand=fitted.demand).with_series(in_full, prepared(in_full))
+        else:
+            fitted = fitted.with_series(
+                needed, prepared(needed, fitted.shared_effects or NO_EFFECTS)
+            )
+        return fitted.with_demand(schema, panel, layout, needed)
+
+    @classmethod
+    def _sketch(
+        cls, schema: Schema, panel: Panel, layout: Layout, closures: Closures | None
+    ) -> Self:
+        """Measure no more of each series than its limits and its scale."""
+
+        def of_part(numbered_part: tuple[int, Panel]) -> Self:
+            part = numbered_part[1]
+            latest, shape = part.tail(layout.n_kept), (part.n_series, part.values.shape[1])
+            return cls(
+                Bounds.fit(part),
+                None,
+                Log.fit(latest, False),
+                Scale.fit(latest),
+                replace(Outliers.none(part), sp=layout.sp),
+                Scale.fit_covariates(part, schema.covariates),
+                typical_change=np.ones(shape),
+                growth=np.zeros((*shape, 2)),
+                is_sketched=np.ones(part.n_series, bool),
+            )
+
+        return cls.joined(map_in_threads(of_part, panel.parts()), closures=closures, effects=None)
 
     @classmethod
     def _fit_scales(
@@ -94,6 +185,9 @@ class Preparation:
     def joined(cls, parts: list[Self], **whole: Any) -> Self:
         """For the series of all parts. ``whole`` gives the fields that are not simply joined."""
         whole["leaders"], whole["demand"] = None, parts[0].demand
+        whole["is_sketched"] = None
+        if any(part.is_sketched is not None for part in parts):
+            whole["is_sketched"] = np.concatenate([~part.is_prepared for part in parts])
         if any(part.leaders is not None for part in parts):
             whole["leaders"] = np.concatenate(
                 [
@@ -113,16 +207,65 @@ class Preparation:
     ) -> Self:
         """For these series, and then for the added ones."""
         new = self.fit(schema, added, layout, log_scale, self.shared_effects or NO_EFFECTS)
-        effects = self.effects and Effects.joined([self.effects, new.effects])
-        closures = (
-            self.closures
-            and new.closures
-            and self.closures.including(new.closures, self.typical_change.size)
-        )
         counts = np.vstack([np.full(self.zero.shape, np.inf), added.sum(~np.isnan(added.values))])
-        return self.joined([self, new], effects=effects, closures=closures)._lending(
-            counts, layout.sp
+        return self._followed_by(new)._lending(counts, layout.sp)
+
+    def _followed_by(self, new: Self) -> Self:
+        n_tracks, effects = self.typical_change.size, self.effects
+        if new.effects is not None:
+            effects = Effects.joined([effects or _absent(new.effects, n_tracks), new.effects])
+        closures = (
+            self.closures and new.closures and self.closures.including(new.closures, n_tracks)
         )
+        return self.joined([self, new], effects=effects, closures=closures)
+
+    def select(self, series: ndarray) -> Self:
+        """Give what a network needs of some distinct series, which are numbered anew."""
+        tracks = _tracks(series, self.typical_change.shape[1])
+        steps = "bounds", "log", "scale", "outliers", "covariate_scale"
+        return replace(
+            selected(self, series),
+            **{name: selected(getattr(self, name), series) for name in steps},
+            effects=self.effects and _effects_of(self.effects, tracks),
+            closures=self.closures and self.closures.select(tracks),
+            demand=None,
+        )
+
+    def with_series(self, series: ndarray, new: Self) -> Self:
+        """Replace the preparation of some series. The demand model stays as it is."""
+        order = np.arange(n_series := len(self.typical_change))
+        order[series] = n_series + np.arange(len(series))
+        return replace(self._followed_by(new).select(order), demand=self.demand)
+
+    def with_series_refitted(
+        self, schema: Schema, panel: Panel, layout: Layout, log_scale: bool | str, series: ndarray
+    ) -> Self:
+        """Measure some sorted series anew, each on its own, under what the panel has shown."""
+        shared = self.shared_effects or NO_EFFECTS
+        new = self.fit(schema, panel.select(series), layout, log_scale, shared)
+        return self.with_series(series, new).with_demand(schema, panel, layout, series)
+
+    @property
+    def is_prepared(self) -> ndarray:
+        """Flag (S,) the series that were prepared in full, and not just sketched."""
+        sketched = self.is_sketched
+        return np.ones(len(self.typical_change), bool) if sketched is None else ~sketched
+
+    @property
+    def needs_network(self) -> ndarray:
+        """Flag (S,) the series that the demand model does not forecast alone."""
+        if self.demand is None:
+            return np.ones(len(self.typical_change), bool)
+        weights = self.demand.weights(np.arange(self.typical_change.size))
+        return np.asarray((weights.reshape(self.typical_change.shape) < 1).any(axis=1))
+
+    @property
+    def network_series(self) -> ndarray:
+        """List the series to train and calibrate on: all, unless some were only sketched."""
+        if self.is_sketched is None:
+            return np.arange(len(self.typical_change))
+        needed = np.flatnonzero(self.needs_network & self.is_prepared)
+        return needed if len(needed) else np.flatnonzero(self.is_prepared)[:1]
 
     def sales(self, schema: Schema, panel: Panel, layout: Layout) -> Sales:
         """Give the panel as the demand model reads it, with its closures."""
@@ -130,21 +273,36 @@ class Preparation:
         return Sales(schema, panel, layout, closed)
 
     def with_demand(
-        self, schema: Schema, panel: Panel, layout: Layout, series: ndarray | None = None
+        self,
+        schema: Schema,
+        panel: Panel,
+        layout: Layout,
+        series: ndarray | None = None,
+        surveyed: Survey | None = None,
     ) -> Self:
         """Fit the demand model to the panel's noisy sales.
 
-        If only some ``series`` are named, each is fitted on its own, under the prior that the
-        others have given, and the others stay as they are.
+        If only some sorted ``series`` are named, each is fitted on its own, under the prior that
+        the others have given, and the others stay as they are. They may be ``surveyed`` already.
         """
         if not layout.pipeline.seasonal_framing:
             return self
-        adjusted = panel.tail(layout.n_recent)
-        if self.depends_on_time:
-            steps = [x.over(schema, adjusted, layout) for x in (self.closures, self.effects) if x]
-            adjusted = apply_to_panel(steps, adjusted, by_time=True)
-        sales = self.sales(schema, panel, layout)
-        return replace(self, demand=fit_demand(sales, adjusted, self.effects, series, self.demand))
+        pools, series = series is None, np.arange(panel.n_series) if series is None else series
+        sales, n_columns = self.sales(schema, panel, layout), panel.values.shape[1]
+        surveyed = surveyed or survey(sales, _tracks(series, n_columns))
+        # What the robust effects explain is no noise.
+        places = np.flatnonzero(self.is_prepared[series])
+        if self.effects is not None and self.effects.candidates and len(places):
+            part, latest = (
+                self.select(series[places]),
+                panel.select(series[places], layout.n_recent),
+            )
+            steps = [x.over(schema, latest, layout) for x in (part.closures, part.effects) if x]
+            adjusted = Sales(schema, apply_to_panel(steps, latest, by_time=True), layout, None)
+            surveyed = surveyed.with_noise_of(_tracks(places, n_columns), adjusted)
+        tracks = _tracks(series, n_columns)
+        demand = fit_demand(sales, tracks, surveyed, self.effects, self.demand, pools)
+        return replace(self, demand=demand)
 
     def _lending(self, counts: ndarray, sp: int) -> Self:
         """Series with too few values (S, D) to show how they vary take that from the others."""
@@ -210,7 +368,13 @@ class Preparation:
         """The columns of X that are unlike anything fitted, in some of those rows."""
         if self.effects is None:
             return []
-        return self.effects.far_outside(schema, rows.series, panel.take(*rows)[1])
+        effects = self.effects
+        if self.is_sketched is not None and self.demand is not None:  # it has measured those
+            moments = Moments(*map(np.copy, effects.moments))
+            for field, of_demand in zip(moments, self.demand.moments, strict=True):
+                field[self.demand.tracks] = of_demand
+            effects = replace(effects, moments=moments)
+        return list(effects.far_outside(schema, rows.series, panel.take(*rows)[1]))
 
     @property
     def candidates(self) -> list[str | int]:
@@ -233,6 +397,44 @@ class Preparation:
     def depends_on_time(self) -> bool:
         has_closures = self.closures is not None and bool(self.closures.conditions)
         return has_closures or (self.effects is not None and bool(self.effects.candidates))
+
+
+def _closures(schema: Schema, panel: Panel, layout: Layout, pools: bool) -> Closures | None:
+    if "closures" not in layout.pipeline.steps:
+        return None
+    return Closures.fit(schema, panel, layout, pools)
+
+
+def _tracks(series: ndarray, n_columns: int) -> ndarray:
+    """Number the columns of some series, as tracks are numbered."""
+    return np.asarray((series[:, None] * n_columns + np.arange(n_columns)).ravel())
+
+
+def _sketchable(sales: Sales, surveyed: Survey) -> ndarray:
+    """Flag (S,) the slow sellers, if there are many, but for a sample that shows their effects."""
+    n_columns = len(sales.schema.columns)
+    is_slow = surveyed.is_slow.reshape(-1, n_columns).all(axis=1)
+    if len(slow := np.flatnonzero(is_slow)) < _FEWEST_SKETCHED:
+        return np.zeros_like(is_slow)
+    sample = sample_by_size(sales.panel, _tracks(slow, n_columns), n_steps_fitted(sales, slow))
+    is_slow[sample[-_N_SHOWING_EFFECTS:] // n_columns] = False  # the largest show them best
+    return np.asarray(is_slow)
+
+
+def _effects_of(effects: Effects, tracks: ndarray) -> Effects:
+    fitted, moments = (
+        x._make(field[tracks] for field in x) for x in (effects.fitted, effects.moments)
+    )
+    return replace(effects, fitted=fitted, moments=moments)
+
+
+def _absent(effects: Effects, n_tracks: int) -> Effects:
+    """Give so many tracks the same terms, none of which they follow."""
+    absent = _effects_of(effects, np.zeros(n_tracks, int))
+    for name, field in absent.fitted._asdict().items():
+        if name not in ("unit", "shift"):  # any link serves
+            field[:] = 0
+    return absent
 
 
 def _with_scaled_covariates(panel: Panel, scale: Scale) -> Panel:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from skdelta.frames.panel import Panel
+from skdelta.runtime import map_in_threads
 
 _ROWS_AT_ONCE = 250_000  # so that what is worked out for each row never weighs much
 BySeries = TypeVar("BySeries", bound=Any)
@@ -56,16 +57,19 @@ def apply_to_panel(steps: Sequence[Step], panel: Panel, by_time: bool = False) -
             at = Places(part.repeat(first + np.arange(part.n_series)))
             target.values[:] = apply(steps, part.values[:, None], at)[:, 0]
         return applied
-    sizes = np.log2(panel.lengths).astype(int)  # series of about one length go together
+
+    def apply_to_block(series: ndarray) -> None:
+        ticks = panel.starts[series, None] + np.arange(panel.lengths[series].max())
+        rows, inside = panel.rows(series[:, None], ticks)
+        values = apply(steps, panel.take(series[:, None], ticks)[0], Places(series, ticks))
+        applied.values[rows[inside]] = values[inside]
+
+    blocks, sizes = [], np.log2(panel.lengths).astype(int)  # series of about one length go together
     for size in np.unique(sizes):
         alike = np.flatnonzero(sizes == size)
-        for series in np.array_split(
-            alike, min(len(alike) * 2**size // _ROWS_AT_ONCE + 1, len(alike))
-        ):
-            ticks = panel.starts[series, None] + np.arange(panel.lengths[series].max())
-            rows, inside = panel.rows(series[:, None], ticks)
-            values = apply(steps, panel.take(series[:, None], ticks)[0], Places(series, ticks))
-            applied.values[rows[inside]] = values[inside]
+        n_blocks = min(len(alike) * 2**size // _ROWS_AT_ONCE + 1, len(alike))
+        blocks += np.array_split(alike, n_blocks)
+    map_in_threads(apply_to_block, blocks)
     return applied
 
 
@@ -78,3 +82,9 @@ def joined(parts: Sequence[BySeries]) -> BySeries:
         if isinstance(getattr(first, field.name), ndarray)
     }
     return type(first)(**({f.name: getattr(first, f.name) for f in fields(first)} | arrays))
+
+
+def selected(step: BySeries, series: ndarray) -> BySeries:
+    """The same step for some of its series, in that order."""
+    arrays = {field.name: getattr(step, field.name) for field in fields(step)}
+    return replace(step, **{k: x[series] for k, x in arrays.items() if isinstance(x, ndarray)})
