@@ -40,7 +40,8 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
     ----------
     forecaster : DiffGPTForecaster, optional
         Cloned and fitted, with the last fifth of the data held out. Its intervals, which the
-        scores do not use, are left uncalibrated. Defaults if None.
+        scores do not use, are left uncalibrated. By default the shipped weights are used as they
+        are, with no training.
     contamination : float, optional
         Set the threshold so that at most this share of the fitted points, and of their last
         fifth, passes it. By default it is set for under one false alert in 2,000 steps.
@@ -155,7 +156,9 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         check("contamination", self.contamination, Rate | None)
         check("threshold", self.threshold, NonNegative | None)
         check("direction", self.direction, Literal["both", "up", "down"])
-        forecaster = DiffGPTForecaster() if self.forecaster is None else self.forecaster.clone()
+        # Fine-tuning would be most of the cost, and the scores are no better for it.
+        untrained = DiffGPTForecaster(max_steps=0)
+        forecaster = untrained if self.forecaster is None else self.forecaster.clone()
         if self.random_state is not None:
             forecaster.set_params(random_state=self.random_state)
         # The network knows what it trained on too well, so a part is kept from it.

@@ -36,13 +36,13 @@ def _of_values(model: Model, windows: Windows) -> ndarray:
     So out there a power law takes over, which goes on rising.
     """
     network, framing = cast(DiffGPTNetwork, model.network), cast(TokenFraming, model.framing)
-    batch = framing.batch(windows).to(network.device)
-    logits, truth = network.judge(batch, 1)
+    batch, overflow = framing.batch_with_overflow(windows)
+    logits, truth = network.judge(batch.to(network.device), 1)
     logs, classes = logits.log_softmax(dim=-1).cpu().numpy(), truth.cpu().numpy()
     below = np.exp(logs).cumsum(axis=-1)
     low, middle, high = ((below < x).sum(axis=-1) for x in (_OUT_THERE, 0.5, 1 - _OUT_THERE))
     edge, zero = classes.clip(low, high), network.zero - 1
-    place = zero + (classes - zero) * framing.overflow(windows)[:, -1:]
+    place = zero + (classes - zero) * overflow
     further = (np.abs(place - middle) + 1) / (np.abs(edge - middle) + 1)
     found = _TAIL * np.log(further.clip(1)) - np.take_along_axis(logs, edge[..., None], -1)[..., 0]
-    return np.where(batch.scored[:, -1:].cpu().numpy(), found, np.nan)
+    return np.where(batch.scored[:, -1:].numpy(), found, np.nan)

@@ -1,7 +1,7 @@
 """Windows to MASH tokens, and sampled tokens back to the series' units."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,14 +66,19 @@ class TokenFraming:
         )
         return paths, deviation
 
-    def overflow(self, windows: Windows) -> ndarray:
-        """(B, T, D): how many times the last bin's reach each difference is, or 1 if within it."""
+    def batch_with_overflow(self, windows: Windows) -> tuple[TokenBatch, ndarray]:
+        """Give the batch, and the size (B, 1, D) of each last difference beyond the bins.
+
+        That is a multiple of the largest difference that a token can hold, or 1 if within it.
+        """
         rows = self._rows(windows)
-        found = np.ones(rows.values.shape)
+        overflow = np.ones(len(rows.width))
         for mash, which in self._by_order(rows.order):
-            reach = np.where(rows.width > 0, (mash.zero - 1) * rows.width, np.inf)[which]
-            found[:, which] = np.fmax(np.abs(mash.differences(rows.values[:, which])) / reach, 1)
-        return found.reshape(len(found), len(windows.values), -1).swapaxes(0, 1)
+            largest = np.where(rows.width > 0, (mash.zero - 1) * rows.width, np.inf)[which]
+            last_phase = rows.values[(len(rows.values) - 1) % mash.lag :: mash.lag, which]
+            last_difference = replace(mash, lag=1).differences(last_phase)[-1]
+            overflow[which] = np.fmax(np.abs(last_difference) / largest, 1)
+        return self._tokenize(windows, rows), overflow.reshape(len(windows.values), 1, -1)
 
     def _rows(self, windows: Windows) -> _Rows:
         length, columns = self.layout.context_length, windows.columns.ravel()
@@ -115,9 +120,12 @@ class TokenFraming:
             calendar=None if windows.calendar is None else torch.tensor(windows.calendar),
         )
 
-    def _by_order(self, orders: ndarray) -> Iterator[tuple[Mash, ndarray]]:
-        for order in np.unique(orders).tolist():
-            yield Mash(self.vocab_size, order, token_lag(self.layout)), orders == order
+    def _by_order(self, orders: ndarray) -> Iterator[tuple[Mash, ndarray | slice]]:
+        """Yield each order's rows; as a slice if those are all, which saves copying them."""
+        distinct = np.unique(orders).tolist()
+        for order in distinct:
+            which = orders == order if len(distinct) > 1 else slice(None)
+            yield Mash(self.vocab_size, order, token_lag(self.layout)), which
 
 
 def token_lag(layout: Layout) -> int:

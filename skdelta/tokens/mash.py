@@ -56,9 +56,8 @@ class Mash:
 
     def starts(self, values: ndarray) -> ndarray:
         """The values that decoding starts from, and NaN for all others."""
-        tracks = _Tracks(values, self.lag)
-        early = np.arange(len(tracks.values))[:, None] < self.order
-        return tracks.unfold(np.where(early, tracks.values, np.nan))
+        is_early = _folded(~np.isnan(values), self.lag, False).cumsum(axis=0) <= self.order
+        return np.where(is_early.reshape(-1, values.shape[1])[: len(values)], values, np.nan)
 
     def encode(self, values: ndarray, width: ndarray) -> tuple[ndarray, bool]:
         """Tokens, and whether any had to saturate. ``width`` is (R,)."""
@@ -124,20 +123,30 @@ class _Tracks:
     """Values with a column for each phase, and the missing ones moved to the end."""
 
     def __init__(self, values: ndarray, lag: int) -> None:
-        self.shape, missing = values.shape, np.isnan(values)
-        self.has_gaps = bool(missing.any())
-        if spare := -len(values) % lag:
-            values = np.vstack([values, np.full((spare, values.shape[1]), np.nan)])
-        self.values = values.reshape(len(values) // lag, lag * values.shape[1])
+        self.shape, self.has_gaps = values.shape, bool(np.isnan(values).any())
+        self.values = _folded(values, lag, np.nan)
+        # Sorting is slow, and only a track with a value after a missing one needs it.
+        self.unsorted = np.zeros(0, int)
         if self.has_gaps:
-            self.places = np.argsort(np.isnan(self.values), axis=0, kind="stable")
-            self.values = np.take_along_axis(self.values, self.places, axis=0)
+            is_missing = np.isnan(self.values)
+            self.unsorted = np.flatnonzero((is_missing[:-1] & ~is_missing[1:]).any(axis=0))
+        if len(self.unsorted):
+            self.places = np.argsort(is_missing[:, self.unsorted], axis=0, kind="stable")
+            self.values = self.values.copy()
+            self.values[:, self.unsorted] = self.values[self.places, self.unsorted]
 
     def unfold(self, folded: ndarray) -> ndarray:
-        if self.has_gaps:
-            packed, folded = folded, np.empty_like(folded)
-            np.put_along_axis(folded, self.places, packed, axis=0)
+        if len(self.unsorted):
+            packed, folded = folded[:, self.unsorted], folded.copy()
+            folded[self.places, self.unsorted] = packed
         return folded.reshape(-1, self.shape[1])[: self.shape[0]]
+
+
+def _folded(values: ndarray, lag: int, fill: float) -> ndarray:
+    """(T, R) as (seasons, lag * R), with the last season filled up."""
+    if spare := -len(values) % lag:
+        values = np.vstack([values, np.full((spare, values.shape[1]), fill, values.dtype)])
+    return values.reshape(len(values) // lag, lag * values.shape[1])
 
 
 def _round_in_place(bins: ndarray) -> ndarray:
