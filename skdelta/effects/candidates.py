@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from skdelta.effects.cycles import MOST_HARMONICS
 from skdelta.effects.dates import YEAR, Dates
 from skdelta.effects.terms import CYCLES, DATES, DRIFT, HOLIDAYS, SEASON, YEARLY, Term
 from skdelta.effects.tracks import LONGEST_LAG
@@ -16,6 +17,10 @@ _FEWEST_CYCLES = 4  # of a further period, or it would take up all the evidence
 _YEAR_BANDS = (1, 2), (3, 6), (7, 14), (15, 26)  # waves: seasons, months, terms, weeks
 _FEWEST_YEARS = 1.1  # before a year can have a record
 _MOST_SHAPED, _MOST_PAIRED = 8, 4  # covariates, the strongest first; more would fit noise
+_MOST_CATEGORIES_BY_SEASON = 4  # of one column; more would double a wide regression for little
+_LEADS, _RUN_UPS = (1, 2, 3), (1, 2, 3, 5, 7, 14)  # steps before a covariate acts
+# Days from a holiday: run-ups from Holy Week to Ramadan and Lent, and a slow return to work.
+_HOLIDAY_WINDOWS = (-7, -1), (-14, -1), (-21, -1), (-30, -1), (-46, -1), (0, 6), (0, 14)
 _ROWS_TO_SHAPE = 40  # in all tracks; with fewer, a slope is all that can be told
 
 
@@ -29,6 +34,7 @@ class Offer(NamedTuple):
     groups: tuple[tuple[int, ...], ...]  # the features of each column of X; none if it is static
     is_past: tuple[bool, ...]
     is_flag: ndarray  # (C,)
+    signs: tuple[int, ...] = ()  # of each feature, if any has one
 
     @property
     def n_years(self) -> float:
@@ -62,6 +68,56 @@ def period(length: int, candidate: str) -> Term:
     return Term("period", (length, min(length // 2, _MOST_WAVES)), candidate)
 
 
+def cycle(period: float) -> list[Term]:
+    """Offer a cycle's harmonics in bands, so that a smooth one keeps only the first."""
+    most = min(int(period / 2), MOST_HARMONICS)
+    bands = (*_YEAR_BANDS, (_YEAR_BANDS[-1][1] + 1, MOST_HARMONICS))
+    return [Term("cycle", (period, a, min(b, most)), CYCLES) for a, b in bands if a <= most]
+
+
+def leads(offer: Offer) -> list[list[Term]]:
+    """List, for each flag and number that is known ahead, the ways it may act before its time.
+
+    Buyers wait for an announced promotion, and stock up on the day before a closure.
+    """
+    longest, sp = min(LONGEST_LAG, offer.n_steps // 10), offer.periods[0]
+    widths = sorted({*_RUN_UPS, sp, 2 * sp})
+    lists = []
+    for column, features in enumerate(offer.groups):
+        if offer.is_past[column] or len(features) > 2:
+            continue
+        for feature in features:
+            terms = [Term("leads", (feature, n), column) for n in _LEADS]
+            if offer.is_flag[feature]:
+                terms += [Term("before", (feature, n, x), column) for n in widths for x in (0, 1)]
+            lists.append([term for term in terms if term.lead <= longest])
+    return lists
+
+
+def holiday_windows(offer: Offer) -> list[Term]:
+    """List the weeks around holidays that move through the year, which its waves cannot follow."""
+    if (dates := offer.dates) is None or dates.step > YEAR / 3 or offer.n_years <= _FEWEST_YEARS:
+        return []
+    terms = []
+    for name in dates.moving_holidays:
+        if name.startswith("holiday"):
+            terms.append(Term("days off", (name,), HOLIDAYS))
+        # Holidays that are tied to Easter would only repeat its windows.
+        if name == "Easter" or not _follows_easter(dates, name):
+            candidate = DATES if name == "Easter" else HOLIDAYS
+            terms += [
+                Term("around holiday", (name, first, last, builds_up), candidate)
+                for first, last in _HOLIDAY_WINDOWS * (offer.reads_dates or candidate == HOLIDAYS)
+                for builds_up in (False, True)[: 1 + (first < 0)]
+            ]
+    return terms
+
+
+def _follows_easter(dates: Dates, name: str) -> bool:
+    easters, days = dates.named_days["Easter"], dates.first_days(name)
+    return len(days) == len(easters) and np.ptp(days - easters) == 0
+
+
 def _is_near(days: float, wanted: float) -> bool:
     return abs(days / wanted - 1) < 0.02
 
@@ -86,7 +142,11 @@ def further_terms(
     varying = [*_holidays(offer)[:1], *(x for x in found if x.kind == "event")]
     if n_rows >= _ROWS_TO_SHAPE:
         found += _shapes(offer, ranked[:_MOST_SHAPED])
-        varying += [Term("slope", offer.groups[column], column) for column in ranked[:_MOST_SHAPED]]
+        varying += [
+            Term("slope", offer.groups[column], column)
+            for column in ranked[:_MOST_SHAPED]
+            if len(offer.groups[column]) <= _MOST_CATEGORIES_BY_SEASON
+        ]
     return found + [Term(x.kind, x.arguments, x.candidate, True) for x in varying if by_season]
 
 
@@ -109,7 +169,8 @@ def _shapes(offer: Offer, columns: list[int]) -> list[Term]:
     found = []
     for column, feature in single:
         if not offer.is_flag[feature]:
-            found.append(Term("bends", (feature,), column))
+            is_signed = bool(offer.signs and offer.signs[feature])
+            found.append(Term("ramps" if is_signed else "bends", (feature,), column))
         found += [Term("lags", (feature, 1), column), Term("lately", (feature, *widths), column)]
     is_by_hour = any(term.kind == "day" for term in seasons(offer))
     for column, feature in (x for x in single[:_MOST_PAIRED] if not offer.is_flag[x[1]]):

@@ -83,6 +83,32 @@ class Dates:
             days + offset, first
         )
 
+    def mean_over_rows(self, days: ndarray, heights: ndarray) -> ndarray:
+        """Average, over each row's days, a daily value that is 0 but for the heights of some."""
+        order, (first, length) = days.argsort(), self.span
+        totals = np.concatenate([[0], heights[order].cumsum()])
+        before, until = (totals[days[order].searchsorted(x)] for x in (first, first + length))
+        return np.asarray((until - before) / length)
+
+    def first_days(self, name: str) -> ndarray:
+        """Give the day on which each occurrence of a holiday begins, as it may last for several."""
+        days = self.named_days.get(name, self.day[:0])
+        return days[np.diff(days, prepend=days[:1] - 100) > 14]
+
+    @cached_property
+    def moving_holidays(self) -> list[str]:
+        """The named days that come once a year, but move by more than a weekday's shift."""
+        moving = []
+        for name in self.named_days:
+            gaps = np.diff(self.first_days(name))
+            if (
+                len(gaps)
+                and gaps.min() > 330
+                and np.abs(gaps[gaps < 400] - YEAR).max(initial=0) > 8
+            ):
+                moving.append(name)
+        return moving
+
     @cached_property
     def named_days(self) -> dict[str, ndarray]:
         """Easter, and each holiday, as sorted days."""

@@ -1,9 +1,8 @@
-"""Fit the candidates to some tracks, and weigh each by its record."""
+"""Choose the terms that some tracks bear out and fit them, or fit terms that others have shown."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,21 +10,27 @@ from numpy import ndarray
 
 from skdelta.effects import candidates, record, screening
 from skdelta.effects.candidates import Offer
-from skdelta.effects.dates import YEAR
+from skdelta.effects.excursions import MOST_ONE_OFFS, is_within, one_off_excursions
 from skdelta.effects.problem import Problem
 from skdelta.effects.regression import Variances, choose_variances, shared_mean, solve
-from skdelta.effects.terms import CYCLES, DRIFT, SEASON, YEARLY, Term, design
-from skdelta.effects.tracks import Tracks
+from skdelta.effects.signs import coefficient_bounds, is_allowed
+from skdelta.effects.terms import CYCLES, DRIFT, SEASON, YEARLY, Term, candidates_of, design
+from skdelta.effects.tracks import Tracks, TypicalVariation
+from skdelta.effects.weighting import Prior, Weighted, fit_and_weigh
 
 # The squared z-score that a term needs. Seasons need less, as they are few and likely.
 _EVIDENCE, _SEASONAL_EVIDENCE = 4.0, {SEASON: 1.0, YEARLY: 1.5, CYCLES: 2.0}
 _ALWAYS_KEPT = "drift", "length"  # a month's length looks like any season, so no test can keep it
 _N_REFINEMENTS, _ROUNDS_TO_REFINE = 2, 3  # a good fit slows the level, which shows more of the year
-_N_STRETCHES = 7  # the last five are each forecast from all that came before
-_RECENT_SEASONS = 6  # that a network's context spans
-_RARE = 4  # times fewer values than usual: the latest seasons may then hold none
-_NEGLIGIBLE = 0.03  # of plain history's error; a smaller effect is left in the series
-_SPARSE_SHARE, _SPARSE_GAIN = 0.2, 0.03  # of zeros, which only so clear a gain is worth blurring
+
+
+class Settings(NamedTuple):
+    """What the user and the layout have settled."""
+
+    sp: int
+    horizon: int
+    may_multiply: bool
+    signs: tuple[int, ...]  # of each encoded covariate; empty if none has one
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,26 +43,49 @@ class Shared:
     beliefs: ndarray  # (G, WEIGHTS) about each candidate's weight
     profile_terms: tuple[Term, ...]
     scatter: float = 0.0  # see ``record.scatter``
+    link_support: ndarray | float = 0.0  # the tracks' mean log-likelihood of each of ``SHIFTS``
+    variation: TypicalVariation | None = None  # of the covariates
 
     @cached_property
     def candidates(self) -> list[str | int]:
-        return _candidates(self.terms)
+        return candidates_of(self.terms)
 
     def without(self, unwanted: Sequence[str | int], tracks: Tracks) -> "Shared":
-        """Any tracks serve, to count each term's columns."""
-        profile = np.zeros((len(tracks.ticks), len(design(self.profile_terms, tracks)[1])))
-        owners = design(
-            self.terms, tracks.with_modifiers(modifiers(self.profile_terms, profile, tracks))
-        )[1]
+        """Drop some candidates. Any tracks serve, to count each term's columns."""
         is_kept = np.array([term.candidate not in unwanted for term in self.terms])
-        return Shared(
-            tuple(term for term in self.terms if term.candidate not in unwanted),
-            self.mean[is_kept[owners]],
-            self.variance[is_kept[owners]],
-            self.beliefs[np.array([name not in unwanted for name in self.candidates], bool)],
-            self.profile_terms,
-            self.scatter,
+        is_kept_column = is_kept[self._owners(tracks)]
+        return replace(
+            self,
+            terms=tuple(term for term in self.terms if term.candidate not in unwanted),
+            mean=self.mean[is_kept_column],
+            variance=self.variance[is_kept_column],
+            beliefs=self.beliefs[np.array([x not in unwanted for x in self.candidates], bool)],
         )
+
+    def including(self, rare: "Shared", tracks: Tracks) -> "Shared":
+        """Append the terms that only a few other tracks have shown. Their prior mean is 0."""
+        rare_owners = rare._owners(tracks)
+        mean_squares = np.bincount(rare_owners, rare.variance + rare.mean**2)
+        variance_of = dict(zip(rare.terms, mean_squares / np.bincount(rare_owners), strict=True))
+        beliefs_of = dict(zip(rare.candidates, rare.beliefs, strict=True))
+        new_terms = [term for term in rare.terms if term not in self.terms]
+        wider = replace(self, terms=(*self.terms, *new_terms))
+        new_variances = [
+            variance_of[wider.terms[i]] for i in wider._owners(tracks)[len(self.mean) :]
+        ]
+        new_beliefs = [beliefs_of[name] for name in wider.candidates[len(self.candidates) :]]
+        return replace(
+            wider,
+            mean=np.pad(self.mean, (0, len(new_variances))),
+            variance=np.append(self.variance, new_variances),
+            beliefs=np.vstack([self.beliefs, *new_beliefs]),
+        )
+
+    def _owners(self, tracks: Tracks) -> ndarray:
+        """Give the number (F,) of each column's term."""
+        profile = np.zeros((len(tracks.ticks), len(design(self.profile_terms, tracks)[1])))
+        tracks = tracks.with_modifiers(modifiers(self.profile_terms, profile, tracks))
+        return design(self.terms, tracks)[1]
 
 
 class Fitted(NamedTuple):
@@ -70,42 +98,62 @@ class Fitted(NamedTuple):
     doubts: ndarray  # (R, G) their variances
     sizes: ndarray  # (R, G) the deviation of each candidate's effect
     profile: ndarray  # (R, F) coefficients of the seasons, from which the modifiers come
+    error_variances: ndarray = np.zeros((0, 0))  # (R, F) of each coefficient, given the others
+    one_offs: ndarray = np.zeros(0)  # (R, n, 2) ticks: see ``one_off_excursions``
 
 
 def discover(
-    tracks: Tracks, values: ndarray, offer: Offer, horizon: int, may_multiply: bool
+    tracks: Tracks, values: ndarray, offer: Offer, settings: Settings
 ) -> tuple[Shared, Fitted]:
-    """For values (R, T). Find which terms there is evidence for, and fit them."""
+    """Find which terms there is evidence for in values (R, T), and fit all tracks at once."""
     terms, profile_terms = candidates.first_terms(offer), tuple(candidates.seasons(offer))
-    problem = Problem(tracks, values, terms, offer.periods[0], horizon)
-    problem.choose_link(may_multiply, pools=True)
+    problem, one_offs = _first_fit(tracks, values, terms, settings, None)
+    if cycles := screening.cycle_terms(problem, offer):
+        # The level had taken the cycle for its own moves, and its jumps for outliers.
+        terms += cycles
+        problem, one_offs = _first_fit(tracks, values, terms, settings, None)
     profile = problem.coefficients[:, problem.of_terms(*profile_terms)]
-    terms += screening.further_terms(problem, offer, by_season=bool(profile_terms))
+    further = screening.further_terms(problem, offer, by_season=bool(profile_terms))
+    terms += [term for term in further if is_allowed(term, settings.signs)]
     problem.extend(tracks.with_modifiers(modifiers(profile_terms, profile, tracks)), terms)
 
     variances = _keep_relevant(problem)
-    is_likely = np.array([x != YEARLY for x in _candidates(problem.terms)], bool)[:, None]
+    is_likely = np.array([x != YEARLY for x in candidates_of(problem.terms)], bool)[:, None]
     beliefs = np.where(is_likely, record.LIKELY, record.UNLIKELY)
-    fitted, mean, beliefs, scatter = _weighed(problem, variances, None, beliefs, profile)
-    # A further track may be unlike these, and the fewer they are the less they show it.
-    variance = variances.own + mean**2 / len(values)
-    return Shared(tuple(problem.terms), mean, variance, beliefs, profile_terms, scatter), fitted
+    bounds = coefficient_bounds(problem.terms, problem.owners, settings.signs)
+    weighted = fit_and_weigh(problem, Prior(variances, None, beliefs, bounds))
+    # A further track may be unlike those that showed an effect, and the fewer they are the less
+    # they show by how much.
+    n_informed = np.maximum((weighted.information > 1e-6).sum(axis=0), 1)
+    variance = variances.own + weighted.mean**2 / n_informed
+    shared = Shared(
+        tuple(problem.terms),
+        weighted.mean,
+        variance,
+        weighted.beliefs,
+        profile_terms,
+        weighted.scatter,
+        problem.link_support,
+    )
+    return shared, _fitted(problem, weighted, profile, variance, one_offs)
 
 
 def fit_like(
-    shared: Shared, tracks: Tracks, values: ndarray, sp: int, horizon: int, may_multiply: bool
-) -> Fitted:
-    """Tracks that do not bear on each other."""
+    shared: Shared, tracks: Tracks, values: ndarray, settings: Settings
+) -> tuple[Fitted, Problem]:
+    """Fit the shared terms to tracks that do not bear on each other."""
     plain = [term for term in shared.terms if not term.by_season]
     plain = list(dict.fromkeys([*plain, *shared.profile_terms]))
-    problem = Problem(tracks, values, plain, sp, horizon)
-    problem.choose_link(may_multiply, pools=False)
+    problem, one_offs = _first_fit(tracks, values, plain, settings, shared.link_support)
     profile = problem.coefficients[:, problem.of_terms(*shared.profile_terms)]
     if plain != list(shared.terms):
         tracks = tracks.with_modifiers(modifiers(shared.profile_terms, profile, tracks))
         problem.extend(tracks, list(shared.terms))
+    bounds = coefficient_bounds(problem.terms, problem.owners, settings.signs)
     variances = Variances(0 * shared.variance, shared.variance)
-    return _weighed(problem, variances, shared.mean, shared.beliefs, profile)[0]
+    weighted = fit_and_weigh(problem, Prior(variances, shared.mean, shared.beliefs, bounds))
+    problem.coefficients = weighted.coefficients
+    return _fitted(problem, weighted, profile, shared.variance, one_offs), problem
 
 
 def modifiers(terms: tuple[Term, ...], profile: ndarray, tracks: Tracks) -> ndarray:
@@ -119,16 +167,49 @@ def modifiers(terms: tuple[Term, ...], profile: ndarray, tracks: Tracks) -> ndar
     return (profile[:, None] * parts[parts.any(axis=1)]).astype(np.float32) @ columns
 
 
-def by_candidate(terms: Sequence[Term], owners: ndarray, coefficients: ndarray) -> ndarray:
-    """(R, G, F): each candidate's coefficients, with 0 for the others'."""
-    names = _candidates(terms)
-    places = np.array([names.index(x.candidate) if x.candidate in names else -1 for x in terms])
-    return np.asarray(coefficients[:, None] * (places[owners] == np.arange(len(names))[:, None]))
+def _first_fit(
+    tracks: Tracks,
+    values: ndarray,
+    terms: list[Term],
+    settings: Settings,
+    link_support: ndarray | float | None,
+) -> tuple[Problem, ndarray]:
+    """Choose each track's link and smoothing rate, and give the one-offs that were left out."""
+
+    def fitted_to(values: ndarray) -> Problem:
+        problem = Problem(tracks, values, terms, settings.sp, settings.horizon)
+        problem.choose_link(settings.may_multiply, link_support)
+        return problem
+
+    problem = fitted_to(values)
+    if not any(term.candidate == YEARLY for term in terms):
+        return problem, np.zeros((len(values), MOST_ONE_OFFS, 2), np.int64)
+    is_slow = np.array([term.candidate in (DRIFT, YEARLY) for term in terms])[problem.owners]
+    levels = problem.target - (problem.coefficients * ~is_slow)[:, None] @ problem.columns
+    spans = one_off_excursions(problem.observed.unpack(levels[:, 0]), tracks.days)
+    if spans.any():
+        spans += tracks.ticks[:, :1, None]
+        problem = fitted_to(np.where(is_within(spans, tracks.ticks), np.nan, values))
+    return problem, spans
 
 
-def _candidates(terms: Sequence[Term]) -> list[str | int]:
-    """The drift is fitted only so as not to be mistaken for an effect."""
-    return list(dict.fromkeys(x.candidate for x in terms if x.candidate != DRIFT))
+def _fitted(
+    problem: Problem, weighted: Weighted, profile: ndarray, variance: ndarray, one_offs: ndarray
+) -> Fitted:
+    error_variances = (variance / (1 + variance * weighted.information)).astype(np.float32)
+    coefficients, weights, weight_variances, sizes = weighted[:4]
+    unit, shift = problem.link
+    return Fitted(
+        unit,
+        shift,
+        coefficients,
+        weights,
+        weight_variances,
+        sizes,
+        profile,
+        error_variances,
+        one_offs,
+    )
 
 
 def _keep_relevant(problem: Problem) -> Variances:
@@ -146,85 +227,6 @@ def _keep_relevant(problem: Problem) -> Variances:
         )
     gram, moment = problem.evidence()
     variances = choose_variances(gram, moment, owners, evidence)
-    found = solve(gram, moment, shared_mean(gram, moment, variances), variances.own, owners)
-    return variances.pick(problem.keep(found.any(axis=0) | (owners == 0)))
-
-
-def _weighed(
-    problem: Problem, variances: Variances, mean: ndarray | None, beliefs: ndarray, profile: ndarray
-) -> tuple[Fitted, ndarray, ndarray, float]:
-    """With the panel's mean, record and scatter. Given a ``mean``, no track bears on another."""
-    names, observed, lead = _candidates(problem.terms), problem.observed, problem.leads[1]
-    coefficients, center, errors, gains = _hindcast(problem, variances, mean)
-    if YEARLY in names:  # within the first year it would be judged as a trend
-        gains[:, names.index(YEARLY)] *= _days_since_first(problem) >= YEAR
-    weights, doubts, beliefs = record.weigh(errors, gains, lead, beliefs, pools=mean is None)
-
-    effects = by_candidate(problem.terms, problem.owners, coefficients) @ problem.columns
-    sizes = effects.std(
-        axis=2, where=observed.age[:, None] >= np.minimum(observed.age[:, -1:, None], 0)
-    )
-    before = np.abs(errors).sum(axis=1)
-    after = np.abs(errors - np.einsum("rg,rgt->rt", weights, gains)).sum(axis=1)
-    is_sparse = (problem.values == 0).sum(axis=1) > _SPARSE_SHARE * observed.mask.sum(axis=1)
-    weights *= ~(is_sparse & (after > (1 - _SPARSE_GAIN) * before))[:, None]
-    usual = before / np.maximum((errors != 0).sum(axis=1), 1)
-    # An effect that a track has not met yet has no size, and is the panel's to judge.
-    weights *= (weights * sizes > _NEGLIGIBLE * usual[:, None]) | (sizes == 0)
-    if SEASON in names:  # a network follows it unaided, once it has seen it twice lately
-        recent = observed.mask[:, -_RECENT_SEASONS * problem.sp :].sum(axis=1)
-        is_known = (mean is not None) | (observed.mask.sum() - recent >= 3 * problem.sp)
-        weights[:, names.index(SEASON)] = (is_known & (recent < 2 * problem.sp)) | _has_rare_phase(
-            problem
-        )
-    fitted = Fitted(*problem.link, coefficients, weights, doubts * (weights > 0), sizes, profile)
-    is_covariate = np.array([isinstance(name, int) for name in names], bool)
-    if mean is not None or not is_covariate.any():
-        return fitted, center, beliefs, 0.0
-    # The noise of a small count grows with its mean anyway, which must not be counted twice.
-    has_no_zeros = ~(problem.values == 0).any(axis=1)
-    left = (errors - np.einsum("rg,rgt->rt", weights, gains)) * (errors != 0)
-    foretold = np.einsum("rg,rgt->rt", weights * is_covariate, gains)
-    return fitted, center, beliefs, record.scatter(left[has_no_zeros], foretold[has_no_zeros])
-
-
-def _hindcast(
-    problem: Problem, variances: Variances, mean: ndarray | None
-) -> tuple[ndarray, ndarray, ndarray, ndarray]:
-    """Fit on ever more of the history, and forecast the stretch after each.
-
-    Gives the last fit and its mean, plain history's errors (R, T), and what each candidate
-    foretold of them (R, G, T).
-    """
-    errors, foretold = (
-        problem.missed(x, problem.leads[1]) for x in (problem.target, problem.columns)
-    )
-    n_tracks, _, n_steps = errors.shape
-    edges = np.linspace(0, n_steps, _N_STRETCHES + 1).astype(int)[2:]
-    gains = np.zeros((n_tracks, len(_candidates(problem.terms)), n_steps), np.float32)
-    gram, moment = problem.evidence(np.s_[: edges[0]])
-    for first, stop in pairwise([*edges, n_steps]):
-        center = shared_mean(gram, moment, variances) if mean is None else mean
-        found = solve(gram, moment, center, variances.own, problem.owners).astype(np.float32)
-        parts = by_candidate(problem.terms, problem.owners, found)
-        gains[..., first:stop] = parts @ foretold[..., first:stop]
-        more = problem.evidence(np.s_[first:stop])
-        gram, moment = gram + more[0], moment + more[1]
-    errors[..., : edges[0]] = 0
-    return found, center, errors[:, 0], gains
-
-
-def _has_rare_phase(problem: Problem) -> ndarray:
-    """(R,): whether a step of the season has had values, but seldom, as an odd Saturday has."""
-    seen, sp = problem.observed.mask, problem.sp
-    counts = seen[:, seen.shape[1] % sp :].reshape(len(seen), -1, sp).sum(axis=1)
-    return np.asarray(
-        ((counts > 0) & (_RARE * counts < np.median(counts, axis=1, keepdims=True))).any(axis=1)
-    )
-
-
-def _days_since_first(problem: Problem) -> ndarray:
-    """(R, T)."""
-    tracks, observed = problem.tracks, problem.observed
-    time = observed.pack(tracks.spread_out([tracks.dates.time]))[:, 0]  # type: ignore[union-attr]
-    return np.asarray(time - np.where(observed.age == 0, time, 0).sum(axis=1, keepdims=True))
+    mean = shared_mean(gram, moment, variances)
+    coefficients = solve(gram, moment, mean, variances.own, owners)
+    return variances.pick(problem.keep(coefficients.any(axis=0) | (owners == 0)))

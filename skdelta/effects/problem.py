@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.ndimage import uniform_filter1d
 
-from skdelta.effects.link import SHIFTS, Link
+from skdelta.effects.link import SHIFTS, Link, average_shift
 from skdelta.effects.regression import Variances, shared_mean, solve
 from skdelta.effects.smoothing import RATES, Observed
 from skdelta.effects.terms import Term, design
@@ -25,7 +25,7 @@ _ALIKE = 0.15, 0.95  # errors always run together a little more than their first
 _RIDGE = 1e-4  # just enough for a solution to be defined
 _LINK_EVIDENCE = 2.0  # log-likelihood by which another link must beat plain addition
 _LINK_VOTE = 20.0  # the most by which one track can speak against a link for the panel
-_RARE_KINDS = "event", "each holiday", "holiday"
+_RARE_KINDS = "event", "each holiday", "holiday", "around holiday", "days off", "leads", "before"
 
 
 class Problem:
@@ -34,6 +34,8 @@ class Problem:
     terms: list[Term]
     owners: ndarray  # (F,) the number of each column's term
     columns: ndarray  # (R, F, T)
+    filtered: ndarray  # (R, F, T) their one-step errors
+    _is_common: ndarray  # (F,) whether a column is the same in every track
 
     def __init__(
         self, tracks: Tracks, values: ndarray, terms: list[Term], sp: int, horizon: int
@@ -48,24 +50,37 @@ class Problem:
         self.carry = np.zeros((n_tracks, 1, 1), np.float32)
         self._lay_out(tracks, terms)
 
-    def choose_link(self, may_multiply: bool, pools: bool) -> None:
-        """And the level's rate. If it ``pools``, each track leans towards the others' link."""
-        links, targets, bonus = _links(self.values, self.observed, may_multiply)
-        tried = []
+    def choose_link(self, may_multiply: bool, support: ndarray | float | None) -> None:
+        """Choose each track's link and smoothing rate by one-step likelihood.
+
+        The link is an average by likelihood, and leans towards the panel's ``support`` for each of
+        ``SHIFTS``. If that is None, these tracks are the panel.
+        """
+        links = _links(self.values, may_multiply)
+        targets, bonus = _on_links(self.values, self.observed, links)
+        likelihoods, fits = [], []
         for rate in _FIRST_RATES:
             if rate != self.rates[0]:
                 self.rates[:] = rate
-                self.filtered = self.errors(self.columns)
-            residuals = targets - self._least_squares(targets) @ self.columns
-            tried.append((self._log_likelihood(self.missed(residuals, 1)) + bonus, residuals))
-        is_quick = tried[1][0] > tried[0][0]
-        residuals = np.where(is_quick[..., None], tried[1][1], tried[0][1])
-        scores = np.maximum(tried[0][0], tried[1][0])
+                self.filtered = self._whitened(self.missed_columns(1))
+            fits.append(self._least_squares(targets))
+            residuals = targets - fits[-1] @ self.columns
+            likelihoods.append(self._log_likelihood(self.missed(residuals, 1)) + bonus)
+        scores = np.maximum(*likelihoods)
         scores = (scores - scores.max(axis=1, keepdims=True)).clip(-_LINK_VOTE)
-        best = (scores + pools * scores.mean(axis=0)).argmax(axis=1)[:, None, None]
-        self.link = Link(links.unit, np.take_along_axis(links.shift, best[:, 0], axis=1)[:, 0])
-        self.target = np.take_along_axis(targets, best, axis=1)
-        self._choose_rates(np.take_along_axis(residuals, best, axis=1))
+        scores = np.broadcast_to(scores, (len(scores), len(SHIFTS)))
+        self.link_support = scores.mean(axis=0) if support is None else support
+        self.link = Link(links.unit, average_shift(links.shift, scores + self.link_support))
+        self.target = _on_links(
+            self.values, self.observed, Link(links.unit, self.link.shift[:, None])
+        )[0]
+
+        # The fit on the nearest link is close enough to choose the rate by.
+        rows, nearest = np.arange(len(scores)), (scores + self.link_support).argmax(axis=1)
+        nearest = nearest.clip(max=targets.shape[1] - 1)
+        is_quick = (likelihoods[1] > likelihoods[0])[rows, nearest, None]
+        fit = np.where(is_quick, fits[1][rows, nearest], fits[0][rows, nearest])
+        self._choose_rates(targets[rows, nearest, None] - fit[:, None] @ self.columns)
         n_columns = (self.filtered != 0).any(axis=2).sum(axis=1)
         self._reweigh(self._least_squares(self.target)[:, 0], n_columns)
 
@@ -92,6 +107,7 @@ class Problem:
         self.terms = [self.terms[i] for i in live]
         self.owners = live.searchsorted(self.owners[kept])
         self.columns, self.filtered = self.columns[:, kept], self.filtered[:, kept]
+        self._is_common = self._is_common[kept]
         return kept
 
     def of_terms(self, *terms: Term) -> ndarray:
@@ -105,35 +121,58 @@ class Problem:
 
     def evidence(self, steps: slice = np.s_[:]) -> tuple[ndarray, ndarray]:
         """X'X and X'y over the variance of the noise."""
-        gram, moment = self._products(self.filtered_target, steps)
-        return gram / self.noise[:, None, None], moment[..., 0] / self.noise[:, None]
+        root = np.sqrt(self.trust[:, None, steps])
+        columns, target = self.filtered[..., steps] * root, self.filtered_target[..., steps] * root
+        gram, moment = columns @ columns.mT, (columns @ target.mT)[..., 0]
+        noise = self.noise.astype(np.float64)
+        return gram / noise[:, None, None], moment / noise[:, None]
 
     def missed(self, packed: ndarray, lead: int) -> ndarray:
         return self.observed.errors(packed, self.observed.levels(packed, self.rates), lead)
 
+    def missed_columns(self, lead: int) -> ndarray:
+        """Give ``missed`` of the columns. Those that all tracks share are smoothed once a rate."""
+        rates, rate_of_track = np.unique(self.rates, return_inverse=True)
+        if not self._is_common.any() or 2 * len(rates) > len(self.rates):
+            return self.missed(self.columns, lead)
+        few = Observed(self.observed.mask[: len(rates)])
+        common = self.columns[: len(rates), self._is_common]
+        errors = np.empty_like(self.columns)
+        errors[:, self._is_common] = few.errors(common, few.levels(common, rates), lead)[
+            rate_of_track
+        ]
+        errors[:, ~self._is_common] = self.missed(self.columns[:, ~self._is_common], lead)
+        return errors
+
     def errors(self, packed: ndarray) -> ndarray:
         """A step ahead, less what each error carries over to the next."""
-        errors = self.missed(packed, 1)
-        errors[..., 1:] -= self.carry * errors[..., :-1]
+        return self._whitened(self.missed(packed, 1))
+
+    @staticmethod
+    def regress(targets: ndarray, columns: ndarray) -> ndarray:
+        """Give least-squares coefficients (R, n, F) of targets (R, n, T) on columns (R, F, T)."""
+        gram, moment = (columns @ columns.mT).astype(np.float64), columns @ targets.mT
+        diagonal = np.einsum("rii->ri", gram)
+        diagonal += _RIDGE * (diagonal + 1)
+        return np.linalg.solve(gram, moment).mT.astype(np.float32)
+
+    def _whitened(self, errors: ndarray) -> ndarray:
+        if self.carry.any():
+            errors[..., 1:] -= self.carry * errors[..., :-1]
         return errors
 
     def _lay_out(self, tracks: Tracks, terms: list[Term]) -> None:
         columns, self.owners = design(terms, tracks)
         self.tracks, self.terms, self.columns = tracks, list(terms), self.observed.pack(columns)
-        self.filtered = self.errors(self.columns)
-
-    def _products(self, errors: ndarray, steps: slice = np.s_[:]) -> tuple[ndarray, ndarray]:
-        root = np.sqrt(self.trust[:, None, steps])
-        weighted = self.filtered[..., steps] * root
-        gram, moment = weighted @ weighted.mT, weighted @ (errors[..., steps] * root).mT
-        return gram.astype(np.float64), moment.astype(np.float64)
+        has_same_steps = self.observed.mask.all() and tracks.have_same_ticks
+        is_of_dates = np.array([not (term.features or term.by_season) for term in terms])
+        self._is_common = is_of_dates[self.owners] & has_same_steps
+        self.filtered = self._whitened(self.missed_columns(1))
 
     def _least_squares(self, targets: ndarray) -> ndarray:
         """(R, n, F)."""
-        gram, moment = self._products(self.errors(targets))
-        diagonal = np.einsum("rii->ri", gram)
-        diagonal += _RIDGE * (diagonal + 1)
-        return np.linalg.solve(gram, moment).mT.astype(np.float32)
+        root = np.sqrt(self.trust[:, None])
+        return self.regress(self.errors(targets) * root, self.filtered * root)
 
     def _log_likelihood(self, errors: ndarray) -> ndarray:
         """(R, n), under a Laplace law."""
@@ -149,7 +188,8 @@ class Problem:
             scores.append(score - _HASTE * i * self.n_errors)
         self.rates = np.array(RATES)[np.argmax(scores, axis=0)]
         self.carry = (_CARRIED * _alike(self.missed(residuals, 1)[:, 0]).clip(0))[:, None, None]
-        self.filtered, self.filtered_target = self.errors(self.columns), self.errors(self.target)
+        self.filtered = self._whitened(self.missed_columns(1))
+        self.filtered_target = self.errors(self.target)
 
     def _reweigh(self, coefficients: ndarray, n_fitted: ndarray) -> None:
         """Trust outliers less, and stretches in which a series did as it never otherwise does."""
@@ -185,22 +225,25 @@ def _alike(errors: ndarray) -> ndarray:
     return np.asarray(products / ((errors**2).sum(axis=1) + 1e-20))
 
 
-def _links(
-    values: ndarray, observed: Observed, may_multiply: bool
-) -> tuple[Link, ndarray, ndarray]:
-    """The links to try, the values on each (R, n, T), and what each adds to the log-likelihood."""
-    count = np.maximum(observed.mask.sum(axis=1), 1)
+def _links(values: ndarray, may_multiply: bool) -> Link:
+    """List the links to try, as a unit (R,) and shifts (R, n). One that cannot serve adds."""
+    count = np.maximum((~np.isnan(values)).sum(axis=1), 1)
     mean, low = np.nansum(values, axis=1) / count, np.fmin.reduce(values, axis=1)
     is_amount = (low >= 0) & (mean > 0) & may_multiply
     # Where the level means nothing, four mean deviations stand in for it.
     unit = np.where(is_amount, mean, 4 * np.nansum(np.abs(values - mean[:, None]), axis=1) / count)
     shifts = np.where(is_amount[:, None], SHIFTS, np.inf)[:, : None if is_amount.any() else 1]
     shifts = np.where((shifts == 0) & ~(low[:, None] > 0), np.inf, shifts)
-    links = Link(np.where(unit > 0, unit, 1.0), shifts)
+    return Link(np.where(unit > 0, unit, 1.0), shifts)
+
+
+def _on_links(values: ndarray, observed: Observed, links: Link) -> tuple[ndarray, ndarray]:
+    """Give the centred values (R, n, T) on each link, and what each adds to the log-likelihood."""
+    count, shifts = np.maximum(observed.mask.sum(axis=1), 1), links.shift
     each = Link(links.unit[:, None, None], shifts[..., None])
     targets = each.to_link(values[:, None])
     totals = np.nansum(targets, axis=2)
     # The log of the link's slope makes errors on two links comparable.
     bonus = -totals / (1 + shifts) * (1 - 1 / count[:, None]) - _LINK_EVIDENCE * np.isfinite(shifts)
     targets -= (totals / count[:, None])[..., None]
-    return links, observed.pack(targets.astype(np.float32)), bonus
+    return observed.pack(targets.astype(np.float32)), bonus

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, cast
 
 import numpy as np
@@ -24,6 +25,18 @@ class Term:
     candidate: str | int  # whose track record it counts towards
     by_season: bool = False  # whether its columns are multiplied by the tracks' modifiers
 
+    @property
+    def features(self) -> tuple[int, ...]:
+        """The encoded covariates that it reads."""
+        if isinstance(self.candidate, str):
+            return ()
+        return self.arguments if self.kind in ("slope", "product") else self.arguments[:1]
+
+    @property
+    def lead(self) -> int:
+        """How many steps ahead it reads a covariate."""
+        return self.arguments[1] if self.kind in ("leads", "before") else 0
+
     def columns(self, tracks: Tracks) -> ndarray:
         """(R, n, T), or (1, n, T) if they are the same for all tracks."""
         found = _KINDS[self.kind](tracks, *self.arguments)
@@ -38,6 +51,18 @@ def design(terms: Sequence[Term], tracks: Tracks) -> tuple[ndarray, ndarray]:
     for first, part in zip(owners.searchsorted(np.arange(len(parts))), parts, strict=True):
         columns[:, first : first + part.shape[1]] = part
     return columns, owners
+
+
+def candidates_of(terms: Sequence[Term]) -> list[str | int]:
+    """List the terms' candidates. The drift is fitted only so as not to be mistaken for one."""
+    return list(dict.fromkeys(term.candidate for term in terms if term.candidate != DRIFT))
+
+
+def by_candidate(terms: Sequence[Term], owners: ndarray, coefficients: ndarray) -> ndarray:
+    """Split coefficients (R, F) into each candidate's (R, G, F), with 0 for the others'."""
+    names = candidates_of(terms)
+    places = np.array([names.index(x.candidate) if x.candidate in names else -1 for x in terms])
+    return np.asarray(coefficients[:, None] * (places[owners] == np.arange(len(names))[:, None]))
 
 
 def _dates(tracks: Tracks) -> Dates:
@@ -57,6 +82,11 @@ def _drift(tracks: Tracks) -> ndarray:
 
 def _period(tracks: Tracks, period: int, n_waves: int) -> ndarray:
     return tracks.spread_out(_waves(tracks.distinct_ticks % period / period, 1, n_waves))
+
+
+def _cycle(tracks: Tracks, period: float, first: int, last: int) -> ndarray:
+    """Some harmonics of a period that need not be a whole number of steps."""
+    return tracks.spread_out(_waves(tracks.distinct_ticks / period, first, last))
 
 
 def _day(tracks: Tracks, n_waves: int) -> ndarray:
@@ -114,6 +144,22 @@ def _each_holiday(tracks: Tracks, *names: str) -> ndarray:
     return tracks.spread_out([dates.count(dates.named_days.get(x, dates.day[:0])) for x in names])
 
 
+def _around_holiday(tracks: Tracks, name: str, first: int, last: int, builds_up: bool) -> ndarray:
+    """The share of each row that lies ``first`` to ``last`` days from a holiday's first day."""
+    dates, offsets = _dates(tracks), np.arange(first, last + 1)
+    heights = np.linspace(0, 1, len(offsets) + 1)[1:] if builds_up else np.ones(len(offsets))
+    days = dates.first_days(name)[:, None] + offsets
+    return tracks.spread_out([dates.mean_over_rows(days.ravel(), np.tile(heights, len(days)))])
+
+
+def _days_off(tracks: Tracks, name: str) -> ndarray:
+    """The share of each row in a holiday's break, whatever its other days off are called."""
+    dates = _dates(tracks)
+    gaps = dates.holiday_days[:, None] - dates.named_days.get(name, dates.day[:0])
+    days = dates.holiday_days[(np.abs(gaps) <= 7).any(axis=1)]
+    return tracks.spread_out([dates.count(days) / dates.span[1]])
+
+
 def _slope(tracks: Tracks, *features: int) -> ndarray:
     return tracks.standardised[0][:, features]
 
@@ -123,6 +169,30 @@ def _bends(tracks: Tracks, feature: int) -> ndarray:
     x, low = tracks.within_range[:, feature], tracks.moments.low[:, feature, None]
     hinges = [np.maximum(np.sign(knot) * (x - knot), 0) for knot in _KNOTS]
     return np.stack([*hinges, np.tanh(x), np.sqrt(np.maximum(x - low, 0))], axis=1)
+
+
+def _ramps(tracks: Tracks, feature: int) -> ndarray:
+    """Bends in which no column ever falls: each rises between two knots, and is level elsewhere."""
+    x, edges = tracks.within_range[:, feature], (-np.inf, *_KNOTS, np.inf)
+    return np.stack([x.clip(low, high) for low, high in pairwise(edges)], axis=1)
+
+
+def _leads(tracks: Tracks, feature: int, lead: int) -> ndarray:
+    return _with_usual_future(tracks, feature, lead)[:, None, lead:]
+
+
+def _before(tracks: Tracks, feature: int, width: int, state: int) -> ndarray:
+    """Whether a flag is about to take that state, 0 or 1, within so many steps."""
+    is_in_state = _with_usual_future(tracks, feature, width) == state
+    total = is_in_state.cumsum(axis=1)
+    return ((total[:, width:] > total[:, :-width]) & ~is_in_state[:, :-width])[:, None]
+
+
+def _with_usual_future(tracks: Tracks, feature: int, n_steps: int) -> ndarray:
+    """Extend a covariate by its mean. A flag that is not known takes its likelier state."""
+    usual = tracks.moments.mean[:, feature, None].astype(np.float32)
+    values = np.hstack([tracks.within_range[:, feature], usual.repeat(n_steps, axis=1)])
+    return np.where(tracks.is_flag[:, feature, None], values.round(), values)
 
 
 def _lags(tracks: Tracks, feature: int, *lags: int) -> ndarray:
@@ -169,6 +239,7 @@ def lagged(rows: ndarray, lag: int) -> ndarray:
 _KINDS: dict[str, Callable[..., Any]] = {
     "drift": _drift,
     "period": _period,
+    "cycle": _cycle,
     "day": _day,
     "week": _week,
     "course": _course,
@@ -180,8 +251,13 @@ _KINDS: dict[str, Callable[..., Any]] = {
     "event": _event,
     "holiday": _holiday,
     "each holiday": _each_holiday,
+    "around holiday": _around_holiday,
+    "days off": _days_off,
     "slope": _slope,
     "bends": _bends,
+    "ramps": _ramps,
+    "leads": _leads,
+    "before": _before,
     "lags": _lags,
     "lately": _lately,
     "lately bends": _lately_bends,

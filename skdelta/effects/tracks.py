@@ -1,7 +1,7 @@
 """Series side by side, a track for each series and column, with what is known about each step."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from skdelta.frames.grid import Grid
 
 LONGEST_LAG = 48  # steps over which a covariate may go on acting: two days of hours
 _FARTHEST = 50.0  # deviations, so that one stray value cannot overflow
+_UNTRIED = 1 / 3  # of the typical variation, below which a track has hardly seen a covariate vary
 
 
 class Moments(NamedTuple):
@@ -50,6 +51,37 @@ class Moments(NamedTuple):
         )
 
 
+class TypicalVariation(NamedTuple):
+    """How each covariate varies in those of a panel's tracks where it does. Each field is (C,).
+
+    It gives a scale to a track whose price has never changed, on which the panel's coefficients
+    then apply to its first cut.
+    """
+
+    is_relative: ndarray  # whether it is always positive, so that changes count as shares of it
+    spread: ndarray  # NaN for a flag, or if it varies in no track
+    median: ndarray  # this and the rest are of the standardised values
+    low: ndarray
+    high: ndarray
+
+    @classmethod
+    def of(cls, tracks: "Tracks") -> "TypicalVariation":
+        moments, n_features = tracks.moments, tracks.covariates.shape[1]
+        is_relative = np.asarray(~(tracks.covariates <= 0).any(axis=(0, 2)))
+        typical = np.full((4, n_features), np.nan)
+        varies = (moments.high > moments.low) & ~tracks.is_flag
+        for feature in np.flatnonzero(varies.any(axis=0)):
+            rows = np.flatnonzero(varies[:, feature])
+            center, spread, _, low, high = (field[rows, feature] for field in moments[:5])
+            medians = (np.nanmedian(tracks.covariates[rows, feature], axis=1) - center) / spread
+            spread = spread / center if is_relative[feature] else spread
+            is_tried = spread >= _UNTRIED * spread.mean()
+            typical[:, feature] = np.mean(
+                np.array([spread, medians, low, high])[:, is_tried], axis=1
+            )
+        return cls(is_relative, *typical)
+
+
 def _season(centred: ndarray, seen: ndarray, ticks: ndarray, period: int) -> ndarray:
     """(R, C, period): the mean at each phase, less as much as chance would give."""
     margins = (0, 0), (0, 0), (0, -centred.shape[2] % period)
@@ -67,6 +99,12 @@ def _season(centred: ndarray, seen: ndarray, ticks: ndarray, period: int) -> nda
 
 def _at_ticks(season: ndarray, ticks: ndarray) -> ndarray:
     return np.take_along_axis(season, ticks[:, None] % season.shape[2], axis=2)
+
+
+@lru_cache(maxsize=8)
+def _dates_at(grid: Grid, ticks: bytes, holidays: Holidays | None) -> Dates | None:
+    """A panel's blocks mostly have the same dates, whose holidays and events are slow to list."""
+    return Dates.of(grid, np.frombuffer(ticks, np.int64), holidays)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,11 +133,58 @@ class Tracks:
 
     @cached_property
     def dates(self) -> Dates | None:
-        return Dates.of(self.grid, self.distinct_ticks, self.holidays)
+        return _dates_at(self.grid, self.distinct_ticks.astype(np.int64).tobytes(), self.holidays)
+
+    @property
+    def days(self) -> ndarray:
+        """Each step's time (R, T) in days since 1970. There must be dates."""
+        assert self.dates is not None
+        return np.broadcast_to(self.dates.time[self._distinct[0]], self.ticks.shape)
+
+    @property
+    def have_same_ticks(self) -> bool:
+        return len(self._distinct[0]) == 1
+
+    @property
+    def is_flag(self) -> ndarray:
+        """Whether each covariate (R, C) is 0 or 1, and so is not standardised."""
+        return np.asarray((self.moments.center == 0) & (self.moments.spread == 1))
+
+    def with_typical(self, typical: TypicalVariation | None) -> "Tracks":
+        """Standardise by the panel's variation the covariates that hardly varied in a track."""
+        if typical is None:
+            return self
+        own = self.moments
+        spread = typical.spread * np.where(typical.is_relative, own.center, 1)
+        own_spread = np.nan_to_num(own.spread, posinf=0)
+        # Where changes are not relative, a small spread may only mean a small series.
+        is_untried = (own_spread <= _UNTRIED * spread * typical.is_relative) & (spread > 0)
+        if not (is_untried := is_untried & ~np.isnan(self.covariates).all(axis=2)).any():
+            return self
+        ratio = own_spread / np.where(is_untried, spread, 1)
+        borrowed = own._replace(
+            center=own.center - typical.median * spread,
+            spread=spread,
+            mean=typical.median,
+            low=np.minimum(typical.low, typical.median + ratio * own.low),
+            high=np.maximum(typical.high, typical.median + ratio * own.high),
+        )
+        center, spread, mean, low, high = (
+            np.where(is_untried, new, old) for new, old in zip(borrowed[:5], own[:5], strict=True)
+        )
+        season = own.season * np.where(is_untried, ratio, 1).astype(np.float32)[..., None]
+        moments = Moments(center, spread, mean, low, high, own.persistence, own.unseasonal, season)
+        return replace(self, moments=moments)
+
+    def is_untried(self, is_observed: ndarray) -> ndarray:
+        """Flag the covariates (R, C) that hardly varied over the observed steps (R, T)."""
+        counted = is_observed | ~is_observed.any(axis=1, keepdims=True)
+        deviation = self.standardised[0].std(axis=2, where=counted[:, None])
+        return np.asarray(deviation < np.where(self.is_flag, 1e-6, _UNTRIED))
 
     def spread_out(self, by_tick: ndarray | list[ndarray]) -> ndarray:
         """(n, distinct ticks) as (R, n, T), or as (1, n, T) if all tracks have the same ticks."""
-        return np.asarray(by_tick, np.float32)[:, self._distinct[0]].swapaxes(0, 1)
+        return np.asarray(by_tick, np.float32).take(self._distinct[0], axis=1).swapaxes(0, 1)
 
     @cached_property
     def standardised(self) -> tuple[ndarray, ndarray]:
@@ -131,6 +216,5 @@ class Tracks:
     @cached_property
     def within_range(self) -> ndarray:
         low, high = (x[..., None].astype(np.float32) for x in (self.moments.low, self.moments.high))
-        is_flag = (self.moments.center == 0) & (self.moments.spread == 1)
         values = self.standardised[0]
-        return np.where(is_flag[..., None], values, values.clip(low, high))
+        return np.where(self.is_flag[..., None], values, values.clip(low, high))

@@ -10,7 +10,7 @@ from skdelta.anomaly.monitor import Monitor
 from skdelta.effects.demand_fitting import DemandFit, DemandPrior
 from skdelta.effects.fitting import Fitted, Shared
 from skdelta.effects.terms import Term
-from skdelta.effects.tracks import Moments
+from skdelta.effects.tracks import Moments, TypicalVariation
 from skdelta.engine.context import Context
 from skdelta.engine.model import Model
 from skdelta.frames.covariates import Covariate
@@ -51,6 +51,7 @@ _RECORDS: dict[str, type] = FRAME_RECORDS | {
     "moments": Moments,
     "shared terms": Shared,
     "term": Term,
+    "typical variation": TypicalVariation,
     "weighted effects": Effects,
     "layout": Layout,
     "log": Log,

@@ -4,8 +4,9 @@ A network then sees the series as it would have been without them. So it has the
 evidence, and last week's holiday is not repeated.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,23 +14,25 @@ from numpy import ndarray
 from scipy.special import ndtri
 
 from skdelta.effects.candidates import Offer
-from skdelta.effects.fitting import Fitted, Shared, by_candidate, discover, fit_like, modifiers
+from skdelta.effects.excursions import MOST_ONE_OFFS
+from skdelta.effects.fitting import Fitted, Settings, Shared, modifiers
 from skdelta.effects.link import Link
+from skdelta.effects.panels import CREDIBLE, PanelFitter, stacked, track_blocks
 from skdelta.effects.record import squared_lift
-from skdelta.effects.terms import CYCLES, DATES, HOLIDAYS, SEASON, YEARLY, design, lagged
+from skdelta.effects.terms import CYCLES, DATES, HOLIDAYS, SEASON, YEARLY, lagged
 from skdelta.effects.tracks import LONGEST_LAG, Moments, Tracks
 from skdelta.frames.calendar import steps_in_year
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import LEVELS, Layout
 from skdelta.networks.inputs import EFFECTS
+from skdelta.preprocessing.ordering import order_by_content
 from skdelta.preprocessing.step import Places
 
-CREDIBLE = 0.3  # a weight well above what a year gets with no record
+__all__ = ["CREDIBLE", "track_blocks"]  # for the other steps, beside what is defined here
+
 _YEARS = 7  # that are read: each date has then met each weekday
 _FEWEST_STEPS, _MOST_STEPS = 1000, 18_000  # that are read, if there are any; two years of hours
-_STEPS_TO_DISCOVER, _FEWEST_TRACKS, _MOST_TRACKS = 40_000, 4, 96  # a sample that shows the terms
-_STEPS_AT_ONCE = 50_000  # more would outgrow the processor's cache
 _SHORTEST = 8  # steps, of the longest series
 _LEAST_DOUBT = 0.02  # an effect is never known to better than a seventh of its size
 _EXTRAPOLATION = 0.5  # share of a slope that is in doubt beyond the fitted range
@@ -54,6 +57,13 @@ class Effects:
     moments: Moments
     muted: tuple[str | int, ...] = ()  # candidates that are not put back; columns of X, as if usual
 
+    def __post_init__(self) -> None:
+        if not self.fitted.one_offs.size:  # left out: no one-offs, and exact coefficients
+            coefficients = self.fitted.coefficients
+            one_offs = np.zeros((len(coefficients), MOST_ONE_OFFS, 2), np.int64)
+            complete = self.fitted._replace(error_variances=0 * coefficients, one_offs=one_offs)
+            object.__setattr__(self, "fitted", complete)
+
     @classmethod
     def fit(
         cls, schema: Schema, panel: Panel, layout: Layout, may_multiply: bool, shared: Shared | None
@@ -62,32 +72,21 @@ class Effects:
         length = min(n_steps_read(schema), int(panel.lengths.max()))
         if length < _SHORTEST and shared is None:
             return None
-        n_tracks, horizon = panel.n_series * panel.values.shape[1], layout.prediction_length
-        if shared is None:
-            some = _sample(panel, length)
-            tracks, values = latest_tracks(schema, panel, layout, some, length)
-            offer = offer_for(schema, layout, tracks)
-            shared, fitted = discover(tracks, values, offer, horizon, may_multiply)
-            sampled = cls(shared, fitted, tracks.moments)
-            if len(some) == n_tracks:
-                return sampled
-            shared = shared.without(sampled._not_borne_out(), tracks)
-            if not (shared.candidates or schema.covariates):
-                return None
-        parts = []
-        for some in track_blocks(n_tracks, length):
-            tracks, values = latest_tracks(schema, panel, layout, some, max(length, 2))
-            fitted = fit_like(shared, tracks, values, layout.sp, horizon, may_multiply)
-            parts.append(cls(shared, fitted, tracks.moments))
-        return cls.joined(parts)
+        length = max(length, 2)
+        fitter = PanelFitter(
+            partial(latest_tracks, schema, panel, layout, length=length),
+            partial(offer_for, schema, layout),
+            length,
+            Settings(layout.sp, layout.prediction_length, may_multiply, layout.signs),
+        )
+        if shared is not None:
+            return cls(*fitter.fit_like(shared, np.arange(panel.n_series * panel.values.shape[1])))
+        return cls(*fitter.fit(order_by_content(panel)))
 
     @classmethod
     def joined(cls, parts: list["Effects"]) -> "Effects":
-        fitted, moments = (
-            map(np.concatenate, zip(*(getattr(part, name) for part in parts), strict=True))
-            for name in ("fitted", "moments")
-        )
-        return cls(parts[0].shared, Fitted(*fitted), Moments(*moments))
+        fitted, moments = stacked([x.fitted for x in parts]), stacked([x.moments for x in parts])
+        return cls(parts[0].shared, fitted, moments)
 
     @property
     def candidates(self) -> list[str | int]:
@@ -100,12 +99,6 @@ class Effects:
         if candidate not in self.shared.candidates:
             return np.zeros(len(self.fitted.weights))
         return self.fitted.weights[:, self.shared.candidates.index(candidate)]
-
-    def _not_borne_out(self) -> list[str | int]:
-        """The year and the columns of X that no track follows. They would be most of the cost."""
-        columns = {x for x in self.shared.candidates if isinstance(x, int)}
-        year = [YEARLY] if self.weights_of(YEARLY).max() < CREDIBLE else []
-        return [*columns.difference(self.candidates), *year]
 
     def far_outside(self, schema: Schema, series: ndarray, covariates: ndarray) -> list[Hashable]:
         """The names of the columns whose rows (B, C) lie far outside their series' fitted range."""
@@ -169,9 +162,16 @@ class EffectStep:
 
     @property
     def _kinds(self) -> ndarray:
-        """(G, kinds): which each candidate is of."""
-        names = [_KINDS.get(x, "covariates") for x in self.effects.shared.candidates]  # type: ignore[arg-type]
-        return np.array(names, str)[:, None] == np.array(EFFECTS)
+        """Flag the kind (G, kinds) under which the network is told of each candidate."""
+        names = [_KINDS.get(str(x), "covariates") for x in self.effects.shared.candidates]
+        return (np.array(names, str)[:, None] == np.array(EFFECTS)) & ~self._is_signed[:, None]
+
+    @property
+    def _is_signed(self) -> ndarray:
+        """Flag the candidates (G,) with a sign. A network could undo it, so it is not told."""
+        signs, features = self.layout.signs, self.schema.features
+        names = self.effects.shared.candidates
+        return np.array([isinstance(x, int) and any(signs[features[x]]) for x in names], bool)
 
     def _tracks(self, at: Places) -> ndarray:
         """(B, D)."""
@@ -185,14 +185,15 @@ class EffectStep:
         n_columns, which = tracks.shape[1], tracks.ravel()
         firsts, steps = ticks.min(axis=1), ticks - ticks.min(axis=1, keepdims=True)
         n_before = LONGEST_LAG + 1 if self.schema.covariates else _LEVEL_STEPS
-        length, found = n_before + int(steps.max()) + 1, []
+        n_after = max(term.lead for term in self.effects.shared.terms)
+        length, parts = n_before + int(steps.max()) + 1 + n_after, []
         for some in track_blocks(len(which), length):
             span = firsts[some // n_columns, None] + np.arange(-n_before, length - n_before)
             covariates = self.panel.take(at.series[some // n_columns, None], span)[1]
             if is_forecast:
                 covariates[:, n_before:, list(self.layout.past_features)] = np.nan
-            found.append(self._of_tracks(which[some], span, covariates, n_before * is_forecast))
-        by_step = np.hstack(found).reshape(-1, len(ticks), n_columns, length).mT
+            parts.append(self._of_tracks(which[some], span, covariates, n_before * is_forecast))
+        by_step = np.hstack(parts).reshape(-1, len(ticks), n_columns, length).mT
         return np.take_along_axis(by_step, n_before + steps[None, :, :, None], axis=2)
 
     def _of_tracks(
@@ -211,13 +212,14 @@ class EffectStep:
         for column in (x for x in muted if origin and isinstance(x, int)):
             first = origin * (schema.covariates[column].role != "past")
             features = schema.features[column]
-            covariates[:, features, first:] = moments.center[:, features, None]
+            is_flag = _are_flags(schema)[features]
+            center, spread, mean = (field[:, features] for field in moments[:3])
+            usual = center + ~is_flag * mean * np.nan_to_num(spread, posinf=0)
+            covariates[:, features, first:] = usual[..., None]
         tracks = Tracks(ticks, covariates, moments, schema.grid, self.layout.holidays)
         if any(term.by_season for term in shared.terms):
             tracks = tracks.with_modifiers(modifiers(shared.profile_terms, fitted.profile, tracks))
-        columns, owners = design(shared.terms, tracks)
-        parts = by_candidate(shared.terms, owners, fitted.coefficients) @ columns  # (R, G, T)
-        parts = parts.astype(np.float64)
+        parts, of_coefficients = _by_candidate(shared, fitted, tracks, origin)
         if not origin:
             return np.einsum("rg,rgt->rt", fitted.weights, parts)[None]
         parts[:, np.array([isinstance(x, str) and x in muted for x in shared.candidates], bool)] = 0
@@ -227,13 +229,41 @@ class EffectStep:
         of_covariates = np.einsum("rg,rgt->rt", fitted.weights * is_covariate, parts)
         before = of_covariates[:, :origin].mean(axis=1, keepdims=True)
         scatter = shared.scatter * squared_lift(of_covariates - before)
-        found = [
+        of_signed = np.einsum("rg,rgt->rt", doubts * self._is_signed, changes**2)
+        totals = [
             np.einsum("rg,rgt->rt", fitted.weights, parts),
-            np.einsum("rg,rgt->rt", doubts, changes**2),
-            _of_covariates(schema, shared, fitted, tracks) + scatter,
+            np.einsum("rg,rgt->rt", doubts * ~self._is_signed, changes**2),
+            _of_covariates(schema, shared, fitted, tracks) + scatter + of_coefficients + of_signed,
         ]
         doubtful = np.sqrt(doubts)[..., None] * changes
-        return np.vstack([found, np.einsum("gk,rgt->krt", self._kinds, doubtful)])
+        return np.vstack([totals, np.einsum("gk,rgt->krt", self._kinds, doubtful)])
+
+
+def _by_candidate(
+    shared: Shared, fitted: Fitted, tracks: Tracks, origin: int
+) -> tuple[ndarray, ndarray]:
+    """Give each candidate's effect (R, G, T), before it is weighted.
+
+    With an ``origin``, also give the variance (R, T) that the errors in the covariates'
+    coefficients add from there on. It is large only for what a track has never tried.
+    """
+    n_tracks, n_steps = tracks.ticks.shape
+    effects = np.zeros((n_tracks, len(shared.candidates), n_steps))
+    variance, stop = np.zeros((n_tracks, n_steps)), 0
+    for term in shared.terms:
+        columns = term.columns(tracks)
+        first, stop = stop, stop + columns.shape[1]
+        if term.candidate not in shared.candidates:
+            continue
+        if (weights := fitted.weights[:, (i := shared.candidates.index(term.candidate))]).any():
+            effects[:, i] += (fitted.coefficients[:, None, first:stop] @ columns)[:, 0]
+            if origin and term.features:
+                changes = columns - columns[..., origin - _LEVEL_STEPS : origin].mean(
+                    2, keepdims=True
+                )
+                error_variances = weights[:, None] ** 2 * fitted.error_variances[:, first:stop]
+                variance += (error_variances[:, None] @ changes**2)[:, 0]
+    return effects, variance
 
 
 def beyond_range(moments: Moments, standardised: ndarray) -> ndarray:
@@ -268,18 +298,6 @@ def _widened(values: ndarray, link: Link, variance: ndarray) -> ndarray:
     added = link.add(median, np.sqrt(variance)[..., None] * ndtri(LEVELS)) - median
     offsets = values - median
     return median + np.sign(offsets + added) * np.hypot(offsets, added)
-
-
-def _sample(panel: Panel, length: int) -> ndarray:
-    """Tracks from all over the panel."""
-    n_tracks = panel.n_series * panel.values.shape[1]
-    wanted = int(np.clip(_STEPS_TO_DISCOVER // length, _FEWEST_TRACKS, _MOST_TRACKS))
-    return np.unique(np.linspace(0, n_tracks - 1, min(wanted, n_tracks)).round().astype(int))
-
-
-def track_blocks(n_tracks: int, length: int) -> Iterator[ndarray]:
-    size = max(_STEPS_AT_ONCE // max(length, 1), 1)
-    return (np.arange(first, min(first + size, n_tracks)) for first in range(0, n_tracks, size))
 
 
 def latest_tracks(
@@ -326,4 +344,5 @@ def offer_for(schema: Schema, layout: Layout, tracks: Tracks) -> Offer:
         tuple(groups),
         is_past,
         _are_flags(schema),
+        layout.signs,
     )

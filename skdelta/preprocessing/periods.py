@@ -1,11 +1,13 @@
 """Find the seasonal periods from the index and the data."""
 
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
 from numpy import ndarray
 
 from skdelta.frames.panel import Panel
+from skdelta.preprocessing.ordering import order_by_content
 
 _MAX_SERIES, _MAX_POINTS = 256, 4096  # a sample that settles a period in a fraction of a second
 _MAX_PERIOD = 400  # that is searched for: a year of days fits
@@ -87,7 +89,8 @@ def _autocovariance(tracks: ndarray) -> ndarray:
 def _sample(panel: Panel, length: int) -> ndarray:
     """(R, T): the standardised ends of some of the series and columns."""
     n_columns = panel.values.shape[1]
-    picks = np.unique(np.linspace(0, panel.n_series * n_columns - 1, _MAX_SERIES).astype(int))
+    order = order_by_content(panel)
+    picks = order[np.unique(np.linspace(0, len(order) - 1, _MAX_SERIES).astype(int))]
     series, column = np.divmod(picks[:, None], n_columns)
     ticks = panel.stops[series] + np.arange(-min(length, panel.lengths.max()), 0)
     tracks = panel.take(series, ticks, column)[0][..., 0]
@@ -122,9 +125,9 @@ def _detrend(tracks: ndarray, width: int) -> ndarray:
     return tracks[:, width // 2 : width // 2 + trend.shape[1]] - trend
 
 
-def _without_drift(tracks: ndarray, period: int) -> ndarray:
-    changes = tracks[:, period:] - tracks[:, :-period]
-    drift = np.nansum(changes, axis=1) / np.maximum((~np.isnan(changes)).sum(axis=1), 1)
+def _without_drift(tracks: ndarray, period: int, average: Callable = np.ma.mean) -> ndarray:
+    changes = np.ma.masked_invalid(tracks[:, period:] - tracks[:, :-period])
+    drift = average(changes, axis=1).filled(0)
     return tracks - drift[:, None] / period * np.arange(tracks.shape[1])
 
 
@@ -133,7 +136,8 @@ def _strength(tracks: ndarray, period: int, z: float) -> float:
     if tracks.shape[1] < period + max(period // 4, min(period + 2, 10)):
         return 0.0
     is_brief = tracks.shape[1] < 2.5 * period + 2  # a moving average would leave too little
-    wiggle = _without_drift(tracks, period) if is_brief else _detrend(tracks, period)
+    # A false drift, which one excursion would give the mean, makes two seasons look alike.
+    wiggle = _without_drift(tracks, period, np.ma.median) if is_brief else _detrend(tracks, period)
     wiggle = wiggle - np.nan_to_num(wiggle).mean(axis=1, keepdims=True)
     paired = ~np.isnan(wiggle[:, period:] * wiggle[:, :-period])
     now, before = (np.where(paired, x, 0) for x in (wiggle[:, period:], wiggle[:, :-period]))

@@ -1,6 +1,6 @@
 import numpy as np
 
-from skdelta.preprocessing.log import Log, prefers_log
+from skdelta.preprocessing.log import Log, support_for_log
 from skdelta.preprocessing.step import Places
 from tests.helpers import assert_close, noise, rows_of
 
@@ -14,5 +14,4 @@ def test_only_positive_series_that_vary_are_logged():
 def test_noise_that_grows_with_the_level_prefers_the_log():
     level = np.linspace(10, 300, 200)
     panel = rows_of(level * np.exp(noise(200) / 10), level + 2 * noise(200))
-    logs = np.log(panel.values)
-    assert prefers_log(panel, logs, 1).ravel().tolist() == [True, False]
+    assert_close(support_for_log(panel, 1).ravel(), [1, 0], 1e-3)

@@ -12,8 +12,8 @@ from numpy import ndarray
 from scipy.ndimage import median_filter
 
 from skdelta.effects import record
-from skdelta.effects.fitting import Fitted, Shared, by_candidate
-from skdelta.effects.terms import DATES, DRIFT, YEARLY, Term, design
+from skdelta.effects.fitting import Fitted, Shared
+from skdelta.effects.terms import DATES, DRIFT, YEARLY, Term, by_candidate, design
 from skdelta.effects.tracks import Moments, Tracks
 from skdelta.engine.context import Context
 from skdelta.networks.base import Layout

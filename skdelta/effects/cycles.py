@@ -1,0 +1,129 @@
+"""Find what still repeats in a regression's residuals: a cycle of any length, or the year.
+
+The residuals are looked at on several time scales, through the change from one block of steps to
+the next (a Haar wavelet). That removes a wandering level, and averages the noise away. A cycle
+shows as a peak in the autocorrelation of those changes.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from scipy import fft
+from scipy.ndimage import maximum_filter1d
+
+MOST_HARMONICS = 48  # enough for a peak of one day in a quarter
+_FEWEST_CYCLES, _FEWEST_BLOCKS = 3, 12
+_STRONG, _STRONG_AT_TWO_CYCLES = 0.5, 0.3  # correlations
+_CYCLE_Z_SCORE, _YEAR_Z_SCORE = 5.0, 4.5  # the first is the best of hundreds of lags
+_DIVISOR_SHARE = 0.75  # of the best correlation, at which a shorter lag is the true period
+_SAME_PERIOD = 0.03  # relative difference
+_N_CLIPPED = 3  # of the largest changes, so that one outlier cannot drown a cycle
+_OVERSAMPLING = 16  # of the spectrum from which a period is refined
+
+
+class Repetition(NamedTuple):
+    """Each field has a value for each series."""
+
+    period: ndarray  # in steps, to about a block; 0 if there is no strong cycle
+    period_z_score: ndarray
+    year_z_score: ndarray  # 0 unless the residuals clearly resemble those of a year before
+
+
+class _Correlogram(NamedTuple):
+    stride: int  # steps from one lag to the next
+    correlations: ndarray  # (R, lags)
+    z_scores: ndarray  # (R, lags); 0 within the first lobe, which any smooth series has
+
+
+def find_repetition(
+    residuals: ndarray, sp: int, known_periods: Sequence[float], year_lags: Sequence[float] = ()
+) -> Repetition:
+    """Search residuals (R, T), NaN where missing, for cycles other than the known ones."""
+    rows = np.arange(len(residuals))
+    period, period_z_score, year_z_score = np.zeros((3, len(residuals)))
+    for stride, correlations, z_scores in _correlograms(residuals, sp):
+        lags = _shortest_strong_lags(correlations, z_scores)
+        z_score = z_scores[rows, lags] * ~is_among(lags * stride, known_periods, stride / 2)
+        period = np.where(z_score > period_z_score, lags * stride, period)
+        period_z_score = np.maximum(z_score, period_z_score)
+        at_year = np.round(np.array(year_lags) / stride).astype(int)
+        at_year = at_year[at_year < z_scores.shape[1]]
+        year_z_score = np.maximum(year_z_score, z_scores[:, at_year].max(axis=1, initial=0))
+    return Repetition(period, period_z_score, year_z_score * (year_z_score > _YEAR_Z_SCORE))
+
+
+def refined_period(errors: ndarray, rough: float) -> float:
+    """Find the nearby period whose harmonics hold most of the power of one-step errors (T,).
+
+    Over many cycles a fraction of a step adds up. A whole number is preferred if it does as well.
+    """
+    n_steps = len(errors)
+    n_padded = fft.next_fast_len(_OVERSAMPLING * n_steps, real=True)
+    power = np.abs(fft.rfft(errors - errors.mean(), n_padded)) ** 2
+    harmonics = np.arange(1, int(np.clip(rough / 2.5, 1, MOST_HARMONICS)) + 1)
+    n_tried = int(np.clip(4 * len(harmonics) * n_steps / rough, 100, 20_000))
+    periods = rough * np.linspace(0.85, 1.15, n_tried)
+
+    def explained(periods: ndarray) -> ndarray:
+        bins = n_padded * harmonics / periods[:, None]
+        return np.asarray(np.interp(bins, np.arange(len(power)), power, right=0).sum(axis=1))
+
+    best = float(periods[explained(periods).argmax()])
+    exact, whole = explained(np.array([best, round(best)]))
+    return round(best) if whole > 0.97 * exact else round(best, 4)
+
+
+def is_among(periods: ndarray | float, others: Sequence[float], slack: float = 0.0) -> ndarray:
+    """Tell whether each period is about one of the others, or within ``slack`` steps of one."""
+    gaps = np.abs(np.asarray(periods)[..., None] - others)
+    return np.asarray((gaps <= np.maximum(_SAME_PERIOD * np.array(others), slack)).any(axis=-1))
+
+
+def _shortest_strong_lags(correlations: ndarray, z_scores: ndarray) -> ndarray:
+    """Give each series' first lag at which it repeats about as well as at any, or 0."""
+    n_lags = correlations.shape[1] // _FEWEST_CYCLES + 1
+    nearby = maximum_filter1d(correlations, 3, axis=1)
+    is_peak = ((correlations == nearby) & (z_scores > _CYCLE_Z_SCORE))[:, :n_lags]
+    is_peak &= nearby[:, ::2][:, :n_lags] > _STRONG_AT_TWO_CYCLES
+    peaks = correlations[:, :n_lags] * is_peak
+    # A period that is no whole number of lags repeats best at one of its multiples.
+    best = peaks.max(axis=1, keepdims=True)
+    return np.asarray(((best > _STRONG) & (peaks >= _DIVISOR_SHARE * best)).argmax(axis=1))
+
+
+def _correlograms(residuals: ndarray, sp: int) -> Iterator[_Correlogram]:
+    is_seen = ~np.isnan(residuals)
+    totals, counts = (
+        np.pad(x.cumsum(axis=1, dtype=float), ((0, 0), (1, 0)))
+        for x in (np.where(is_seen, residuals, 0), is_seen)
+    )
+    # Blocks of whole seasons hide what is left of the season.
+    for width in sorted({1, 4, sp, 4 * sp, 16 * sp, 64 if sp < 4 else 1}):
+        if _FEWEST_BLOCKS * width <= residuals.shape[1]:
+            stride = max(width // 3, 1)
+            total, count = (x[:, width:] - x[:, :-width] for x in (totals, counts))
+            means = total / np.where(count > width / 2, count, np.nan)
+            changes = means[:, width::stride] - means[:, :-width:stride]
+            yield _Correlogram(stride, *_autocorrelations(changes.astype(np.float32)))
+
+
+def _autocorrelations(changes: ndarray) -> tuple[ndarray, ndarray]:
+    """Give the correlation at each lag, and its z-score by Fisher's and Bartlett's formulas."""
+    n_steps, is_seen = changes.shape[1], ~np.isnan(changes)
+    n_seen = is_seen.sum(axis=1, keepdims=True, dtype=np.float32)
+    changes = np.where(is_seen, changes, 0)
+    limit = np.partition(np.abs(changes), -_N_CLIPPED - 1)[:, -_N_CLIPPED - 1, None]
+    changes = changes.clip(-limit, limit)
+    changes -= is_seen * changes.sum(axis=1, keepdims=True) / n_seen.clip(1)
+    n_padded = fft.next_fast_len(2 * n_steps, real=True)
+    products = fft.irfft(np.abs(fft.rfft(changes, n_padded)) ** 2, n_padded)[:, :n_steps]
+    head, tail = ((x**2).cumsum(axis=1)[:, ::-1] for x in (changes, changes[:, ::-1]))
+    correlations = products / (np.sqrt(head * tail) + 1e-3 * head[:, :1] + 1e-20)
+
+    is_past_first_lobe = np.logical_or.accumulate(correlations < 0, axis=1)
+    inflation = 2 * (correlations**2 * ~is_past_first_lobe).sum(axis=1, keepdims=True) - 0.5
+    n_independent = (n_seen - np.arange(n_steps, dtype=np.float32)) / inflation.clip(1)
+    z_scores = np.arctanh(correlations.clip(0, 0.995)) * np.sqrt((n_independent - 3).clip(0))
+    return correlations, z_scores * is_past_first_lobe

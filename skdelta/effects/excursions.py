@@ -1,0 +1,137 @@
+"""Find the weeks in which a series did something large that it did in no other year.
+
+A stuck sensor or a lockdown would otherwise be fitted as part of the year, and forecast again. An
+excursion is a run of weeks far from the running median of a year. It is a one-off if the other
+years do not echo it. If no other year has been seen at that time, its shape decides: seasons come
+and go gradually, and faults do not.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from numpy.lib.stride_tricks import sliding_window_view
+
+from skdelta.effects.dates import YEAR
+
+_LARGE = 4.0  # robust standard deviations of a series' weeks around their running median
+_HUGE, _HUGE_ON_LINK = 8.0, 0.7  # such deviations, and about twice or half the usual level
+_EDGE = 0.25  # share of its peak at which a run ends
+_ECHO = 0.35  # share of a run that another year must repeat
+_LEAST_OVERLAP = 0.15  # share of a run's sum of squares that another year must have data for
+_WEEKS_MOVED = 5  # by which an echo may be early or late, as Easter is
+_ABRUPT = 0.7  # share of the peak that is gained or lost within two weeks
+MOST_ONE_OFFS = 2  # of about one size; a series with more is of a kind that has such swings
+_MOST_RUNS = 12  # that are looked at in one series, the largest first
+_CHRISTMAS, _CHRISTMAS_WEEKS = 358.5, 3  # its day of the year, and the length of a usual break
+
+
+class _Run(NamedTuple):
+    first: int  # week
+    stop: int
+    peak: float
+
+
+def one_off_excursions(levels: ndarray, days: ndarray) -> ndarray:
+    """Give the first step of each one-off excursion, and the one after it (R, MOST_ONE_OFFS, 2).
+
+    ``levels`` (R, T) are on the link, without the short seasons and the covariates' effects, and
+    NaN where there is no value. ``days`` (R, T) gives each step's time in days since 1970. The
+    spans that a series does not need are empty.
+    """
+    n_series, n_steps = levels.shape
+    days_per_step = float(days[0, -1] - days[0, 0]) / (n_steps - 1)
+    width = max(round(7 / days_per_step), 1)
+    weeks_per_year, n_skipped = YEAR / (width * days_per_step), n_steps % width
+    spans = np.zeros((n_series, MOST_ONE_OFFS, 2), np.int64)
+    if n_steps // width <= weeks_per_year + 1:
+        return spans
+    weekly = _median(levels[:, n_skipped:].reshape(n_series, -1, width))
+    deviations = _from_running_median(weekly, round(weeks_per_year))
+    usual = 1.48 * _median(np.abs(deviations)) + 1e-4
+    for row in np.flatnonzero((np.abs(deviations) > _LARGE * usual[:, None]).any(axis=1)):
+        day_of_year = days[row, n_skipped + width // 2 :: width] % YEAR
+        for i, run in enumerate(
+            _one_offs(deviations[row], usual[row], weeks_per_year, day_of_year)
+        ):
+            # The weeks on either side may hold the first and the last days of the run.
+            spans[row, i] = n_skipped + width * np.array([run.first - 1, run.stop + 1])
+    return spans
+
+
+def is_within(spans: ndarray, steps: ndarray) -> ndarray:
+    """Flag the steps (..., T) that lie in any of the spans (..., n, 2)."""
+    steps = steps[..., None, :]
+    return np.asarray(((spans[..., :1] <= steps) & (steps < spans[..., 1:])).any(axis=-2))
+
+
+def _one_offs(
+    deviations: ndarray, usual: float, weeks_per_year: float, day_of_year: ndarray
+) -> list[_Run]:
+    one_offs = []
+    for run in _finished_runs(deviations, usual):
+        echo, was_seen_again = _echo(deviations, run, weeks_per_year)
+        if echo < _ECHO and (
+            was_seen_again or _is_unlike_a_season(deviations, run, usual, day_of_year)
+        ):
+            one_offs.append(run)
+    n_alike = sum(abs(run.peak) > abs(one_offs[0].peak) / 2 for run in one_offs)
+    return one_offs[:MOST_ONE_OFFS] if n_alike <= MOST_ONE_OFFS else []
+
+
+def _finished_runs(deviations: ndarray, usual: float) -> list[_Run]:
+    """List the large runs, the largest first, of which both the start and the end were seen."""
+    remaining, is_seen, runs = np.nan_to_num(deviations), ~np.isnan(deviations), []
+    for _ in range(_MOST_RUNS):
+        week = int(np.abs(remaining).argmax())
+        if abs(peak := float(remaining[week])) <= _LARGE * usual:
+            break
+        is_outside = is_seen & (np.sign(peak) * deviations < max(2 * usual, _EDGE * abs(peak)))
+        before, after = np.flatnonzero(is_outside[:week]), week + np.flatnonzero(is_outside[week:])
+        first, stop = before[-1] + 1 if len(before) else 0, after[0] if len(after) else None
+        if first and stop:
+            runs.append(_Run(int(first), int(stop), peak))
+        remaining[max(first - 1, 0) : stop and stop + 1] = 0
+    return runs
+
+
+def _echo(deviations: ndarray, run: _Run, weeks_per_year: float) -> tuple[float, bool]:
+    """Give the largest share of a run that another year repeats, and whether any was seen then."""
+    shape = np.nan_to_num(deviations[run.first : run.stop])
+    years = np.arange(1, len(deviations) // weeks_per_year + 2)
+    lags = np.round(np.concatenate([years, -years]) * weeks_per_year).astype(int)
+    moves = np.arange(-_WEEKS_MOVED, _WEEKS_MOVED + 1)
+    weeks = (lags[:, None] + moves)[..., None] + np.arange(run.first, run.stop)
+    is_inside = (weeks >= 0) & (weeks < len(deviations))
+    others = np.where(is_inside, deviations.take(weeks, mode="clip"), np.nan)
+    overlap = ~np.isnan(others) @ shape**2
+    is_comparable = overlap > _LEAST_OVERLAP * (shape @ shape)
+    shares = is_comparable * (np.nan_to_num(others) @ shape) / (overlap + 1e-30)
+    return float(shares.max()), bool((overlap[:, _WEEKS_MOVED] > shape @ shape / 2).any())
+
+
+def _is_unlike_a_season(deviations: ndarray, run: _Run, usual: float, day_of_year: ndarray) -> bool:
+    heights = np.nan_to_num(deviations) / run.peak
+    rise = heights[run.first : min(run.first + 2, run.stop)].max() - heights[run.first - 1]
+    fall = heights[max(run.stop - 2, run.first) : run.stop].max() - heights[run.stop]
+    from_christmas = (day_of_year[run.first - 1 : run.stop + 1] - _CHRISTMAS + 4) % YEAR
+    if (from_christmas < 8).any():  # the one season that does start or end overnight
+        return min(rise, fall) > _ABRUPT and run.stop - run.first > _CHRISTMAS_WEEKS
+    return max(rise, fall) > _ABRUPT or abs(run.peak) > max(_HUGE * usual, _HUGE_ON_LINK)
+
+
+def _from_running_median(weekly: ndarray, n_weeks: int) -> ndarray:
+    """Subtract the median of the surrounding year. A trend goes first: it would bias the ends."""
+    slope = np.nan_to_num(_median(weekly[:, n_weeks:] - weekly[:, :-n_weeks])) / n_weeks
+    # With little more than a year, an excursion may be most of the evidence for the trend.
+    slope *= (~np.isnan(weekly)).sum(axis=1) > 1.5 * n_weeks
+    level = weekly - slope[:, None] * np.arange(weekly.shape[1])
+    padded = np.pad(level, ((0, 0), (n_weeks // 2,) * 2), constant_values=np.nan)
+    return np.asarray(level - _median(sliding_window_view(padded, n_weeks // 2 * 2 + 1, axis=1)))
+
+
+def _median(values: ndarray) -> ndarray:
+    """Take the median of the last axis, skipping NaN. On short axes ``np.nanmedian`` is slow."""
+    ordered, count = np.sort(values), (~np.isnan(values)).sum(axis=-1, keepdims=True)
+    middle = np.concatenate([(count - 1).clip(0) // 2, count // 2], axis=-1)
+    return np.asarray(np.take_along_axis(ordered, middle, axis=-1).mean(axis=-1))

@@ -1,0 +1,64 @@
+"""Hold a covariate's effect to the direction that the user gave.
+
+A signed covariate acts only through columns that never fall as it rises, and each of their
+coefficients has its sign. So the whole effect is monotonic, at every step and for any values.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from skdelta.effects.regression import solve
+from skdelta.effects.terms import Term
+
+# A lead is monotonic too, but it also changes the history from which the level is read.
+_MONOTONIC_KINDS = "slope", "ramps", "lags", "lately"
+_N_ROUNDS = 3  # of the active set method; what is then still out of bounds is clipped
+
+
+class Bounds(NamedTuple):
+    """The limits (F,) of the coefficients. Each is 0 or infinite."""
+
+    low: ndarray
+    high: ndarray
+
+
+def is_allowed(term: Term, signs: Sequence[int]) -> bool:
+    """Tell whether a term can be held to the signs of the covariates that it reads."""
+    is_monotonic = term.kind in _MONOTONIC_KINDS and not term.by_season
+    return is_monotonic or not (signs and any(signs[feature] for feature in term.features))
+
+
+def coefficient_bounds(terms: Sequence[Term], owners: ndarray, signs: Sequence[int]) -> Bounds:
+    """A term that is not allowed, as may come with pretrained effects, is held at 0."""
+    low, high = np.full(len(owners), -np.inf), np.full(len(owners), np.inf)
+    for number, term in enumerate(terms if any(signs) else ()):
+        columns = owners == number
+        if not is_allowed(term, signs):
+            low[columns] = high[columns] = 0
+        elif term.kind in _MONOTONIC_KINDS:
+            directions = np.array(signs)[list(term.features)]
+            low[columns] = np.where(directions > 0, 0, -np.inf)
+            high[columns] = np.where(directions < 0, 0, np.inf)
+    return Bounds(low, high)
+
+
+def solve_within(
+    bounds: Bounds,
+    gram: ndarray,
+    moment: ndarray,
+    mean: ndarray,
+    variance: ndarray,
+    owners: ndarray,
+) -> ndarray:
+    """Solve as ``solve`` does. Coefficients of the wrong sign become 0, and the rest adjust."""
+    coefficients, is_free = solve(gram, moment, mean, variance, owners), np.ones(moment.shape, bool)
+    for _ in range(_N_ROUNDS):
+        if not (is_outside := (coefficients < bounds.low) | (coefficients > bounds.high)).any():
+            break
+        is_free &= ~is_outside
+        free_gram = gram * (is_free[:, None] & is_free[..., None])
+        coefficients = solve(free_gram, moment * is_free, mean * is_free, variance, owners)
+    return np.asarray(coefficients.clip(*bounds))
