@@ -144,6 +144,9 @@ class SharedParameters:
         The trained network.
     history_ : pandas.DataFrame
         ``step``, ``training_loss`` and ``validation_loss`` at each evaluation.
+    effects_ : pandas.DataFrame
+        What each covariate and holiday does to each series: the keys, ``effect``, ``estimate``,
+        ``standard_error`` and ``unit``, which is "per unit", "factor" or "elasticity".
     outliers_ : pandas.DataFrame
         Each value that was repaired: keys, time, ``column``, ``value`` and ``replacement``.
     """

@@ -23,6 +23,7 @@ from skdelta.engine.building import encoded_as
 from skdelta.engine.components import components
 from skdelta.engine.context import Context
 from skdelta.engine.distribution import QuantileDistribution
+from skdelta.engine.effect_table import effect_table
 from skdelta.engine.family import Family
 from skdelta.engine.forecast import Forecast
 from skdelta.engine.model import Model
@@ -165,6 +166,10 @@ class NeuralForecaster(PickledByPublicName, SharedParameters, BaseForecaster):
     def history_(self) -> pd.DataFrame:
         columns = ["step", "training_loss", "validation_loss"]
         return pd.DataFrame(self._learnt.history, columns=columns)
+
+    @property
+    def effects_(self) -> pd.DataFrame:
+        return effect_table(self._predictor)
 
     @property
     def outliers_(self) -> pd.DataFrame:

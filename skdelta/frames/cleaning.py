@@ -112,3 +112,8 @@ def _as_numbers(y: Data) -> Data:
     columns = [as_floats(column, "y") for _, column in y.items()]
     values = columns[0][:, None] if len(columns) == 1 else np.stack(columns, axis=1)
     return pd.DataFrame(values, y.index, y.columns, copy=False)
+
+
+def means_no(value: object) -> bool:
+    """Tell whether a value is a word for a flag that is off."""
+    return isinstance(value, str) and value.strip().lower() in _NO

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy import ndarray
 from pandas.api.types import infer_dtype
 
-from skdelta.frames.cleaning import as_floats, is_text, text_as_numbers
+from skdelta.frames.cleaning import as_floats, is_text, means_no, text_as_numbers
 from skdelta.frames.tables import warn_of_lookalikes
 
 MAX_CATEGORIES = 32
@@ -50,6 +50,8 @@ class Covariate:
             counts = column[~is_blank].astype(object).value_counts(sort=False)
             warn_of_lookalikes(counts.index, f"categories of {column.name!r}")
             commonest = counts.sort_values(ascending=False, kind="stable").index.tolist()
+            if len(commonest) == 2 and means_no(commonest[1]):  # effects are told from the first
+                commonest.reverse()
             blank = [None] if blank_share >= _BLANK_SHARE else []
             if not blank and len(commonest) == 1 and isinstance(commonest[0], str):
                 role = "static"  # as after filtering a table down to one department

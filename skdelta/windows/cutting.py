@@ -131,6 +131,8 @@ class WindowSource:
         values, excess = self._prepared(values, at)
         if layout.covariate_gains:
             covariates *= np.array(layout.covariate_gains, np.float32)
+        if any(layout.signs):  # a network could learn to act on these against their sign
+            covariates *= np.array(layout.signs) == 0
         near, dates = np.s_[:, layout.extra_history :], None
         if calendar.table is not None:
             begun = ticks[near] >= self.panel.starts[series]
