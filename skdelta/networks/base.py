@@ -96,6 +96,7 @@ class ValueBatch(Batch):
     drivers: Tensor  # (B, W, 2C) covariates, then their change since the repeated value
     target: Tensor  # (B, W, D) the truth less seasonal naive, in units
     weight: Tensor  # (B, W, D) 0 where the truth is missing
+    features: Tensor | None = None  # (B, H, D, E) the network's, while only its head is trained
 
     @property
     def horizon(self) -> int:

@@ -45,7 +45,7 @@ class QuantileNetwork(Network):
 
     def quantiles(self, batch: ValueBatch) -> Tensor:
         """(B, W, D, Q) offsets from seasonal naive."""
-        return self.head(self(batch), batch)
+        return self.head(self(batch) if batch.features is None else batch.features, batch)
 
     def loss(self, batch: ValueBatch) -> Tensor:
         """Pinball loss."""
