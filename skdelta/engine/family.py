@@ -28,6 +28,7 @@ class Family:
     adjustable: tuple[str, ...] = ("dropout",)  # parameters that may change after pretrain
     n_tokens: int = 24  # that an automatic patch_length aims for
     effort: float = 1.0  # scales the automatic max_steps
+    output_layers: tuple[str, ...] = ("head.",)  # those that come after the network's features
     adaptation_steps: int = 80  # in which a changed network imitates the pretrained one
 
     # The loss by which a changed network learns from the pretrained one, and the settings that the

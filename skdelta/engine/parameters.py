@@ -95,12 +95,14 @@ class SharedParameters:
         Learn offsets from seasonal naive, with simple forecasts to build on. If False, the
         network sees only standardised windows, as in its paper.
     weights : "auto", path or None, default="auto"
-        What to start from: the shipped weights if they fit the other parameters, a file that
-        ``python -m skdelta.prior`` wrote, or None for a fit from scratch.
+        What to start from: the shipped weights, a file that ``python -m skdelta.prior`` wrote, or
+        None for a fit from scratch. A network with other parameters keeps the weights that fit it,
+        and learns to imitate the pretrained one.
     max_steps : int, optional
         Most training steps; 0 forecasts with the starting weights. Grows with the amount of data.
+        Unless it is set, under 50,000 values only the head of a pretrained network is fine-tuned.
     batch_size : int
-        Windows in a step, for each worker.
+        Windows in a step, for each worker; fewer in imitation, or if only the head is fine-tuned.
     learning_rate, weight_decay : float
         Of the optimiser, schedule-free AdamW. A network that is pretrained throughout
         moves at 30% of the rate.

@@ -55,7 +55,12 @@ class TPALSTMForecaster(NeuralForecaster):
     filter_size: Size = 1
     ar_length: Count = 24
 
-    _family = Family(TPALSTMNetwork, ("tpa-lstm", "head"), mixes_columns=True)
+    _family = Family(
+        TPALSTMNetwork,
+        ("tpa-lstm", "head"),
+        mixes_columns=True,
+        output_layers=("head.", "autoregression."),
+    )
     _published: ClassVar = {"patch_length": 1, "calendar": False}
 
     def attention_weights(self) -> pd.DataFrame:

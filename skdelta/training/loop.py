@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -70,6 +70,13 @@ class Plan:
     # Whether the start ignores the network, so that some of the training must be kept in any case
     is_start_blank: bool = False
     steps_before: int = 0  # that an earlier stage of this fit took, for the progress bar to count
+
+    def after(self, seconds: float) -> "Plan":
+        """With what is left of ``max_time`` once an earlier stage has taken so long."""
+        if self.max_time is None:
+            return self
+        left = self.max_time - seconds
+        return replace(self, max_time=left, max_steps=self.max_steps if left > 0 else 0)
 
 
 class Outcome(NamedTuple):
