@@ -11,6 +11,8 @@ from examples.benchmarks.scoring import median_time
 from skdelta.kernels.recurrence import BACKENDS
 from tests.helpers.stepwise_recurrence import make_inputs, step_by_step
 
+_GPU_LENGTHS = 32, 384, 1536, 3072  # the first is about what a default forecaster reads
+
 
 def kernel(_: Options) -> Rows:
     """Forward plus backward at batch 32, with 4 heads of size 16 and 2 Householder steps."""
@@ -27,6 +29,20 @@ def kernel(_: Options) -> Rows:
         )
 
 
+def gpu_kernel(_: Options, device: str = "cuda", batch: int = 32) -> Rows:
+    """The same work on a GPU: flash-linear-attention's kernel, beside the chunked one."""
+    if device == "cuda" and not torch.cuda.is_available():
+        raise RuntimeError("gpu_kernel needs a CUDA GPU, and the extra: pip install '.[cuda]'")
+    for length in _GPU_LENGTHS:
+        inputs = [x.to(device).requires_grad_() for x in make_inputs(batch, length, 2, 4)]
+        chunked, flash = (
+            median_time(partial(_forward_and_backward, BACKENDS[name], inputs), 7)
+            for name in ("chunked", "flash")
+        )
+        times = {"chunked, ms": 1e3 * chunked, "flash, ms": 1e3 * flash}
+        yield f"{length} tokens", times | {"ratio": chunked / flash}
+
+
 def _forward_and_backward(function: Callable[..., Any], inputs: list[torch.Tensor]) -> int:
     """Returns the bytes kept between the two."""
     kept = {}
@@ -38,7 +54,9 @@ def _forward_and_backward(function: Callable[..., Any], inputs: list[torch.Tenso
     with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
         outputs = function(*inputs)
     torch.autograd.grad(outputs, inputs, [x.detach() for x in outputs])
+    if inputs[0].is_cuda:  # its kernels run on after the call has returned
+        torch.cuda.synchronize()
     return sum(kept.values())
 
 
-PARTS = {"kernel": kernel}
+PARTS = {"kernel": kernel, "gpu_kernel": gpu_kernel}
