@@ -3,6 +3,7 @@
 import re
 import runpy
 import sys
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -11,7 +12,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from skdelta import TPALSTMForecaster
 from skdelta.engine import defaults
+from skdelta.networks.time_llm.tiny_backbones import tiny_backbone
 from tests.helpers import noise
 from tests.helpers.pages import CHECKS
 
@@ -29,6 +32,8 @@ SCRIPTS = [x for x in sorted(ROOT.glob("examples/*.py")) if x.stem != "partition
 def briefly(tmp_path, monkeypatch):
     usual = defaults.max_steps
     monkeypatch.setattr(defaults, "max_steps", lambda *given: min(usual(*given), 10))
+    family = replace(TPALSTMForecaster._family, adaptation_steps=2)  # the tuning page's grid
+    monkeypatch.setattr(TPALSTMForecaster, "_family", family)
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # other processes would train in full
     monkeypatch.setattr(sys, "argv", ["example"])
     monkeypatch.chdir(tmp_path)
@@ -65,6 +70,8 @@ def test_an_example_prints_and_saves_what_it_says(script, capsys, tmp_path_facto
             rows[["brand", "store"]] = rows.pop("id").str.split("_", expand=True)
         sys.argv.append(tmp_path_factory.mktemp("data") / "sales.csv")
         rows.to_csv(sys.argv[-1], index=False)
+    if script.stem == "compare_papers":  # with a language model that needs no download
+        sys.argv.append(tiny_backbone("bert"))
     names = runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out
     assert len(re.findall(r"\d+", printed)) >= 3

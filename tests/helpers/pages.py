@@ -44,6 +44,7 @@ def totals(page):
 def tuning(page):
     assert page.result.summary["MASE"].idxmin() == "model"
     assert page.search.cv_results_.filter(like="mean_test").nunique().item() == 4
+    assert page.own.cv_results_.filter(like="mean_test").nunique().item() == 4
 
 
 def alerts(page):
