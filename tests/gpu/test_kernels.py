@@ -6,7 +6,11 @@ from skdelta.kernels.recurrence import BACKENDS, choose_backend
 from tests.helpers.flash_interpreted import CASES, patch_for_the_interpreter
 from tests.helpers.stepwise_recurrence import assert_matches_oracle, make_inputs
 
-pytestmark = pytest.mark.gpu
+pytestmark = [
+    pytest.mark.gpu,
+    # Warnings are errors here, and the interpreter's numpy gives one for entries that are masked.
+    pytest.mark.filterwarnings("ignore:::(fla|triton).*"),
+]
 
 
 def on(device, backend):
