@@ -115,7 +115,7 @@ def _start_under_head(
 def _copy_what_fits(weights: Mapping[str, Tensor], network: nn.Module) -> None:
     for name, parameter in network.named_parameters():
         if parameter.ndim > 1:  # a vector may be the scale of a norm, which must stay near 1
-            parameter *= _NEW_WEIGHT_SIZE
+            parameter.mul_(_NEW_WEIGHT_SIZE)
         if (weight := weights.get(name)) is None:
             continue
         overlap = [slice(min(sizes)) for sizes in zip(weight.shape, parameter.shape, strict=True)]

@@ -51,7 +51,12 @@ FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
 # Saved under other names, or rebuilt. Any other attribute is the user's or sktime's, and is kept.
 _SAVED = "_model", "_context", "pretrained_", "_fh", "_cutoff", "_y_metadata"
 # With these, a network reads standardised windows and learns from scratch, as in all five papers.
-_UNFRAMED = {"seasonal_framing": False, "log_scale": False, "non_negative": False, "weights": None}
+_UNFRAMED: dict[str, Any] = {
+    "seasonal_framing": False,
+    "log_scale": False,
+    "non_negative": False,
+    "weights": None,
+}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

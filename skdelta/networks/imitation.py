@@ -54,11 +54,12 @@ class TokenImitation(Network):
         self.student, self.teacher = student, teacher
 
     def loss(self, batch: TokenBatch) -> Tensor:
-        horizon = self.student.layout.prediction_length
+        # The context's tokens are more to learn from, at no further cost.
+        n_steps = min(x.reach // x.n_slots for x in (self.student, self.teacher)) - 1
         with torch.no_grad():  # the teacher reads one column at a time
             columns = (replace(batch, tokens=x) for x in batch.tokens.split(1, dim=2))
-            taught = torch.cat([self.teacher.judge(x, horizon)[0] for x in columns], dim=2)
-        logits, truth = self.student.judge(batch, horizon)
+            taught = torch.cat([self.teacher.judge(x, n_steps)[0] for x in columns], dim=2)
+        logits, truth = self.student.judge(batch, n_steps)
         cross_entropy = -(taught.softmax(dim=-1) * logits.log_softmax(dim=-1)).sum(dim=-1)
         on_truth = soft_cross_entropy(logits, truth, self.student.sigma)
-        return (cross_entropy + _TRUTH_WEIGHT * on_truth * batch.scored[:, -horizon:]).mean()
+        return (cross_entropy + _TRUTH_WEIGHT * on_truth * batch.scored[:, -n_steps:]).mean()
