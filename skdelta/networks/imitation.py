@@ -16,6 +16,7 @@ from skdelta.networks.diff_gpt import DiffGPTNetwork, TokenBatch, soft_cross_ent
 from skdelta.networks.head import QuantileNetwork
 
 _TRUTH_WEIGHT = 0.2  # of the loss on the true values, beside 1 for the distance from the teacher
+_TOKEN_TRUTH_WEIGHT = 0.03  # less, since a bias in one token adds up along a path
 _WIDTH_PER_DEVIATION = 2.56  # of a normal's 80% interval
 _LEAST_DEVIATION = 0.03  # in a window's units, or an exact pattern would outweigh all others
 
@@ -62,4 +63,4 @@ class TokenImitation(Network):
         logits, truth = self.student.judge(batch, n_steps)
         cross_entropy = -(taught.softmax(dim=-1) * logits.log_softmax(dim=-1)).sum(dim=-1)
         on_truth = soft_cross_entropy(logits, truth, self.student.sigma)
-        return (cross_entropy + _TRUTH_WEIGHT * on_truth * batch.scored[:, -n_steps:]).mean()
+        return (cross_entropy + _TOKEN_TRUTH_WEIGHT * on_truth * batch.scored[:, -n_steps:]).mean()
