@@ -20,6 +20,7 @@ _LONGEST_SPANNED = 200  # a further period below this is in the context three ti
 _HISTORY_SEASONS, _HISTORY_STEPS = 24, 1300  # of the main period; older ones have drifted
 _FEWEST_CYCLES, _MOST_CYCLES, _CYCLE_STEPS = 4, 6, 4100  # of any period, for a usable mean
 _SHORT_CYCLES, _SHORT_CYCLE_STEPS = 12, 2100  # of a short one, more cost little: a quarter's weeks
+_NOISE_STEPS = 200  # a short cycle gets as many seasons as the main one, to show its noise by phase
 _LONGER_SERIES = 0.75  # the quantile of the lengths that a window may reach
 _SHORTEST_HORIZON = 12  # a year of months
 
@@ -44,6 +45,7 @@ def extra_history(context_length: int, periods: tuple[int, ...], lengths: ndarra
         min(_HISTORY_SEASONS * periods[0], _HISTORY_STEPS),
         *(min(_MOST_CYCLES * x, max(_FEWEST_CYCLES * x, _CYCLE_STEPS)) for x in periods),
         *(min(_SHORT_CYCLES * x, _SHORT_CYCLE_STEPS) for x in periods),
+        *(min(_HISTORY_SEASONS * x, _NOISE_STEPS) for x in periods),
     )
     return max(min(wanted, int(np.quantile(lengths, _LONGER_SERIES))) - context_length, 0)
 

@@ -83,7 +83,10 @@ class Model:
             with self.kernels_for(len(series) * source.n_groups, n_cut):
                 scaled = source.merge_groups(self._roll(windows))
             scaled = stretch(scaled, self.factors(n_cut) * context.stretch[series[part], None])
-            _widen(scaled, layout.prediction_length, exponents[series[part]])
+            if n_cut > layout.prediction_length:
+                noise = self.framing.seasonal_noise(self.network, windows, n_cut)
+                noise = source.merge_groups(noise)
+                _widen(scaled, layout.prediction_length, exponents[series[part]], noise)
             quantiles[part] = source.restore(scaled, series[part], ticks[part], n_steps)
             bar.update(len(scaled))
         bar.close()
@@ -119,15 +122,15 @@ class Model:
         return self.framing.forecast(self.network, windows)
 
 
-def _widen(quantiles: ndarray, horizon: int, exponents: ndarray) -> None:
+def _widen(quantiles: ndarray, horizon: int, exponents: ndarray, noise: ndarray) -> None:
     """Past the horizon the network takes its own medians for facts, and is too sure of itself.
 
-    So there the last trained step's distances from the median go on growing instead.
+    So there the last trained step's distances from the median go on growing instead. They also
+    follow ``noise`` (B, steps, D), the size of the noise at each step's place in the season.
     """
-    if quantiles.shape[1] <= horizon:
-        return
     last = quantiles[:, horizon - 1 : horizon]
     ratio = np.arange(horizon + 1, quantiles.shape[1] + 1) / horizon
     growth = ratio[:, None, None] ** exponents[:, None, :, None]
+    growth = growth * (noise[:, horizon:] / noise[:, horizon - 1 : horizon])[..., None]
     median = quantiles[:, horizon:, :, MEDIAN, None]
     quantiles[:, horizon:] = median + growth * (last - last[..., MEDIAN, None])

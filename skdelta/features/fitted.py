@@ -8,6 +8,7 @@ from numpy import ndarray
 from scipy import fft
 
 from skdelta.features.named import Described, each
+from skdelta.features.noise import noise_ahead
 from skdelta.features.statistics import log_size
 from skdelta.networks.base import Layout
 from skdelta.networks.inputs import EFFECTS
@@ -27,7 +28,7 @@ def to_history(
     history: ndarray, leader: ndarray | None, naive: ndarray, layout: Layout, steps: ndarray
 ) -> Described:
     """For the wanted ``steps`` (W,). ``leader`` holds the column that leads each, or NaN."""
-    recent = history[:, -max(N_READ, 3 * layout.sp) :]
+    recent = recent_steps(history, layout)
     own = filtered(recent, layout.sp, layout.prediction_length)
     error = np.sqrt(row_mean(np.where(np.isnan(recent), np.nan, own.innovations**2)))
     spread = np.sqrt(np.square(own.response).cumsum(axis=1))
@@ -44,9 +45,15 @@ def to_history(
         horizon={
             "autoregression_error": log_size((error * spread)[:, steps]),
             "analogue_scatter": log_size(scatter),
+            **{name: x[:, steps] for name, x in noise_ahead(own, recent, layout).items()},
             "left_by_leader": 0.5 * np.log((1 - known / spread**2).clip(0.01, 1))[:, steps],
         },
     )
+
+
+def recent_steps(history: ndarray, layout: Layout) -> ndarray:
+    """Give the part of the history (R, T) that the autoregression is fitted to."""
+    return history[:, -max(N_READ, 3 * layout.sp) :]
 
 
 def effects(ahead: EffectsAhead | None, per_unit: ndarray, steps: ndarray) -> Described:

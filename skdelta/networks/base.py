@@ -97,6 +97,7 @@ class ValueBatch(Batch):
     target: Tensor  # (B, W, D) the truth less seasonal naive, in units
     weight: Tensor  # (B, W, D) 0 where the truth is missing
     features: Tensor | None = None  # (B, H, D, E) the network's, while only its head is trained
+    noise: Tensor | None = None  # (B, W, D, NOISE) logs of the size of the noise at each phase
 
     @property
     def horizon(self) -> int:

@@ -16,7 +16,7 @@ from skdelta.networks.base import (
     Network,
     ValueBatch,
 )
-from skdelta.networks.inputs import CALENDAR, UNSHRUNK_BASELINES, Inputs
+from skdelta.networks.inputs import CALENDAR, NOISE, UNSHRUNK_BASELINES, Inputs
 from skdelta.networks.layers import GatedMLP, bfloat16_autocast, zeroed
 
 _COVARIATE_LAGS = 12  # a year of months, or half a day of hours
@@ -88,6 +88,7 @@ class QuantileHead(nn.Module):
             torch.rand(width + sum(self.sizes) + n_spare)  # likewise, for a spare statistic
             self.deeper = GatedMLP(width, 96)
             self.by_horizon = output_layer(len(inputs.horizon))
+            self.by_noise = nn.Parameter(torch.zeros(len(NOISE)))
         shape = layout.n_columns, layout.n_covariates, _COVARIATE_LAGS + 1
         self.covariate_filter = nn.Parameter(torch.zeros(shape)) if layout.n_covariates else None
 
@@ -118,6 +119,8 @@ class QuantileHead(nn.Module):
             # Leaders are too rare to be learnt from zero, and are shrunk by their evidence already.
             median = median + batch.baselines[..., self.leader[0], None]
             width = width + batch.horizon_features[..., self.leader[1], None]
+        if batch.noise is not None:
+            width = width + (batch.noise @ self.by_noise)[..., None]
         gaps = (width + 0.25 * gaps).clamp(*_LOG_GAPS).exp() * root_reach
         return median + gaps @ self.ladder
 

@@ -12,6 +12,8 @@ SEASON_LAGS = 2, 4, 8, 16  # likewise, in seasons
 RECENT_SPANS = 2, 12, 60  # steps that count as the latest
 CALENDAR = tuple(f"{x}_{y}" for y in ("cos", "sin") for x in ("day", "week", "month", "year"))
 
+NOISE = "noise_by_season", "noise_by_other_periods"  # a pretrained head reads these for its width
+
 
 @dataclass(frozen=True)
 class Inputs:

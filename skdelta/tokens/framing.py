@@ -47,6 +47,10 @@ class TokenFraming:
             return np.median(paths, axis=-1, keepdims=True) + deviation * ndtri(LEVELS)
         return _quantiles(paths)
 
+    def seasonal_noise(self, network: DiffGPTNetwork, windows: Windows, n_steps: int) -> ndarray:
+        """Give factors of 1, since the spread of drawn paths is left as it is."""
+        return np.ones((len(windows.values), n_steps, windows.values.shape[2]))
+
     def paths(self, network: Any, windows: Windows, sampling: Sampling) -> tuple[ndarray, ndarray]:
         """Paths (B, H, D, P), and their deviation (B, H, D, 1) if the steps were independent."""
         rows = self._rows(windows)

@@ -11,7 +11,10 @@ from torch import Tensor
 
 from skdelta.features import baselines, fitted, statistics
 from skdelta.features.named import Features, stack
+from skdelta.features.noise import noise_ahead
 from skdelta.networks.base import Batch, Layout, ValueBatch
+from skdelta.networks.inputs import NOISE
+from skdelta.preprocessing.innovations import filtered
 from skdelta.preprocessing.rows import (
     by_row,
     by_window,
@@ -46,6 +49,9 @@ class Framing(Protocol):
     def forecast(self, network: Any, windows: Windows) -> ndarray:
         """(B, H, D, Q): quantiles at ``LEVELS``, in the units of the windows."""
 
+    def seasonal_noise(self, network: Any, windows: Windows, n_steps: int) -> ndarray:
+        """Give the factors (B, n_steps, D) by which the spread follows the noise's seasons."""
+
 
 @dataclass(frozen=True)
 class ValueFraming:
@@ -66,6 +72,16 @@ class ValueFraming:
     def forecast(self, network: Any, windows: Windows) -> ndarray:
         frame = _Frame(self.layout, windows, np.arange(self.layout.prediction_length))
         return frame.restore(network.quantiles(frame.batch().to(network.device)).cpu().numpy())
+
+    def seasonal_noise(self, network: Any, windows: Windows, n_steps: int) -> ndarray:
+        layout, (n_windows, _, n_columns) = self.layout, windows.values.shape
+        if not layout.pipeline.is_pretrained:
+            return np.ones((n_windows, n_steps, n_columns))
+        history = np.concatenate([windows.earlier, windows.values[:, : layout.context_length]], 1)
+        recent = fitted.recent_steps(by_row(history), layout).astype(np.float32)
+        logs = noise_ahead(filtered(recent, layout.sp, n_steps), recent, layout)
+        weights = network.head.by_noise.detach().cpu().numpy()
+        return by_window(np.exp(weights @ stack(logs, NOISE, len(recent), n_steps)), n_windows)
 
 
 class _Frame:
@@ -113,6 +129,7 @@ class _Frame:
         )
         described = stack(self._statistics(), inputs.statistics, n_rows, 1)
         ahead = more and stack(more.horizon, inputs.horizon, n_rows, len(wanted)).swapaxes(1, 2)
+        noise = more and stack(more.horizon, NOISE, n_rows, len(wanted)).swapaxes(1, 2)
         known_ahead = windows.covariates[:, self.layout.context_length + wanted]
         level = (self.anchor + self.mean).clip(-_LARGEST_LEVEL, _LARGEST_LEVEL)
         target, weight = self._target()
@@ -130,6 +147,7 @@ class _Frame:
             drivers=_tensor(np.concatenate([zeroed(known_ahead), self.moves[:, :, 0]], axis=2)),
             target=self._tensor(target),
             weight=self._tensor(weight),
+            noise=None if noise is None else self._tensor(noise),
         )
 
     @cached_property

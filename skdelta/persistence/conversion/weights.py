@@ -40,7 +40,7 @@ def to_format_3(weights: Arrays, n_covariates: int) -> None:
 
 
 def to_format_5(weights: Arrays) -> None:
-    """Drop the inputs that never varied. The network computes what it did before."""
+    """Drop inputs that never varied, and ignore new ones. The network computes what it did."""
     for old, new in (("by_trait", "by_statistic"), ("by_cue", "by_horizon")):  # before format 4
         if f"head.{old}.weight" in weights:
             weights[f"head.{new}.weight"] = weights.pop(f"head.{old}.weight")
@@ -49,6 +49,7 @@ def to_format_5(weights: Arrays) -> None:
         if not _reads_effects(weights):
             _add_fitted_inputs(weights)
         _drop_effect_size(weights)
+        weights["head.by_noise"] = np.zeros(2, np.float32)
         # It loses baseline 26 too. A baseline that was always 0 is seasonal naive, so the three
         # logits move to the front, where they count for that.
         outputs, unused_inputs = np.r_[:25, 28:78, 102:105, 78:102, 105:147], [40, 41, 42]

@@ -1,0 +1,65 @@
+"""How the size of a series' noise follows its seasons: periodic heteroscedasticity.
+
+The absolute innovations of an autoregression are averaged by phase, and the averages are shrunk
+towards no pattern by empirical Bayes. Arrays have a row for each window and column.
+"""
+
+import numpy as np
+from numpy import ndarray
+from scipy.ndimage import uniform_filter1d
+
+from skdelta.features.named import Features
+from skdelta.networks.base import Layout
+from skdelta.networks.inputs import NOISE
+from skdelta.preprocessing.innovations import Filtered, convolved
+from skdelta.preprocessing.rows import fold, row_mean
+
+_FEWEST_SEASONS = 4
+_LARGEST_SIZE = 8.0  # times the mean size, so that one outlier cannot make a phase look noisy
+_PHASES_APART = 40  # a period with more steps than this is smoothed over neighbouring phases
+_CHANCE = 2.0  # times the variance that sampling alone would give, before a pattern is believed
+
+
+def noise_ahead(fitted: Filtered, history: ndarray, layout: Layout) -> Features:
+    """Give the log (R, H) of each future step's error over what even noise would make it.
+
+    ``fitted`` is the autoregression of ``history`` (R, T). One feature is for the main season, and
+    one for the other periods together. Both are 0 where the noise shows no pattern.
+    """
+    sizes = np.where(np.isnan(history), np.nan, np.abs(fitted.innovations))
+    sizes = _relative(_relative(sizes).clip(max=_LARGEST_SIZE))
+    past, future = np.arange(-history.shape[1], 0), np.arange(fitted.response.shape[1])
+    squared_response = np.square(fitted.response)
+    logs = {name: np.zeros_like(squared_response) for name in NOISE}
+    for period in (layout.sp, *sorted(layout.other_periods)):
+        if period > 1 and _FEWEST_SEASONS * period <= len(past):
+            profile = _profile(sizes, period)
+            sizes = sizes / profile[:, past % period]
+            # An error some steps ahead carries the shocks of all the steps up to it.
+            variance = convolved(np.square(profile[:, future % period]), squared_response)
+            ratio = (variance / squared_response.cumsum(axis=1)).clip(1e-3)
+            name = "noise_by_season" if period == layout.sp else "noise_by_other_periods"
+            logs[name] += 0.5 * np.log(ratio)
+    return logs
+
+
+def _relative(sizes: ndarray) -> ndarray:
+    return sizes / (row_mean(sizes) + 1e-6)
+
+
+def _profile(sizes: ndarray, period: int) -> ndarray:
+    """Estimate the mean (R, period) at each phase of sizes (R, T) whose overall mean is 1."""
+    by_season, width = fold(sizes, period), 2 * (period // _PHASES_APART) + 1
+    is_seen = ~np.isnan(by_season)
+    # Seasons are compared after the smoothing, so that one stormy spell is not taken for a pattern.
+    smoothed = uniform_filter1d(np.where(is_seen, by_season, 1), width, axis=2, mode="wrap")
+    counts = is_seen.sum(axis=1, dtype=np.float32)
+    is_measured = counts >= _FEWEST_SEASONS
+    means = np.where(is_measured, (smoothed * is_seen).sum(axis=1) / counts.clip(1), 1)
+    squares = (np.square(smoothed - means[:, None]) * is_seen).sum(axis=(1, 2))[:, None]
+    scatter = squares / (counts - 1).clip(0).sum(axis=1, keepdims=True).clip(1)
+    sampling_variance = scatter / counts.clip(1)
+    excess = np.square(means - 1) - _CHANCE * sampling_variance
+    signal_variance = (excess * is_measured).mean(axis=1, keepdims=True).clip(0)
+    kept = signal_variance / (signal_variance + sampling_variance + 1e-6)
+    return np.asarray(1 + kept * (means - 1)).clip(0.05)
