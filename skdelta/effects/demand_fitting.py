@@ -13,8 +13,9 @@ from numpy import ndarray
 
 from skdelta.effects.poisson import MEMORIES, PoissonRegression
 from skdelta.effects.regression import Variances, choose_variances
+from skdelta.effects.signs import coefficient_bounds
 from skdelta.effects.terms import CYCLES, SEASON, YEARLY, Term, design
-from skdelta.effects.tracks import Tracks
+from skdelta.effects.tracks import Tracks, TypicalVariation
 
 LEAST_NOISE = 0.15  # a coefficient of variation, below which the network needs no help
 SPARSE_SHARE = 0.35  # of zeros, from which the demand model stands alone
@@ -40,6 +41,7 @@ class DemandPrior:
     mean: ndarray  # (F,) of the coefficients
     variance: ndarray  # (F,)
     memory_chances: ndarray  # of each of ``MEMORIES``
+    variation: TypicalVariation | None = None  # the scale of a covariate that a track has not tried
 
     def with_terms(self, terms: Sequence[Term], tracks: Tracks) -> "DemandPrior":
         """Add terms that the panel as a whole lacks. Any tracks serve, to count their columns."""
@@ -136,11 +138,8 @@ def _regression(
     terms: Sequence[Term], tracks: Tracks, values: ndarray, setting: FitSetting
 ) -> PoissonRegression:
     columns, term_of_column = design(terms, tracks)
-    signs = np.zeros(len(term_of_column))
-    for number, term in enumerate(terms):
-        if term.kind == "slope" and setting.signs:
-            signs[term_of_column == number] = [setting.signs[x] for x in term.arguments]
-    return PoissonRegression(values, columns, term_of_column, signs)
+    bounds = coefficient_bounds(terms, term_of_column, setting.signs)
+    return PoissonRegression(values, columns, term_of_column, bounds)
 
 
 def _needed_evidence(term: Term) -> float:

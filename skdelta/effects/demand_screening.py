@@ -1,8 +1,11 @@
-"""Find the effects that are plain in one noisy track, though the panel as a whole lacks them.
+"""Search the errors of a Poisson regression for effects that its terms lack.
 
-The panel's terms are chosen on a sample. Every track's errors are then searched for the terms that
-were left out, by a score test, and for recurring dates. Both tests are strict enough that few
-tracks among thousands pass by chance.
+The panel's terms are chosen on a sample, whose errors are searched as a whole for what comes before
+a promotion, a closure or a holiday. Then every track's errors are searched on their own, for those
+terms and the ones that were left out, and for recurring dates. These tests are strict enough that
+few tracks among thousands pass by chance. Terms are put to a score test, and dates to a rank test.
+
+Terms come in families, such as the leads of one flag, of which only the best is taken at a time.
 
 Shapes: R tracks, T steps, F columns of a design, and E events.
 """
@@ -10,6 +13,7 @@ Shapes: R tracks, T steps, F columns of a design, and E events.
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy import ndarray
@@ -22,11 +26,15 @@ from skdelta.effects.terms import DATES, HOLIDAYS, YEARLY, Term
 from skdelta.effects.tracks import Tracks
 
 _CLEAR = 28.0  # a squared z-score that hardly any track among thousands reaches by chance
-_CLEAR_IN_HALF = 9.0  # likewise, in both the odd and the even years, for a yearly term
+_CLEAR_IN_PANEL = 16.0  # the same for the sample as a whole, which is tested once
+_WEAKER_HALF = 0.4  # of the z-score, that a term must have in both the odd and the even years
 # An error counts for so many deviations at most, so an event must have stood out three times.
 _LARGEST_ERROR = 3.5
 _CHANCE_OF_EVENT = 1e-4  # that any event of a kind ranks as high by chance
 _MOST_TRIALS = 12  # events that are put to the rank test, in one track
+# One block of tracks after another has the same dates.
+_SHARED_COLUMNS: WeakKeyDictionary[Dates, dict] = WeakKeyDictionary()
+Families = Sequence[tuple[Term, ...]]
 
 
 class OwnTerm(NamedTuple):
@@ -35,25 +43,46 @@ class OwnTerm(NamedTuple):
     evidence: float  # a squared z-score
 
 
+def shared_terms(
+    regression: PoissonRegression, tracks: Tracks, families: Families, steps_in_year: int
+) -> list[Term]:
+    """List each family's best term, if the tracks agree that it would explain their errors."""
+    dispersion, picked = regression.dispersion()[:, None], []
+    scores, information = regression.scores / dispersion, regression.information / dispersion
+    stamps = tracks.distinct_ticks.searchsorted(tracks.ticks).ravel()
+    years = (tracks.distinct_ticks[-1] - tracks.distinct_ticks) // max(steps_in_year, 1)
+    for family in families:
+        evidence = np.zeros(len(family))
+        for number, term in enumerate(family):
+            column = term.columns(tracks)[:, 0]
+            total = information.sum(axis=1, keepdims=True) + 1e-30
+            column = column - (column * information).sum(axis=1, keepdims=True) / total
+            # Tracks may move together, so the variance is also measured on their sum at each time.
+            by_time = np.bincount(stamps, (scores * column).ravel())
+            variance = max((information * column**2).sum(), by_time @ by_time) + 1e-12
+            evidence[number] = by_time.sum() ** 2 / variance
+            if _must_recur(term):
+                by_half = np.bincount(years % 2, by_time, 2) / (by_time.sum() + 1e-30)
+                evidence[number] *= by_half.min() > _WEAKER_HALF / 2
+        if evidence.max() > _CLEAR_IN_PANEL:
+            picked.append(family[int(evidence.argmax())])
+    return picked
+
+
 def own_terms(
-    regression: PoissonRegression, tracks: Tracks, unused: Sequence[Term], steps_in_year: int
+    regression: PoissonRegression, tracks: Tracks, families: Families, steps_in_year: int
 ) -> Iterator[OwnTerm]:
-    """Yield those of the ``unused`` terms that would explain much of some track's errors."""
-    if not unused:
-        return
+    """Yield each family's best term for any track in which it would explain much of the errors."""
     dispersion = regression.dispersion()[:, None]
     is_odd_year = np.arange(tracks.ticks.shape[1])[::-1] // max(steps_in_year, 1) % 2 == 1
     # These are (4, R, T): the scores in the odd and in the even years, and their information.
-    by_half = np.stack(
-        [
-            x * half
-            for x in (regression.scores, regression.information)
-            for half in (is_odd_year, ~is_odd_year)
-        ]
+    by_half = np.stack([regression.scores, regression.information])[:, None]
+    by_half = (by_half * np.stack([is_odd_year, ~is_odd_year])[:, None]).reshape(
+        4, *tracks.ticks.shape
     )
     totals = by_half.sum(axis=2, keepdims=True)
-    for term in unused:
-        columns = term.columns(tracks)
+    for family in families:
+        columns, sizes = _columns(family, tracks)
         sums, squares = _products(by_half, columns), _products(by_half[2:], columns**2)
         # The level has taken up a column's mean, so only its differences from that count.
         mean = sums[2:].sum(axis=0) / (totals[2:].sum(axis=0) + 1e-30)
@@ -61,15 +90,33 @@ def own_terms(
         information = squares - 2 * mean * sums[2:] + mean**2 * totals[2:]
         # The share of the squares keeps a constant column from passing on rounding errors.
         information = dispersion * (information + 1e-3 * squares) + 1e-12
-        n_columns = columns.shape[1]
-        evidence = (score.sum(axis=0) ** 2 / information.sum(axis=0)).sum(axis=1)
-        is_clear = evidence > _CLEAR + 2 * n_columns
-        if term.candidate == YEARLY:
-            odd, even = score / np.sqrt(information)
-            stronger = np.maximum((odd**2).sum(axis=1), (even**2).sum(axis=1))
-            is_clear &= (odd * even).sum(axis=1) > np.sqrt(_CLEAR_IN_HALF * stronger)
-        for track in np.flatnonzero(is_clear):
-            yield OwnTerm(int(track), term, float(evidence[track]))
+        whole, (odd, even) = (
+            score.sum(axis=0) ** 2 / information.sum(axis=0),
+            score / np.sqrt(information),
+        )
+        evidence, of_odd, of_even, agreement = np.add.reduceat(
+            [whole, odd**2, even**2, odd * even], sizes.cumsum() - sizes, axis=2
+        )
+        recurs = agreement > _WEAKER_HALF * np.sqrt(evidence * np.maximum(of_odd, of_even))
+        is_clear = (evidence > _CLEAR + 2 * sizes) & (recurs | [not _must_recur(x) for x in family])
+        for track in np.flatnonzero(is_clear.any(axis=1)):
+            best = int((evidence[track] * is_clear[track]).argmax())
+            yield OwnTerm(int(track), family[best], float(evidence[track, best]))
+
+
+def _must_recur(term: Term) -> bool:
+    """What happened in one year only must not be forecast again."""
+    return term.candidate == YEARLY or term.kind in ("around holiday", "days off")
+
+
+def _columns(family: tuple[Term, ...], tracks: Tracks) -> tuple[ndarray, ndarray]:
+    """Give the columns (R, F, T), or (1, F, T) if all tracks share them, and the terms' sizes."""
+    is_shared = tracks.have_same_ticks and not any(term.features for term in family)
+    known = _SHARED_COLUMNS.setdefault(tracks.dates, {}) if tracks.dates and is_shared else {}
+    if family not in known:
+        parts = [term.columns(tracks) for term in family]
+        known[family] = np.hstack(parts), np.array([part.shape[1] for part in parts])
+    return known[family]
 
 
 def _products(rows: ndarray, columns: ndarray) -> ndarray:

@@ -16,7 +16,8 @@ import numpy as np
 from numpy import ndarray
 from scipy.signal import lfilter
 
-from skdelta.effects.regression import Variances, shared_mean, solve
+from skdelta.effects.regression import Variances, shared_mean
+from skdelta.effects.signs import Bounds, solve_within
 
 MEMORIES = np.array([1000.0, 200, 60, 20, 7])  # steps: each is one over a smoothing rate
 LARGEST_EFFECT = 9.0  # on the log scale: a factor of 8,000 either way
@@ -32,7 +33,6 @@ _MOST_ITERATIONS = 8
 _CHUNK = 32  # steps whose discounted sums one small matrix gives
 _VALUES_AT_ONCE = 120_000  # of the design, so that they stay in the processor's cache
 _DEFIANT = 20.0  # a squared z-score
-_PINNED = 1e9  # the information that holds a coefficient at 0
 _LEAST_DISPERSION = 1e-4
 
 
@@ -133,11 +133,11 @@ class PoissonRegression:
         values: ndarray,
         columns: ndarray,
         term_of_column: ndarray,
-        signs: ndarray | None = None,
+        bounds: Bounds | None = None,
     ) -> None:
         """Take values (R, T) with NaN where one is missing, and the design (R, F, T).
 
-        ``signs`` (F,) holds 1 or -1 for a coefficient that must have that sign, and otherwise 0.
+        ``bounds`` hold the coefficients of signed covariates to their direction.
         """
         self.is_observed = ~np.isnan(values)
         values = np.where(self.is_observed, values, 0)
@@ -145,7 +145,8 @@ class PoissonRegression:
         self.average = np.where(average > 0, average, 1)
         self.sales = (values / self.average[:, None]).astype(np.float32)
         self.columns, self.term_of_column = columns, term_of_column
-        self.signs = np.zeros(len(term_of_column)) if signs is None else signs
+        unlimited = np.full(len(term_of_column), np.inf)
+        self.bounds = bounds or Bounds(-unlimited, unlimited)
         self.coefficients = np.zeros(columns.shape[:2])
         self.prior_variances = np.zeros(columns.shape[:2])  # under which they were last fitted
         self.memories = np.full(len(values), _FIRST_MEMORY)
@@ -168,7 +169,9 @@ class PoissonRegression:
             gram, moment = self.normal_equations(tracks=tracks)
             self._own_information[tracks] = np.einsum("rii->ri", gram)
             mean = shared_mean(gram, moment, variances) if prior_mean is None else prior_mean
-            mode = self._mode(gram, moment, mean, self.prior_variances[tracks])
+            mode = solve_within(
+                self.bounds, gram, moment, mean, self.prior_variances[tracks], self.term_of_column
+            )
             step = mode - self.coefficients[tracks]
             moves = (step[:, None].astype(np.float32) @ self._contrasts[tracks])[:, 0]
             moves = np.abs(moves * self.is_observed[tracks])
@@ -180,23 +183,14 @@ class PoissonRegression:
                     break
             elif not len(tracks := every_track[tracks][weighted_moves >= _CONVERGED_ALONE]):
                 break
-        self.coefficients[self.coefficients * self.signs < 0] = 0
-        return np.where(mean * self.signs < 0, 0, mean)
-
-    def _mode(self, gram: ndarray, moment: ndarray, mean: ndarray, variances: ndarray) -> ndarray:
-        """Solve the least squares, with any coefficient of the wrong sign held at 0."""
-        mode = solve(gram, moment, mean, variances, self.term_of_column)
-        is_pinned = np.zeros(mode.shape, bool)
-        while (is_wrong := (mode * self.signs < 0) & ~is_pinned).any():
-            is_pinned |= is_wrong
-            pinned_gram = gram + _PINNED * is_pinned[..., None] * np.eye(mode.shape[1])
-            mode = solve(pinned_gram, moment, mean, variances + is_pinned, self.term_of_column)
-        return np.where(is_pinned, 0, mode)
+        self.coefficients = self.coefficients.clip(*self.bounds)
+        return np.asarray(mean.clip(*self.bounds))
 
     def keep(self, is_kept: ndarray) -> None:
         """Drop the columns that are not flagged in (F,)."""
         self.columns, self.coefficients = self.columns[:, is_kept], self.coefficients[:, is_kept]
-        self.term_of_column, self.signs = self.term_of_column[is_kept], self.signs[is_kept]
+        self.term_of_column = self.term_of_column[is_kept]
+        self.bounds = Bounds(*(limit[is_kept] for limit in self.bounds))
         self._contrasts = self._contrasts[:, is_kept]
         self._own_information = self._own_information[:, is_kept]
 

@@ -16,6 +16,7 @@ from skdelta.networks.base import MEDIAN, Layout
 from skdelta.preprocessing.demand import Sales
 from skdelta.preprocessing.launch import from_launch
 from skdelta.preprocessing.preparation import Preparation
+from skdelta.preprocessing.sketching import prepare_with_demand
 from skdelta.windows.cutting import WindowSource
 
 SAVED_IN_SAMPLE = 730  # rows: two years of days
@@ -47,9 +48,7 @@ class Context:
         shared: Any = None,
         may_sketch: bool = False,
     ) -> "Context":
-        preparation = Preparation.fit_with_demand(
-            schema, panel, layout, log_scale, shared, may_sketch
-        )
+        preparation = prepare_with_demand(schema, panel, layout, log_scale, shared, may_sketch)
         return cls(schema, panel, preparation, _no_stretch(panel), panel.stops, _spans(panel))
 
     def merged(
@@ -237,7 +236,7 @@ class Context:
         return panel
 
     def select(self, series: ndarray) -> "Context":
-        """Give what a network needs of some sorted, distinct series, which are numbered anew."""
+        """Keep some sorted, distinct series, which are numbered anew. The schema is not."""
         if len(series) == self.panel.n_series:
             return self
         return Context(

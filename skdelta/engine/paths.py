@@ -98,7 +98,9 @@ def _compare(model: Model, context: Context, tracks: ndarray, weight: ndarray) -
         residuals = np.empty(ticks.shape)
         if not is_sales.all():
             series, column = np.divmod(tracks[block][~is_sales, None], n_columns)
-            values = prepared.take(of_network.searchsorted(series), ticks[~is_sales], column)[0]
+            values = prepared.take(
+                np.asarray(of_network.searchsorted(series)), ticks[~is_sales], column
+            )[0]
             for period in (x for x in (layout.sp, *layout.other_periods) if 1 < x <= length / 2):
                 values -= profile(values, period)[:, np.arange(-length, 0) % period]
             residuals[~is_sales] = values[..., 0]

@@ -64,7 +64,7 @@ def predictive_distribution(
     weight = history.is_amount * (0.0 if demand is None else demand.weights(tracks))
 
     # Until the end, the arrays have a row for each track.
-    knots = np.zeros((len(origins.series), n_columns, n_steps, len(LEVELS)))
+    knots: ndarray = np.zeros((len(origins.series), n_columns, n_steps, len(LEVELS)))
     if (is_needed := (weight.reshape(shape) < 1).any(axis=1)).any():
         needed, places = np.unique(origins.series[is_needed], return_inverse=True)
         n_hidden = history.n_stopped.reshape(shape)[is_needed]

@@ -94,7 +94,9 @@ class Predictor:
         positions = np.tile(np.arange(len(fh)), len(steps))
         shape = rows, marginals, steps.min(axis=0), positions, level_weight, level_share
         forecast = Forecast(self.model, context, schema, *shape, true_stamps(fh, schema))
-        return with_new_items(forecast, X) if len(steps) <= schema.n_series else forecast
+        if len(steps) > schema.n_series:  # several origins of each series, as in a backtest
+            return forecast
+        return with_new_items(forecast, X, origins, self.parameters)
 
     def in_sample(self, rows: Rows) -> Marginals:
         """Forecast known rows (n,), each from the rows before it. Before a series they are NaN."""

@@ -53,7 +53,15 @@ class Stamps:
         return self.series[1:] == self.series[:-1]
 
     @cached_property
+    def skip_none(self) -> bool:
+        """Whether each series goes from every stamp to the next of the distinct ones."""
+        return bool((np.diff(self.codes) == 1).all(where=self.follows))
+
+    @cached_property
     def gaps(self) -> ndarray:
+        steps = np.diff(ordinals(self.distinct))
+        if len(steps) and (steps == steps[0]).all() and self.skip_none:  # as in most large tables
+            return np.broadcast_to(steps[0], np.count_nonzero(self.follows))
         return np.diff(ordinals(self.distinct)[self.codes])[self.follows]
 
     @cached_property
@@ -143,7 +151,8 @@ def _even_grid(stamps: Stamps) -> tuple[Grid | None, ndarray | None]:
         grid = Grid(origin, step)
         ticks, misses = grid.nearest(stamps.distinct)
         if not misses.any():
-            if trusted or stamps.is_dense(ticks[stamps.codes]):
+            is_unbroken = (np.diff(ticks) == 1).all() and stamps.skip_none
+            if trusted or is_unbroken or stamps.is_dense(ticks[stamps.codes]):
                 return grid, None
         elif likeliest is None or (misses == 0).sum() > likeliest.sum():
             likeliest = misses == 0

@@ -13,6 +13,11 @@ STEPS_AT_ONCE = 100_000  # fewer would cost more in Python, and more would outgr
 _MOST_REMEMBERED = 16  # sets of dates
 
 
+def tracks_of(series: ndarray, n_columns: int) -> ndarray:
+    """Number the tracks of some series. A track is one column of one series."""
+    return np.asarray((series[:, None] * n_columns + np.arange(n_columns)).ravel())
+
+
 def blocks_by_origin(origins: ndarray, length: int) -> list[ndarray]:
     """Split the positions of some origins (R,) into blocks, each with ``length`` steps to read.
 

@@ -33,7 +33,7 @@ N_CODES = 2**20  # more than any kind has
 _MARGIN = 4.0  # log odds, beyond what the best of so many conditions gets by chance
 _MARGIN_IF_OFTEN_ZERO = 2.5  # on top of that, for one series on its own
 _OFTEN_ZERO = 0.02  # a share of the other rows, above which zeros are part of a series' noise
-_OPEN_SHARE = 0.02  # of a condition's rows that may have a value, as from a clerk's slip
+_OPEN_SHARE = 0.02  # of the usual rate of sales that a closure may have, as from a clerk's slip
 _NO_OFFSET = 100  # the code of a holiday itself, so that the days before it are not negative
 
 
@@ -150,7 +150,9 @@ def _search(conditions: Conditions, panel: Panel, tracks: ndarray) -> list[_Find
         else:
             codes = conditions.of_dates(kind, ticks[None])
         distinct, (n_observed, n_sales, n_left, n_zeros_left) = rows.counts(codes)
-        is_shut = (n_sales <= _OPEN_SHARE * n_observed) & (n_left >= 2)
+        other_sales = (rows.n_sales - n_sales) / np.maximum(rows.n_observed - n_observed, 1)
+        is_open = n_sales > _OPEN_SHARE * other_sales * n_observed
+        is_shut = ~is_open & (n_left >= 2)
         n_other_zeros, n_others = (
             total - (count * is_shut).sum(axis=0)
             for total, count in zip(rows.totals_left, (n_zeros_left, n_left), strict=True)
@@ -168,9 +170,8 @@ def _search(conditions: Conditions, panel: Panel, tracks: ndarray) -> list[_Find
         is_often_zero = (n_other_zeros > _OFTEN_ZERO * n_others)[closed] | rows.sell_singly(closed)
         rows.explain(closed, applies[is_closed])
         keys = tracks[closed] * N_CODES + distinct[places[is_closed]]
-        n_open = (n_sales > _OPEN_SHARE * n_observed).sum(axis=1)
         surplus = np.where(is_often_zero, surplus, np.inf)
-        findings.append(_Findings(kind, keys, surplus, distinct, n_open))
+        findings.append(_Findings(kind, keys, surplus, distinct, is_open.sum(axis=1)))
     return findings
 
 
@@ -184,7 +185,9 @@ class _Rows:
         for place, flags in enumerate([is_observed, is_observed & ~is_zero, is_observed, is_zero]):
             self.flags[:, place] = flags.T
         self.is_left = is_observed
-        self.totals_left = np.array([is_zero.sum(axis=1), is_observed.sum(axis=1)])
+        self.n_observed, n_zeros = is_observed.sum(axis=1), is_zero.sum(axis=1)
+        self.n_sales = self.n_observed - n_zeros
+        self.totals_left = np.array([n_zeros, self.n_observed])
 
     def counts(self, codes: ndarray) -> tuple[ndarray, ndarray]:
         """Count the rows under each of the codes (1, T), or of a flag's codes (R, T).
@@ -193,7 +196,7 @@ class _Rows:
         have a sale, that are left unexplained, and that are left and 0.
         """
         if len(codes) > 1:
-            applies = [(code == codes.T).astype(np.float32) for code in (0, 1)]
+            applies = [np.equal(codes.T, code).astype(np.float32) for code in (0, 1)]
             return np.arange(2), np.stack(
                 [np.einsum("tkr,tr->kr", self.flags, x) for x in applies], 1
             )

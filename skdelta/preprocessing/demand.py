@@ -15,12 +15,12 @@ from numpy import ndarray
 from skdelta.effects.demand_fitting import DemandFit, DemandPrior
 from skdelta.effects.poisson import LARGEST_EFFECT
 from skdelta.effects.record import squared_lift
+from skdelta.effects.signs import coefficient_bounds
 from skdelta.effects.terms import design
 from skdelta.effects.tracks import Moments, Tracks
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
-from skdelta.preprocessing.blocks import SharedDates
 from skdelta.preprocessing.closures import ClosureStep
 from skdelta.preprocessing.effects import beyond_range, encoded_covariates, latest_tracks
 from skdelta.preprocessing.step import Places
@@ -65,9 +65,7 @@ class Sales:
 
     def latest_known(self, tracks: ndarray, length: int) -> Tracks:
         """Give the dates and covariates of the tracks' latest steps, and measure the covariates."""
-        return self._with_shared_dates(
-            latest_tracks(self.schema, self.panel, self.layout, tracks, length)[0]
-        )
+        return latest_tracks(self.schema, self.panel, self.layout, tracks, length)[0]
 
     def known(self, tracks: ndarray, ticks: ndarray, n_past: int, moments: Moments) -> Tracks:
         """Give what is known of the ticks (R, T + H) of some tracks, after ``n_past`` of them."""
@@ -75,17 +73,13 @@ class Sales:
         covariates = self.panel.take(tracks[:, None] // len(schema.columns), ticks)[1]
         covariates[:, n_past:, list(layout.past_features)] = np.nan
         covariates = encoded_covariates(schema, covariates)
-        return self._with_shared_dates(
-            Tracks(ticks, covariates, moments, schema.grid, layout.holidays)
-        )
-
-    def _with_shared_dates(self, known: Tracks) -> Tracks:
-        vars(known)["dates"] = self._dates.at(known.distinct_ticks)  # it is a cached property
-        return known
+        return Tracks(ticks, covariates, moments, schema.grid, layout.holidays)
 
     @cached_property
-    def _dates(self) -> SharedDates:
-        return SharedDates(self.schema.grid, self.layout.holidays)
+    def varying_covariates(self) -> ndarray:
+        """Flag (S, C) the encoded covariates that vary within each series."""
+        lowest, highest = (self.panel.reduce(f, self.panel.covariates) for f in (np.fmin, np.fmax))
+        return np.asarray(highest > lowest)
 
     @cached_property
     def _values_alone(self) -> Panel:
@@ -124,6 +118,14 @@ class Demand:
         )
         return joined if len(kept) else None
 
+    def select(self, tracks: ndarray) -> "Demand | None":
+        """Keep some distinct tracks, which are numbered anew in that order."""
+        places = np.flatnonzero(self.weights(tracks))
+        rows = self.tracks.searchsorted(tracks[places])
+        fitted = DemandFit(*(field[rows] for field in self.fitted))
+        moments = Moments(*(field[rows] for field in self.moments))
+        return replace(self, tracks=places, fitted=fitted, moments=moments) if len(rows) else None
+
     def without(self, tracks: ndarray) -> "Demand":
         """Give up the model's share in the forecast of some tracks."""
         weight = self.fitted.weight * ~np.isin(self.tracks, tracks)
@@ -158,8 +160,12 @@ class Demand:
         ``is_observed`` (R, T) flags the past steps that have a value.
         """
         rows, n_past = self.tracks.searchsorted(tracks), is_observed.shape[1]
-        known = sales.known(tracks, ticks, n_past, Moments(*(x[rows] for x in self.moments)))
+        n_steps, moments = ticks.shape[1], Moments(*(field[rows] for field in self.moments))
+        # Some terms read what is announced for the steps after the last.
+        n_further = max(term.lead for term in self.prior.terms)
+        known = sales.known(tracks, ticks[:, :1] + np.arange(n_steps + n_further), n_past, moments)
         columns, term_of_column = design(self.prior.terms, known)
+        columns = columns[..., :n_steps]
         coefficients, variance = self.fitted.coefficients[rows], np.zeros(ticks[:, n_past:].shape)
         of_unknown = np.zeros(variance.shape)
         for number, term in enumerate(self.prior.terms):
@@ -171,7 +177,9 @@ class Demand:
             elif isinstance(term.candidate, str) and term.candidate in self.muted:
                 columns[:, own, n_past:] = 0
             elif term.kind == "slope":
-                unknown, beyond = _covariate_variances(known, list(term.arguments), n_past)
+                unknown, beyond = _covariate_variances(
+                    known, list(term.arguments), np.s_[n_past:n_steps]
+                )
                 squares = coefficients[:, None, own] ** 2
                 of_unknown += (squares @ unknown)[:, 0]
                 variance += (squares @ (unknown + beyond))[:, 0]
@@ -186,10 +194,12 @@ class Demand:
         # The level takes up a column's past average, so only the difference from it is in doubt.
         shares = (factors[:, :n_past] * counted / counted.sum(axis=1, keepdims=True)).astype("f4")
         contrasts = columns[..., n_past:] - columns[..., :n_past] @ shares[..., None]
-        is_not_trend = np.array([self.prior.terms[i].kind != "drift" for i in term_of_column])
-        variance += np.einsum(
-            "rf,rfh->rh", self.fitted.error_variances[rows] * is_not_trend, contrasts**2
-        )
+        is_in_doubt = np.array([term.kind != "drift" for term in self.prior.terms])[term_of_column]
+        # A coefficient that its sign holds at 0 moves no part of the forecast.
+        low, high = coefficient_bounds(self.prior.terms, term_of_column, sales.layout.signs)
+        is_in_doubt = is_in_doubt & (low < coefficients) & (coefficients < high)
+        error_variances = self.fitted.error_variances[rows] * is_in_doubt
+        variance += np.einsum("rf,rfh->rh", error_variances, contrasts**2)
         if self.scatter:
             is_covariate = np.array([isinstance(x.candidate, int) for x in self.prior.terms])
             slopes = (coefficients * is_covariate[term_of_column]).astype(np.float32)
@@ -207,11 +217,11 @@ def _damping(n_observed: ndarray, n_steps: int) -> ndarray:
 
 
 def _covariate_variances(
-    tracks: Tracks, features: list[int], n_past: int
+    tracks: Tracks, features: list[int], steps: slice
 ) -> tuple[ndarray, ndarray]:
     """Give the variances (R, features, H) from unknown values, and from any beyond the range."""
-    values, unknown_share = (x[:, features, n_past:] for x in tracks.standardised)
+    values, unknown_share = (x[:, features, steps] for x in tracks.standardised)
     moments = Moments(*(field[:, features] for field in tracks.moments))
-    is_flag = (moments.center == 0) & (moments.spread == 1)
+    is_flag = tracks.is_flag[:, features]
     variance = np.where(is_flag, moments.mean * (1 - moments.mean), 1)[..., None] * unknown_share
     return variance, (_EXTRAPOLATION * beyond_range(moments, values)) ** 2

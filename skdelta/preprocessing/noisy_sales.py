@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from skdelta.effects.candidates import Offer, terms_for_demand
+from skdelta.effects.candidates import Offer, holiday_windows, leads, terms_for_demand
 from skdelta.effects.demand_fitting import (
     LEAST_NOISE,
     SPARSE_SHARE,
@@ -23,16 +23,19 @@ from skdelta.effects.demand_fitting import (
     fit_under_prior,
     learn_prior,
 )
-from skdelta.effects.demand_screening import own_events, own_terms
+from skdelta.effects.demand_screening import Families, own_events, own_terms, shared_terms
+from skdelta.effects.elasticity import with_constant_elasticity
 from skdelta.effects.poisson import PoissonRegression
+from skdelta.effects.signs import is_allowed
 from skdelta.effects.terms import YEARLY, Term
-from skdelta.effects.tracks import Tracks
+from skdelta.effects.tracks import Tracks, TypicalVariation
 from skdelta.frames.calendar import steps_in_year
 from skdelta.frames.panel import Panel
 from skdelta.preprocessing import amounts
 from skdelta.preprocessing.blocks import blocks_by_origin, in_first_order
 from skdelta.preprocessing.demand import Demand, Sales
 from skdelta.preprocessing.effects import CREDIBLE, Effects, n_steps_read, offer_for
+from skdelta.preprocessing.ordering import order_by_content
 from skdelta.runtime import map_in_threads
 
 _FEWEST_VALUES = 10  # fewer say too little of the noise
@@ -40,6 +43,8 @@ _STEPS_READ = 1000, 3000  # the fewest, if there are as many, and the most
 _STEPS_FOR_PRIOR, _TRACKS_FOR_PRIOR = 50_000, (12, 96)  # in the sample that chooses the terms
 # With less history, yearly seasonality is a candidate only if the robust regression found it.
 _YEARS_FOR_YEAR = 1.9
+_FEWEST_GUIDES = 5  # tracks in which a covariate varies, to tell one in which it has not
+_ROUNDS_OF_LEADS = 2  # so that a flag may act both before it comes on and before it goes off
 _MOST_OWN_TERMS = 64  # that one fit adds for single tracks; each costs all tracks a column
 
 
@@ -117,23 +122,13 @@ def sample_by_size(panel: Panel, tracks: ndarray, length: int) -> ndarray:
     # Slow sellers often tie, in any unit, and then the times of their sales decide.
     sizes = np.round(sizes / max(np.abs(sizes).max(), 1e-300), 12)
     places = np.linspace(0, len(tracks) - 1, n_wanted).round().astype(int)
-    may_be_picked = np.isin(sizes, np.sort(sizes)[places])
-    fingerprints = np.zeros(len(tracks))
-    fingerprints[may_be_picked] = _fingerprints(panel, tracks[may_be_picked], length)
-    return np.asarray(tracks[np.lexsort((fingerprints, sizes))[places]])
-
-
-def _fingerprints(panel: Panel, tracks: ndarray, length: int) -> ndarray:
-    """Give a number (R,) that two tracks share only if their latest rows are the same."""
-    series, column = np.divmod(tracks[:, None], panel.values.shape[1])
-    blocks, parts = blocks_by_origin(panel.stops[series[:, 0]], length), []
-    for block in blocks:
-        ticks = panel.stops[series[block]] + np.arange(-length, 0)
-        rows = np.concatenate(panel.take(series[block], ticks, column[block]), axis=2)
-        rows = np.nan_to_num(rows / np.fmax.reduce(np.abs(rows), 1, initial=1e-300, keepdims=True))
-        weighted = (rows * np.sqrt(np.arange(2, 2 + rows.shape[2]))).sum(axis=2) * np.sin(ticks)
-        parts.append(weighted.sum(axis=1))
-    return in_first_order(blocks, parts)
+    tied = np.flatnonzero(np.isin(sizes, np.sort(sizes)[places]))
+    series, column = np.divmod(tracks[tied], n_columns := panel.values.shape[1])
+    ranks = np.zeros(len(tracks), int)
+    ranks[tied] = order_by_content(panel.select(series)).argsort()[
+        np.arange(len(tied)) * n_columns + column
+    ]
+    return np.asarray(tracks[np.lexsort((ranks, sizes))[places]])
 
 
 def fit_demand(
@@ -163,27 +158,43 @@ def fit_demand(
 
     length = n_steps_fitted(sales, tracks // len(sales.schema.columns))
     fitter = _Fitter(sales, length, tracks, noise.clip(1e-9), is_beyond_network)
-    sample = fitter.read(sample_by_size(sales.panel, noisy, length))
-    fitter = replace(fitter, offered=_terms(fitter.offer(sample, noisy), sales, effects, pools))
-    fits = []
+    sampled = sample_by_size(sales.panel, noisy, length)
+    guides = _guides(sales, noisy, tracks[(noise > 0) & (noise <= LEAST_NOISE)], length)
+    sample, fits = fitter.read(np.append(sampled, guides) if pools else sampled), []
+    offer = fitter.offer(sample, noisy)
+    fitter = replace(fitter, offered=_terms(offer, effects, pools), leads=_leads(offer))
     if pools:
-        prior, regression = learn_prior(fitter.offered, sample.known, sample.values, sample.setting)
-        fits.append(fitter.screened(prior, regression, sample))
-        noisy = np.setdiff1d(noisy, sample.tracks)
+        fits.append(fitter.pooled(sample))
+        fits[0] = fits[0]._replace(demand=fits[0].demand.without(guides))
+        prior, noisy = fits[0].demand.prior, np.setdiff1d(noisy, sampled)
     else:
         prior = earlier.prior if earlier else broad_prior(fitter.offered, sample.known)
 
     def fit_block(block: ndarray) -> _Fit:
-        rows = fitter.read(noisy[block])
+        rows = fitter.read(noisy[block], prior)
         regression = fit_under_prior(prior, rows.known, rows.values, rows.setting)
         return fitter.screened(prior, regression, rows)
 
     fits += map_in_threads(fit_block, blocks_by_origin(sales.ends(noisy), length))
+    n_kept = len(parts)
     parts += [fit.demand for fit in fits]
-    if own := [entry for fit in fits for entry in fit.own_terms]:
+    if own := [entry for fit in fits for entry in fit.own_terms if entry[0] not in guides]:
         parts = fitter.with_own_terms(parts, own, sample.known)
+    parts[n_kept:] = [fitter.with_panel_elasticities(part) for part in parts[n_kept:]]
     demand = Demand.joined(parts)
     return demand and replace(demand, scatter=effects.shared.scatter if effects else 0.0)
+
+
+def _guides(sales: Sales, noisy: ndarray, quiet: ndarray, length: int) -> ndarray:
+    """Pick quiet tracks to show a covariate's effect, if too few noisy ones have tried it."""
+    if not (len(quiet) and sales.schema.covariates):
+        return quiet[:0]
+    in_noisy, in_quiet = (
+        sales.varying_covariates[x // len(sales.schema.columns)] for x in (noisy, quiet)
+    )
+    is_lacking = (in_noisy.sum(axis=0) < _FEWEST_GUIDES) & ~in_noisy.all(axis=0)
+    guides = quiet[in_quiet[:, is_lacking].any(axis=1)]
+    return sample_by_size(sales.panel, guides, length) if len(guides) else guides
 
 
 class _Rows(NamedTuple):
@@ -208,8 +219,9 @@ class _Fitter:
     noise: ndarray
     is_beyond_network: ndarray
     offered: tuple[Term, ...] = ()
+    leads: Families = ()  # that are offered only once the errors call for them
 
-    def read(self, tracks: ndarray) -> _Rows:
+    def read(self, tracks: ndarray, prior: DemandPrior | None = None) -> _Rows:
         sales, places = self.sales, self.tracks.searchsorted(tracks)
         values = sales.before(tracks, sales.ends(tracks), self.length)
         values = amounts.without_last(values, amounts.steps_since_stop(values))
@@ -222,16 +234,30 @@ class _Fitter:
             amounts.count_units(values[:, -sales.layout.n_recent :]),
             sales.layout.signs,
         )
-        return _Rows(tracks, sales.latest_known(tracks, self.length), values, setting)
+        known = sales.latest_known(tracks, self.length)
+        return _Rows(
+            tracks, known.with_typical(prior.variation if prior else None), values, setting
+        )
+
+    def pooled(self, sample: _Rows) -> _Fit:
+        """Choose the terms and the prior, and fit the tracks of the sample together."""
+        variation = TypicalVariation.of(sample.known)
+        sample, terms = sample._replace(known=sample.known.with_typical(variation)), self.offered
+        prior, regression = learn_prior(terms, *sample[1:])
+        for _ in range(_ROUNDS_OF_LEADS):
+            families, year = _without(self.leads, terms), sample.setting.steps_in_year
+            if not (picked := shared_terms(regression, sample.known, families, year)):
+                break
+            prior, regression = learn_prior(terms := (*terms, *picked), *sample[1:])
+        return self.screened(replace(prior, variation=variation), regression, sample)
 
     def offer(self, sample: _Rows, tracks: ndarray) -> Offer:
         """Describe the sample, with every covariate that varies in any of the tracks."""
-        sales, panel = self.sales, self.sales.panel
+        sales = self.sales
         offer = offer_for(sales.schema, sales.layout, sample.known)
         if len(tracks) == len(sample.tracks) or not sales.schema.covariates:
             return offer
-        lowest, highest = (panel.reduce(f, panel.covariates) for f in (np.fmin, np.fmax))
-        varies = (highest > lowest)[tracks // len(sales.schema.columns)].any(axis=0)
+        varies = sales.varying_covariates[tracks // len(sales.schema.columns)].any(axis=0)
         groups = []
         for covariate, features in zip(sales.schema.covariates, sales.schema.features, strict=True):
             is_offered = varies[features]
@@ -243,7 +269,7 @@ class _Fitter:
     def screened(self, prior: DemandPrior, regression: PoissonRegression, rows: _Rows) -> _Fit:
         """Finish the fit of a block, and search its errors for terms that the prior lacks."""
         fitted = finished_fit(regression, prior, rows.setting)
-        unused = [term for term in self.offered if term not in prior.terms]
+        unused = _without([*((term,) for term in self.offered), *self.leads], prior.terms)
         own = [*own_terms(regression, rows.known, unused, rows.setting.steps_in_year)]
         if self.sales.layout.reads_dates:
             own += own_events(regression, rows.known)
@@ -255,6 +281,17 @@ class _Fitter:
                 if fitted.weight[x.track]
             ],
         )
+
+    def with_panel_elasticities(self, part: Demand) -> Demand:
+        """See ``with_constant_elasticity``."""
+        coefficients = with_constant_elasticity(
+            part.prior.terms,
+            part.fitted.coefficients,
+            part.moments,
+            part.prior.variation,
+            lambda rows, length: self.sales.latest_known(part.tracks[rows], length),
+        )
+        return replace(part, fitted=part.fitted._replace(coefficients=coefficients))
 
     def with_own_terms(
         self, parts: list[Demand], own: list[tuple[int, Term, float]], sample: Tracks
@@ -273,7 +310,7 @@ class _Fitter:
         is_own[rows_of_pairs, pairs[:, 1]] = True
 
         def fit_block(block: ndarray) -> Demand:
-            rows = self.read(tracks[block])
+            rows = self.read(tracks[block], prior)
             regression = fit_under_prior(prior, *rows[1:], is_own[block])
             fitted = finished_fit(regression, prior, rows.setting)
             return Demand(prior, rows.tracks, fitted, rows.known.moments)
@@ -283,25 +320,24 @@ class _Fitter:
         return others + map_in_threads(fit_block, blocks)
 
 
-def _terms(offer: Offer, sales: Sales, effects: Effects | None, pools: bool) -> tuple[Term, ...]:
+def _terms(offer: Offer, effects: Effects | None, pools: bool) -> tuple[Term, ...]:
     """List the usual terms, and the events, bends and lags that the robust regression found."""
     has_year = effects is not None and effects.weights_of(YEARLY).max() > CREDIBLE
     terms = terms_for_demand(offer, has_year or (pools and offer.n_years > _YEARS_FOR_YEAR))
     discovered = [x for x in effects.shared.terms if not x.by_season] if effects else []
     # Each covariate has one slope, which is offered for all of its values that vary.
     discovered = [x for x in discovered if x.kind != "slope" and x.candidate != YEARLY]
-    # A covariate with a sign acts through its slope alone: a bend or a lag could turn it round.
-    signed = set(np.flatnonzero(sales.layout.signs).tolist())
-    return tuple(
-        term
-        for term in dict.fromkeys([*terms, *discovered])
-        if term.kind == "slope" or not signed & _features_of(term, sales)
-    )
+    return tuple(x for x in dict.fromkeys([*terms, *discovered]) if is_allowed(x, offer.signs))
 
 
-def _features_of(term: Term, sales: Sales) -> set[int]:
-    if isinstance(term.candidate, str):
-        return set()
-    if term.kind == "product":
-        return set(term.arguments)
-    return set(np.r_[sales.schema.features[term.candidate]].tolist())
+def _leads(offer: Offer) -> Families:
+    """List what may come before each covariate, and before the holidays."""
+    families = [*leads(offer), holiday_windows(offer)]
+    return [tuple(x for x in family if is_allowed(x, offer.signs)) for family in families]
+
+
+def _without(families: Families, terms: tuple[Term, ...]) -> Families:
+    """Leave some terms out of their families, and drop any family that is then empty."""
+    unwanted = set(terms)
+    remaining = (tuple(x for x in family if x not in unwanted) for family in families)
+    return [family for family in remaining if family]

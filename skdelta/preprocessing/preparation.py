@@ -1,9 +1,4 @@
-"""All that ``fit`` measures of the series, for the steps that a pipeline lists.
-
-In a large panel of slow sellers, most series are forecast by the demand model alone. Preparing them
-for a network would be most of the cost of a fit, so they are only sketched: they get rough scales,
-and no robust effects.
-"""
+"""All that ``fit`` measures of the series, for the steps that a pipeline lists."""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -13,13 +8,20 @@ import numpy as np
 from numpy import ndarray
 
 from skdelta.effects.terms import YEARLY
-from skdelta.effects.tracks import LONGEST_LAG, Moments
+from skdelta.effects.tracks import LONGEST_LAG
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows, Schema
 from skdelta.networks.base import Layout
+from skdelta.preprocessing.blocks import tracks_of
 from skdelta.preprocessing.bounds import Bounds
 from skdelta.preprocessing.closures import Closures
 from skdelta.preprocessing.demand import Demand, Sales
+from skdelta.preprocessing.effect_rows import (
+    effects_of,
+    with_moments,
+    with_panel_elasticities,
+    without_effects,
+)
 from skdelta.preprocessing.effects import CREDIBLE, Effects, n_steps_read
 from skdelta.preprocessing.forgetting import Forgetting
 from skdelta.preprocessing.growth import measure_growth
@@ -29,8 +31,6 @@ from skdelta.preprocessing.log import Log
 from skdelta.preprocessing.noisy_sales import (
     Survey,
     fit_demand,
-    n_steps_fitted,
-    sample_by_size,
     survey,
 )
 from skdelta.preprocessing.outliers import Outliers, without_outliers
@@ -41,8 +41,6 @@ from skdelta.runtime import map_in_threads
 NO_EFFECTS = object()  # as ``shared``: the other series had none
 _UNSETTLED = 1.5  # times the others' changes: a new series may be unlike them
 _ENOUGH_CHANGES = 6  # over a season, to know their size within about a third
-_FEWEST_SKETCHED = 200  # series; fewer would save next to nothing
-_N_SHOWING_EFFECTS = 12  # slow sellers that are prepared in full, to find which terms to offer
 _COVARIATE_LIMIT = 20.0  # deviations, so that one stray value cannot swamp a network
 
 
@@ -59,7 +57,7 @@ class Preparation:
     closures: Closures | None = None
     leaders: ndarray | None = None  # see ``find_leaders``
     demand: Demand | None = None  # see ``with_demand``
-    is_sketched: ndarray | None = None  # (S,); None if no series is
+    is_sketched: ndarray | None = None  # (S,), or None if no series is; see ``sketching``
 
     @classmethod
     def fit(
@@ -76,11 +74,12 @@ class Preparation:
         With the ``shared`` effects of other series, none of these bears on another.
         """
         bounds, effects = Bounds.fit(panel), None
-        closures = closures or _closures(schema, panel, layout, pools=shared is None)
+        closures = closures or closures_for(schema, panel, layout, pools=shared is None)
         if closures is not None and closures.conditions:
             panel = apply_to_panel([closures.over(schema, panel, layout)], panel, by_time=True)
         if "effects" in layout.pipeline.steps and shared is not NO_EFFECTS:
             effects = Effects.fit(schema, panel, layout, bool(log_scale), shared)
+            effects = effects and with_panel_elasticities(effects, schema, panel, layout)
             if effects is not None and effects.candidates:
                 panel = apply_to_panel([effects.over(schema, panel, layout)], panel, by_time=True)
         # The rest pools nothing, so a part at a time gives the same in far fewer bytes.
@@ -93,73 +92,6 @@ class Preparation:
             if shared is not None
             else fitted._lending(panel.sum(~np.isnan(panel.values)), layout.sp)
         )
-
-    @classmethod
-    def fit_with_demand(
-        cls,
-        schema: Schema,
-        panel: Panel,
-        layout: Layout,
-        log_scale: bool | str,
-        shared: Any = None,
-        may_sketch: bool = False,
-    ) -> Self:
-        """Prepare the series and fit the demand model. If it may, it only sketches slow sellers."""
-        # With the effects of other series, none of these may bear on another.
-        every_series, n_columns = np.arange(panel.n_series), panel.values.shape[1]
-        closures = _closures(schema, panel, layout, pools=shared is None)
-        surveyed, is_sketched = None, np.zeros(panel.n_series, bool)
-        if may_sketch and shared is None and panel.n_series > _FEWEST_SKETCHED:
-            sales = Sales(schema, panel, layout, closures and closures.over(schema, panel, layout))
-            surveyed = survey(sales, _tracks(every_series, n_columns))
-            is_sketched = _sketchable(sales, surveyed)
-        if not is_sketched.any():
-            fitted = cls.fit(schema, panel, layout, log_scale, shared, closures)
-            return fitted.with_demand(
-                schema, panel, layout, None if shared is None else every_series
-            )
-
-        def prepared(series: ndarray, shared: Any = None) -> Self:
-            own = closures and closures.select(_tracks(series, n_columns))
-            return cls.fit(schema, panel.select(series), layout, log_scale, shared, own)
-
-        in_full = np.flatnonzero(~is_sketched)
-        sketch = cls._sketch(schema, panel, layout, closures)
-        fitted = sketch.with_series(in_full, prepared(in_full))
-        fitted = fitted.with_demand(schema, panel, layout, surveyed=surveyed)
-        if not len(needed := np.flatnonzero(is_sketched & fitted.needs_network)):
-            return fitted
-        if len(needed) > len(in_full):  # so many deserve a say in which effects are tried
-            in_full = np.union1d(in_full, needed)
-            fitted = replace(sketch, demand=fitted.demand).with_series(in_full, prepared(in_full))
-        else:
-            fitted = fitted.with_series(
-                needed, prepared(needed, fitted.shared_effects or NO_EFFECTS)
-            )
-        return fitted.with_demand(schema, panel, layout, needed)
-
-    @classmethod
-    def _sketch(
-        cls, schema: Schema, panel: Panel, layout: Layout, closures: Closures | None
-    ) -> Self:
-        """Measure no more of each series than its limits and its scale."""
-
-        def of_part(numbered_part: tuple[int, Panel]) -> Self:
-            part = numbered_part[1]
-            latest, shape = part.tail(layout.n_kept), (part.n_series, part.values.shape[1])
-            return cls(
-                Bounds.fit(part),
-                None,
-                Log.fit(latest, False),
-                Scale.fit(latest),
-                replace(Outliers.none(part), sp=layout.sp),
-                Scale.fit_covariates(part, schema.covariates),
-                typical_change=np.ones(shape),
-                growth=np.zeros((*shape, 2)),
-                is_sketched=np.ones(part.n_series, bool),
-            )
-
-        return cls.joined(map_in_threads(of_part, panel.parts()), closures=closures, effects=None)
 
     @classmethod
     def _fit_scales(
@@ -213,37 +145,41 @@ class Preparation:
     def _followed_by(self, new: Self) -> Self:
         n_tracks, effects = self.typical_change.size, self.effects
         if new.effects is not None:
-            effects = Effects.joined([effects or _absent(new.effects, n_tracks), new.effects])
+            effects = Effects.joined(
+                [effects or without_effects(new.effects, n_tracks), new.effects]
+            )
         closures = (
             self.closures and new.closures and self.closures.including(new.closures, n_tracks)
         )
         return self.joined([self, new], effects=effects, closures=closures)
 
     def select(self, series: ndarray) -> Self:
-        """Give what a network needs of some distinct series, which are numbered anew."""
-        tracks = _tracks(series, self.typical_change.shape[1])
+        """Keep some distinct series, which are numbered anew."""
+        tracks = tracks_of(series, self.typical_change.shape[1])
         steps = "bounds", "log", "scale", "outliers", "covariate_scale"
         return replace(
             selected(self, series),
             **{name: selected(getattr(self, name), series) for name in steps},
-            effects=self.effects and _effects_of(self.effects, tracks),
+            effects=self.effects and effects_of(self.effects, tracks),
             closures=self.closures and self.closures.select(tracks),
-            demand=None,
+            demand=self.demand and self.demand.select(tracks),
         )
 
     def with_series(self, series: ndarray, new: Self) -> Self:
         """Replace the preparation of some series. The demand model stays as it is."""
-        order = np.arange(n_series := len(self.typical_change))
-        order[series] = n_series + np.arange(len(series))
-        return replace(self._followed_by(new).select(order), demand=self.demand)
+        return self._followed_by(new)._with_last_in_place_of(series)
 
     def with_series_refitted(
         self, schema: Schema, panel: Panel, layout: Layout, log_scale: bool | str, series: ndarray
     ) -> Self:
         """Measure some sorted series anew, each on its own, under what the panel has shown."""
-        shared = self.shared_effects or NO_EFFECTS
-        new = self.fit(schema, panel.select(series), layout, log_scale, shared)
-        return self.with_series(series, new).with_demand(schema, panel, layout, series)
+        longer = self.including(schema, panel.select(series), layout, log_scale)
+        return longer._with_last_in_place_of(series).with_demand(schema, panel, layout, series)
+
+    def _with_last_in_place_of(self, series: ndarray) -> Self:
+        order = np.arange(n_series := len(self.typical_change) - len(series))
+        order[series] = n_series + np.arange(len(series))
+        return replace(self.select(order), demand=self.demand)
 
     @property
     def is_prepared(self) -> ndarray:
@@ -289,7 +225,7 @@ class Preparation:
             return self
         pools, series = series is None, np.arange(panel.n_series) if series is None else series
         sales, n_columns = self.sales(schema, panel, layout), panel.values.shape[1]
-        surveyed = surveyed or survey(sales, _tracks(series, n_columns))
+        surveyed = surveyed or survey(sales, tracks_of(series, n_columns))
         # What the robust effects explain is no noise.
         places = np.flatnonzero(self.is_prepared[series])
         if self.effects is not None and self.effects.candidates and len(places):
@@ -299,8 +235,8 @@ class Preparation:
             )
             steps = [x.over(schema, latest, layout) for x in (part.closures, part.effects) if x]
             adjusted = Sales(schema, apply_to_panel(steps, latest, by_time=True), layout, None)
-            surveyed = surveyed.with_noise_of(_tracks(places, n_columns), adjusted)
-        tracks = _tracks(series, n_columns)
+            surveyed = surveyed.with_noise_of(tracks_of(places, n_columns), adjusted)
+        tracks = tracks_of(series, n_columns)
         demand = fit_demand(sales, tracks, surveyed, self.effects, self.demand, pools)
         return replace(self, demand=demand)
 
@@ -370,10 +306,7 @@ class Preparation:
             return []
         effects = self.effects
         if self.is_sketched is not None and self.demand is not None:  # it has measured those
-            moments = Moments(*map(np.copy, effects.moments))
-            for field, of_demand in zip(moments, self.demand.moments, strict=True):
-                field[self.demand.tracks] = of_demand
-            effects = replace(effects, moments=moments)
+            effects = with_moments(effects, self.demand.tracks, self.demand.moments)
         return list(effects.far_outside(schema, rows.series, panel.take(*rows)[1]))
 
     @property
@@ -399,42 +332,10 @@ class Preparation:
         return has_closures or (self.effects is not None and bool(self.effects.candidates))
 
 
-def _closures(schema: Schema, panel: Panel, layout: Layout, pools: bool) -> Closures | None:
+def closures_for(schema: Schema, panel: Panel, layout: Layout, pools: bool) -> Closures | None:
     if "closures" not in layout.pipeline.steps:
         return None
     return Closures.fit(schema, panel, layout, pools)
-
-
-def _tracks(series: ndarray, n_columns: int) -> ndarray:
-    """Number the columns of some series, as tracks are numbered."""
-    return np.asarray((series[:, None] * n_columns + np.arange(n_columns)).ravel())
-
-
-def _sketchable(sales: Sales, surveyed: Survey) -> ndarray:
-    """Flag (S,) the slow sellers, if there are many, but for a sample that shows their effects."""
-    n_columns = len(sales.schema.columns)
-    is_slow = surveyed.is_slow.reshape(-1, n_columns).all(axis=1)
-    if len(slow := np.flatnonzero(is_slow)) < _FEWEST_SKETCHED:
-        return np.zeros_like(is_slow)
-    sample = sample_by_size(sales.panel, _tracks(slow, n_columns), n_steps_fitted(sales, slow))
-    is_slow[sample[-_N_SHOWING_EFFECTS:] // n_columns] = False  # the largest show them best
-    return np.asarray(is_slow)
-
-
-def _effects_of(effects: Effects, tracks: ndarray) -> Effects:
-    fitted, moments = (
-        x._make(field[tracks] for field in x) for x in (effects.fitted, effects.moments)
-    )
-    return replace(effects, fitted=fitted, moments=moments)
-
-
-def _absent(effects: Effects, n_tracks: int) -> Effects:
-    """Give so many tracks the same terms, none of which they follow."""
-    absent = _effects_of(effects, np.zeros(n_tracks, int))
-    for name, field in absent.fitted._asdict().items():
-        if name not in ("unit", "shift"):  # any link serves
-            field[:] = 0
-    return absent
 
 
 def _with_scaled_covariates(panel: Panel, scale: Scale) -> Panel:
