@@ -61,6 +61,25 @@ def rolling(data: Rolling) -> Scores:
     return rolling_scores(data, everywhere, thinned) | {"fit, s": tuning + fit}
 
 
+def for_sales(freq: str) -> Any:
+    """Build a peer for daily or weekly sales: 100 trees with a Poisson loss, and no tuning."""
+    from lightgbm import LGBMRegressor
+    from mlforecast import MLForecast
+    from mlforecast.lag_transforms import RollingMean
+
+    threads, is_daily = torch.get_num_threads(), freq == "D"
+    trees = LGBMRegressor(objective="poisson", n_jobs=threads, random_state=0, verbose=-1)
+    windows = (7, 28, 91) if is_daily else (4, 13, 26)
+    return MLForecast(
+        [trees],
+        freq=freq,
+        lags=[1, 7, 14, 28] if is_daily else [1, 2, 3, 4],
+        lag_transforms={1: [RollingMean(n, min_samples=n if is_daily else 1) for n in windows]},
+        date_features=["dayofweek", "day", "month"] if is_daily else ["month"],
+        num_threads=threads,
+    )
+
+
 def _choose(errors: Callable[[dict[str, Any]], ndarray]) -> tuple[dict[str, Any], ndarray]:
     """The best settings, and their errors' quantiles at each step, less the median."""
     settings, found = min(((x, errors(x)) for x in _GRID), key=lambda x: np.abs(x[1]).mean())
