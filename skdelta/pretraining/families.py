@@ -5,6 +5,7 @@ from numpy import ndarray
 from scipy.special import expit
 
 from skdelta.pretraining.parts import Parts
+from skdelta.pretraining.seasons import calendar, is_seasonal, noise_rhythm
 from skdelta.pretraining.tasks import Task
 
 
@@ -30,30 +31,32 @@ def economic(p: Parts, task: Task) -> ndarray:
     level += p.some(0.45, lambda x: x.size(0.01, 0.15) * x.reverting(x.size(0.5, 2 * year)))
     level += p.some(0.2, lambda x: x.size(0.01, 0.12) * x.cycle(year * x.uniform(3, 10), 0.7))
     noise = p.size(0.004, 0.2) * (0.5 if year == 1 else 1)
+    unrest = unrest * noise_rhythm(p, task, 0.12)
     level += noise * np.sqrt(unrest) * p.some(0.55 if year == 1 else 0.8, Parts.shocks)
-    level += np.sqrt(noise * p.size(0.02, 1)) * p.size(0.4, 2) * _calendar(p, task)
+    level += np.sqrt(noise * p.size(0.02, 1)) * p.size(0.4, 2) * calendar(p, task)
     level = (level - level[:, [min(task.history, p.length - 1)]]) * p.size(0.5, 1.6)
-    return _bent(p, level, 0.65)
+    return bent(p, level, 0.65)
 
 
 def market(p: Parts, task: Task) -> ndarray:
     """Prices and rates, whose past tells how far they may move but hardly which way."""
     unrest = np.exp(p.some(0.6, lambda x: x.uniform(0.1, 0.5) * x.reverting(x.size(10, 500))))
-    steps = unrest * np.where(p.chance(0.3), p.white(), p.shocks())
+    steps = unrest * noise_rhythm(p, task, 0.4 * (task.day >= 2)) * np.where(p.chance(0.3), p.white(), p.shocks())
     steps += p.some(0.15, lambda x: x.size(3, 12) * x.jumps(x.size(100, 2000)))
     steps += p.chance(0.4) * p.size(0.03, 0.5) / max(task.year, 12) ** 0.5
     level = steps.cumsum(axis=1) + p.some(0.2, lambda x: x.size(0.1, 0.8) * x.white())
     level -= level[:, [min(task.history, p.length - 1)]]
-    return _bent(p, level * p.size(0.05, 1) / p.length**0.5, 0.6)
+    return bent(p, level * p.size(0.05, 1) / p.length**0.5, 0.6)
 
 
 def activity(p: Parts, task: Task) -> ndarray:
     """Traffic, load and visits: a firm rhythm, with days off and a level that comes back."""
     day = max(task.day, 1)
-    rhythm, unrest = _calendar(p, task, firmness=0.95), p.size(0.04, 0.8)
-    unsteady = p.size(0.15, 1) * p.reverting(p.size(0.5, max(day, 3)), p.shocks())
+    rhythm, unrest = calendar(p, task, firmness=0.95), p.size(0.04, 0.8)
+    noise_size = noise_rhythm(p, task, 0.35)
+    unsteady = p.size(0.15, 1) * p.reverting(p.size(0.5, max(day, 3)), noise_size * p.shocks())
     unsteady += p.some(0.75, lambda x: x.size(0.15, 1.2) * x.smooth(day * x.size(0.3, 30)))
-    unsteady += p.some(0.75, lambda x: x.size(0.15, 1) * x.shocks())
+    unsteady += noise_size * p.some(0.75, lambda x: x.size(0.15, 1) * x.shocks())
     unsteady += p.some(0.4, lambda x: x.size(0.02, 0.3) * x.shocks().cumsum(axis=1) / day**0.5)
     unsteady += p.some(0.25, lambda x: x.size(0.5, 4) * x.regimes(day * x.size(10, 200)))
     unsteady += p.some(0.2, lambda x: x.size(0.003, 0.1) * (x.normal() + 0.5) * x.time / day)
@@ -63,7 +66,7 @@ def activity(p: Parts, task: Task) -> ndarray:
     unsteady *= np.exp(p.uniform(0, 0.5) * p.chance(0.4) * rhythm.clip(-3, 3))
     level = rhythm + unrest * unsteady
     floor = np.where(p.chance(0.2), p.uniform(-2, 0.3), -np.inf)
-    values = _bent(p, np.maximum(level, floor) * p.size(0.1, 0.9), 0.6)
+    values = bent(p, np.maximum(level, floor) * p.size(0.1, 0.9), 0.6)
     # What the activity takes away from, as traffic does from speed
     return np.where(p.chance(0.07), 1 / (1 + (values.clip(0) / p.size(1, 3)) ** 4), values)
 
@@ -79,7 +82,7 @@ def weather(p: Parts, task: Task) -> ndarray:
         level += p.some(0.8, lambda x: x.size(0.5, 4) * x.pattern(task.year, 0.25))
     if day >= 2:
         sun = p.pattern(day, 0.4) * np.exp(p.uniform(0.1, 0.6) * p.smooth(day * p.size(0.7, 5)))
-        level += sun * p.size(0.1, 2.5) * _is_seasonal(p, task, 0.9)
+        level += sun * p.size(0.1, 2.5) * is_seasonal(p, task, 0.9)
     kind, edge = p.uniform(), p.uniform(-0.5, 1.8) * level.std(axis=1, keepdims=True)
     level -= level.mean(axis=1, keepdims=True)
     rain = (level - edge).clip(0) ** p.uniform(1, 2)
@@ -94,7 +97,7 @@ def weather(p: Parts, task: Task) -> ndarray:
 def demand(p: Parts, task: Task) -> ndarray:
     """Counts, down to sparse and lumpy ones, with promotions and a product's life."""
     span = max(task.period, 12)
-    level = p.size(0.05, 0.8) * _calendar(p, task)
+    level = p.size(0.05, 0.8) * calendar(p, task)
     level += p.some(0.7, lambda x: x.size(0.08, 0.7) * x.reverting(span * x.size(0.2, 20)))
     level += p.some(0.3, lambda x: x.size(0.2, 1) * x.regimes(span * x.size(1, 30)))
     level += p.some(0.3, lambda x: x.size(0.3, 2) * (x.normal() - 0.4) * (x.time / x.length - 0.5))
@@ -109,7 +112,7 @@ def demand(p: Parts, task: Task) -> ndarray:
 def flow(p: Parts, task: Task) -> ndarray:
     """Rivers, epidemics and attention: sudden rises that drain away, often in their season."""
     timescale = p.size(0.5, 30)
-    season = p.size(0.2, 1.2) * _calendar(p, task)
+    season = p.size(0.2, 1.2) * calendar(p, task)
     if task.year > task.period + 1:
         season *= p.chance(0.3)
         season += p.some(0.7, lambda x: x.size(0.3, 1.2) * x.pattern(task.year, 0.7))
@@ -126,31 +129,32 @@ def machine(p: Parts, task: Task) -> ndarray:
     level += p.some(0.35, lambda x: 2.0 * (x.regimes(span * x.size(0.03, 3)) > x.uniform(0, 1.5)))
     level += p.some(0.12, lambda x: 3 * ((x.time / x.size(6, 4 * span) + x.uniform()) % 1))
     level += p.some(0.15, lambda x: x.cycle(x.size(4, 4 * span), x.size(1, 100)))
-    level = p.averaged(level, p.size(0.05, 5)) + p.size(0.1, 3) * _calendar(p, task)
+    level = p.averaged(level, p.size(0.05, 5)) + p.size(0.1, 3) * calendar(p, task)
     level += p.some(0.7, lambda x: x.size(0.05, 1) * x.reverting(x.size(1, 5 * span), x.shocks()))
     level += p.some(0.3, lambda x: x.size(0.5, 5) * x.bursts(x.size(10, 500), x.size(0.2, 10)))
-    level += p.size(0.01, 0.6) * p.shocks() * np.exp(p.some(0.3, lambda x: 0.7 * x.regimes(span)))
+    noise_size = noise_rhythm(p, task, 0.3) * np.exp(p.some(0.3, lambda x: 0.7 * x.regimes(span)))
+    level += p.size(0.01, 0.6) * p.shocks() * noise_size
     floor = np.where(p.chance(0.2), p.uniform(-1.5, 0.5), -np.inf)
     ceiling = np.where(p.chance(0.1), p.uniform(0.7, 2.5), np.inf)
-    return _bent(p, level.clip(floor, ceiling) * p.size(0.1, 0.6), 0.35)
+    return bent(p, level.clip(floor, ceiling) * p.size(0.1, 0.6), 0.35)
 
 
 def autoregressive(p: Parts, task: Task) -> ndarray:
     """Seasonal ARIMA: shocks that swing, and echo a season later. A slower season may scale it."""
-    level, period = p.shocks(), max(task.period, 2)
+    level, period = p.shocks() * noise_rhythm(p, task, 0.3), max(task.period, 2)
     level += p.some(0.6, lambda x: x.size(0.5, 3) * x.reverting(x.size(1, 3 * period), x.shocks()))
     level += p.some(0.35, lambda x: x.size(0.5, 3) * x.cycle(x.size(3, 60), x.size(0.5, 6)))
     level = p.averaged(level, p.size(0.05, max(period / 8, 1)))
-    echo = p.uniform(0.2, 1.15).clip(max=1) * _is_seasonal(p, task, 0.9) * (task.period > 1)
+    echo = p.uniform(0.2, 1.15).clip(max=1) * is_seasonal(p, task, 0.9) * (task.period > 1)
     for first in range(period, p.length, period):
         later = level[:, first : first + period]
         later += echo * level[:, first - period :][:, : later.shape[1]]
     level /= level.std(axis=1, keepdims=True) + 1e-6
-    level += p.size(0.3, 4) * _calendar(p, task)
+    level += p.size(0.3, 4) * calendar(p, task)
     slower = 7 * period if task.day >= 2 else max(task.year, 4 * period)
     level *= np.exp(p.some(0.5, lambda x: x.uniform(0.1, 0.5) * x.pattern(slower, 0.4)))
     level += p.some(0.3, lambda x: x.size(0.02, 0.3) * x.white().cumsum(axis=1) / period**0.5)
-    return _bent(p, level * p.size(0.03, 0.3), 0.5)
+    return bent(p, level * p.size(0.03, 0.3), 0.5)
 
 
 def textbook(p: Parts, task: Task) -> ndarray:
@@ -160,34 +164,11 @@ def textbook(p: Parts, task: Task) -> ndarray:
     level += p.some(0.08, lambda x: x.size(0.5, 10) * x.normal() * (x.time / span) ** 2)
     if task.period > 1:
         shape = np.where(p.chance(0.5), p.pattern(task.period, 0.1), p.pattern(task.period))
-        level += shape * _is_seasonal(p, task, 0.85)
+        level += shape * is_seasonal(p, task, 0.85)
     level += p.some(0.12, lambda x: np.sin(x.time * 2 * np.pi / x.size(3, span) + x.uniform(0, 7)))
-    kind, white = p.uniform(), p.white()
+    kind, white = p.uniform(), p.white() * noise_rhythm(p, task, 0.3)
     kinds = white.cumsum(axis=1), p.reverting(p.size(0.7, 30), white)
     return level + p.size(0.01, 2) * np.select([kind < 0.25, kind < 0.45], kinds, white)
-
-
-def _calendar(p: Parts, task: Task, firmness: float = 0.75) -> ndarray:
-    """All the cycles that the steps resolve, with the main one of about unit size."""
-    period, year = task.period, task.year
-    if period == 1:
-        return np.zeros((p.n_series, p.length), np.float32)
-    is_yearly = abs(year / period - 1) < 0.01
-    cycles = p.season(year if is_yearly else period)
-    if task.day >= 2:
-        cycles = _working_week(p, task.day, cycles)
-    elif period in (5, 7):
-        weekend = (p.time + _first_weekday(p)) % period >= 5
-        cycles = np.where(p.chance(0.5 * (period == 7)), 0.3 * cycles + 0.6 - 2 * weekend, cycles)
-    if task.day >= 1:
-        days_off = p.some(0.5, lambda x: x.by_day(task.day, lambda d: d.happens(0.025)))
-        cycles += days_off * p.uniform(0.3, 1) * (np.float32(-1.5) - cycles)
-    cycles *= _is_seasonal(p, task, firmness)
-    if not is_yearly and year < 10 * p.length:
-        cycles += p.some(0.55, lambda x: x.size(0.15, 2) * x.season(year, 0.8))
-    if year >= 52 and year < p.length:  # the same few days stand out each year
-        cycles += p.some(0.35, lambda x: x.size(0.1, 0.8) * x.pattern(year, 9).clip(-3, 3) ** 3 / 5)
-    return cycles
 
 
 def _spells(p: Parts, year: float) -> ndarray:
@@ -196,27 +177,6 @@ def _spells(p: Parts, year: float) -> ndarray:
     return (draws > 1.2) - 0.7 * (draws < -1.7)
 
 
-def _working_week(p: Parts, day: float, daily: ndarray) -> ndarray:
-    """Weekends have another shape, size and level."""
-    weekday = (p.time // day + _first_weekday(p)).astype(np.int64) % 7
-    amounts = p.size(0.02, 0.25) * p.rng.standard_normal((p.n_series, 7), np.float32)
-    amounts[:, 5:] += np.hstack([p.uniform(0.3, 1.1), p.uniform(0.8, 1.1)])
-    amount = p.averaged(np.take_along_axis(amounts, weekday, axis=1), day * p.size(0.005, 0.15))
-    other = p.size(0.1, 0.8) * p.pattern(day) - p.uniform(0, 0.9) * (daily + p.uniform(0, 2))
-    other -= p.chance(0.2) * p.size(0.5, 5)  # the week may matter more than the day
-    return daily + amount * other * p.chance(0.7)
-
-
-def _first_weekday(p: Parts) -> ndarray:
-    """(S, 1). Most series have their weekend where the dates have it."""
-    return p.rng.integers(7, size=(p.n_series, 1)) * p.chance(0.25)
-
-
-def _is_seasonal(p: Parts, task: Task, share: float) -> ndarray:
-    """(S, 1). A season that the forecaster has not found is likely to be faint."""
-    return p.chance(share) if task.sp > 1 else p.chance(0.4) * p.size(0.05, 0.8)
-
-
-def _bent(p: Parts, level: ndarray, share: float) -> ndarray:
+def bent(p: Parts, level: ndarray, share: float) -> ndarray:
     """Changes multiply in that share of the series, and add up in the others."""
     return np.where(p.chance(share), np.exp(level.clip(-15, 15)), 1 + level)

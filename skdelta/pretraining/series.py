@@ -5,24 +5,33 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from skdelta.pretraining import families
+from skdelta.pretraining import families, meters
 from skdelta.pretraining.parts import Parts
 from skdelta.pretraining.tasks import Task
 
 # Shares at a step of a quarter or a year, a month or a week, a day, and less than a day
 _MIX = {
-    families.economic: (0.84, 0.52, 0.17, 0.03),
-    families.market: (0.03, 0.05, 0.11, 0.05),
-    families.activity: (0.03, 0.10, 0.26, 0.42),
-    families.weather: (0.02, 0.06, 0.13, 0.20),
-    families.demand: (0.03, 0.17, 0.20, 0.07),
-    families.flow: (0.01, 0.06, 0.08, 0.03),
-    families.machine: (0.01, 0.02, 0.05, 0.17),
-    families.autoregressive: (0.01, 0.02, 0.03, 0.05),
-    families.textbook: (0.06, 0.07, 0.08, 0.07),
+    families.economic: (0.84, 0.52, 0.17, 0.02),
+    families.market: (0.03, 0.05, 0.11, 0.03),
+    families.activity: (0.03, 0.10, 0.26, 0.26),
+    families.weather: (0.02, 0.06, 0.13, 0.12),
+    families.demand: (0.03, 0.17, 0.20, 0.06),
+    families.flow: (0.01, 0.06, 0.08, 0.02),
+    families.machine: (0.01, 0.02, 0.05, 0.10),
+    families.autoregressive: (0.01, 0.02, 0.03, 0.03),
+    families.textbook: (0.06, 0.07, 0.08, 0.06),
+    meters.load: (0, 0, 0, 0.14),
+    meters.saturating: (0, 0, 0.01, 0.08),
+    meters.pulses: (0, 0, 0, 0.07),
+    meters.ramps: (0, 0, 0.01, 0.04),
 }
 # What the shares are multiplied by where no season was found
-_WITHOUT_SEASON = {families.activity: 0.4, families.demand: 0.4, families.market: 2.5}
+_WITHOUT_SEASON = {
+    families.activity: 0.4,
+    families.demand: 0.4,
+    families.market: 2.5,
+    meters.load: 0.2,
+}
 
 
 def draw_series(p: Parts, task: Task) -> ndarray:
