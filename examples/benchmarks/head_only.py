@@ -2,17 +2,10 @@
 
 from dataclasses import dataclass
 
-from torch import Tensor
-
 from skdelta.engine.family import Family
 from skdelta.forecasters.base import NeuralForecaster
-from skdelta.networks.base import N_FEATURES, Layout, ValueBatch
-from skdelta.networks.head import QuantileNetwork
-
-
-class NoNetwork(QuantileNetwork):
-    def forward(self, batch: ValueBatch) -> Tensor:
-        return batch.reach.new_zeros(*batch.reach.shape, N_FEATURES)
+from skdelta.networks.base import Layout
+from skdelta.networks.imitation import HeadAlone
 
 
 class _HeadFamily(Family):
@@ -22,4 +15,4 @@ class _HeadFamily(Family):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class HeadOnlyForecaster(NeuralForecaster):
-    _family = _HeadFamily(NoNetwork, ("head",))
+    _family = _HeadFamily(HeadAlone, ("head",))

@@ -41,7 +41,11 @@ def economic(p: Parts, task: Task) -> ndarray:
 def market(p: Parts, task: Task) -> ndarray:
     """Prices and rates, whose past tells how far they may move but hardly which way."""
     unrest = np.exp(p.some(0.6, lambda x: x.uniform(0.1, 0.5) * x.reverting(x.size(10, 500))))
-    steps = unrest * noise_rhythm(p, task, 0.4 * (task.day >= 2)) * np.where(p.chance(0.3), p.white(), p.shocks())
+    steps = (
+        unrest
+        * noise_rhythm(p, task, 0.4 * (task.day >= 2))
+        * np.where(p.chance(0.3), p.white(), p.shocks())
+    )
     steps += p.some(0.15, lambda x: x.size(3, 12) * x.jumps(x.size(100, 2000)))
     steps += p.chance(0.4) * p.size(0.03, 0.5) / max(task.year, 12) ** 0.5
     level = steps.cumsum(axis=1) + p.some(0.2, lambda x: x.size(0.1, 0.8) * x.white())

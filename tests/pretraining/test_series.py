@@ -5,11 +5,12 @@ import pytest
 import torch
 
 from skdelta.frames.covariates import Covariate
-from skdelta.pretraining import batches, families
+from skdelta.pretraining import batches, families, meters
 from skdelta.pretraining.drivers import led_by, with_covariates
 from skdelta.pretraining.events import with_events
 from skdelta.pretraining.networks import SharedHead
 from skdelta.pretraining.parts import Parts
+from skdelta.pretraining.seasons import noise_rhythm
 from skdelta.pretraining.series import draw_series
 from skdelta.pretraining.tasks import EMPHASES, FREQUENCIES, Task
 from skdelta.training.loop import Turn
@@ -50,6 +51,29 @@ def test_a_market_s_last_move_does_not_tell_its_next():
 
     assert abs(persistence(families.market)) < 0.05
     assert persistence(families.machine) < -0.1
+
+
+HOURLY = Task("hourly", period=24, sp=24, year=8766, history=400, horizon=100)
+
+
+def test_the_noise_rhythm_repeats_each_week_in_its_share_of_the_series():
+    factors = noise_rhythm(parts(), HOURLY, 0.3)
+    np.testing.assert_array_equal(factors[:, 168:], factors[:, :-168])
+    assert (np.ptp(factors, axis=1) > 0).mean() == pytest.approx(0.3, abs=0.1)
+
+
+def test_metered_series_have_their_marks():
+    outputs = meters.saturating(parts(), HOURLY)
+    assert outputs.min() == 0
+    assert np.median((outputs == 0).mean(axis=1)) > 0.1
+    use = meters.pulses(parts(), HOURLY)
+    assert (use.mean(axis=1) > np.median(use, axis=1)).mean() > 0.9
+    # A stock moves one way in small steps, and the other way in a few large ones.
+    rising_share = (np.diff(meters.ramps(parts(), HOURLY)) > 0).mean(axis=1)
+    assert np.median(np.abs(rising_share - 0.5)) > 0.15
+    loads = meters.load(parts(), HOURLY)
+    day_to_day, half_day = (np.abs(loads[:, n:] - loads[:, :-n]).mean(axis=1) for n in (24, 12))
+    assert (day_to_day < half_day).mean() > 0.7
 
 
 def test_tasks_span_what_users_bring():
