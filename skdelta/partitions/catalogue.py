@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from skdelta.partitions.reading import TableOptions, hash_rows, split_part
 
-_MOST_ROWS = 2_000_000  # of history in a partition, which a worker forecasts in about 1 GB
+_MOST_ROWS = 2_000_000  # of history in a partition, since absent rows may multiply its size
 _SMALLEST_PARTITION = 0.25  # of the sample, which each task must load
 _LARGEST_GROUP = 3  # times a partition, for series that must stay together
 

@@ -44,8 +44,7 @@ class Planner:
         fh, future = forecaster._as_request(None, self._with_sample_future(y, X, own_keys))
 
         predictor = forecaster._predictor
-        fitted_keys = pd.MultiIndex.from_frame(predictor.context.schema.keys.to_frame())
-        is_wanted = fitted_keys.isin(own_keys)
+        is_wanted = _fitted_keys(forecaster).isin(own_keys)
         # A new item is forecast from the forecasts of its peers, which the sample helps to supply.
         has_new_items = is_wanted.sum() < len(own_keys)
         share = Share(self.end, is_wanted | has_new_items)
@@ -87,11 +86,16 @@ def future_rows(y: pd.DataFrame, X: pd.DataFrame) -> pd.DataFrame:
 
 def _add_series(forecaster: NeuralForecaster, y: pd.DataFrame, X: pd.DataFrame | None) -> None:
     """Take in the series that were not in the sample. Their zeros have been filled in already."""
-    sampled_keys = pd.MultiIndex.from_frame(forecaster._context.schema.keys.to_frame())
-    y = y[~keys_of(y).isin(sampled_keys)]
+    y = y[~keys_of(y).isin(_fitted_keys(forecaster))]
     if y.empty:
         return
     X = None if X is None else X[X.index.isin(y.index)]
     for frame in (y, X):
         TableNote("missing").attach(frame)
     forecaster.update(y, X, update_params=False)
+
+
+def _fitted_keys(forecaster: NeuralForecaster) -> pd.MultiIndex:
+    keys = forecaster._context.schema.keys
+    assert keys is not None
+    return pd.MultiIndex.from_frame(keys.to_frame())

@@ -15,10 +15,7 @@ from skdelta import DeltaProductForecaster, forecast_partitions, split_table
 from skdelta.partitions.planner import Planner
 from tests.partitions.retailer import COLUMNS, HORIZON, till_export
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.filterwarnings("ignore:The plan leaves out:UserWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:The plan leaves out:UserWarning")
 VALUES = ["median", "mean", "lower_80", "upper_80"]
 SHOPS = {"time": "day", "target": "units", "series": "shop", "absent": "missing"}
 
@@ -62,6 +59,7 @@ def shops(n_shops, days, seed=0):
     return table.assign(units=100 + 5 * table["shop"] + noise).reset_index(drop=True)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_plan_of_one_process(tmp_path):
     table, model = till_export(n_stores=4, n_items=25, n_days=250), untrained(holidays="US")
     (export := tmp_path / "export").mkdir()
@@ -96,6 +94,7 @@ def test_a_table_that_fits_in_the_sample_gets_the_very_plan_of_one_process():
     assert difference(in_partitions(untrained(), table, HORIZON, **options), expected).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_the_order_of_rows_and_the_number_of_files_do_not_matter():
     table = till_export(3, 8, n_days=130, seed=2).query("item != 2")
     options = {**COLUMNS, "absent": "zero", "sample_size": 1000}
@@ -103,6 +102,7 @@ def test_the_order_of_rows_and_the_number_of_files_do_not_matter():
     assert difference(*plans).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_dates_are_read_as_in_the_whole_table():
     """Few shops show that the day comes first, open on Saturdays, or have the latest rows."""
     table = shops(12, pd.date_range("2024-01-01", "2024-03-12"))
@@ -116,6 +116,7 @@ def test_dates_are_read_as_in_the_whole_table():
     assert (plan.groupby("shop")["day"].min() == "2024-03-13").all()
 
 
+@pytest.mark.slow
 def test_a_partition_of_ended_or_late_series_keeps_the_period_of_the_table():
     table = shops(30, pd.date_range("2024-01-01", periods=80))
     table["region"] = table["shop"] // 6
@@ -127,12 +128,28 @@ def test_a_partition_of_ended_or_late_series_keeps_the_period_of_the_table():
     assert set(plan["region"]) == {0, 1, 2, 3}
 
 
+@pytest.mark.slow
 def test_totals_include_new_items_and_go_by_a_column_that_the_future_leaves_blank():
     table, options = till_export(3, 6, n_days=130, seed=3), {**COLUMNS, "absent": "zero"}
     table.loc[table["units"].isna() & (table["item"] > 2), "aisle"] = None
     expected = in_one_process(untrained(), table, HORIZON, {"by": ["aisle"]}, **options)
     plan = in_partitions(untrained(), table, HORIZON, **options, by=["aisle"])
     assert difference(plan, expected)["mean"] < 1e-4
+
+
+def test_several_targets_stock_outs_and_a_new_item_with_no_covariates():
+    table = shops(5, pd.date_range("2022-01-01", periods=31, freq="MS"))
+    month = table.pop("day").dt
+    table = table.assign(year=month.year, month=month.month, visits=2 * table["units"])
+    table["is_out"] = table.index % 17 == 3
+    is_future = table.index % 31 == 30
+    table.loc[is_future, ["units", "visits", "is_out"]] = np.nan, np.nan, False
+    table = table[is_future == (table["shop"] == 4)]
+    options = {**SHOPS, "time": ["year", "month"], "target": ["units", "visits"]}
+    options["stock_out"] = "is_out"
+    plan = in_partitions(untrained(), table, 1, **options)
+    assert difference(plan, in_one_process(untrained(), table, 1, **options)).max() < 1e-4
+    assert len(plan) == 5 * 2
 
 
 def test_a_total_that_no_worker_could_hold_is_refused():
@@ -159,6 +176,7 @@ def test_what_a_worker_holds_does_not_grow_with_the_table(monkeypatch):
     assert (np.max(held[1], axis=0) < 1.1 * np.max(held[0], axis=0)).all()
 
 
+@pytest.mark.slow
 def test_dask_is_imported_only_by_the_call():
     code = (
         "import sys; sys.modules['dask'] = None; import skdelta; "
