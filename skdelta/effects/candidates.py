@@ -13,6 +13,7 @@ from skdelta.effects.tracks import LONGEST_LAG
 
 _MOST_WAVES = 12  # of a period: an hourly day in full
 _WEEKEND_WAVES, _WEEKDAY_WAVES = 7, 2  # for two rush hours to go; for a Friday to end early
+_WEEK_BANDS = (1, 6), (8, 13)  # of waves; the seventh is the day
 _FEWEST_CYCLES = 4  # of a further period, or it would take up all the evidence
 _YEAR_BANDS = (1, 2), (3, 6), (7, 14), (15, 26)  # waves: seasons, months, terms, weeks
 _FEWEST_YEARS = 1.1  # before a year can have a record
@@ -59,6 +60,7 @@ def seasons(offer: Offer) -> list[Term]:
             if n_waves and n_days >= 14:
                 found.append(Term("course", (min(n_waves, _WEEKEND_WAVES), 5, 6), candidate))
                 found.append(Term("course", (min(n_waves, _WEEKDAY_WAVES), 0, 4), candidate))
+                found += [Term("week waves", band, candidate) for band in _WEEK_BANDS[:n_waves]]
         covered = (1, 7, *[YEAR] * (offer.n_years > _FEWEST_YEARS))
         periods = [x for x in periods if not any(_is_near(x * dates.step, n) for n in covered)]
     return found + [period(x, SEASON if x == main else CYCLES) for x in periods]

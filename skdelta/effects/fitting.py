@@ -100,6 +100,8 @@ class Fitted(NamedTuple):
     profile: ndarray  # (R, F) coefficients of the seasons, from which the modifiers come
     error_variances: ndarray = np.zeros((0, 0))  # (R, F) of each coefficient, given the others
     one_offs: ndarray = np.zeros(0)  # (R, n, 2) ticks: see ``one_off_excursions``
+    usual_effect: ndarray = np.zeros(0)  # (R,) see ``Weighted`` for this and the next
+    ceiling: ndarray = np.zeros(0)
 
 
 def discover(
@@ -162,7 +164,9 @@ def modifiers(terms: tuple[Term, ...], profile: ndarray, tracks: Tracks) -> ndar
     An effect times these can flatten them, as a holiday does.
     """
     columns, owners = design(terms, tracks)
-    is_weekly = np.array([term.kind in ("week", "course") for term in terms], bool)[owners]
+    is_weekly = np.array([term.kind in ("week", "week waves", "course") for term in terms], bool)[
+        owners
+    ]
     parts = np.array([~is_weekly, is_weekly])
     return (profile[:, None] * parts[parts.any(axis=1)]).astype(np.float32) @ columns
 
@@ -197,18 +201,18 @@ def _fitted(
     problem: Problem, weighted: Weighted, profile: ndarray, variance: ndarray, one_offs: ndarray
 ) -> Fitted:
     error_variances = (variance / (1 + variance * weighted.information)).astype(np.float32)
-    coefficients, weights, weight_variances, sizes = weighted[:4]
-    unit, shift = problem.link
     return Fitted(
-        unit,
-        shift,
-        coefficients,
-        weights,
-        weight_variances,
-        sizes,
+        problem.link.unit,
+        problem.link.shift,
+        weighted.coefficients,
+        weighted.weights,
+        weighted.weight_variances,
+        weighted.sizes,
         profile,
         error_variances,
         one_offs,
+        weighted.usual_effect,
+        weighted.ceiling,
     )
 
 

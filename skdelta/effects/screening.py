@@ -117,7 +117,8 @@ def _scores(problem: Problem, errors: ndarray, columns: ndarray) -> ndarray:
     """(n,): the squared z-score of each column (R, n, T), beyond chance, over all tracks."""
     filtered, trust = problem.errors(problem.observed.pack(columns)), problem.trust[:, None]
     weighted = filtered * trust
-    squares = (weighted * errors).sum(axis=2) ** 2 / ((weighted * filtered).sum(axis=2) + 1e-9)
+    # The floor keeps the rounding errors of a constant column from passing for a signal.
+    squares = (weighted * errors).sum(axis=2) ** 2 / ((weighted * filtered).sum(axis=2) + 1e-3)
     noise = (trust * errors**2).sum(axis=2) / (trust.sum(axis=2) + 1e-9)
     return np.asarray((squares / (noise + 1e-12) - 1).sum(axis=0) / np.sqrt(len(errors)))
 

@@ -97,6 +97,11 @@ def _week(tracks: Tracks) -> ndarray:
     return tracks.spread_out(_waves(_dates(tracks).weekday / 7, 1, 3))
 
 
+def _week_waves(tracks: Tracks, first: int, last: int) -> ndarray:
+    """A smooth course of the week, for a weekend that does not begin and end at midnight."""
+    return tracks.spread_out(_waves(_dates(tracks).time / 7, first, last))
+
+
 def _course(tracks: Tracks, n_waves: int, *weekdays: int) -> ndarray:
     """How the course of the day differs on each of some weekdays."""
     dates = _dates(tracks)
@@ -242,6 +247,7 @@ _KINDS: dict[str, Callable[..., Any]] = {
     "cycle": _cycle,
     "day": _day,
     "week": _week,
+    "week waves": _week_waves,
     "course": _course,
     "year": _year,
     "month": _month,

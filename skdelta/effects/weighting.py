@@ -12,6 +12,7 @@ from numpy import ndarray
 
 from skdelta.effects import record
 from skdelta.effects.dates import YEAR
+from skdelta.effects.link import Link
 from skdelta.effects.problem import Problem
 from skdelta.effects.regression import Variances, ridge, shared_mean, term_means
 from skdelta.effects.signs import Bounds, solve_within
@@ -32,6 +33,7 @@ _RECENT_FIT_PRIOR = np.array([0.4, 0.2, 0.15, 0.1, 0.15, 1e-9])  # over ``record
 _RECENT_SEASONS = 6  # that a network's context spans
 _RARE = 4  # times fewer values than usual: the latest seasons may then hold none
 _NEGLIGIBLE = 0.03  # of plain history's error; a smaller effect is left in the series
+_HIGH_SHARE, _HEADROOM = 0.05, 1.2  # the ceiling is so many times what that share exceeds
 _SPARSE_SHARE, _SPARSE_GAIN = 0.2, 0.03  # of zeros, which only so clear a gain is worth blurring
 
 
@@ -49,6 +51,8 @@ class Weighted(NamedTuple):
     weights: ndarray  # (R, G)
     weight_variances: ndarray  # (R, G)
     sizes: ndarray  # (R, G) the standard deviation of each candidate's effect
+    usual_effect: ndarray  # (R,) the mean of the weighted effects' sum
+    ceiling: ndarray  # (R,) a value that the track seldom exceeds without its effects
     information: ndarray  # (R, F) the diagonal of X'X over the variance of the noise
     mean: ndarray  # (F,) of the coefficients
     beliefs: ndarray  # (G, WEIGHTS) after these tracks' backtests
@@ -96,8 +100,17 @@ def fit_and_weigh(problem: Problem, prior: Prior) -> Weighted:
         has_no_zeros = ~(problem.values == 0).any(axis=1)
         foretold = np.einsum("rg,rgt->rt", weights * is_covariate, gains)
         scatter = record.scatter(remaining[has_no_zeros], foretold[has_no_zeros])
-    of_tracks = coefficients, weights, weight_variances * (weights > 0), sizes, backtest.information
-    return Weighted(*of_tracks, backtest.mean, beliefs, scatter)
+    return Weighted(
+        coefficients,
+        weights,
+        weight_variances * (weights > 0),
+        sizes,
+        *_usual_effect_and_ceiling(problem, np.einsum("rg,rgt->rt", weights, effects)),
+        backtest.information,
+        backtest.mean,
+        beliefs,
+        scatter,
+    )
 
 
 def is_sparse(values: ndarray) -> ndarray:
@@ -172,6 +185,19 @@ def _is_worthwhile(
             is_untried[:, i] |= untried_features[:, features].any(axis=1)
     blurs_zeros = is_sparse(problem.values) & (after > (1 - _SPARSE_GAIN) * before)
     return np.asarray((is_large | is_untried) & ~blurs_zeros[:, None])
+
+
+def _usual_effect_and_ceiling(problem: Problem, effect: ndarray) -> tuple[ndarray, ndarray]:
+    """Measure both over the latest third of the rows, from the packed total effect (R, T)."""
+    latest = np.s_[:, -max(effect.shape[1] // 3, 1) :]
+    effect, is_seen = effect[latest], problem.observed.age[latest] >= 0
+    n_seen, link = is_seen.sum(axis=1), Link(*(x[:, None] for x in problem.link))
+    adjusted = link.add(problem.observed.pack(problem.values[:, None])[:, 0][latest], -effect)
+    descending = -np.sort(np.where(is_seen, -adjusted, np.inf), axis=1)
+    high = descending[np.arange(len(effect)), (_HIGH_SHARE * n_seen).astype(int)]
+    multiplies = np.isfinite(problem.link.shift) & (n_seen > 0)
+    usual = (effect * is_seen).sum(axis=1) / np.maximum(n_seen, 1)
+    return usual, np.where(multiplies, _HEADROOM * high, np.inf)
 
 
 def _needs_season(problem: Problem, pools: bool) -> ndarray:

@@ -37,6 +37,7 @@ _SHORTEST = 8  # steps, of the longest series
 _LEAST_DOUBT = 0.02  # an effect is never known to better than a seventh of its size
 _EXTRAPOLATION = 0.5  # share of a slope that is in doubt beyond the fitted range
 _FAR = 1.0  # ranges beyond it; a column that keeps a trend goes less far
+_DEEP_DROP = 0.7  # on the link, below the usual effect: to about a half
 _LEVEL_STEPS = 7  # before an origin, over which a network takes in the level
 _KINDS = {SEASON: "periods", CYCLES: "periods", YEARLY: "year", DATES: "dates", HOLIDAYS: "dates"}
 
@@ -58,10 +59,14 @@ class Effects:
     muted: tuple[str | int, ...] = ()  # candidates that are not put back; columns of X, as if usual
 
     def __post_init__(self) -> None:
-        if not self.fitted.one_offs.size:  # left out: no one-offs, and exact coefficients
-            coefficients = self.fitted.coefficients
-            one_offs = np.zeros((len(coefficients), MOST_ONE_OFFS, 2), np.int64)
-            complete = self.fitted._replace(error_variances=0 * coefficients, one_offs=one_offs)
+        if not self.fitted.ceiling.size:  # the optional fields were left out
+            n_tracks = len(self.fitted.coefficients)
+            complete = self.fitted._replace(
+                error_variances=0 * self.fitted.coefficients,
+                one_offs=np.zeros((n_tracks, MOST_ONE_OFFS, 2), np.int64),
+                usual_effect=np.zeros(n_tracks),
+                ceiling=np.full(n_tracks, np.inf),
+            )
             object.__setattr__(self, "fitted", complete)
 
     @classmethod
@@ -134,9 +139,19 @@ class EffectStep:
     layout: Layout
 
     def apply(self, values: ndarray, at: Places) -> ndarray:
-        if not self.effects.fitted.weights.any():
+        """Undoing a deep drop multiplies its error, so that may lift a value only to a ceiling.
+
+        Otherwise a shower that kept fewer people away than expected would look like a boom.
+        """
+        fitted, link, tracks = self.effects.fitted, self.link(at), self._tracks(at)[:, None]
+        if not fitted.weights.any():
             return values
-        return self.link(at).add(values, -self._at(at, is_forecast=False)[0])
+        effect = self._at(at, is_forecast=False)[0]
+        adjusted = link.add(values, -effect)
+        if not (adjusted > fitted.ceiling[tracks]).any():
+            return adjusted
+        moderate = np.maximum(effect, fitted.usual_effect[tracks] - _DEEP_DROP)
+        return np.minimum(adjusted, np.maximum(link.add(values, -moderate), fitted.ceiling[tracks]))
 
     def invert(self, values: ndarray, at: Places) -> ndarray:
         """Where an effect is in doubt, the interval widens to cover it being absent too."""
