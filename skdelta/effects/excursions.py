@@ -22,6 +22,7 @@ _LEAST_OVERLAP = 0.15  # share of a run's sum of squares that another year must 
 _WEEKS_MOVED = 5  # by which an echo may be early or late, as Easter is
 _ABRUPT = 0.7  # share of the peak that is gained or lost within two weeks
 MOST_ONE_OFFS = 2  # of about one size; a series with more is of a kind that has such swings
+_LONGEST_TAIL = 10  # weeks
 _MOST_RUNS = 12  # that are looked at in one series, the largest first
 _CHRISTMAS, _CHRISTMAS_WEEKS = 358.5, 3  # its day of the year, and the length of a usual break
 
@@ -47,15 +48,19 @@ def one_off_excursions(levels: ndarray, days: ndarray) -> ndarray:
     if n_steps // width <= weeks_per_year + 1:
         return spans
     weekly = _median(levels[:, n_skipped:].reshape(n_series, -1, width))
-    deviations = _from_running_median(weekly, round(weeks_per_year))
+    weekly = _without_trend(weekly, round(weeks_per_year))
+    deviations = weekly - _running_median(weekly, round(weeks_per_year))
     usual = 1.48 * _median(np.abs(deviations)) + 1e-4
     for row in np.flatnonzero((np.abs(deviations) > _LARGE * usual[:, None]).any(axis=1)):
         day_of_year = days[row, n_skipped + width // 2 :: width] % YEAR
-        for i, run in enumerate(
-            _one_offs(deviations[row], usual[row], weeks_per_year, day_of_year)
-        ):
-            # The weeks on either side may hold the first and the last days of the run.
-            spans[row, i] = n_skipped + width * np.array([run.first - 1, run.stop + 1])
+        runs = [x for x in _large_runs(deviations[row], usual[row]) if _returns(weekly[row], x)]
+        one_offs = _one_offs(runs, deviations[row], usual[row], weeks_per_year, day_of_year)
+        for i, run in enumerate(one_offs):
+            # An abrupt edge may begin in the week before. A gradual one has a long, low tail.
+            is_abrupt = _edges(deviations[row], run) > _ABRUPT
+            before, after = np.where(is_abrupt, 1, min(2 * (run.stop - run.first), _LONGEST_TAIL))
+            weeks = np.clip([run.first - before, run.stop + after], 0, weekly.shape[1] - 1)
+            spans[row, i] = n_skipped + width * weeks
     return spans
 
 
@@ -66,10 +71,10 @@ def is_within(spans: ndarray, steps: ndarray) -> ndarray:
 
 
 def _one_offs(
-    deviations: ndarray, usual: float, weeks_per_year: float, day_of_year: ndarray
+    runs: list[_Run], deviations: ndarray, usual: float, weeks_per_year: float, day_of_year: ndarray
 ) -> list[_Run]:
     one_offs = []
-    for run in _finished_runs(deviations, usual):
+    for run in runs:
         echo, was_seen_again = _echo(deviations, run, weeks_per_year)
         if echo < _ECHO and (
             was_seen_again or _is_unlike_a_season(deviations, run, usual, day_of_year)
@@ -79,7 +84,7 @@ def _one_offs(
     return one_offs[:MOST_ONE_OFFS] if n_alike <= MOST_ONE_OFFS else []
 
 
-def _finished_runs(deviations: ndarray, usual: float) -> list[_Run]:
+def _large_runs(deviations: ndarray, usual: float) -> list[_Run]:
     """List the large runs, the largest first, of which both the start and the end were seen."""
     remaining, is_seen, runs = np.nan_to_num(deviations), ~np.isnan(deviations), []
     for _ in range(_MOST_RUNS):
@@ -93,6 +98,20 @@ def _finished_runs(deviations: ndarray, usual: float) -> list[_Run]:
             runs.append(_Run(int(first), int(stop), peak))
         remaining[max(first - 1, 0) : stop and stop + 1] = 0
     return runs
+
+
+def _returns(weekly: ndarray, run: _Run) -> bool:
+    """Tell whether the series came back. Near either end, a lasting shift also gives a run."""
+    inside, outside = weekly[run.first : run.stop], weekly[[run.first - 1, run.stop]]
+    heights = np.nanmax(inside / run.peak) - outside / run.peak
+    return bool(heights.min() > 0.4 * heights.max())
+
+
+def _edges(deviations: ndarray, run: _Run) -> ndarray:
+    """Give the shares of its peak that a run gains in its first two weeks and loses in its last."""
+    heights = np.nan_to_num(deviations) / run.peak
+    inside = heights[run.first : run.stop]
+    return np.array([inside[:2].max(), inside[-2:].max()]) - heights[[run.first - 1, run.stop]]
 
 
 def _echo(deviations: ndarray, run: _Run, weeks_per_year: float) -> tuple[float, bool]:
@@ -111,23 +130,24 @@ def _echo(deviations: ndarray, run: _Run, weeks_per_year: float) -> tuple[float,
 
 
 def _is_unlike_a_season(deviations: ndarray, run: _Run, usual: float, day_of_year: ndarray) -> bool:
-    heights = np.nan_to_num(deviations) / run.peak
-    rise = heights[run.first : min(run.first + 2, run.stop)].max() - heights[run.first - 1]
-    fall = heights[max(run.stop - 2, run.first) : run.stop].max() - heights[run.stop]
+    rise, fall = _edges(deviations, run)
     from_christmas = (day_of_year[run.first - 1 : run.stop + 1] - _CHRISTMAS + 4) % YEAR
     if (from_christmas < 8).any():  # the one season that does start or end overnight
         return min(rise, fall) > _ABRUPT and run.stop - run.first > _CHRISTMAS_WEEKS
     return max(rise, fall) > _ABRUPT or abs(run.peak) > max(_HUGE * usual, _HUGE_ON_LINK)
 
 
-def _from_running_median(weekly: ndarray, n_weeks: int) -> ndarray:
-    """Subtract the median of the surrounding year. A trend goes first: it would bias the ends."""
+def _without_trend(weekly: ndarray, n_weeks: int) -> ndarray:
+    """Subtract the median growth over a year, which would bias a running median at either end."""
     slope = np.nan_to_num(_median(weekly[:, n_weeks:] - weekly[:, :-n_weeks])) / n_weeks
     # With little more than a year, an excursion may be most of the evidence for the trend.
     slope *= (~np.isnan(weekly)).sum(axis=1) > 1.5 * n_weeks
-    level = weekly - slope[:, None] * np.arange(weekly.shape[1])
-    padded = np.pad(level, ((0, 0), (n_weeks // 2,) * 2), constant_values=np.nan)
-    return np.asarray(level - _median(sliding_window_view(padded, n_weeks // 2 * 2 + 1, axis=1)))
+    return np.asarray(weekly - slope[:, None] * np.arange(weekly.shape[1]))
+
+
+def _running_median(weekly: ndarray, n_weeks: int) -> ndarray:
+    padded = np.pad(weekly, ((0, 0), (n_weeks // 2,) * 2), constant_values=np.nan)
+    return _median(sliding_window_view(padded, n_weeks // 2 * 2 + 1, axis=1))
 
 
 def _median(values: ndarray) -> ndarray:
