@@ -2,8 +2,8 @@
 
 A stuck sensor or a lockdown would otherwise be fitted as part of the year, and forecast again. An
 excursion is a run of weeks far from the running median of a year. It is a one-off if the other
-years do not echo it. If no other year has been seen at that time, its shape decides: seasons come
-and go gradually, and faults do not.
+years do not echo it. If no other year has been seen at that time, it is taken for a season, unless
+it was brief, the values stood still, or it doubled or halved the series as seasons do not.
 """
 
 from typing import NamedTuple
@@ -15,8 +15,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from skdelta.effects.dates import YEAR
 
 _LARGE = 4.0  # robust standard deviations of a series' weeks around their running median
-_HUGE, _HUGE_ON_LINK = 8.0, 0.7  # such deviations, and about twice or half the usual level
+_HUGE = 8.0  # such deviations, which no gradual season reaches
+_DOUBLING = 0.7  # on the link: to about twice or half the usual level
 _EDGE = 0.25  # share of its peak at which a run ends
+_RETURN = 0.6  # share of its way out that a series must come back
 _ECHO = 0.35  # share of a run that another year must repeat
 _LEAST_OVERLAP = 0.15  # share of a run's sum of squares that another year must have data for
 _WEEKS_MOVED = 5  # by which an echo may be early or late, as Easter is
@@ -24,7 +26,8 @@ _ABRUPT = 0.7  # share of the peak that is gained or lost within two weeks
 MOST_ONE_OFFS = 2  # of about one size; a series with more is of a kind that has such swings
 _LONGEST_TAIL = 10  # weeks
 _MOST_RUNS = 12  # that are looked at in one series, the largest first
-_CHRISTMAS, _CHRISTMAS_WEEKS = 358.5, 3  # its day of the year, and the length of a usual break
+_BRIEF_WEEKS = 3  # an event this short may well fall in other weeks next year
+_CHRISTMAS = 358.5  # its day of the year
 
 
 class _Run(NamedTuple):
@@ -33,12 +36,21 @@ class _Run(NamedTuple):
     peak: float
 
 
-def one_off_excursions(levels: ndarray, days: ndarray) -> ndarray:
+class _Weeks(NamedTuple):
+    """One series, week by week."""
+
+    deviations: ndarray  # from the running median
+    usual: float  # their robust standard deviation
+    repeats: ndarray  # the share of the values that equal the one before
+    day_of_year: ndarray
+
+
+def one_off_excursions(values: ndarray, levels: ndarray, days: ndarray) -> ndarray:
     """Give the first step of each one-off excursion, and the one after it (R, MOST_ONE_OFFS, 2).
 
-    ``levels`` (R, T) are on the link, without the short seasons and the covariates' effects, and
-    NaN where there is no value. ``days`` (R, T) gives each step's time in days since 1970. The
-    spans that a series does not need are empty.
+    ``levels`` are the ``values`` (R, T) on the link, without the short seasons and the covariates'
+    effects. ``days`` (R, T) gives each step's time in days since 1970. The spans that a series does
+    not need are empty.
     """
     n_series, n_steps = levels.shape
     days_per_step = float(days[0, -1] - days[0, 0]) / (n_steps - 1)
@@ -53,13 +65,17 @@ def one_off_excursions(levels: ndarray, days: ndarray) -> ndarray:
     usual = 1.48 * _median(np.abs(deviations)) + 1e-4
     for row in np.flatnonzero((np.abs(deviations) > _LARGE * usual[:, None]).any(axis=1)):
         day_of_year = days[row, n_skipped + width // 2 :: width] % YEAR
+        repeats = (np.diff(values[row], prepend=np.nan) == 0)[n_skipped:].reshape(-1, width)
+        series = _Weeks(deviations[row], usual[row], repeats.mean(axis=1), day_of_year)
         runs = [x for x in _large_runs(deviations[row], usual[row]) if _returns(weekly[row], x)]
-        one_offs = _one_offs(runs, deviations[row], usual[row], weeks_per_year, day_of_year)
+        one_offs = _one_offs(runs, series, weeks_per_year)
         for i, run in enumerate(one_offs):
             # An abrupt edge may begin in the week before. A gradual one has a long, low tail.
             is_abrupt = _edges(deviations[row], run) > _ABRUPT
             before, after = np.where(is_abrupt, 1, min(2 * (run.stop - run.first), _LONGEST_TAIL))
-            weeks = np.clip([run.first - before, run.stop + after], 0, weekly.shape[1] - 1)
+            # The latest weeks are needed for the level.
+            last = max(run.stop, weekly.shape[1] - _LONGEST_TAIL)
+            weeks = np.clip([run.first - before, run.stop + after], 0, last)
             spans[row, i] = n_skipped + width * weeks
     return spans
 
@@ -70,15 +86,11 @@ def is_within(spans: ndarray, steps: ndarray) -> ndarray:
     return np.asarray(((spans[..., :1] <= steps) & (steps < spans[..., 1:])).any(axis=-2))
 
 
-def _one_offs(
-    runs: list[_Run], deviations: ndarray, usual: float, weeks_per_year: float, day_of_year: ndarray
-) -> list[_Run]:
+def _one_offs(runs: list[_Run], series: _Weeks, weeks_per_year: float) -> list[_Run]:
     one_offs = []
     for run in runs:
-        echo, was_seen_again = _echo(deviations, run, weeks_per_year)
-        if echo < _ECHO and (
-            was_seen_again or _is_unlike_a_season(deviations, run, usual, day_of_year)
-        ):
+        echo, was_seen_again = _echo(series.deviations, run, weeks_per_year)
+        if echo < _ECHO and (was_seen_again or _is_unlike_a_season(series, run)):
             one_offs.append(run)
     n_alike = sum(abs(run.peak) > abs(one_offs[0].peak) / 2 for run in one_offs)
     return one_offs[:MOST_ONE_OFFS] if n_alike <= MOST_ONE_OFFS else []
@@ -104,7 +116,7 @@ def _returns(weekly: ndarray, run: _Run) -> bool:
     """Tell whether the series came back. Near either end, a lasting shift also gives a run."""
     inside, outside = weekly[run.first : run.stop], weekly[[run.first - 1, run.stop]]
     heights = np.nanmax(inside / run.peak) - outside / run.peak
-    return bool(heights.min() > 0.4 * heights.max())
+    return bool(heights.min() > _RETURN * heights.max())
 
 
 def _edges(deviations: ndarray, run: _Run) -> ndarray:
@@ -129,12 +141,15 @@ def _echo(deviations: ndarray, run: _Run, weeks_per_year: float) -> tuple[float,
     return float(shares.max()), bool((overlap[:, _WEEKS_MOVED] > shape @ shape / 2).any())
 
 
-def _is_unlike_a_season(deviations: ndarray, run: _Run, usual: float, day_of_year: ndarray) -> bool:
-    rise, fall = _edges(deviations, run)
-    from_christmas = (day_of_year[run.first - 1 : run.stop + 1] - _CHRISTMAS + 4) % YEAR
-    if (from_christmas < 8).any():  # the one season that does start or end overnight
-        return min(rise, fall) > _ABRUPT and run.stop - run.first > _CHRISTMAS_WEEKS
-    return max(rise, fall) > _ABRUPT or abs(run.peak) > max(_HUGE * usual, _HUGE_ON_LINK)
+def _is_unlike_a_season(series: _Weeks, run: _Run) -> bool:
+    is_abrupt = _edges(series.deviations, run) > _ABRUPT
+    stood_still = series.repeats[run.first : run.stop].mean() > series.repeats.mean() + 0.5
+    is_long = run.stop - run.first > _BRIEF_WEEKS
+    from_christmas = (series.day_of_year[run.first - 1 : run.stop + 1] - _CHRISTMAS + 4) % YEAR
+    if (from_christmas < 8).any():  # the one season that may double sales, and end overnight
+        return bool(is_long and (stood_still or (is_abrupt.all() and abs(run.peak) > _DOUBLING)))
+    is_extreme = is_abrupt.any() or abs(run.peak) > _HUGE * series.usual
+    return bool(stood_still or not is_long or (is_extreme and abs(run.peak) > _DOUBLING))
 
 
 def _without_trend(weekly: ndarray, n_weeks: int) -> ndarray:

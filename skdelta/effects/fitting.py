@@ -190,7 +190,7 @@ def _first_fit(
         return problem, np.zeros((len(values), MOST_ONE_OFFS, 2), np.int64)
     is_slow = np.array([term.candidate in (DRIFT, YEARLY) for term in terms])[problem.owners]
     levels = problem.target - (problem.coefficients * ~is_slow)[:, None] @ problem.columns
-    spans = one_off_excursions(problem.observed.unpack(levels[:, 0]), tracks.days)
+    spans = one_off_excursions(values, problem.observed.unpack(levels[:, 0]), tracks.days)
     if spans.any():
         spans += tracks.ticks[:, :1, None]
         problem = fitted_to(np.where(is_within(spans, tracks.ticks), np.nan, values))
