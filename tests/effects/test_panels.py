@@ -6,7 +6,6 @@ import pytest
 
 from skdelta import DeltaProductForecaster
 from skdelta.effects import panels, regression
-from skdelta.preprocessing.step import Places
 from tests.helpers import assert_close, noise
 
 
@@ -88,17 +87,11 @@ def test_a_price_with_a_sign_never_raises_the_forecast_as_it_rises():
     sales = 100 + 20 * is_weekend + 5 * heat + np.array([x[i] for i, x in enumerate(effects)])
     X = table(days, price=price, heat=heat)
     model = fitted(sales + noise(6, 310), days, 10, X, signs={"price": -1})
-    context, plans = model._context, []
-    at = Places(np.arange(6), context.panel.stops[:, None] + np.arange(10))
-    future = context.panel.crop(context.panel.starts, context.panel.stops + 10)
-    rows = future.rows(at.series[:, None], at.ticks)[0]
-    future.covariates[rows, 1] = heat[:, 300:]
-    step = context.preparation.effects.over(context.schema, future, model._model.layout)
-    for level in np.linspace(1.8, 4.2, 7):
-        future.covariates[rows, 0] = level
-        plans.append(step.invert(np.full((6, 10, 1, 9), 100.0), at)[..., 0, 4])
-    assert np.diff(plans, axis=0).max() < 1e-4
-    assert_close(plans[1][0] - plans[5][0], 32, 3)  # the right sign costs nothing
+    is_future = X.index.get_level_values(1) >= days[300]
+    plans = [X.assign(price=X["price"].mask(is_future, x)) for x in np.linspace(1.8, 4.2, 7)]
+    forecasts = np.array([model.predict(X=plan)["y"].unstack() for plan in plans])
+    assert np.diff(forecasts, axis=0).max() < 1e-4
+    assert_close(forecasts[1, 0] - forecasts[5, 0], 32, 3)  # the right sign costs nothing
 
 
 def test_backfitting_in_blocks_gives_the_exact_posterior_mean(monkeypatch):

@@ -7,7 +7,7 @@ from sklearn.linear_model import Ridge
 
 from skdelta.effects import record
 from skdelta.effects.dates import Dates
-from skdelta.effects.link import SHIFTS, Link
+from skdelta.effects.link import SHIFTS, Link, average_shift
 from skdelta.effects.regression import solve
 from skdelta.effects.smoothing import Observed
 from tests.helpers import assert_close, noise
@@ -60,3 +60,8 @@ def test_a_track_with_no_record_takes_the_panels():
 def test_the_days_of_an_event(kind, code, expected):
     days = pd.date_range("2024", "2024-12-31")
     assert list(days[Dates(days, 1, "US").has(kind, code)]) == list(pd.to_datetime(expected))
+
+
+def test_links_that_are_equally_likely_are_averaged():
+    log_likelihoods = np.array([[0, -50, -50, 0], [0, -9, -9, -9], [-9, -9, -9, 0]], float)
+    assert average_shift(np.array([SHIFTS]), log_likelihoods).round(6).tolist() == [1, np.inf, 0]
