@@ -84,20 +84,25 @@ class _Curve:
     def middle(self) -> ndarray:
         return np.asarray(np.sqrt(self.floor) * np.sqrt(self.ceiling))
 
+    # Where the power is 0 the plain log serves, so that no rounding depends on the other series.
     def at(self, values: ndarray) -> ndarray:
+        logs = np.log(values)
         if not self.power.any():
-            return np.asarray(np.log(values))
-        return np.asarray(boxcox(values / self.middle, self.power) + np.log(self.middle))
+            return np.asarray(logs)
+        powers = boxcox(values / self.middle, self.power) + np.log(self.middle)
+        return np.where(self.power == 0, logs, powers)
 
     def inverse(self, curved: ndarray) -> ndarray:
+        values = np.exp(curved)
         if not self.power.any():
-            return np.asarray(np.exp(curved))
-        return np.asarray(self.middle * inv_boxcox(curved - np.log(self.middle), self.power))
+            return np.asarray(values)
+        roots = self.middle * inv_boxcox(curved - np.log(self.middle), self.power)
+        return np.where(self.power == 0, values, roots)
 
     def slope(self, values: ndarray) -> ndarray:
-        return np.asarray(
-            ((values / self.middle) ** self.power if self.power.any() else 1) / values
-        )
+        if not self.power.any():
+            return 1 / values
+        return np.asarray(np.exp(self.power * np.log(values / self.middle)) / values)
 
 
 def support_for_log(panel: Panel, sp: int) -> ndarray:
