@@ -10,6 +10,7 @@ from numpy import ndarray
 from pandas.api.types import infer_dtype
 
 from skdelta.frames.cleaning import as_floats, is_text, means_no, text_as_numbers
+from skdelta.frames.panel import ROWS_AT_ONCE
 from skdelta.frames.tables import warn_of_lookalikes
 
 MAX_CATEGORIES = 32
@@ -74,8 +75,12 @@ class Covariate:
         values = values.ravel()
         if not len(values):
             return replace(self, center=0.0, spread=0.0, off=None, rise=1.0)
-        center, spread = float(values.mean()), float((values - values[0]).std())
+        center = float(values.mean())
+        # A part at a time, since copies of a long column take longer to allocate than to add up.
+        parts = [values[at : at + ROWS_AT_ONCE] for at in range(0, len(values), ROWS_AT_ONCE)]
+        squares = sum(np.square(part - center).sum() for part in parts)
         lowest, highest = float(values.min()), float(values.max())
+        spread = float(np.sqrt(squares / len(values))) if highest > lowest else 0.0
         is_flag = bool(((values == lowest) | (values == highest)).all())
         off, rise = (lowest, highest - lowest) if is_flag else (None, 1.0)
         return replace(self, center=center, spread=spread, off=off, rise=rise)

@@ -1,12 +1,14 @@
 """Many series of unequal length in flat arrays, and windows cut from them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 from numpy import ndarray
+
+from skdelta.runtime import map_in_threads
 
 ROWS_AT_ONCE = 250_000  # so that what is worked out for each row never weighs much
 
@@ -77,10 +79,19 @@ class Panel:
 
     def crop(self, starts: ndarray, stops: ndarray) -> "Panel":
         """A copy over other ticks, which may reach beyond the data."""
-        cropped = Panel.blank(starts, stops, self.values.shape[1], self.covariates.shape[1])
-        ours, theirs = self._rows_within(cropped), cropped._rows_within(self)
-        for name in ("values", "covariates"):
-            _copy_rows(getattr(self, name), ours, getattr(cropped, name), theirs)
+        n_rows = int((stops - starts).sum())
+        arrays = (np.empty((n_rows, x.shape[1])) for x in (self.values, self.covariates))
+        cropped = Panel(next(arrays), next(arrays), starts, stops)
+
+        def fill(numbered_part: tuple[int, Panel]) -> None:
+            first, target = numbered_part
+            source = self._view(first, first + target.n_series)
+            is_read, is_written = source._rows_within(target), target._rows_within(source)
+            for name in ("values", "covariates"):
+                getattr(target, name).fill(np.nan)
+                _copy_rows(getattr(source, name), is_read, getattr(target, name), is_written)
+
+        map_in_threads(fill, cropped.parts())
         return cropped
 
     def _rows_within(self, other: "Panel") -> ndarray:
@@ -93,16 +104,12 @@ class Panel:
         """Views of a bounded number of rows, each with the number of its first series."""
         firsts = np.unique(self.offsets // ROWS_AT_ONCE, return_index=True)[1]
         for first, stop in pairwise([*firsts, self.n_series]):
-            rows = np.s_[self.offsets[first] : self.offsets[stop - 1] + self.lengths[stop - 1]]
-            yield (
-                first,
-                Panel(
-                    self.values[rows],
-                    self.covariates[rows],
-                    self.starts[first:stop],
-                    self.stops[first:stop],
-                ),
-            )
+            yield first, self._view(first, stop)
+
+    def _view(self, first: int, stop: int) -> "Panel":
+        rows = np.s_[self.offsets[first] : self.offsets[stop - 1] + self.lengths[stop - 1]]
+        starts, stops = self.starts[first:stop], self.stops[first:stop]
+        return Panel(self.values[rows], self.covariates[rows], starts, stops)
 
     def select(self, series: ndarray, n_latest: int | None = None) -> "Panel":
         """A copy of some series in that order: all their rows, or the latest so many."""
@@ -115,11 +122,10 @@ class Panel:
 
     def lay(self, other: "Panel") -> None:
         """Write in place what another panel, of these series or the first few, has observed."""
-        n_series, n_rows = other.n_series, int(self.lengths[: other.n_series].sum())
-        common = replace(self, starts=self.starts[:n_series], stops=self.stops[:n_series])
+        common = self._view(0, other.n_series)
         ours, theirs = common._rows_within(other), other._rows_within(common)
         for name in ("values", "covariates"):
-            target = getattr(self, name)[:n_rows]
+            target = getattr(common, name)
             _copy_rows(getattr(other, name), theirs, target, ours, keeps_known=True)
 
     def joined(self, other: "Panel") -> "Panel":

@@ -348,7 +348,8 @@ class Schema:
             )
 
     def _check_observed(self, panel: Panel, first_new: int) -> None:
-        for series, column in np.argwhere(panel.sum(~np.isnan(panel.values))[first_new:] == 0)[:1]:
+        is_empty = np.logical_and.reduceat(np.isnan(panel.values), panel.offsets)
+        for series, column in np.argwhere(is_empty[first_new:])[:1]:
             raise ValueError(
                 f"Column {self.columns[column]!r} of {self.name(first_new + series)} has no "
                 "observed value: it is all NaN. Drop it, or give it at least 1 value."
