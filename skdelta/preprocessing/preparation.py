@@ -270,10 +270,8 @@ class Preparation:
     def window_steps(self, layout: Layout) -> dict[str, Step]:
         """The steps that follow those, for windows that are cut from the scaled panel."""
         steps: dict[str, Step] = {"launch": Launch(self.zero, layout.sp), "outliers": self.outliers}
-        if layout.history_without_year is not None and self.effects is not None:
-            forgets = self.effects.weights_of(YEARLY).reshape(self.zero.shape) < CREDIBLE
-            n_kept = layout.context_length + layout.history_without_year
-            steps["forgetting"] = Forgetting(forgets, n_kept)
+        if self.effects is not None:
+            steps["forgetting"] = Forgetting.of(self.effects, layout, self.zero.shape)
         return {name: steps[name] for name in layout.pipeline.steps if name in steps}
 
     def scaled(self, steps: list[Step], panel: Panel) -> Panel:

@@ -20,7 +20,13 @@ def year_wave(dates):
 
 @pytest.mark.parametrize(
     ("freq", "n_days", "season", "stuck_at"),
-    [("4h", 600, 0, 260), ("D", 640, 12, 190), ("D", 980, 12, 20), ("W", 670, 0, 180)],
+    [
+        ("4h", 600, 0, 260),
+        ("D", 640, 12, 190),
+        ("D", 980, 12, 20),
+        ("W", 670, 0, 180),
+        ("W", 670, 12, 180),
+    ],
 )
 def test_a_sensor_that_was_stuck_a_year_ago_is_not_stuck_again(freq, n_days, season, stuck_at):
     dates = pd.date_range(
