@@ -61,7 +61,7 @@ class Stamps:
     def gaps(self) -> ndarray:
         steps = np.diff(ordinals(self.distinct))
         if len(steps) and (steps == steps[0]).all() and self.skip_none:  # as in most large tables
-            return np.broadcast_to(steps[0], np.count_nonzero(self.follows))
+            return np.broadcast_to(steps[0], int(np.count_nonzero(self.follows)))
         return np.diff(ordinals(self.distinct)[self.codes])[self.follows]
 
     @cached_property

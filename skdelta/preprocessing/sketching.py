@@ -62,7 +62,8 @@ def prepare_with_demand(
         partial(_sketch, schema, part, layout) for _, part in panel.parts()
     ]
     if len(in_full) < _FEWEST_SKETCHED:
-        of_some, *sketches = map_in_threads(lambda job: job(), [partial(prepared, in_full), *jobs])
+        jobs.insert(0, partial(prepared, in_full))
+        of_some, *sketches = map_in_threads(lambda job: job(), jobs)
     else:  # so many are worth threads of their own
         of_some, sketches = prepared(in_full), map_in_threads(lambda job: job(), jobs)
     sketch = Preparation.joined(sketches, closures=closures, effects=None)
