@@ -138,8 +138,8 @@ class _Regression:
         variance = (self.error_variances * difference**2).sum(axis=1)
         variance += (self.weight_errors * difference).sum(axis=1) ** 2
         above, below = (self.link.add(level, high + x * np.sqrt(variance)) for x in (1, -1))
-        expected = (self.link.add(level, x) for x in (low, high))
-        return _Contrast(*expected, (above - below) / 2, 1 / (1 + self.link.shift))
+        at_low, at_high = (self.link.add(level, x) for x in (low, high))
+        return _Contrast(at_low, at_high, (above - below) / 2, 1 / (1 + self.link.shift))
 
 
 @dataclass(frozen=True, eq=False)
