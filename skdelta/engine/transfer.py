@@ -65,6 +65,9 @@ def start_from(
 
     Returns the unchanged network for it to imitate, or None if it is that network already.
     """
+    if start.is_head_alone and given.max_steps == 0 and given.weights != "auto":
+        start.give_to(network, settings)  # the user asks for the forecast of that very file
+        return None
     if start.is_head_alone:
         return _start_under_head(start, network, layout, settings)
 
