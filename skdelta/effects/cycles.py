@@ -15,8 +15,8 @@ from scipy.ndimage import maximum_filter1d
 
 MOST_HARMONICS = 48  # enough for a peak of one day in a quarter
 _FEWEST_CYCLES, _FEWEST_BLOCKS = 3, 12
-_STRONG, _STRONG_AT_TWO_CYCLES = 0.5, 0.3  # correlations
-_CYCLE_Z_SCORE, _YEAR_Z_SCORE = 5.0, 4.5  # the first is the best of hundreds of lags
+_STRONG, _STRONG_AT_TWO_CYCLES = 0.5, 0.3  # least autocorrelations at the period, and at twice it
+_CYCLE_Z_SCORE, _YEAR_Z_SCORE = 5.0, 4.5  # a cycle needs more, as hundreds of lags are tried
 _DIVISOR_SHARE = 0.75  # of the best correlation, at which a shorter lag is the true period
 _SAME_PERIOD = 0.03  # relative difference
 _N_CLIPPED = 3  # of the largest changes, so that one outlier cannot drown a cycle
@@ -34,13 +34,17 @@ class Repetition(NamedTuple):
 class _Correlogram(NamedTuple):
     stride: int  # steps from one lag to the next
     correlations: ndarray  # (R, lags)
-    z_scores: ndarray  # (R, lags); 0 within the first lobe, which any smooth series has
+    z_scores: ndarray  # (R, lags); 0 until the first negative correlation: that is only smoothness
 
 
 def find_repetition(
     residuals: ndarray, sp: int, known_periods: Sequence[float], year_lags: Sequence[float] = ()
 ) -> Repetition:
-    """Search residuals (R, T), NaN where missing, for cycles other than the known ones."""
+    """Search residuals (R, T), NaN where missing, for cycles other than the known ones.
+
+    ``year_lags`` are the numbers of steps after which a yearly event may recur. Each series gets
+    the period with the highest z-score on any time scale.
+    """
     rows = np.arange(len(residuals))
     period, period_z_score, year_z_score = np.zeros((3, len(residuals)))
     for stride, correlations, z_scores in _correlograms(residuals, sp):
@@ -54,7 +58,7 @@ def find_repetition(
     return Repetition(period, period_z_score, year_z_score * (year_z_score > _YEAR_Z_SCORE))
 
 
-def refined_period(errors: ndarray, rough: float) -> float:
+def refined_period(errors: ndarray, rough_period: float) -> float:
     """Find the nearby period whose harmonics hold most of the power of one-step errors (T,).
 
     Over many cycles a fraction of a step adds up. A whole number is preferred if it does as well.
@@ -62,17 +66,17 @@ def refined_period(errors: ndarray, rough: float) -> float:
     n_steps = len(errors)
     n_padded = fft.next_fast_len(_OVERSAMPLING * n_steps, real=True)
     power = np.abs(fft.rfft(errors - errors.mean(), n_padded)) ** 2
-    harmonics = np.arange(1, int(np.clip(rough / 2.5, 1, MOST_HARMONICS)) + 1)
-    n_tried = int(np.clip(4 * len(harmonics) * n_steps / rough, 100, 20_000))
-    periods = rough * np.linspace(0.85, 1.15, n_tried)
+    harmonics = np.arange(1, int(np.clip(rough_period / 2.5, 1, MOST_HARMONICS)) + 1)
+    n_tried = int(np.clip(4 * len(harmonics) * n_steps / rough_period, 100, 20_000))
+    periods = rough_period * np.linspace(0.85, 1.15, n_tried)
 
-    def explained(periods: ndarray) -> ndarray:
+    def harmonic_power(periods: ndarray) -> ndarray:
         bins = n_padded * harmonics / periods[:, None]
         return np.asarray(np.interp(bins, np.arange(len(power)), power, right=0).sum(axis=1))
 
-    best = float(periods[explained(periods).argmax()])
-    exact, whole = explained(np.array([best, round(best)]))
-    return round(best) if whole > 0.97 * exact else round(best, 4)
+    best = float(periods[harmonic_power(periods).argmax()])
+    power_at_best, power_at_whole = harmonic_power(np.array([best, round(best)]))
+    return round(best) if power_at_whole > 0.97 * power_at_best else round(best, 4)
 
 
 def is_among(periods: ndarray | float, others: Sequence[float], slack: float = 0.0) -> ndarray:
@@ -86,6 +90,7 @@ def _shortest_strong_lags(correlations: ndarray, z_scores: ndarray) -> ndarray:
     n_lags = correlations.shape[1] // _FEWEST_CYCLES + 1
     nearby = maximum_filter1d(correlations, 3, axis=1)
     is_peak = ((correlations == nearby) & (z_scores > _CYCLE_Z_SCORE))[:, :n_lags]
+    # A true cycle also shows at twice its lag.
     is_peak &= nearby[:, ::2][:, :n_lags] > _STRONG_AT_TWO_CYCLES
     peaks = correlations[:, :n_lags] * is_peak
     # A period that is no whole number of lags repeats best at one of its multiples.
@@ -94,6 +99,7 @@ def _shortest_strong_lags(correlations: ndarray, z_scores: ndarray) -> ndarray:
 
 
 def _correlograms(residuals: ndarray, sp: int) -> Iterator[_Correlogram]:
+    """Yield, for each block width, the autocorrelations of the changes between block means."""
     is_seen = ~np.isnan(residuals)
     totals, counts = (
         np.pad(x.cumsum(axis=1, dtype=float), ((0, 0), (1, 0)))
@@ -119,10 +125,12 @@ def _autocorrelations(changes: ndarray) -> tuple[ndarray, ndarray]:
     changes -= is_seen * changes.sum(axis=1, keepdims=True) / n_seen.clip(1)
     n_padded = fft.next_fast_len(2 * n_steps, real=True)
     products = fft.irfft(np.abs(fft.rfft(changes, n_padded)) ** 2, n_padded)[:, :n_steps]
+    # At each lag, these are the sums of squares of the two stretches that overlap.
     head, tail = ((x**2).cumsum(axis=1)[:, ::-1] for x in (changes, changes[:, ::-1]))
     correlations = products / (np.sqrt(head * tail) + 1e-3 * head[:, :1] + 1e-20)
 
     is_past_first_lobe = np.logical_or.accumulate(correlations < 0, axis=1)
+    # Neighbouring changes are correlated, so they count as fewer independent ones.
     inflation = 2 * (correlations**2 * ~is_past_first_lobe).sum(axis=1, keepdims=True) - 0.5
     n_independent = (n_seen - np.arange(n_steps, dtype=np.float32)) / inflation.clip(1)
     z_scores = np.arctanh(correlations.clip(0, 0.995)) * np.sqrt((n_independent - 3).clip(0))

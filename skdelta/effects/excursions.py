@@ -3,7 +3,8 @@
 A stuck sensor or a lockdown would otherwise be fitted as part of the year, and forecast again. An
 excursion is a run of weeks far from the running median of a year. It is a one-off if the other
 years do not echo it. If no other year has been seen at that time, it is taken for a season, unless
-it was brief, the values stood still, or it doubled or halved the series as seasons do not.
+it was brief, the values stood still, or it doubled or halved the series, abruptly or by very many
+standard deviations. Around Christmas the test is stricter. The caller treats one-offs as missing.
 """
 
 from typing import NamedTuple
@@ -16,10 +17,10 @@ from skdelta.effects.dates import YEAR
 
 _LARGE = 4.0  # robust standard deviations of a series' weeks around their running median
 _HUGE = 8.0  # such deviations, which no gradual season reaches
-_DOUBLING = 0.7  # on the link: to about twice or half the usual level
+_DOUBLING = 0.7  # about log(2): on the link's scale, twice or half the usual level
 _EDGE = 0.25  # share of its peak at which a run ends
 _RETURN = 0.6  # share of its way out that a series must come back
-_ECHO = 0.35  # share of a run that another year must repeat
+_ECHO = 0.35  # share of a run's size at which another year counts as repeating it
 _LEAST_OVERLAP = 0.15  # share of a run's sum of squares that another year must have data for
 _WEEKS_MOVED = 5  # by which an echo may be early or late, as Easter is
 _ABRUPT = 0.7  # share of the peak that is gained or lost within two weeks
@@ -31,52 +32,54 @@ _CHRISTMAS = 358.5  # its day of the year
 
 
 class _Run(NamedTuple):
-    first: int  # week
-    stop: int
-    peak: float
+    first: int  # its first week
+    stop: int  # the week after its last
+    peak: float  # its largest deviation, with the sign
 
 
 class _Weeks(NamedTuple):
     """One series, week by week."""
 
     deviations: ndarray  # from the running median
-    usual: float  # their robust standard deviation
+    robust_std: float  # their robust standard deviation
     repeats: ndarray  # the share of the values that equal the one before
     day_of_year: ndarray
 
 
 def one_off_excursions(values: ndarray, levels: ndarray, days: ndarray) -> ndarray:
-    """Give the first step of each one-off excursion, and the one after it (R, MOST_ONE_OFFS, 2).
+    """Give the span of steps [first, stop) of each one-off excursion (R, MOST_ONE_OFFS, 2).
 
-    ``levels`` are the ``values`` (R, T) on the link, without the short seasons and the covariates'
-    effects. ``days`` (R, T) gives each step's time in days since 1970. The spans that a series does
-    not need are empty.
+    ``levels`` are the ``values`` (R, T) on the link's scale, less all fitted effects but the trend
+    and the yearly one. ``days`` (R, T) gives each step's time in days since 1970. A span includes a
+    margin around its run, and an unused one is (0, 0).
     """
     n_series, n_steps = levels.shape
     days_per_step = float(days[0, -1] - days[0, 0]) / (n_steps - 1)
-    width = max(round(7 / days_per_step), 1)
-    weeks_per_year, n_skipped = YEAR / (width * days_per_step), n_steps % width
+    week_length = max(round(7 / days_per_step), 1)  # in steps
+    weeks_per_year, n_skipped = YEAR / (week_length * days_per_step), n_steps % week_length
     spans = np.zeros((n_series, MOST_ONE_OFFS, 2), np.int64)
-    if n_steps // width <= weeks_per_year + 1:
+    if n_steps // week_length <= weeks_per_year + 1:
         return spans
-    weekly = _median(levels[:, n_skipped:].reshape(n_series, -1, width))
+    weekly = _median(levels[:, n_skipped:].reshape(n_series, -1, week_length))
     weekly = _without_trend(weekly, round(weeks_per_year))
     deviations = weekly - _running_median(weekly, round(weeks_per_year))
-    usual = 1.48 * _median(np.abs(deviations)) + 1e-4
-    for row in np.flatnonzero((np.abs(deviations) > _LARGE * usual[:, None]).any(axis=1)):
-        day_of_year = days[row, n_skipped + width // 2 :: width] % YEAR
-        repeats = (np.diff(values[row], prepend=np.nan) == 0)[n_skipped:].reshape(-1, width)
-        series = _Weeks(deviations[row], usual[row], repeats.mean(axis=1), day_of_year)
-        runs = [x for x in _large_runs(deviations[row], usual[row]) if _returns(weekly[row], x)]
+    robust_std = 1.48 * _median(np.abs(deviations)) + 1e-4  # from the median absolute deviation
+    for row in np.flatnonzero((np.abs(deviations) > _LARGE * robust_std[:, None]).any(axis=1)):
+        day_of_year = days[row, n_skipped + week_length // 2 :: week_length] % YEAR
+        repeats = (np.diff(values[row], prepend=np.nan) == 0)[n_skipped:].reshape(-1, week_length)
+        series = _Weeks(deviations[row], robust_std[row], repeats.mean(axis=1), day_of_year)
+        runs = [
+            x for x in _large_runs(deviations[row], robust_std[row]) if _returns(weekly[row], x)
+        ]
         one_offs = _one_offs(runs, series, weeks_per_year)
         for i, run in enumerate(one_offs):
             # An abrupt edge may begin in the week before. A gradual one has a long, low tail.
             is_abrupt = _edges(deviations[row], run) > _ABRUPT
             before, after = np.where(is_abrupt, 1, min(2 * (run.stop - run.first), _LONGEST_TAIL))
-            # The latest weeks are needed for the level.
+            # The margin must not hide the latest weeks, from which the forecast takes its level.
             last = max(run.stop, weekly.shape[1] - _LONGEST_TAIL)
             weeks = np.clip([run.first - before, run.stop + after], 0, last)
-            spans[row, i] = n_skipped + width * weeks
+            spans[row, i] = n_skipped + week_length * weeks
     return spans
 
 
@@ -87,6 +90,7 @@ def is_within(spans: ndarray, steps: ndarray) -> ndarray:
 
 
 def _one_offs(runs: list[_Run], series: _Weeks, weeks_per_year: float) -> list[_Run]:
+    """Keep the largest runs that do not recur, or none if the series has many of that size."""
     one_offs = []
     for run in runs:
         echo, was_seen_again = _echo(series.deviations, run, weeks_per_year)
@@ -96,14 +100,14 @@ def _one_offs(runs: list[_Run], series: _Weeks, weeks_per_year: float) -> list[_
     return one_offs[:MOST_ONE_OFFS] if n_alike <= MOST_ONE_OFFS else []
 
 
-def _large_runs(deviations: ndarray, usual: float) -> list[_Run]:
+def _large_runs(deviations: ndarray, robust_std: float) -> list[_Run]:
     """List the large runs, the largest first, of which both the start and the end were seen."""
     remaining, is_seen, runs = np.nan_to_num(deviations), ~np.isnan(deviations), []
     for _ in range(_MOST_RUNS):
         week = int(np.abs(remaining).argmax())
-        if abs(peak := float(remaining[week])) <= _LARGE * usual:
+        if abs(peak := float(remaining[week])) <= _LARGE * robust_std:
             break
-        is_outside = is_seen & (np.sign(peak) * deviations < max(2 * usual, _EDGE * abs(peak)))
+        is_outside = is_seen & (np.sign(peak) * deviations < max(2 * robust_std, _EDGE * abs(peak)))
         before, after = np.flatnonzero(is_outside[:week]), week + np.flatnonzero(is_outside[week:])
         first, stop = before[-1] + 1 if len(before) else 0, after[0] if len(after) else None
         if first and stop:
@@ -127,12 +131,16 @@ def _edges(deviations: ndarray, run: _Run) -> ndarray:
 
 
 def _echo(deviations: ndarray, run: _Run, weeks_per_year: float) -> tuple[float, bool]:
-    """Give the largest share of a run that another year repeats, and whether any was seen then."""
+    """Measure how far the run recurs in other years, and tell whether any has data at that time.
+
+    The measure is the largest slope of another year's deviations on the run's, over small shifts
+    in time: 1 for a full repeat, and 0 for none.
+    """
     shape = np.nan_to_num(deviations[run.first : run.stop])
     years = np.arange(1, len(deviations) // weeks_per_year + 2)
     lags = np.round(np.concatenate([years, -years]) * weeks_per_year).astype(int)
-    moves = np.arange(-_WEEKS_MOVED, _WEEKS_MOVED + 1)
-    weeks = (lags[:, None] + moves)[..., None] + np.arange(run.first, run.stop)
+    shifts = np.arange(-_WEEKS_MOVED, _WEEKS_MOVED + 1)
+    weeks = (lags[:, None] + shifts)[..., None] + np.arange(run.first, run.stop)
     is_inside = (weeks >= 0) & (weeks < len(deviations))
     others = np.where(is_inside, deviations.take(weeks, mode="clip"), np.nan)
     overlap = ~np.isnan(others) @ shape**2
@@ -142,13 +150,14 @@ def _echo(deviations: ndarray, run: _Run, weeks_per_year: float) -> tuple[float,
 
 
 def _is_unlike_a_season(series: _Weeks, run: _Run) -> bool:
+    """Judge a run by its shape alone, for when no other year has data to compare it with."""
     is_abrupt = _edges(series.deviations, run) > _ABRUPT
     stood_still = series.repeats[run.first : run.stop].mean() > series.repeats.mean() + 0.5
     is_long = run.stop - run.first > _BRIEF_WEEKS
     from_christmas = (series.day_of_year[run.first - 1 : run.stop + 1] - _CHRISTMAS + 4) % YEAR
     if (from_christmas < 8).any():  # the one season that may double sales, and end overnight
         return bool(is_long and (stood_still or (is_abrupt.all() and abs(run.peak) > _DOUBLING)))
-    is_extreme = is_abrupt.any() or abs(run.peak) > _HUGE * series.usual
+    is_extreme = is_abrupt.any() or abs(run.peak) > _HUGE * series.robust_std
     return bool(stood_still or not is_long or (is_extreme and abs(run.peak) > _DOUBLING))
 
 

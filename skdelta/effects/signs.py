@@ -2,6 +2,9 @@
 
 A signed covariate acts only through columns that never fall as it rises, and each of their
 coefficients has its sign. So the whole effect is monotonic, at every step and for any values.
+
+``signs`` has 1, -1 or 0 (free) for each encoded covariate, or is empty. ``owners`` (F,) gives the
+number of the term to which each of the regression's columns belongs.
 """
 
 from collections.abc import Sequence
@@ -13,7 +16,8 @@ from numpy import ndarray
 from skdelta.effects.regression import solve
 from skdelta.effects.terms import Term
 
-# A lead is monotonic too, but it also changes the history from which the level is read.
+# Ramps are piecewise linear, and "lately" is a trailing mean. A lead is left out: a future value
+# would also change the latest rows' effects, and so the level from which the forecast starts.
 _MONOTONIC_KINDS = "slope", "ramps", "lags", "lately"
 _N_ROUNDS = 3  # of the active set method; what is then still out of bounds is clipped
 
@@ -32,7 +36,10 @@ def is_allowed(term: Term, signs: Sequence[int]) -> bool:
 
 
 def coefficient_bounds(terms: Sequence[Term], owners: ndarray, signs: Sequence[int]) -> Bounds:
-    """A term that is not allowed, as may come with pretrained effects, is held at 0."""
+    """Bound each coefficient of a signed covariate at 0, from below or from above.
+
+    A term that is not allowed, as may come with pretrained effects, is held at 0.
+    """
     low, high = np.full(len(owners), -np.inf), np.full(len(owners), np.inf)
     for number, term in enumerate(terms if any(signs) else ()):
         columns = owners == number
@@ -53,7 +60,11 @@ def solve_within(
     variance: ndarray,
     owners: ndarray,
 ) -> ndarray:
-    """Solve as ``solve`` does. Coefficients of the wrong sign become 0, and the rest adjust."""
+    """Give the ridge coefficients (R, F) of ``solve``, within the bounds.
+
+    Those of the wrong sign are fixed at 0, and the rest are fitted again. None is ever freed, so
+    this only approximates the constrained optimum.
+    """
     coefficients, is_free = solve(gram, moment, mean, variance, owners), np.ones(moment.shape, bool)
     for _ in range(_N_ROUNDS):
         if not (is_outside := (coefficients < bounds.low) | (coefficients > bounds.high)).any():

@@ -1,4 +1,9 @@
-"""The first stage of a fit whose network differs from the pretrained one: imitate that one."""
+"""Distil the pretrained network into one whose architecture the user has changed.
+
+``skdelta.engine.transfer`` has copied the weights that fit. Before any fine-tuning, the changed
+network (the student) learns to match the forecasts of the unchanged one (the teacher) on the user's
+windows. The loss, in ``skdelta.networks.imitation``, also gives the true values a small weight.
+"""
 
 from dataclasses import replace
 from typing import cast
@@ -14,8 +19,8 @@ from skdelta.training.team import Team
 from skdelta.windows.sampling import Sampler
 
 _BATCH_SIZE = 32  # at most, since a teacher's forecasts hold no noise to average out
-_N_BATCHES = 16
-_KEPT_PACE = 0.2  # the share of the learning rate for weights that came over unchanged
+_N_BATCHES = 16  # that are made once and cycled through, since making one costs more than a step
+_UNCHANGED_RATE_SHARE = 0.2  # the share of the learning rate for weights that came over unchanged
 
 
 def adapt(
@@ -23,8 +28,8 @@ def adapt(
 ) -> tuple[list[tuple[int, float, float]], float]:
     """Train the model's network in place, and return the history and the seconds that it took.
 
-    It takes at most half of ``max_steps`` and of ``max_time``. It never sees the hold-out, on which
-    the fine-tuning that may follow is judged.
+    It takes at most half of ``max_steps``, rounded up, and of ``max_time``. It never sees the
+    hold-out, on which the fine-tuning that may follow is judged.
     """
     n_steps = family.adaptation_steps
     if given.max_steps is not None:
@@ -40,7 +45,7 @@ def adapt(
     with frozen(x for name, x in student.named_parameters() if name.startswith("head.")):
         plan = replace(
             family.plan(given, n_steps, model.seed),
-            paces=_paces(student, teacher),
+            paces=_learning_rate_shares(student, teacher),
             n_evaluations=1,
             max_time=given.max_time and given.max_time / 2,
             compile=False,  # which would take longer than these few steps
@@ -50,10 +55,11 @@ def adapt(
     return outcome.history, outcome.seconds
 
 
-def _paces(student: Network, teacher: Network) -> tuple[float, ...]:
+def _learning_rate_shares(student: Network, teacher: Network) -> tuple[float, ...]:
+    """Give each trainable weight's share of the learning rate: less if it equals the teacher's."""
     pretrained = dict(teacher.named_parameters())
     return tuple(
-        _KEPT_PACE if name in pretrained and weight.equal(pretrained[name]) else 1.0
+        _UNCHANGED_RATE_SHARE if name in pretrained and weight.equal(pretrained[name]) else 1.0
         for name, weight in student.named_parameters()
         if weight.requires_grad
     )

@@ -1,7 +1,8 @@
 """How the size of a series' noise follows its seasons: periodic heteroscedasticity.
 
 The absolute innovations of an autoregression are averaged by phase, and the averages are shrunk
-towards no pattern by empirical Bayes. Arrays have a row for each window and column.
+towards no pattern by empirical Bayes. A phase is a place in the period, such as an hour of the day.
+Arrays have R rows, one for each window and column, and T past or H future steps.
 """
 
 import numpy as np
@@ -21,8 +22,9 @@ _CHANCE = 2.0  # times the variance that sampling alone would give, before a pat
 
 
 def noise_ahead(fitted: Filtered, history: ndarray, layout: Layout) -> Features:
-    """Give the log (R, H) of each future step's error over what even noise would make it.
+    """Give the log of the factor (R, H) by which seasonal noise scales each forecast error.
 
+    The factor is the error's standard deviation over what it would be with a constant variance.
     ``fitted`` is the autoregression of ``history`` (R, T). One feature is for the main season, and
     one for the other periods together. Both are 0 where the noise shows no pattern.
     """
@@ -30,25 +32,27 @@ def noise_ahead(fitted: Filtered, history: ndarray, layout: Layout) -> Features:
     sizes = _relative(_relative(sizes).clip(max=_LARGEST_SIZE))
     past, future = np.arange(-history.shape[1], 0), np.arange(fitted.response.shape[1])
     squared_response = np.square(fitted.response)
-    logs = {name: np.zeros_like(squared_response) for name in NOISE}
+    log_factors = {name: np.zeros_like(squared_response) for name in NOISE}
     for period in (layout.sp, *sorted(layout.other_periods)):
         if period > 1 and _FEWEST_SEASONS * period <= len(past):
             profile = _profile(sizes, period)
+            # Divide this pattern out, so that the next period does not count it again.
             sizes = sizes / profile[:, past % period]
-            # An error some steps ahead carries the shocks of all the steps up to it.
+            # An error some steps ahead sums the shocks up to it, weighted by the impulse response.
             variance = convolved(np.square(profile[:, future % period]), squared_response)
-            ratio = (variance / squared_response.cumsum(axis=1)).clip(1e-3)
+            variance_ratio = (variance / squared_response.cumsum(axis=1)).clip(1e-3)
             name = "noise_by_season" if period == layout.sp else "noise_by_other_periods"
-            logs[name] += 0.5 * np.log(ratio)
-    return logs
+            log_factors[name] += 0.5 * np.log(variance_ratio)
+    return log_factors
 
 
 def _relative(sizes: ndarray) -> ndarray:
+    """Scale each row to a mean of 1."""
     return sizes / (row_mean(sizes) + 1e-6)
 
 
 def _profile(sizes: ndarray, period: int) -> ndarray:
-    """Estimate the mean (R, period) at each phase of sizes (R, T) whose overall mean is 1."""
+    """Average sizes (R, T), whose mean is 1, by phase (R, period), and shrink that towards 1."""
     by_season, width = fold(sizes, period), 2 * (period // _PHASES_APART) + 1
     is_seen = ~np.isnan(by_season)
     # Seasons are compared after the smoothing, so that one stormy spell is not taken for a pattern.
@@ -57,9 +61,9 @@ def _profile(sizes: ndarray, period: int) -> ndarray:
     is_measured = counts >= _FEWEST_SEASONS
     means = np.where(is_measured, (smoothed * is_seen).sum(axis=1) / counts.clip(1), 1)
     squares = (np.square(smoothed - means[:, None]) * is_seen).sum(axis=(1, 2))[:, None]
-    scatter = squares / (counts - 1).clip(0).sum(axis=1, keepdims=True).clip(1)
-    sampling_variance = scatter / counts.clip(1)
+    within_phase_variance = squares / (counts - 1).clip(0).sum(axis=1, keepdims=True).clip(1)
+    sampling_variance = within_phase_variance / counts.clip(1)
     excess = np.square(means - 1) - _CHANCE * sampling_variance
     signal_variance = (excess * is_measured).mean(axis=1, keepdims=True).clip(0)
-    kept = signal_variance / (signal_variance + sampling_variance + 1e-6)
-    return np.asarray(1 + kept * (means - 1)).clip(0.05)
+    signal_share = signal_variance / (signal_variance + sampling_variance + 1e-6)
+    return np.asarray(1 + signal_share * (means - 1)).clip(0.05)

@@ -1,4 +1,8 @@
-"""A row for each series of a large table, from which the sample and the partitions are chosen."""
+"""A row for each series of a large table, from which the sample and the partitions are chosen.
+
+The forecaster is fitted to the sample, and each partition is forecast by one task. Series are
+sorted by the hashes of their keys: a random order that does not depend on how the table is stored.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -10,15 +14,15 @@ from numpy import ndarray
 from skdelta.partitions.reading import TableOptions, hash_rows, split_part
 
 _MOST_ROWS = 2_000_000  # of history in a partition, since absent rows may multiply its size
-_SMALLEST_PARTITION = 0.25  # of the sample, which each task must load
+_SMALLEST_PARTITION = 0.25  # times the sample's rows, since each task must load the sample's fit
 _LARGEST_GROUP = 3  # times a partition, for series that must stay together
 
 
 @dataclass(frozen=True, eq=False)
 class Catalogue:
-    """Each field has a row for each of S series."""
+    """Each field but ``last_rows`` has a row for each of S series."""
 
-    labels: pd.DataFrame  # the keys, and the other columns that totals go by
+    labels: pd.DataFrame  # the keys, and the other columns by which totals are grouped
     hashes: ndarray  # of the keys
     n_rows: ndarray  # of history, with any zeros filled in; 0 for an item that is yet to begin
     last_rows: pd.MultiIndex  # the keys and last time of those that have a history
@@ -31,12 +35,16 @@ class Catalogue:
         options: TableOptions,
         by: list[Hashable],
     ) -> "Catalogue | None":
-        """List the series whose rows these are. None stands for no series at all."""
+        """List the series in ``rows``, which must hold whole series. Returns None if it is empty.
+
+        ``calendar_rows`` has a row for each date of the whole table.
+        """
         rows = rows.dropna(how="all")
         if rows.empty:
             return None
-        quiet = replace(options, absent=options.absent or "missing")
-        y = split_part(rows[options.columns], calendar_rows, quiet)[0]
+        # With ``absent`` set, ``split_table`` does not warn of absent rows once for each part.
+        quiet_options = replace(options, absent=options.absent or "missing")
+        y = split_part(rows[options.columns], calendar_rows, quiet_options)[0]
         labels = series_labels(rows, options.keys, by)
         by_series = y.groupby(level=options.keys)
         sizes = by_series.size().rename(None).to_frame().reset_index()
@@ -56,10 +64,11 @@ class Catalogue:
         return cls(labels, hashes[order], n_rows, pd.MultiIndex.from_frame(last_rows))
 
     def sample(self, n_rows: int, telling_hashes: ndarray) -> ndarray:
-        """Give the hashes of the first series that make up ``n_rows``, and of the telling ones.
+        """Give the hashes of a random sample of about ``n_rows`` rows, in whole series.
 
-        Those show the dates and categories that a random sample may lack, and add at most as many
-        rows again. The higher such a series' hash, the rarer is what it shows.
+        ``telling_hashes`` names, for each date and covariate value, the first series in hash order
+        that has it. These are added, up to about as many rows again, since a random sample may lack
+        some dates or categories. The later a value first appears, the rarer it is likely to be.
         """
         is_sampled = self.n_rows.cumsum() - self.n_rows < n_rows
         rarest_first = np.flatnonzero(np.isin(self.hashes, telling_hashes) & ~is_sampled)[::-1]
@@ -78,15 +87,20 @@ class Catalogue:
         return np.bincount(self._groups(names), self.n_rows).astype(np.int64)
 
     def fits_in_partition(self, names: list[Hashable], size: int) -> bool:
+        """Tell whether every such group has at most a few times ``size`` rows."""
         return bool(self.group_sizes(names).max() <= _LARGEST_GROUP * size)
 
     def partitions(self, names: list[Hashable], size: int) -> ndarray:
-        """Number each series' partition (S,), so that those which share these labels share one."""
+        """Assign each series (S,) to a partition of about ``size`` rows.
+
+        Series that agree on the columns ``names`` stay together.
+        """
         sizes = self.group_sizes(names)
-        of_groups = pd.factorize((sizes.cumsum() - sizes) // size)[0]
-        return np.asarray(of_groups[self._groups(names)])
+        partition_of_group = pd.factorize((sizes.cumsum() - sizes) // size)[0]
+        return np.asarray(partition_of_group[self._groups(names)])
 
     def _groups(self, names: list[Hashable]) -> ndarray:
+        """Number each series' group (S,). With no names, all series form one group."""
         if not names:
             return np.zeros(len(self.labels), np.int64)
         groups = self.labels.groupby(names, sort=False, dropna=False, observed=True).ngroup()
@@ -117,6 +131,7 @@ def keys_that_share_covariates(sample: pd.DataFrame, options: TableOptions) -> l
     def are_fixed_within(names: list[Hashable]) -> pd.Series:
         return sample.groupby(names, observed=True)[covariates].nunique().max() <= 1
 
+    # A covariate counts if it changes over time, and also differs between series on one date.
     is_candidate = ~are_fixed_within(options.keys) & ~are_fixed_within(options.times)
     return [
         key
