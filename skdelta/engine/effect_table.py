@@ -5,7 +5,7 @@ series' latest year, with the covariate low and with it high, and the coefficien
 the difference. So bends, lags and interactions all count, in one number.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -26,9 +26,13 @@ from skdelta.preprocessing.demand import Demand, Sales
 from skdelta.preprocessing.effects import Effects, latest_tracks, track_blocks
 from skdelta.preprocessing.rows import row_mean
 
-_FEWEST_STEPS = 120  # that are averaged over, where a year has fewer
-_OTHER_TIMES = "lags", "lately", "lately bends", "leads", "before"  # kinds of term
+_YEARS_READ, _FEWEST_STEPS = 1.1, 120  # over a year, since two Easters can be 55 weeks apart
+_LAGS, _LEADS = ("lags", "lately", "lately bends"), ("leads", "before")  # kinds of term
+_SMALLEST_LISTED = 0.02  # share of the level, below which an after-effect gets no row
 _HOLIDAY_PREFIX = "holiday: "
+
+_KindFilter = Callable[[str], bool]
+_Fields = dict[str, ndarray]  # a contrast's, with the cause's low and high values
 
 
 class _Contrast(NamedTuple):
@@ -99,18 +103,14 @@ class _Regression:
         return np.asarray((self.coefficients[:, None] @ self._design[0])[:, 0])
 
     def of_covariate(
-        self, feature: int, ends: tuple[ndarray, ndarray], level: ndarray, is_lasting: bool
+        self, feature: int, ends: tuple[ndarray, ndarray], level: ndarray, counts: _KindFilter
     ) -> _Contrast:
         """Hold one encoded covariate at each of two values (R,), around a mean ``level`` (R,).
 
-        Unless the change ``is_lasting``, what it does to earlier and later steps is left out.
+        ``counts`` says which kinds of term take part.
         """
         columns, term_of_column = self._design
-        numbers = [
-            number
-            for number, term in enumerate(self.terms)
-            if feature in term.features and (is_lasting or term.kind not in _OTHER_TIMES)
-        ]
+        numbers = [i for i, x in enumerate(self.terms) if feature in x.features and counts(x.kind)]
         is_read, changes = np.isin(term_of_column, numbers), np.zeros((2, *columns.shape[:2]))
         for change, value in zip(changes, ends if numbers else (), strict=False):
             covariates = self.known.covariates.copy()
@@ -177,26 +177,33 @@ class _Block:
             rest += regression.share[:, None] * (without - self.values)
         return row_mean(np.diff(rest) ** 2)[:, 0] / 2
 
-    def covariate(self, covariate: Covariate, feature: int) -> dict[str, ndarray]:
-        """Measure the effect of one encoded covariate. The ends are returned in its own units."""
+    def covariate(
+        self, name: Hashable, covariate: Covariate, feature: int
+    ) -> Iterator[tuple[Hashable, _Fields]]:
+        """Measure the effect of one encoded covariate. A flag's after-effect is listed apart."""
         is_flag = covariate.is_flag or covariate.categories is not None
-        ends = self._ends(feature, is_flag)
-        is_lasting = not is_flag or covariate.role == "past"
-        contrasts = [
-            x.of_covariate(feature, ends, self.level, is_lasting) for x in self.regressions
-        ]
-        causes = self.known.covariates[:, feature]
-        contrast = self._averaged(contrasts, causes, ends[1] - ends[0])
-        if is_flag:
-            contrast = self._with_closures(contrast, causes == 0, causes == 1)
+        low, high = ends = self._ends(feature, is_flag)
         if covariate.is_flag:
-            ends = (
-                covariate.off + covariate.rise * ends[0],
-                covariate.off + covariate.rise * ends[1],
-            )
-        return contrast._asdict() | {"cause_low": ends[0], "cause_high": ends[1]}
+            low, high = (covariate.off + covariate.rise * x for x in ends)
+        causes, in_units = self.known.covariates[:, feature], {"cause_low": low, "cause_high": high}
 
-    def holidays(self) -> Iterator[tuple[str, dict[str, ndarray]]]:
+        def contrast(counts: _KindFilter) -> _Contrast:
+            each = [x.of_covariate(feature, ends, self.level, counts) for x in self.regressions]
+            return self._averaged(each, causes, ends[1] - ends[0])
+
+        if not is_flag or covariate.role == "past":
+            yield name, contrast(lambda kind: True)._asdict() | in_units
+            return
+        at_once = contrast(lambda kind: kind not in _LAGS + _LEADS)
+        yield name, self._with_closures(at_once, causes == 0, causes == 1)._asdict() | in_units
+        terms = [term for regression in self.regressions for term in regression.terms]
+        if any(feature in term.features and term.kind in _LAGS for term in terms):
+            later = contrast(lambda kind: kind in _LAGS)
+            is_listed = np.abs(later.high - later.low) > _SMALLEST_LISTED * np.abs(self.level)
+            listed = in_units | {"cause_high": np.where(is_listed, high, np.nan)}
+            yield f"{name}, later steps", later._asdict() | listed
+
+    def holidays(self) -> Iterator[tuple[str, _Fields]]:
         """Measure the effect of each holiday. It is missing for a series that has not met it."""
         if (dates := self.known.dates) is None:
             return
@@ -263,13 +270,18 @@ def effect_table(predictor: Predictor) -> pd.DataFrame:
     context, layout = predictor.context.whole(), predictor.model.layout
     schema, panel = context.schema, context.panel
     sales, n_columns = context.preparation.sales(schema, panel, layout), len(schema.columns)
-    length = min(max((steps_in_year(schema.grid) or 0) + 1, _FEWEST_STEPS), panel.lengths.max())
+    n_steps = max(_YEARS_READ * (steps_in_year(schema.grid) or 0), _FEWEST_STEPS)
+    length = int(np.clip(panel.lengths.max(), 2, n_steps))
     encoded = [x for x in _encoded(schema.covariates) if "effects" in layout.pipeline.steps]
 
     measured: dict[tuple[Hashable, int | None], list[pd.DataFrame]] = {}
     for numbers in track_blocks(panel.n_series * n_columns, length):
-        block = _Block.of(predictor, sales, numbers, int(max(length, 2)))
-        effects = {(name, feature): block.covariate(x, feature) for name, x, feature in encoded}
+        block = _Block.of(predictor, sales, numbers, length)
+        effects = {
+            (effect, feature): fields
+            for name, covariate, feature in encoded
+            for effect, fields in block.covariate(name, covariate, feature)
+        }
         for key, fields in (effects | {(k, None): x for k, x in block.holidays()}).items():
             measured.setdefault(key, []).append(pd.DataFrame(fields, numbers))
 
@@ -325,4 +337,4 @@ def _in_units(name: Hashable, contrasts: pd.DataFrame, is_positive: bool) -> pd.
         estimate, error = (high - low) / span, error / span
     table = pd.DataFrame({"estimate": estimate, "standard_error": error, "unit": unit})
     table.insert(0, "effect", [name] * len(table))
-    return table
+    return table.dropna()  # where a column never varied, nothing is known

@@ -17,6 +17,7 @@ from skdelta.preprocessing.rows import fold, row_mean
 
 _FEWEST_SEASONS = 4
 _LARGEST_SIZE = 8.0  # times the mean size, so that one outlier cannot make a phase look noisy
+_NO_NOISE = 1e-3  # in the window's units; smaller innovations are rounding
 _PHASES_APART = 40  # a period with more steps than this is smoothed over neighbouring phases
 _CHANCE = 2.0  # times the variance that sampling alone would give, before a pattern is believed
 
@@ -47,8 +48,8 @@ def noise_ahead(fitted: Filtered, history: ndarray, layout: Layout) -> Features:
 
 
 def _relative(sizes: ndarray) -> ndarray:
-    """Scale each row to a mean of 1."""
-    return sizes / (row_mean(sizes) + 1e-6)
+    """Scale each row to a mean of 1. One with no noise at all becomes 1 throughout."""
+    return (sizes + _NO_NOISE) / (row_mean(sizes) + _NO_NOISE)
 
 
 def _profile(sizes: ndarray, period: int) -> ndarray:

@@ -47,7 +47,7 @@ class Catalogue:
         y = split_part(rows[options.columns], calendar_rows, quiet_options)[0]
         labels = series_labels(rows, options.keys, by)
         by_series = y.groupby(level=options.keys)
-        sizes = by_series.size().rename(None).to_frame().reset_index()
+        sizes = by_series.size().rename("__n_rows").to_frame().reset_index()
         n_rows = labels[options.keys].merge(sizes, how="left", on=options.keys).iloc[:, -1]
         hashes = hash_rows(labels[options.keys])
         last_rows = by_series.tail(1).index.remove_unused_levels()

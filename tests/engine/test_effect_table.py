@@ -70,6 +70,14 @@ def test_holidays_and_closures():
     assert effects.loc["Stocktaking"].tolist() == [0, 0, "factor"]
 
 
+def test_a_flag_s_after_effect_has_its_own_row():
+    rng = np.random.default_rng(5)
+    X = pd.DataFrame({"mail": 1.0 * (rng.random(len(DAYS)) < 0.2), "constant": 3.0}, DAYS)
+    y = 30 * X["mail"] + 12 * X["mail"].shift(fill_value=0) + rng.normal(size=len(DAYS))
+    estimates = fitted(y, X).effects_.set_index("effect")["estimate"].to_dict()
+    assert estimates == pytest.approx({"mail": 30, "mail, later steps": 12}, abs=1)
+
+
 def test_several_columns_and_no_effects():
     rng = np.random.default_rng(3)
     x = pd.DataFrame({"x": rng.normal(size=200)})
