@@ -172,6 +172,14 @@ def _search(conditions: Conditions, panel: Panel, tracks: ndarray) -> list[_Find
         keys = tracks[closed] * N_CODES + distinct[places[is_closed]]
         surplus = np.where(is_often_zero, surplus, np.inf)
         findings.append(_Findings(kind, keys, surplus, distinct, is_open.sum(axis=1)))
+
+    # The zeros that looked ordinary beside one kind may be closures of a later kind, as when a
+    # place is shut for some whole months and a part of the next.
+    n_zeros_left, n_left = rows.totals_left
+    seldom_zero = np.flatnonzero(n_zeros_left <= _OFTEN_ZERO * n_left)
+    sure_tracks = tracks[seldom_zero[~rows.sell_singly(seldom_zero)]]
+    for of_kind in findings:
+        of_kind.surplus[np.isin(of_kind.keys // N_CODES, sure_tracks)] = np.inf
     return findings
 
 
