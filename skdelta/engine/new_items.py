@@ -21,7 +21,6 @@ from skdelta.frames.schema import Rows, Schema, series_keys
 from skdelta.frames.time_index import series_codes
 
 _FEWEST_PEERS, _MOST_PEERS = 3, 100  # to show how items differ; more would add little
-_BEYOND_RANGE = 0.25  # of a peer's range of prices, within which an item's price is like its own
 
 
 def with_new_items(
@@ -96,13 +95,15 @@ def _under_plan(context: Context, peers: Rows, plans: Panel, item: int) -> Conte
 
     history = pd.DataFrame(panel.covariates[~is_future]).groupby(panel.coordinates()[0][~is_future])
     item_plan = pd.DataFrame(plans.select(np.array([item])).covariates)
-    low, usual, high = (history.agg(x).reindex(series).to_numpy() for x in ("min", "median", "max"))
-    item_usual, margin = item_plan.median().to_numpy(), _BEYOND_RANGE * (high - low)
+    low, high = (history.agg(x).reindex(series).to_numpy() for x in ("min", "max"))
+    item_usual = item_plan.median().to_numpy()
     # An item at twice a peer's usual price is another product, not that peer after a price rise.
-    is_other_level = (item_usual < low - margin) | (item_usual > high + margin)
-    is_other_level &= (low > 0) & (item_plan.min().to_numpy() > 0)
-    is_other_level &= per_feature(covariates, "scaled_by_series").astype(bool)
-    planned *= np.divide(usual, item_usual, out=np.ones(usual.shape), where=is_other_level)
+    # Its plan is scaled to the nearest price that the peer has had, so that its own cuts still act
+    # and a dearer plan is never read as a cheaper one.
+    is_relative = (low > 0) & (item_plan.min().to_numpy() > 0)
+    is_relative &= per_feature(covariates, "scaled_by_series").astype(bool)
+    nearest = np.clip(item_usual, low, high)
+    planned *= np.divide(nearest, item_usual, out=np.ones(nearest.shape), where=is_relative)
 
     # Where the item's plan is blank, it takes only what all its peers share, such as the weather.
     by_tick = pd.DataFrame(theirs).groupby(ticks)

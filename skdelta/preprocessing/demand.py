@@ -28,6 +28,9 @@ from skdelta.preprocessing.step import Places
 _EXTRAPOLATION = 0.5  # share of a slope that is in doubt beyond the fitted range
 _TREND_SPAN, _STEPS_FOR_TREND = 0.12, 30  # a trend lasts for that share of the steps beyond these
 _LARGEST_RISE = 3.0  # of the log mean, beyond the highest in the recent past
+# The variance from signed covariates lowers the median, so it must grow more slowly than their
+# effect. These limit a coefficient's error, as a share of it, and the variance of the log mean.
+_MOST_SIGNED_ERROR, _MOST_SIGNED_VARIANCE = 0.5, 0.5
 
 
 class EffectsOnMean(NamedTuple):
@@ -167,7 +170,9 @@ class Demand:
         columns, term_of_column = design(self.prior.terms, known)
         columns = columns[..., :n_steps]
         coefficients, variance = self.fitted.coefficients[rows], np.zeros(ticks[:, n_past:].shape)
-        of_unknown = np.zeros(variance.shape)
+        of_unknown, of_signed = np.zeros(variance.shape), np.zeros(variance.shape)
+        low, high = coefficient_bounds(self.prior.terms, term_of_column, sales.layout.signs)
+        is_signed = np.isfinite(low) | np.isfinite(high)
         for number, term in enumerate(self.prior.terms):
             own = term_of_column == number
             if term.kind == "drift":
@@ -182,7 +187,8 @@ class Demand:
                 )
                 squares = coefficients[:, None, own] ** 2
                 of_unknown += (squares @ unknown)[:, 0]
-                variance += (squares @ (unknown + beyond))[:, 0]
+                variance += (squares @ (unknown + beyond * ~is_signed[own, None]))[:, 0]
+                of_signed += (squares @ (beyond * is_signed[own, None]))[:, 0]
 
         logs = (coefficients[:, None].astype(np.float32) @ columns)[:, 0].astype(float)
         logs[:, n_past:] += of_unknown / 2  # the mean of a lognormal factor exceeds its median
@@ -195,17 +201,21 @@ class Demand:
         shares = (factors[:, :n_past] * counted / counted.sum(axis=1, keepdims=True)).astype("f4")
         contrasts = columns[..., n_past:] - columns[..., :n_past] @ shares[..., None]
         is_in_doubt = np.array([term.kind != "drift" for term in self.prior.terms])[term_of_column]
-        # A coefficient that its sign holds at 0 moves no part of the forecast.
-        low, high = coefficient_bounds(self.prior.terms, term_of_column, sales.layout.signs)
-        is_in_doubt = is_in_doubt & (low < coefficients) & (coefficients < high)
         error_variances = self.fitted.error_variances[rows] * is_in_doubt
-        variance += np.einsum("rf,rfh->rh", error_variances, contrasts**2)
+        variance += np.einsum("rf,rfh->rh", error_variances * ~is_signed, contrasts**2)
+        # A coefficient that its sign holds at 0 moves no part of the forecast.
+        signed_errors = np.minimum(error_variances, (_MOST_SIGNED_ERROR * coefficients) ** 2)
+        of_signed += np.einsum(
+            "rf,rfh->rh", signed_errors[:, is_signed], contrasts[:, is_signed] ** 2
+        )
+        variance += of_signed.clip(max=_MOST_SIGNED_VARIANCE)
         if self.scatter:
             is_covariate = np.array([isinstance(x.candidate, int) for x in self.prior.terms])
             slopes = (coefficients * is_covariate[term_of_column]).astype(np.float32)
             of_covariates = (slopes[:, None] @ columns)[:, 0]
             usual = of_covariates[:, :n_past].mean(axis=1, keepdims=True, where=counted)
-            variance += self.scatter * squared_lift(of_covariates[:, n_past:] - usual)
+            lift = (of_covariates[:, n_past:] - usual).clip(max=_LARGEST_RISE)  # as the mean's is
+            variance += self.scatter * squared_lift(lift)
         return EffectsOnMean(factors[:, :n_past], factors[:, n_past:], variance)
 
 

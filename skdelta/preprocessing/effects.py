@@ -300,8 +300,24 @@ def _of_covariates(schema: Schema, shared: Shared, fitted: Fitted, tracks: Track
             share = unknown[:, features].mean(axis=1)
             if schema.covariates[column].role == "past":
                 share = np.mean([lagged(share, lag) for lag in lags], axis=0)
-            share = share + (_EXTRAPOLATION * beyond[:, features].max(axis=1)) ** 2
-            variance += share * (fitted.weights[:, i] * fitted.sizes[:, i])[:, None] ** 2
+            weight, size = fitted.weights[:, i, None], fitted.sizes[:, i, None]
+            variance += share * (weight * size) ** 2
+            if not (distance := beyond[:, features].max(axis=1)).any():
+                continue
+            deviation = _EXTRAPOLATION * distance * weight * size
+            terms = [x for x in shared.terms if x.candidate == column]
+            if all(x.kind in ("slope", "ramps", "lags", "lately") for x in terms):
+                # Doubt must not turn round an effect that goes one way, as a signed one does. Yet
+                # it lifts the mean, so it follows only the part of the effect that goes on beyond
+                # the range. In a fall it stops at a factor of two, since sales stop at 0.
+                goes_on = [x in terms and x.kind != "ramps" for x in shared.terms]
+                widths = [x.columns(tracks).shape[1] for x in shared.terms]
+                slopes = fitted.coefficients[:, np.repeat(goes_on, widths)]
+                steepness = np.abs(slopes).sum(axis=1, keepdims=True)
+                deviation = _EXTRAPOLATION * distance * weight * np.minimum(size, steepness)
+                is_fall = slopes.sum(axis=1, keepdims=True) * values[:, features].sum(axis=1) < 0
+                deviation = np.minimum(deviation, np.where(is_fall, np.log(2), np.inf))
+            variance += deviation**2
     return variance
 
 
@@ -310,7 +326,10 @@ def _widened(values: ndarray, link: Link, variance: ndarray) -> ndarray:
     if not variance.any():
         return values
     median = np.median(values, axis=-1, keepdims=True)
-    added = link.add(median, np.sqrt(variance)[..., None] * ndtri(LEVELS)) - median
+    # Where effects multiply, a deviation beyond a factor of e would leave the mean to the top
+    # quantile, which could then rise faster than any effect lowers it.
+    deviation = np.minimum(np.sqrt(variance)[..., None], 1 + link.shift)
+    added = link.add(median, deviation * ndtri(LEVELS)) - median
     offsets = values - median
     return median + np.sign(offsets + added) * np.hypot(offsets, added)
 

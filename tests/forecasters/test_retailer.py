@@ -163,8 +163,35 @@ def test_a_new_item_follows_its_own_plan_and_not_its_neighbours(usual_price):
     price[12, -4:], offer[12, -10:-7] = 0.8 * usual_price, True
     X = frame(times, price=price, offer=offer)
     X = X[(X.index.codes[0] < 12) | (X.index.codes[1] >= 300)]
-    truth = 6 * (price[12] / usual_price) ** -2 * (1 + offer[12])
+    as_neighbours = min(usual_price, 6) * price[12] / usual_price  # 6 is their highest price
+    truth = 6 * (as_neighbours / 5) ** -2 * (1 + offer[12])
     np.testing.assert_allclose(means(fitted(times, sold, X), X)[12], truth[-N_AHEAD:], rtol=0.12)
+
+
+def test_a_new_item_sells_no_more_at_a_higher_price():
+    rng, times = np.random.default_rng(13), days(150)
+    price = prices(rng, 7, len(times))
+    sold, X = rng.poisson(8 * (price / 5) ** -2)[:6], frame(times, price=price)
+    X = X[(X.index.codes[0] < 6) | (X.index.codes[1] >= 150)]
+    model, is_new = fitted(times, sold, X, signs={"price": -1}), X.index.codes[0] == 6
+    plans = (X.assign(price=X["price"].mask(is_new, x)) for x in (1, 3.4, 3.6, 5, 6.4, 6.6, 30))
+    sales = np.array([means(model, plan)[6] for plan in plans])
+    assert (sales[1:] <= sales[:-1] * (1 + 1e-6)).all()
+    assert (sales[0] > 1.8 * sales[-1]).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*(far|outside)")
+@pytest.mark.parametrize(("level", "noise"), [(3, 0.1), (4000, 0.05), (4000, 0.45)])
+def test_a_sign_holds_for_the_median_and_the_mean_far_beyond_the_fitted_prices(level, noise):
+    rng, times = np.random.default_rng(14), days(150)
+    price = prices(rng, 6, len(times))
+    elasticity = np.linspace(-3, -0.5, 6)[:, None]
+    sold = rng.poisson(level * (price / 5) ** elasticity * rng.lognormal(0, noise, price.shape))
+    X = frame(times, price=price)
+    model, is_future = fitted(times, sold, X, signs={"price": -1}), X.index.codes[1] >= 150
+    plans = (X.assign(price=X["price"].mask(is_future, x)) for x in (0.5, 3, 5, 8, 12, 20, 35, 500))
+    tables = [model.predict_table(X=plan)[["median", "mean"]] for plan in plans]
+    assert np.diff(tables, axis=0).max() <= 1e-6 * level
 
 
 @pytest.mark.parametrize("level", [1.5, 25])
