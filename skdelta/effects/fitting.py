@@ -10,6 +10,7 @@ from numpy import ndarray
 
 from skdelta.effects import candidates, record, screening
 from skdelta.effects.candidates import Offer
+from skdelta.effects.drops import columns_of_drops, in_proportion
 from skdelta.effects.excursions import MOST_ONE_OFFS, is_within, one_off_excursions
 from skdelta.effects.problem import Problem
 from skdelta.effects.regression import Variances, choose_variances, shared_mean, solve
@@ -204,7 +205,7 @@ def _fitted(
     return Fitted(
         problem.link.unit,
         problem.link.shift,
-        weighted.coefficients,
+        in_proportion(problem, weighted.coefficients),
         weighted.weights,
         weighted.weight_variances,
         weighted.sizes,
@@ -233,4 +234,6 @@ def _keep_relevant(problem: Problem) -> Variances:
     variances = choose_variances(gram, moment, owners, evidence)
     mean = shared_mean(gram, moment, variances)
     coefficients = solve(gram, moment, mean, variances.own, owners)
-    return variances.pick(problem.keep(coefficients.any(axis=0) | (owners == 0)))
+    is_live = coefficients.any(axis=0) | (owners == 0)
+    is_live[columns_of_drops(problem, coefficients)] = True
+    return variances.pick(problem.keep(is_live))

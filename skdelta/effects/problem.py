@@ -57,6 +57,7 @@ class Problem:
         ``SHIFTS``. If that is None, these tracks are the panel.
         """
         links = _links(self.values, may_multiply)
+        self.is_amount = np.isfinite(links.shift).any(axis=1)  # whether effects could multiply
         targets, bonus = _on_links(self.values, self.observed, links)
         likelihoods, fits = [], []
         for rate in _FIRST_RATES:

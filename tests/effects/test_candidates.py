@@ -72,6 +72,14 @@ def test_a_peak_stays_in_the_week_of_its_date_however_many_weeks_a_year_has(year
     assert_close(forecast(truth, 14), truth[-14:], 8)
 
 
+def test_a_drop_seen_on_working_days_is_in_proportion_on_a_saturday():
+    """7 October is a Wednesday, a Thursday and a Friday, and then the Saturday that is forecast."""
+    is_seventh = (DAYS.month == 10) & (DAYS.day == 7)
+    week = np.array([100, 102, 104, 103, 98, 40, 35.0])[DAYS.weekday]
+    truth = pd.Series(week * np.where(is_seventh, 0.6, 1), DAYS)
+    assert_close(forecast(truth), truth[-40:], 5)
+
+
 def test_a_season_in_which_the_place_is_shut():
     is_open = (DAYS.dayofyear < 60) | (DAYS.month * 100 + DAYS.day >= 920)
     truth = pd.Series(WEEK * is_open, DAYS)
