@@ -63,6 +63,9 @@ def test_several_models_go_on_together_from_one_model_s_head(tmp_path):
 
 @pytest.mark.slow
 def test_pretraining_learns_and_resumes_exactly(tmp_path, monkeypatch):
+    # On fewer batches, so short a run's gain is lost in the noise.
+    few = SharedNetwork.batches
+    monkeypatch.setattr(SharedNetwork, "batches", lambda *x: replace(few(*x), n_validation=32))
     stage, save = Stage("head", max_steps=60, batch_size=16), Checkpoint.save
     whole = pretrain(stage)
     untrained = pretrain(replace(stage, max_steps=1, learning_rate=1e-9))

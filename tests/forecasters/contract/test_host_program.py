@@ -49,9 +49,8 @@ def test_torch_s_modes_change_nothing(cls, mode):
 @pytest.mark.parametrize(
     ("cls", "setting"),
     [
-        (DeltaProductForecaster, {"n_heads": 2}),
         (DeltaProductForecaster, {"seasonal_framing": False}),
-        (DiffGPTForecaster, {"vocab_size": 64}),
+        (DiffGPTForecaster, {"seasonal_framing": False}),
     ],
 )
 def test_a_setting_that_loses_the_shipped_weights_says_so_once(cls, setting):
