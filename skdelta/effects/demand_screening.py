@@ -20,7 +20,8 @@ from numpy import ndarray
 from scipy import sparse
 from scipy.special import bdtrc
 
-from skdelta.effects.dates import NOWHERE, Dates
+from skdelta.effects.dates import Dates
+from skdelta.effects.events import list_events
 from skdelta.effects.poisson import PoissonRegression
 from skdelta.effects.terms import DATES, HOLIDAYS, YEARLY, Term
 from skdelta.effects.tracks import Tracks
@@ -194,15 +195,9 @@ def _daily_errors(
 @lru_cache(maxsize=2)
 def _all_events(dates: Dates) -> _Events:
     _, first_stamps, day_of_stamp = np.unique(dates.day, return_index=True, return_inverse=True)
-    terms, matrices, n_alike = [], [], []
-    for kind in dates.kinds:
-        codes = dates.codes(kind)[first_stamps]
-        days = np.nonzero(codes != NOWHERE)[0]
-        distinct, event = np.unique(codes[codes != NOWHERE], return_inverse=True)
-        shape = len(distinct), len(first_stamps)
-        matrices.append(sparse.csr_array((np.ones(len(days), np.float32), (event, days)), shape))
+    events, falls_on, n_alike = list_events(dates, first_stamps)
+    terms = []
+    for kind, code in events:
         is_holiday = kind.startswith("holiday") or kind == "Black Friday"
-        candidate = HOLIDAYS if is_holiday else DATES
-        terms += [Term("event", (kind, code), candidate) for code in distinct.tolist()]
-        n_alike += [len(distinct)] * len(distinct)
-    return _Events(terms, sparse.vstack(matrices, format="csr"), np.array(n_alike), day_of_stamp)
+        terms.append(Term("event", (kind, code), HOLIDAYS if is_holiday else DATES))
+    return _Events(terms, falls_on.astype(np.float32), n_alike, day_of_stamp)

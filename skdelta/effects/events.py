@@ -26,7 +26,8 @@ def recurring_events(dates: Dates, residuals: ndarray) -> list[tuple[str, int]]:
     if len(days) < len(which):
         residuals = pd.DataFrame(residuals.T).groupby(which).mean().to_numpy().T
     scores, seen = _scores(residuals, _NEARBY if dates.is_daily_or_finer else _NEARBY // 4)
-    events, falls_on, costs = _all_events(dates, firsts)
+    events, falls_on, n_alike = list_events(dates, firsts)
+    costs = 2 * np.log(np.maximum(n_alike, 30))  # what the best of a kind gains by chance
     costs = costs + 2 * np.log(len(scores)) + _MARGIN
     counts = falls_on @ seen.T
     found: list[tuple[str, int]] = []
@@ -68,9 +69,12 @@ def _scores(residuals: ndarray, width: int) -> tuple[ndarray, ndarray]:
     return scores, seen.astype(float)
 
 
-def _all_events(dates: Dates, rows: ndarray) -> tuple[list, sparse.csr_array, ndarray]:
-    """Each event, the days (events, days) that it falls on, and what chance gains in its kind."""
-    events, parts, costs = [], [], []
+def list_events(dates: Dates, rows: ndarray) -> tuple[list, sparse.csr_array, ndarray]:
+    """List the kind and code of each event that falls on some of the dates' ``rows``.
+
+    Also give the rows (events, rows) that each falls on, and how many events are of its kind.
+    """
+    events, parts, n_alike = [], [], []
     for kind in dates.kinds:
         codes = dates.codes(kind)[rows]
         days = np.nonzero(codes != NOWHERE)[0]
@@ -78,5 +82,5 @@ def _all_events(dates: Dates, rows: ndarray) -> tuple[list, sparse.csr_array, nd
         shape = len(distinct), len(rows)
         parts.append(sparse.csr_array((np.ones(len(days)), (which, days)), shape))
         events += [(kind, code) for code in distinct.tolist()]
-        costs += [2 * np.log(max(len(distinct), 30))] * len(distinct)
-    return events, sparse.vstack(parts, format="csr"), np.array(costs)
+        n_alike += [len(distinct)] * len(distinct)
+    return events, sparse.vstack(parts, format="csr"), np.array(n_alike)

@@ -101,7 +101,12 @@ def _at_ticks(season: ndarray, ticks: ndarray) -> ndarray:
     return np.take_along_axis(season, ticks[:, None] % season.shape[2], axis=2)
 
 
-@lru_cache(maxsize=8)
+def dates_at(grid: Grid, ticks: ndarray, holidays: Holidays | None) -> Dates | None:
+    """Give the dates of sorted, distinct ticks, or None if the index has no dates."""
+    return _dates_at(grid, ticks.astype(np.int64).tobytes(), holidays)
+
+
+@lru_cache(maxsize=16)
 def _dates_at(grid: Grid, ticks: bytes, holidays: Holidays | None) -> Dates | None:
     """A panel's blocks mostly have the same dates, whose holidays and events are slow to list."""
     return Dates.of(grid, np.frombuffer(ticks, np.int64), holidays)
@@ -133,7 +138,7 @@ class Tracks:
 
     @cached_property
     def dates(self) -> Dates | None:
-        return _dates_at(self.grid, self.distinct_ticks.astype(np.int64).tobytes(), self.holidays)
+        return dates_at(self.grid, self.distinct_ticks, self.holidays)
 
     @property
     def days(self) -> ndarray:

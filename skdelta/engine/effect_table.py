@@ -16,14 +16,16 @@ from numpy import ndarray
 
 from skdelta.effects.fitting import modifiers
 from skdelta.effects.link import Link
+from skdelta.effects.panels import track_blocks
 from skdelta.effects.terms import HOLIDAYS, Term, design
 from skdelta.effects.tracks import Moments, Tracks
 from skdelta.engine.predictor import Predictor
 from skdelta.frames.calendar import steps_in_year
 from skdelta.frames.covariates import Covariate
 from skdelta.frames.flat import flat_keys
+from skdelta.frames.schema import Schema
 from skdelta.preprocessing.demand import Demand, Sales
-from skdelta.preprocessing.effects import Effects, latest_tracks, track_blocks
+from skdelta.preprocessing.effects import Effects, latest_tracks
 from skdelta.preprocessing.rows import row_mean
 
 _YEARS_READ, _FEWEST_STEPS = 1.1, 120  # over a year, since two Easters can be 55 weeks apart
@@ -169,7 +171,7 @@ class _Block:
 
     @cached_property
     def noise_variance(self) -> ndarray:
-        """Measure it (R,) from the changes between steps, once the effects are taken out."""
+        """Measure the noise's variance (R,) from the changes that the effects leave unexplained."""
         rest = self.values.copy()
         for regression in self.regressions:
             link, effect = Link(*(x[:, None] for x in regression.link)), regression.effect()
@@ -272,7 +274,7 @@ def effect_table(predictor: Predictor) -> pd.DataFrame:
     sales, n_columns = context.preparation.sales(schema, panel, layout), len(schema.columns)
     n_steps = max(_YEARS_READ * (steps_in_year(schema.grid) or 0), _FEWEST_STEPS)
     length = int(np.clip(panel.lengths.max(), 2, n_steps))
-    encoded = [x for x in _encoded(schema.covariates) if "effects" in layout.pipeline.steps]
+    encoded = list(_encoded(schema)) if "effects" in layout.pipeline.steps else []
 
     measured: dict[tuple[Hashable, int | None], list[pd.DataFrame]] = {}
     for numbers in track_blocks(panel.n_series * n_columns, length):
@@ -301,23 +303,23 @@ def effect_table(predictor: Predictor) -> pd.DataFrame:
     return pd.concat([keys, table.reset_index(drop=True)], axis=1)
 
 
-def _encoded(covariates: tuple[Covariate, ...]) -> Iterator[tuple[Hashable, Covariate, int]]:
+def _encoded(schema: Schema) -> Iterator[tuple[Hashable, Covariate, int]]:
     """Name and number each encoded covariate that can change within a series.
 
     A category is compared with the usual one, which therefore has no row.
     """
-    first = 0
-    for covariate in covariates:
-        if covariate.role != "static" and covariate.categories is None:
-            yield covariate.name, covariate, first
-        elif covariate.role != "static" and covariate.categories is not None:
-            is_usual = covariate.usual(np.zeros(covariate.width))
-            for i, category in enumerate(covariate.categories):
-                if not is_usual[i]:
-                    is_boolean = isinstance(category, bool | np.bool_)
-                    name = covariate.name if is_boolean else f"{covariate.name}={category}"
-                    yield name, covariate, first + i
-        first += covariate.width
+    for covariate, features in zip(schema.covariates, schema.features, strict=True):
+        if covariate.role == "static":
+            continue
+        if covariate.categories is None:
+            yield covariate.name, covariate, features.start
+            continue
+        is_usual = covariate.usual(np.zeros(covariate.width))
+        for i, category in enumerate(covariate.categories):
+            if not is_usual[i]:
+                is_boolean = isinstance(category, bool | np.bool_)
+                name = covariate.name if is_boolean else f"{covariate.name}={category}"
+                yield name, covariate, features.start + i
 
 
 def _in_units(name: Hashable, contrasts: pd.DataFrame, is_positive: bool) -> pd.DataFrame:

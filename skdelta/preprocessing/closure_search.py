@@ -19,12 +19,13 @@ from numpy import ndarray
 from scipy import sparse
 
 from skdelta.effects.dates import NOWHERE
+from skdelta.effects.tracks import dates_at
 from skdelta.frames.covariates import per_feature
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.amounts import count_units
-from skdelta.preprocessing.blocks import STEPS_AT_ONCE, SharedDates
+from skdelta.preprocessing.blocks import STEPS_AT_ONCE
 from skdelta.runtime import map_in_threads
 
 Kind = str | int  # a kind of date, or the number of a feature of X
@@ -49,7 +50,7 @@ class Conditions:
         is_known = per_feature(self.schema.covariates, "role") == "future"
         is_flag = ~per_feature(self.schema.covariates, "scaled_by_series").astype(bool)
         kinds: list[Kind] = [*map(int, np.flatnonzero(is_known & is_flag))]
-        if (dates := self._dates.at(ticks)) is None:
+        if (dates := dates_at(self.schema.grid, ticks, self.layout.holidays)) is None:
             return kinds
         if dates.is_daily_or_finer and self.layout.reads_dates:
             kinds += ["weekday"]
@@ -68,7 +69,7 @@ class Conditions:
     def of_dates(self, kind: str, ticks: ndarray) -> ndarray:
         """Give the codes of a kind of date, in the shape of the ticks."""
         places, distinct = pd.factorize(ticks.ravel(), sort=True)
-        if (dates := self._dates.at(distinct)) is None:
+        if (dates := dates_at(self.schema.grid, distinct, self.layout.holidays)) is None:
             return np.full(ticks.shape, -1)
         if kind == "weekday":
             codes = dates.weekday
@@ -82,10 +83,6 @@ class Conditions:
     @cached_property
     def _off_values(self) -> ndarray:
         return per_feature(self.schema.covariates, "off")
-
-    @cached_property
-    def _dates(self) -> SharedDates:
-        return SharedDates(self.schema.grid, self.layout.holidays)
 
 
 class _Findings(NamedTuple):

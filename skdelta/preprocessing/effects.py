@@ -29,7 +29,7 @@ from skdelta.networks.inputs import EFFECTS
 from skdelta.preprocessing.ordering import order_by_content
 from skdelta.preprocessing.step import Places
 
-__all__ = ["CREDIBLE", "track_blocks"]  # for the other steps, beside what is defined here
+__all__ = ["CREDIBLE"]  # for the other steps, beside what is defined here
 
 _YEARS = 7  # that are read: each date has then met each weekday
 _FEWEST_STEPS, _MOST_STEPS = 1000, 18_000  # that are read, if there are any; two years of hours

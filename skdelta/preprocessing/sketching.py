@@ -38,7 +38,11 @@ def prepare_with_demand(
     shared: Any = None,
     may_sketch: bool = False,
 ) -> Preparation:
-    """With the ``shared`` effects of other series, none of these bears on another."""
+    """Fit the preparation of a panel's series, and the demand model of its noisy sales.
+
+    With the ``shared`` effects of other series, none of these series bears on another. If it
+    ``may_sketch``, slow sellers that need no network are only sketched.
+    """
     every_series, n_columns = np.arange(panel.n_series), len(schema.columns)
     closures = closures_for(schema, panel, layout, pools=shared is None)
     surveyed, is_sketched = None, np.zeros(panel.n_series, bool)
