@@ -14,6 +14,9 @@ from sktime.datatypes import convert_to, mtype
 from sktime.exceptions import NotFittedError as SktimeNotFittedError
 from sktime.transformations.base import BaseTransformer
 
+from skdelta.features.tokens.codec import Codec
+from skdelta.features.tokens.history import History, Placed
+from skdelta.features.tokens.mash import Mash
 from skdelta.forecasters.replays import is_replaying
 from skdelta.frames.cleaning import is_flat
 from skdelta.persistence.pickling import PickledByPublicName
@@ -25,9 +28,6 @@ from skdelta.persistence.serialization import (
     to_plain,
 )
 from skdelta.rules import Length, Orders, Vocabulary, check, orders_for
-from skdelta.tokens.codec import Codec
-from skdelta.tokens.history import History, Placed
-from skdelta.tokens.mash import Mash
 
 _FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
 _RECORDS: dict[str, type] = FRAME_RECORDS | {"history": History}

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 from skdelta import TPALSTMForecaster
-from skdelta.engine import defaults
+from skdelta.forecasting.settings import defaults
 from skdelta.networks.time_llm.tiny_backbones import tiny_backbone
 from tests.helpers import noise
 from tests.helpers.pages import CHECKS

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from skdelta.engine.family import Family
 from skdelta.forecasters.base import NeuralForecaster
+from skdelta.forecasting.settings.family import Family
 from skdelta.networks.base import Layout
 from skdelta.networks.imitation import HeadAlone
 

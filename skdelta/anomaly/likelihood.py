@@ -6,19 +6,19 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from skdelta.engine.context import Context
-from skdelta.engine.model import Model
+from skdelta.features.tokens.framing import TokenFraming
+from skdelta.features.windows import Windows
+from skdelta.forecasting.state.model import Model
+from skdelta.forecasting.state.series import SeriesState
 from skdelta.frames.schema import Rows
 from skdelta.networks.diff_gpt import DiffGPTNetwork
 from skdelta.runtime import torch_defaults
-from skdelta.tokens.framing import TokenFraming
-from skdelta.windows.cutting import Windows
 
 _TAIL = 6.0  # nats that a value gains by lying e times as far out, as under the network's bell
 _OUT_THERE = 0.005  # of the chances, on each side
 
 
-def value_nll(model: Model, context: Context, rows: Rows) -> ndarray:
+def value_nll(model: Model, context: SeriesState, rows: Rows) -> ndarray:
     """(rows, D), each from a window of its own, so that it is the same in any company."""
     source, panel = context.source(model.layout), context.panel
     nll = np.empty((len(rows.ticks), panel.values.shape[1]))

@@ -10,8 +10,8 @@ from numpy import ndarray
 
 from skdelta.anomaly import evidence
 from skdelta.anomaly.likelihood import value_nll
-from skdelta.engine.context import Context
-from skdelta.engine.model import Model
+from skdelta.forecasting.state.model import Model
+from skdelta.forecasting.state.series import SeriesState
 from skdelta.frames.calendar import natural_periods
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows
@@ -51,7 +51,7 @@ class Monitor:
     sign: int
 
     @classmethod
-    def begin(cls, model: Model, context: Context, direction: str) -> "Monitor":
+    def begin(cls, model: Model, context: SeriesState, direction: str) -> "Monitor":
         """With the day and the week, which later rows may show although the fitted ones are few."""
         natural = natural_periods(context.schema.grid)[:2] if model.layout.reads_dates else []
         periods = tuple(dict.fromkeys([model.layout.sp, *model.periods, *natural]))
@@ -59,12 +59,14 @@ class Monitor:
         blank = Panel.blank(panel.starts, panel.starts + 1, n_columns, n_columns)
         return cls(blank, panel.stops, periods, SIGNS[direction])
 
-    def score(self, model: Model, context: Context, rows: Rows) -> tuple[Reading, "Monitor"]:
+    def score(self, model: Model, context: SeriesState, rows: Rows) -> tuple[Reading, "Monitor"]:
         """The reading of some rows of the context, and the monitor once it has seen them."""
         monitor = self.including(model, context, rows, context.panel.take(*rows)[0])
         return monitor.reading(rows), monitor.trimmed()
 
-    def including(self, model: Model, context: Context, rows: Rows, values: ndarray) -> "Monitor":
+    def including(
+        self, model: Model, context: SeriesState, rows: Rows, values: ndarray
+    ) -> "Monitor":
         """With these values in these rows, which may be new or old. All other rows stay."""
         history = self._extended(context, rows)
         places = history.rows(*rows)[0]
@@ -84,7 +86,9 @@ class Monitor:
         self._judge(model, context, history, Rows(series[is_stale], ticks[is_stale]))
         return replace(self, history=history)
 
-    def reading_if(self, model: Model, context: Context, rows: Rows, values: ndarray) -> Reading:
+    def reading_if(
+        self, model: Model, context: SeriesState, rows: Rows, values: ndarray
+    ) -> Reading:
         """The reading of at most one known row of each series, had it held other values."""
         history = self.history.crop(self.history.starts, self.history.stops)
         history.values[history.rows(*rows)[0]] = values
@@ -112,7 +116,7 @@ class Monitor:
     def n_columns(self) -> int:
         return self.history.values.shape[1]
 
-    def _extended(self, context: Context, rows: Rows) -> Panel:
+    def _extended(self, context: SeriesState, rows: Rows) -> Panel:
         """A copy of the history with room for these rows."""
         known, limits = self.history, np.iinfo(np.int64)
         n_new = max(rows.series.max() + 1 - known.n_series, 0)
@@ -125,7 +129,7 @@ class Monitor:
         history.lay(known)
         return history
 
-    def _judge(self, model: Model, context: Context, history: Panel, rows: Rows) -> None:
+    def _judge(self, model: Model, context: SeriesState, history: Panel, rows: Rows) -> None:
         """Write the network's negative log-likelihood of these rows into the history.
 
         A series that came after the fit has none: its scale would be that of its first batch.
@@ -161,6 +165,6 @@ def by_series(series: ndarray) -> Iterator[tuple[int, slice]]:
         yield int(series[first]), slice(first, stop)
 
 
-def _lookback(model: Model, context: Context) -> int:
+def _lookback(model: Model, context: SeriesState) -> int:
     """Rows before a value that its likelihood may depend on."""
     return model.layout.n_kept + context.preparation.n_lags

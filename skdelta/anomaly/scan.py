@@ -13,7 +13,7 @@ from skdelta.anomaly.batches import Batch
 from skdelta.anomaly.monitor import Reading, by_series
 from skdelta.anomaly.stamps import as_numbers
 from skdelta.anomaly.watch import Watch
-from skdelta.engine.predictor import Predictor
+from skdelta.forecasting.prediction.predictor import Predictor
 from skdelta.frames.flat import flat_keys
 from skdelta.frames.schema import Rows, Schema
 

@@ -11,7 +11,7 @@ from skdelta.anomaly.batches import Batch, known_values
 from skdelta.anomaly.monitor import Monitor
 from skdelta.anomaly.silences import SilenceRule
 from skdelta.anomaly.stamps import Stamps, as_numbers
-from skdelta.engine.predictor import Predictor
+from skdelta.forecasting.prediction.predictor import Predictor
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows, Schema
 

@@ -16,14 +16,14 @@ from numpy import ndarray
 from scipy.special import digamma, gammaincinv
 
 from skdelta.distribution.marginals import SCORES, Marginals
-from skdelta.effects.poisson import (
+from skdelta.networks.base import LEVELS
+from skdelta.preprocessing.demand.model import EffectsOnMean
+from skdelta.preprocessing.demand.poisson import (
     MEMORIES,
     levels_at_memories,
     memory_log_likelihoods,
     winsorised,
 )
-from skdelta.networks.base import LEVELS
-from skdelta.preprocessing.demand import EffectsOnMean
 
 # The prior for the squared coefficient of variation of a sale's size counts as two sales.
 _PRIOR_DISPERSION, _PRIOR_SALES = 0.3, 2.0

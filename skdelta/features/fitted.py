@@ -12,7 +12,7 @@ from skdelta.features.noise import noise_ahead
 from skdelta.features.statistics import log_size
 from skdelta.networks.base import Layout
 from skdelta.networks.inputs import EFFECTS
-from skdelta.preprocessing.effects import EffectsAhead
+from skdelta.preprocessing.effects.step import EffectsAhead
 from skdelta.preprocessing.innovations import Filtered, convolved, filtered
 from skdelta.preprocessing.leaders import N_READ, longest_lead, standardised
 from skdelta.preprocessing.rows import by_row, row_mean, zeroed

@@ -1,6 +1,6 @@
 """The sktime face of every forecaster: frames in, frames out.
 
-Each method checks its input and hands the work to ``skdelta.engine``. A public method that only
+Each method checks its input and hands the work to ``skdelta.forecasting``. A method that only
 calls sktime's own is here for its docstring, which says what these forecasters do.
 """
 
@@ -16,23 +16,23 @@ import pandas as pd
 from sktime.datatypes import convert_to
 from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 
-from skdelta.effects.holidays import is_calendar
-from skdelta.engine import fitting, pictures
-from skdelta.engine.backtest import backtest
-from skdelta.engine.building import encoded_as
-from skdelta.engine.components import components
-from skdelta.engine.context import Context
-from skdelta.engine.distribution import QuantileDistribution
-from skdelta.engine.effect_table import effect_table
-from skdelta.engine.family import Family
-from skdelta.engine.forecast import Forecast
-from skdelta.engine.model import Model
-from skdelta.engine.parameters import SharedParameters, check_together
-from skdelta.engine.plan import ended_series, plan_table
-from skdelta.engine.predictor import Predictor
-from skdelta.engine.repairs import repaired_values
-from skdelta.engine.residuals import known_rows, residuals
 from skdelta.forecasters.replays import is_replaying
+from skdelta.forecasting.fitting import fit_and_update as fitting
+from skdelta.forecasting.fitting.building import encoded_as
+from skdelta.forecasting.prediction.forecast import Forecast
+from skdelta.forecasting.prediction.moving_cutoff import backtest
+from skdelta.forecasting.prediction.predictor import Predictor
+from skdelta.forecasting.prediction.skpro_distribution import QuantileDistribution
+from skdelta.forecasting.reports import pictures
+from skdelta.forecasting.reports.components import components
+from skdelta.forecasting.reports.effect_table import effect_table
+from skdelta.forecasting.reports.plan import ended_series, plan_table
+from skdelta.forecasting.reports.repairs import repaired_values
+from skdelta.forecasting.reports.residuals import known_rows, residuals
+from skdelta.forecasting.settings.family import Family
+from skdelta.forecasting.settings.parameters import SharedParameters, check_together
+from skdelta.forecasting.state.model import Model
+from skdelta.forecasting.state.series import SeriesState
 from skdelta.frames.cleaning import check_unique_columns, is_flat, tidy_targets
 from skdelta.frames.exports import TableNote
 from skdelta.frames.flat import flat_keys, read_coverages
@@ -44,6 +44,7 @@ from skdelta.networks.base import Network
 from skdelta.persistence import saving
 from skdelta.persistence.pickling import PickledByPublicName
 from skdelta.persistence.starting import choose_start
+from skdelta.preprocessing.effects.holidays import is_calendar
 from skdelta.rules import Length, check
 from skdelta.runtime import resolve_device, torch_defaults
 
@@ -63,12 +64,12 @@ _UNFRAMED: dict[str, Any] = {
 class NeuralForecaster(PickledByPublicName, SharedParameters, BaseForecaster):
     """The base of all five forecasters: one global network behind sktime's interface."""
 
-    # Its state is a ``Model``, which holds what was learnt, and a ``Context``, which holds the end
-    # of each series. Neither changes in place, so a failed call leaves the forecaster as it was.
+    # Its state is a ``Model``, which holds what was learnt, and a ``SeriesState``, which holds the
+    # end of each series. Neither changes in place, so a failed call leaves the forecaster intact.
 
     if TYPE_CHECKING:  # at run time, the dataclass would take these for parameters
         _model: Model = field(init=False)
-        _context: Context = field(init=False)
+        _context: SeriesState = field(init=False)
         _fh: ForecastingHorizon | None = field(init=False)
     # Of the text in the fitted index, which the few rows of an update cannot show.
     _date_format = cast("str | None", None)

@@ -1,8 +1,8 @@
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
-from skdelta.engine.family import Family
 from skdelta.forecasters.base import NeuralForecaster
+from skdelta.forecasting.settings.family import Family
 from skdelta.networks.delta_product import DeltaProductNetwork
 from skdelta.rules import Depth, Flag, Rate, Size, real
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from skdelta.anomaly.likelihood import value_nll
-from skdelta.engine.token_family import TokenFamily
 from skdelta.forecasters.base import NeuralForecaster
+from skdelta.forecasting.settings.token_family import TokenFamily
 from skdelta.networks.diff_gpt import DiffGPTNetwork
 from skdelta.rules import (
     Depth,

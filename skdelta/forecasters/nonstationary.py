@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from skdelta.engine.family import Family, Settings
-from skdelta.engine.inspection import inspected
 from skdelta.forecasters.base import NeuralForecaster
+from skdelta.forecasting.reports.inspection import inspected
+from skdelta.forecasting.settings.family import Family, Settings
 from skdelta.networks.base import Layout, ValueBatch
 from skdelta.networks.nonstationary import NonstationaryNetwork
 from skdelta.rules import Count, Depth, Flag, Positive, Rate, Size

@@ -3,14 +3,14 @@ from importlib.util import find_spec
 from os import PathLike
 from typing import Any, ClassVar, Literal
 
-from skdelta.engine.family import Family, Settings
+from skdelta.features.windows import WindowSource
 from skdelta.forecasters.base import NeuralForecaster
+from skdelta.forecasting.settings.family import Family, Settings
 from skdelta.networks.base import Layout
 from skdelta.networks.time_llm.loading import load_backbone
 from skdelta.networks.time_llm.network import TimeLLMNetwork
 from skdelta.networks.time_llm.tiny_backbones import tiny_backbone
 from skdelta.rules import Depth, Flag, Rate, Size
-from skdelta.windows.cutting import WindowSource
 
 
 class _TimeLLMFamily(Family):

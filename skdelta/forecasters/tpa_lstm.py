@@ -4,9 +4,9 @@ from typing import Any, ClassVar, cast
 import numpy as np
 import pandas as pd
 
-from skdelta.engine.family import Family
-from skdelta.engine.inspection import inspected
 from skdelta.forecasters.base import NeuralForecaster
+from skdelta.forecasting.reports.inspection import inspected
+from skdelta.forecasting.settings.family import Family
 from skdelta.networks.tpa_lstm import TPALSTMNetwork
 from skdelta.rules import Count, Depth, Flag, Rate, Size
 

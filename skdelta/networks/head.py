@@ -22,7 +22,7 @@ from skdelta.networks.layers import GatedMLP, bfloat16_autocast, zeroed
 _COVARIATE_LAGS = 12  # a year of months, or half a day of hours
 _N_STEP_CURVES = 5
 _BLEND_GAIN = 0.25  # slows down the weights that multiply large baselines
-_RELUCTANCE = 4.0  # so that seasonal naive starts with half of the choice
+_NAIVE_LOGIT_BIAS = 4.0  # so that seasonal naive starts with half of the choice
 _N_NAIVE_LOGITS = 3  # learnt ones, beside a fixed one: it may be chosen for several reasons
 _DIRECT_GAIN = 4.0  # speeds up the few weights that must travel furthest
 _LARGEST_INPUT = 4.0  # naive errors; beyond that a baseline's size tells nothing more
@@ -39,7 +39,7 @@ class QuantileNetwork(Network):
         self.register_buffer("levels", torch.tensor(LEVELS), persistent=False)
 
     @property
-    def is_heard(self) -> bool:
+    def uses_network_features(self) -> bool:
         """Whether the head has learnt to use the features at all. At first it ignores them."""
         return bool(self.head.direct.weight.any())
 
@@ -176,7 +176,7 @@ def _chosen(baselines: Tensor, logits: Tensor) -> Tensor:
 
     Unlike a free blend it is exact where the likely ones agree, however far off that is.
     """
-    weights = pad(logits - _RELUCTANCE, (1, 0)).softmax(dim=-1)[..., 1 + _N_NAIVE_LOGITS :]
+    weights = pad(logits - _NAIVE_LOGIT_BIAS, (1, 0)).softmax(dim=-1)[..., 1 + _N_NAIVE_LOGITS :]
     return (weights * baselines).sum(-1, keepdim=True)
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from skdelta.engine.plan import Share, ended_series, plan_table
 from skdelta.forecasters.base import NeuralForecaster
+from skdelta.forecasting.reports.plan import Share, ended_series, plan_table
 from skdelta.frames.exports import TableNote
 from skdelta.partitions.catalogue import series_labels
 from skdelta.partitions.reading import TableOptions, keys_of, split_part

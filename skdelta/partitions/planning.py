@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from skdelta.engine.plan import Share, common_end, ended_series, plan_table
 from skdelta.forecasters.base import NeuralForecaster
+from skdelta.forecasting.reports.plan import Share, common_end, ended_series, plan_table
 from skdelta.frames.cleaning import check_unique_columns
 from skdelta.frames.covariates import MAX_CATEGORIES
 from skdelta.frames.flat import read_coverages

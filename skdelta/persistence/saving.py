@@ -7,12 +7,9 @@ from typing import Any
 import torch
 
 from skdelta.anomaly.monitor import Monitor
-from skdelta.effects.demand_fitting import DemandFit, DemandPrior
-from skdelta.effects.fitting import Fitted, Shared
-from skdelta.effects.terms import Term
-from skdelta.effects.tracks import Moments, TypicalVariation
-from skdelta.engine.context import Context
-from skdelta.engine.model import Model
+from skdelta.features.framing import Framing
+from skdelta.forecasting.state.model import Model
+from skdelta.forecasting.state.series import SeriesState
 from skdelta.frames.covariates import Covariate
 from skdelta.networks.base import Layout, Network
 from skdelta.networks.pipeline import Pipeline
@@ -28,19 +25,22 @@ from skdelta.persistence.serialization import (
 )
 from skdelta.preprocessing.bounds import Bounds
 from skdelta.preprocessing.closures import Closures
-from skdelta.preprocessing.demand import Demand
-from skdelta.preprocessing.effects import Effects
+from skdelta.preprocessing.demand.fitting import DemandFit, DemandPrior
+from skdelta.preprocessing.demand.model import Demand
+from skdelta.preprocessing.effects.fitting import Fitted, Shared
+from skdelta.preprocessing.effects.series import Moments, TypicalVariation
+from skdelta.preprocessing.effects.step import Effects
+from skdelta.preprocessing.effects.terms import Term
 from skdelta.preprocessing.log import Log
 from skdelta.preprocessing.outliers import Outliers
 from skdelta.preprocessing.preparation import Preparation
 from skdelta.preprocessing.scale import Scale
 from skdelta.runtime import seeded
-from skdelta.windows.framing import Framing
 
 _RECORDS: dict[str, type] = FRAME_RECORDS | {
     "backbone": Backbone,
     "bounds": Bounds,
-    "context": Context,
+    "context": SeriesState,
     "covariate": Covariate,
     "closures": Closures,
     "demand": Demand,

@@ -4,9 +4,9 @@ import os
 import warnings
 from dataclasses import dataclass, replace
 
-from skdelta.engine.family import Family, Settings
-from skdelta.engine.parameters import SharedParameters, own_defaults, own_parameters
-from skdelta.engine.transfer import are_equal
+from skdelta.forecasting.fitting.transfer import are_equal
+from skdelta.forecasting.settings.family import Family, Settings
+from skdelta.forecasting.settings.parameters import SharedParameters, own_defaults, own_parameters
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout, Network
 from skdelta.networks.pipeline import Pipeline

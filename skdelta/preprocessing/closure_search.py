@@ -18,14 +18,14 @@ import pandas as pd
 from numpy import ndarray
 from scipy import sparse
 
-from skdelta.effects.dates import NOWHERE
-from skdelta.effects.tracks import dates_at
 from skdelta.frames.covariates import per_feature
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.amounts import count_units
 from skdelta.preprocessing.blocks import STEPS_AT_ONCE
+from skdelta.preprocessing.effects.dates import NOWHERE
+from skdelta.preprocessing.effects.series import dates_at
 from skdelta.runtime import map_in_threads
 
 Kind = str | int  # a kind of date, or the number of a feature of X

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from skdelta.effects.terms import DATES, HOLIDAYS
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.blocks import blocks_by_origin
 from skdelta.preprocessing.closure_search import N_CODES, Conditions, Kind, find_closures
+from skdelta.preprocessing.effects.terms import DATES, HOLIDAYS
 from skdelta.preprocessing.step import Places
 from skdelta.runtime import map_in_threads
 

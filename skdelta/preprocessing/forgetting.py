@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from skdelta.effects.excursions import is_within
-from skdelta.effects.terms import YEARLY
 from skdelta.networks.base import Layout
-from skdelta.preprocessing.effects import CREDIBLE, Effects
+from skdelta.preprocessing.effects.excursions import is_within
+from skdelta.preprocessing.effects.step import CREDIBLE, Effects
+from skdelta.preprocessing.effects.terms import YEARLY
 from skdelta.preprocessing.step import Places
 
 

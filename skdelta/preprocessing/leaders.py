@@ -4,8 +4,8 @@ import numpy as np
 from numpy import ndarray
 from scipy.ndimage import uniform_filter1d
 
-from skdelta.effects.tracks import LONGEST_LAG
 from skdelta.frames.panel import Panel
+from skdelta.preprocessing.effects.series import LONGEST_LAG
 from skdelta.preprocessing.innovations import filtered
 from skdelta.preprocessing.rows import by_row, row_mean, zeroed
 

@@ -7,32 +7,32 @@ from typing import Any, Self
 import numpy as np
 from numpy import ndarray
 
-from skdelta.effects.terms import YEARLY
-from skdelta.effects.tracks import LONGEST_LAG
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows, Schema
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.blocks import tracks_of
 from skdelta.preprocessing.bounds import Bounds
 from skdelta.preprocessing.closures import Closures
-from skdelta.preprocessing.demand import Demand, Sales
-from skdelta.preprocessing.effect_rows import (
+from skdelta.preprocessing.demand.model import Demand, Sales
+from skdelta.preprocessing.demand.noisy_sales import (
+    Survey,
+    fit_demand,
+    survey,
+)
+from skdelta.preprocessing.effects.revising import (
     effects_of,
     with_moments,
     with_panel_elasticities,
     without_effects,
 )
-from skdelta.preprocessing.effects import CREDIBLE, Effects, n_steps_read
+from skdelta.preprocessing.effects.series import LONGEST_LAG
+from skdelta.preprocessing.effects.step import CREDIBLE, Effects, n_steps_read
+from skdelta.preprocessing.effects.terms import YEARLY
 from skdelta.preprocessing.forgetting import Forgetting
 from skdelta.preprocessing.growth import measure_growth
 from skdelta.preprocessing.launch import Launch
 from skdelta.preprocessing.leaders import NO_LEADER, find_leaders
 from skdelta.preprocessing.log import Log
-from skdelta.preprocessing.noisy_sales import (
-    Survey,
-    fit_demand,
-    survey,
-)
 from skdelta.preprocessing.outliers import Outliers, without_outliers
 from skdelta.preprocessing.scale import Scale
 from skdelta.preprocessing.step import Places, Step, apply_to_panel, joined, selected

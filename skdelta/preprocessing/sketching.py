@@ -18,9 +18,9 @@ from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.blocks import tracks_of
 from skdelta.preprocessing.bounds import Bounds
-from skdelta.preprocessing.demand import Sales
+from skdelta.preprocessing.demand.model import Sales
+from skdelta.preprocessing.demand.noisy_sales import Survey, n_steps_fitted, sample_by_size, survey
 from skdelta.preprocessing.log import Log
-from skdelta.preprocessing.noisy_sales import Survey, n_steps_fitted, sample_by_size, survey
 from skdelta.preprocessing.outliers import Outliers
 from skdelta.preprocessing.preparation import NO_EFFECTS, Preparation, closures_for
 from skdelta.preprocessing.scale import Scale

@@ -10,9 +10,11 @@ import torch
 from numpy import ndarray
 from numpy.random import Generator
 
-from skdelta.engine import defaults
-from skdelta.engine.layout import on_evidence
-from skdelta.engine.parameters import SharedParameters
+from skdelta.features.framing import Framing
+from skdelta.features.windows import Origins, WindowSource
+from skdelta.forecasting.settings import defaults
+from skdelta.forecasting.settings.layout import on_evidence
+from skdelta.forecasting.settings.parameters import SharedParameters
 from skdelta.frames.grid import Grid
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
@@ -24,9 +26,7 @@ from skdelta.pretraining.events import with_events
 from skdelta.pretraining.parts import Parts
 from skdelta.pretraining.series import draw_series, with_flaws
 from skdelta.pretraining.tasks import Task
-from skdelta.training.loop import Turn
-from skdelta.windows.cutting import Origins, WindowSource
-from skdelta.windows.framing import Framing
+from skdelta.training.loop import BatchSeed
 
 _VALIDATION_SEED = 2**40
 _COUNTER = Grid(pd.Index([0]), 1)
@@ -60,7 +60,7 @@ class SyntheticBatches:
     n_validation: int = 96  # batches
 
     def training(
-        self, rng: Generator, with_hold_out: bool = False, turn: Turn | None = None
+        self, rng: Generator, with_hold_out: bool = False, turn: BatchSeed | None = None
     ) -> SyntheticBatch:
         """New series each time: a network soon learns by heart a panel that it meets again."""
         # By the step, so that all workers take the time for effects at once.

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy import ndarray
 
-from skdelta.effects.tracks import LONGEST_LAG
 from skdelta.frames.covariates import Covariate
+from skdelta.preprocessing.effects.series import LONGEST_LAG
 from skdelta.pretraining import families
 from skdelta.pretraining.events import moved, typical_change
 from skdelta.pretraining.parts import Parts

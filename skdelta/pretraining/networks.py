@@ -8,11 +8,13 @@ from numpy.random import Generator
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from skdelta.engine.family import Family
-from skdelta.engine.parameters import own_parameters
+from skdelta.features.framing import Framing, ValueFraming
+from skdelta.features.tokens.framing import TokenFraming
 from skdelta.forecasters.delta_product import DeltaProductForecaster
 from skdelta.forecasters.nonstationary import NonstationaryTransformerForecaster
 from skdelta.forecasters.tpa_lstm import TPALSTMForecaster
+from skdelta.forecasting.settings.family import Family
+from skdelta.forecasting.settings.parameters import own_parameters
 from skdelta.networks.base import LEVELS, N_FEATURES, Layout, Network, ValueBatch
 from skdelta.networks.decoding import Sampling
 from skdelta.networks.diff_gpt import SPAN, DiffGPTNetwork
@@ -30,8 +32,6 @@ from skdelta.persistence.weights import (
 from skdelta.pretraining.batches import SyntheticBatch, SyntheticBatches
 from skdelta.pretraining.tasks import MAX_HORIZON
 from skdelta.runtime import seeded
-from skdelta.tokens.framing import TokenFraming
-from skdelta.windows.framing import Framing, ValueFraming
 
 _PIPELINE = pretrained_pipeline("network", weighs_effects=True)
 _LARGEST = Layout(MOST_TOKENS, MOST_TOKENS, 1, 1, 0, (), (), _PIPELINE)

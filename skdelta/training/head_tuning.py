@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from skdelta.networks.base import Batch, Network, ValueBatch
-from skdelta.training.loop import Batches, Turn
+from skdelta.training.loop import Batches, BatchSeed
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class WithFeatures:
     batches: Batches
     network: Network
 
-    def training(self, rng: np.random.Generator, with_hold_out: bool, turn: Turn) -> Batch:
+    def training(self, rng: np.random.Generator, with_hold_out: bool, turn: BatchSeed) -> Batch:
         return self._with_features(self.batches.training(rng, with_hold_out, turn))
 
     def validation(self) -> list[Batch]:

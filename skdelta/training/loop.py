@@ -15,7 +15,7 @@ from skdelta.networks.layers import Dropout
 from skdelta.runtime import keep_freed_memory
 from skdelta.training.checkpoint import Checkpoint
 from skdelta.training.optimizer import ScheduleFreeAdamW, set_weights, weights_of
-from skdelta.training.team import Team
+from skdelta.training.process_group import ProcessGroup
 
 _REFIT_SHARE = 0.4  # of the steps and of the time
 _REFIT_PACE = 0.6  # of the learning rate
@@ -30,7 +30,7 @@ _WARMUP = 50
 _DIVERGED = 1e6  # losses are in scaled units, and start near 1
 
 
-class Turn(NamedTuple):
+class BatchSeed(NamedTuple):
     """All that a step's batch depends on, which leaves no generator state to save."""
 
     seed: int
@@ -39,7 +39,7 @@ class Turn(NamedTuple):
 
 
 class Batches(Protocol):
-    def training(self, rng: np.random.Generator, with_hold_out: bool, turn: Turn) -> Batch: ...
+    def training(self, rng: np.random.Generator, with_hold_out: bool, turn: BatchSeed) -> Batch: ...
 
     def validation(self) -> list[Batch]: ...
 
@@ -117,7 +117,7 @@ class _Objective(nn.Module):
         return self.network.loss(batch)
 
 
-def train(network: Network, batches: Batches, plan: Plan, team: Team) -> Outcome:
+def train(network: Network, batches: Batches, plan: Plan, team: ProcessGroup) -> Outcome:
     keep_freed_memory()
     with torch.enable_grad():
         try:
@@ -127,7 +127,7 @@ def train(network: Network, batches: Batches, plan: Plan, team: Team) -> Outcome
 
 
 class _Training:
-    def __init__(self, network: Network, batches: Batches, plan: Plan, team: Team) -> None:
+    def __init__(self, network: Network, batches: Batches, plan: Plan, team: ProcessGroup) -> None:
         self.network, self.batches, self.plan, self.team = network, batches, plan, team
         self.started = time.monotonic()
         self.validation = batches.validation()
@@ -252,7 +252,7 @@ class _Training:
 
     def _step(self) -> float:
         progress = self.progress
-        turn = Turn(progress.seed, progress.step, self.team.rank)
+        turn = BatchSeed(progress.seed, progress.step, self.team.rank)
         rng = np.random.default_rng(turn)
         pace = _REFIT_PACE if progress.refitting else 1
         self.optimizer.learning_rate = pace * self.plan.learning_rate

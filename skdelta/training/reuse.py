@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from skdelta.networks.base import Batch
-from skdelta.training.loop import Batches, Turn
+from skdelta.training.loop import Batches, BatchSeed
 
 
 @dataclass
@@ -15,9 +15,9 @@ class ReusedBatches:
     batches: Batches
     n_batches: int
     validates: bool = True
-    _made: dict[tuple[bool, Turn], Batch] = field(default_factory=dict)
+    _made: dict[tuple[bool, BatchSeed], Batch] = field(default_factory=dict)
 
-    def training(self, rng: np.random.Generator, with_hold_out: bool, turn: Turn) -> Batch:
+    def training(self, rng: np.random.Generator, with_hold_out: bool, turn: BatchSeed) -> Batch:
         first = turn._replace(step=turn.step % self.n_batches)
         if (key := (with_hold_out, first)) not in self._made:
             own_rng = np.random.default_rng(first)

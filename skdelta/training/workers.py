@@ -20,7 +20,7 @@ import torch
 from skdelta.networks.base import Network
 from skdelta.training import numa
 from skdelta.training.loop import Batches, Outcome, Plan, train
-from skdelta.training.team import Team
+from skdelta.training.process_group import ProcessGroup
 
 _WORKER = "from skdelta.training.workers import work; work()"
 
@@ -28,13 +28,13 @@ _WORKER = "from skdelta.training.workers import work; work()"
 def run_training(
     network: Network, batches: Batches, plan: Plan, n_workers: int | str, pin_node: int | None
 ) -> Outcome:
-    if team := Team.under_torchrun(network.device):
+    if team := ProcessGroup.under_torchrun(network.device):
         return train(network.to(team.device), batches, plan, team)
     placements = _place(n_workers, pin_node)
     if len(placements) > 1:
         return _launch(network, batches, plan, placements)
     with numa.pinned(placements[0]):
-        return train(network, batches, plan, Team(network.device))
+        return train(network, batches, plan, ProcessGroup(network.device))
 
 
 def _place(n_workers: int | str, pin_node: int | None) -> Sequence[set[int] | None]:
@@ -110,7 +110,9 @@ def work() -> None:
         with numa.pinned(placements[rank]):
             # Not a file URL, whose escapes torch leaves in the path.
             store = torch.distributed.FileStore(str(folder / "meeting"), len(placements))
-            team = Team.join(device, rank, store=store, rank=rank, world_size=len(placements))
+            team = ProcessGroup.join(
+                device, rank, store=store, rank=rank, world_size=len(placements)
+            )
             outcome = train(network.to(team.device), batches, plan, team)
         if team.leads:
             (folder / "outcome").write_bytes(pickle.dumps(outcome))

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from skdelta.distribution.demand import forecast_demand
-from skdelta.preprocessing.demand import EffectsOnMean
+from skdelta.preprocessing.demand.model import EffectsOnMean
 
 LEVELS = [0.1, 0.5, 0.9, 0.97]
 

@@ -15,7 +15,7 @@ from sktime.split import ExpandingWindowSplitter, SlidingWindowSplitter
 from sktime.transformations.boxcox import LogTransformer
 
 from skdelta import DeltaProductForecaster, split_table
-from skdelta.engine.residuals import known_rows
+from skdelta.forecasting.reports.residuals import known_rows
 from tests.helpers import assert_close, noise, panel, wave
 
 HORIZON = 6

@@ -6,7 +6,7 @@ import pytest
 from sktime.exceptions import NotFittedError
 
 from skdelta import DiffGPTForecaster
-from skdelta.tokens import framing
+from skdelta.features.tokens import framing
 from tests.helpers import assert_close, noise, panel, tiny, wave, weights
 
 

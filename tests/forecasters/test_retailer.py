@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from skdelta import DeltaProductForecaster
-from skdelta.engine import refreshing
+from skdelta.forecasting.fitting import refreshing
 from tests.helpers import assert_close
 
 N_AHEAD = 21

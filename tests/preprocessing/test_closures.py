@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from skdelta.effects.holidays import read_holidays
 from skdelta.frames.schema import Schema
 from skdelta.preprocessing.closures import Closures
+from skdelta.preprocessing.effects.holidays import read_holidays
 from skdelta.preprocessing.step import Places
 from tests.helpers import panel
 

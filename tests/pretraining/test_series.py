@@ -13,7 +13,7 @@ from skdelta.pretraining.parts import Parts
 from skdelta.pretraining.seasons import noise_rhythm
 from skdelta.pretraining.series import draw_series
 from skdelta.pretraining.tasks import EMPHASES, FREQUENCIES, Task
-from skdelta.training.loop import Turn
+from skdelta.training.loop import BatchSeed
 
 
 def parts(n_series=200, length=500, seed=0):
@@ -126,7 +126,7 @@ def test_batches_are_finite(emphasis):
 def test_each_step_draws_new_series_and_all_workers_fit_effects_at_the_same_ones(monkeypatch):
     monkeypatch.setattr(Task, "draw", lambda _: Task("monthly", 12, 12, 12, 60, 12))
     source = replace(SharedHead().batches(4), covariate_share=1)
-    turns = [Turn(3, step, worker) for step in range(4) for worker in range(2)]
+    turns = [BatchSeed(3, step, worker) for step in range(4) for worker in range(2)]
     drawn = [source.training(np.random.default_rng(turn), False, turn) for turn in turns]
     steps = [turn.step for turn, x in zip(turns, drawn, strict=True) if x.layout.n_covariates]
     assert steps == [0, 0, 3, 3]
@@ -140,7 +140,9 @@ def test_no_input_of_a_batch_has_seen_its_future(monkeypatch):
     for factor in (1, 50):
         later = np.where(np.arange(72) < 60, 1, factor)
         monkeypatch.setattr(batches, "with_flaws", lambda p, task, values, x=later: values * x)
-        found.append(vars(source.training(np.random.default_rng(0), False, Turn(0, 1, 0)).batch))
+        found.append(
+            vars(source.training(np.random.default_rng(0), False, BatchSeed(0, 1, 0)).batch)
+        )
     first, second = found
     assert [k for k, x in first.items() if x is not None and not torch.equal(x, second[k])] == [
         "target"

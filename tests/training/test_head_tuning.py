@@ -5,7 +5,7 @@ import torch
 from skdelta import DeltaProductForecaster, TPALSTMForecaster
 from skdelta.networks.delta_product import DeltaProductNetwork
 from skdelta.training.head_tuning import WithFeatures
-from skdelta.training.loop import Turn
+from skdelta.training.loop import BatchSeed
 from skdelta.training.reuse import ReusedBatches
 from tests.helpers import noise, panel, quick, wave
 
@@ -21,7 +21,7 @@ class Counting:
 
 def test_batches_come_round_again_and_do_not_depend_on_where_a_fit_resumed():
     def draw(batches, steps, with_hold_out=False):
-        return [batches.training(None, with_hold_out, Turn(7, step, 0)) for step in steps]
+        return [batches.training(None, with_hold_out, BatchSeed(7, step, 0)) for step in steps]
 
     reused = ReusedBatches(source := Counting(), 3)
     drawn = draw(reused, range(9))

@@ -6,7 +6,7 @@ import torch
 from skdelta import TPALSTMForecaster
 from skdelta.networks.base import Network
 from skdelta.training.loop import Plan, train
-from skdelta.training.team import Team
+from skdelta.training.process_group import ProcessGroup
 from tests.helpers import assert_close, backtest, capable, noise, r_squared
 
 
@@ -31,7 +31,7 @@ class Overshooting:
 
 def test_training_stops_early_with_the_best_weights():
     plan = Plan(200, 0.05, 0, 0, patience=3, refit=False)
-    outcome = train(Level(), Overshooting(), plan, Team(torch.device("cpu")))
+    outcome = train(Level(), Overshooting(), plan, ProcessGroup(torch.device("cpu")))
     losses = [loss for *_, loss in outcome.history]
     assert np.argmin(losses) == len(losses) - 4
     assert (outcome.weights.item() - 1) ** 2 == pytest.approx(min(losses))
@@ -63,7 +63,9 @@ class Scattered(Overshooting):
 def test_the_less_the_evidence_the_nearer_to_the_start():
     def level(n_trials, scatter):
         plan = Plan(300, 0.5, 0, 0, refit=False, n_trials=n_trials)
-        return train(Level(), Scattered(scatter), plan, Team(torch.device("cpu"))).weights.item()
+        return train(
+            Level(), Scattered(scatter), plan, ProcessGroup(torch.device("cpu"))
+        ).weights.item()
 
     assert_close(level(None, 7), 10, 0.5)  # with no start worth keeping
     assert_close(level(1000, 7), 10, 0.5)  # with ample evidence
@@ -85,7 +87,7 @@ class Clear(Overshooting):
 def test_a_good_start_is_left_only_for_a_gain_beyond_the_noise():
     plan = Plan(400, 0.1, 0, 0, refit=False, n_trials=100, probe=12)
     kept, left = (
-        train(Level(), x, plan, Team(torch.device("cpu"))) for x in (Disagreeing(), Clear())
+        train(Level(), x, plan, ProcessGroup(torch.device("cpu"))) for x in (Disagreeing(), Clear())
     )
     assert kept.history[-1][2] < kept.history[0][2]  # it did gain on average
     assert (kept.weights.item(), kept.history[-1][0]) == (0, 12)
@@ -100,13 +102,15 @@ class HalfWay(Overshooting):
 @pytest.mark.parametrize("refit", [False, True])
 def test_the_second_half_of_the_way_must_prove_itself_too(refit):
     plan = Plan(400, 2.0, 0, 0, refit=refit, n_trials=100, probe=12, reach=0.5)
-    half, whole = (train(Level(), x, plan, Team(torch.device("cpu"))) for x in (HalfWay(), Clear()))
+    half, whole = (
+        train(Level(), x, plan, ProcessGroup(torch.device("cpu"))) for x in (HalfWay(), Clear())
+    )
     assert_close(half.weights, 5, 0.4)
     assert_close(whole.weights, 10, 0.7)
 
 
 def test_the_hold_out_scores_the_weights_that_would_be_kept():
     plan = Plan(400, 2.0, 0, 0, refit=False, n_trials=100, probe=12, reach=0.5)
-    outcome = train(Level(), HalfWay(), plan, Team(torch.device("cpu")))
+    outcome = train(Level(), HalfWay(), plan, ProcessGroup(torch.device("cpu")))
     kept = np.mean((outcome.weights.item() - np.array([4.9, 5.0, 5.1])) ** 2)
     assert min(loss for *_, loss in outcome.history) == pytest.approx(kept, rel=1e-3)

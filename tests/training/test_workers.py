@@ -23,7 +23,7 @@ from sktime.forecasting.model_selection import ForecastingGridSearchCV
 from sktime.split import ExpandingWindowSplitter
 
 from skdelta import DeltaProductForecaster, DiffGPTForecaster, TimeLLMForecaster
-from skdelta.engine import trainer
+from skdelta.forecasting.fitting import trainer
 from skdelta.training import numa, workers
 from skdelta.training.checkpoint import Checkpoint
 from tests.helpers import assert_close, tiny, wave, weights

@@ -11,13 +11,13 @@ import pandas as pd
 from numpy import ndarray
 from scipy.ndimage import median_filter
 
-from skdelta.effects import record
-from skdelta.effects.fitting import Fitted, Shared
-from skdelta.effects.terms import DATES, DRIFT, YEARLY, Term, by_candidate, design
-from skdelta.effects.tracks import Moments, Tracks
-from skdelta.engine.context import Context
+from skdelta.forecasting.state.series import SeriesState
 from skdelta.networks.base import Layout
-from skdelta.preprocessing.effects import Effects
+from skdelta.preprocessing.effects import backtest_errors as record
+from skdelta.preprocessing.effects.fitting import Fitted, Shared
+from skdelta.preprocessing.effects.series import Moments, Tracks
+from skdelta.preprocessing.effects.step import Effects
+from skdelta.preprocessing.effects.terms import DATES, DRIFT, YEARLY, Term, by_candidate, design
 
 # As format 3 had them: the features that act linearly ("straight"), piecewise linearly ("bent") and
 # by their place in the season ("by_phase"), their "slopes", and the year's "table".
@@ -28,7 +28,7 @@ _RANGE = 5.0  # deviations from its mean, within which a covariate's effect may 
 _MOST_DATES = 48  # that count as events, and not as the year's cycle
 
 
-def as_terms(context: Context, layout: Layout, saved: Saved) -> Effects:
+def as_terms(context: SeriesState, layout: Layout, saved: Saved) -> Effects:
     """Today's ``Effects`` for the ``saved`` ones."""
     slopes, moments = _in_todays_units(context, layout, saved)
     terms, owners, matrix = _of_covariates(context, layout.sp, moments, saved)
@@ -50,7 +50,7 @@ def as_terms(context: Context, layout: Layout, saved: Saved) -> Effects:
     return Effects(Shared(tuple(terms), mean, variance, beliefs, ()), fitted, moments)
 
 
-def _in_todays_units(context: Context, layout: Layout, saved: Saved) -> tuple[ndarray, Moments]:
+def _in_todays_units(context: SeriesState, layout: Layout, saved: Saved) -> tuple[ndarray, Moments]:
     """The slopes (R, F) and the covariates' scales, now that a flag or a category is 0 or 1."""
     schema, scale = context.schema, context.preparation.covariate_scale
     slopes = saved["slopes"].reshape(context.preparation.typical_change.size, -1).copy()
@@ -74,7 +74,7 @@ def _in_todays_units(context: Context, layout: Layout, saved: Saved) -> tuple[nd
 
 
 def _of_covariates(
-    context: Context, sp: int, moments: Moments, saved: Saved
+    context: SeriesState, sp: int, moments: Moments, saved: Saved
 ) -> tuple[list[Term], ndarray, ndarray]:
     """Terms, the term of each of their columns, and the matrix from old slopes to coefficients.
 

@@ -14,8 +14,8 @@ from sktime.forecasting.residual_booster import ResidualBoostingForecaster
 from sktime.transformations.detrend import Detrender
 
 from skdelta import TPALSTMForecaster
-from skdelta.engine.context import SAVED_IN_SAMPLE
-from skdelta.engine.model import Model
+from skdelta.forecasting.state.model import Model
+from skdelta.forecasting.state.series import SAVED_IN_SAMPLE
 from tests.helpers import assert_close, capable, noise, panel, quick, replay, wave
 
 

@@ -15,7 +15,7 @@ from skdelta import (
     TimeLLMForecaster,
     TPALSTMForecaster,
 )
-from skdelta.engine.parameters import own_defaults
+from skdelta.forecasting.settings.parameters import own_defaults
 from skdelta.networks.time_llm.tiny_backbones import tiny_backbone
 from tests.helpers import FORECASTERS, assert_close, capable, noise, panel, tiny, wave, weights
 

@@ -1,0 +1,1 @@
+"""From frames to a fitted state: ``fit`` and ``update``."""

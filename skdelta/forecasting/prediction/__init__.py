@@ -1,0 +1,1 @@
+"""From a fitted state to a predictive distribution, and to paths."""

@@ -1,0 +1,1 @@
+"""Tables and pictures that are read from a fitted state or from a forecast."""

@@ -1,0 +1,1 @@
+"""What a fitted forecaster holds: its model and the state of its series."""

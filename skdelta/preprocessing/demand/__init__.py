@@ -1,0 +1,1 @@
+"""The demand model: a Poisson regression for the means of noisy sales."""

@@ -1,1 +1,0 @@
-"""Cut windows from prepared series, sample them, and make batches of them."""
