@@ -1,7 +1,11 @@
-"""Hide from the network what it would wrongly repeat.
+"""Mask the parts of a window's history that the network would wrongly repeat.
 
-That is last year, for series that have not repeated it where others in the panel have, and any
-one-off excursion that is well over.
+Two parts are set to NaN:
+
+* Last year, for a series with no yearly pattern. All series in a panel share one window length,
+  which reaches back a year if any of them has such a pattern.
+* A one-off excursion (see ``effects/excursions.py``), once it has been over for longer than it
+  lasted.
 """
 
 from dataclasses import dataclass
@@ -18,30 +22,42 @@ from skdelta.preprocessing.step import Places
 
 @dataclass(frozen=True, eq=False)
 class Forgetting:
-    forgets: ndarray  # (S, D)
-    n_kept: int  # of a window's past steps
-    one_offs: ndarray | None = None  # (S, D, n, 2) the first tick of each, and the one after it
+    """The preparation step that masks last year and one-off excursions in windows."""
+
+    hides_last_year: ndarray  # (S, D) True for the series with no yearly pattern.
+    n_kept: int  # How many of a window's latest past steps those series keep.
+    # (S, D, excursions, 2) Each excursion's first tick and the tick after its last, if any.
+    one_offs: ndarray | None = None
 
     @classmethod
     def of(cls, effects: Effects, layout: Layout, shape: tuple[int, ...]) -> "Forgetting":
-        """For the effects of series and columns of that shape (S, D)."""
-        has_no_year = effects.weights_of(YEARLY).reshape(shape) < CREDIBLE
-        forgets = has_no_year & (layout.history_without_year is not None)
+        """Build the step from the fitted effects of a panel whose ``shape`` is (S, D)."""
+        has_no_yearly_pattern = effects.weights_of(YEARLY).reshape(shape) < CREDIBLE
+        window_holds_a_year = layout.history_without_year is not None
         n_kept = layout.context_length + (layout.history_without_year or 0)
         one_offs = effects.fitted.one_offs.reshape(*shape, -1, 2)
-        return cls(forgets, n_kept, one_offs if np.diff(one_offs).any() else None)
+        has_one_offs = np.diff(one_offs).any()  # Unused slots have a length of 0.
+        hides_last_year = has_no_yearly_pattern & window_holds_a_year
+        return cls(hides_last_year, n_kept, one_offs if has_one_offs else None)
 
-    def apply(self, values: ndarray, at: Places) -> ndarray:
-        """In place."""
-        if (forgets := at.of(self.forgets)).any():
-            np.copyto(values[:, : max(at.n_past - self.n_kept, 0)], np.nan, where=forgets)
-        if self.one_offs is not None and at.ticks is not None:
-            spans, ticks = at.of(self.one_offs)[:, 0], at.ticks[:, None, : at.n_past]
+    def apply(self, values: ndarray, places: Places) -> ndarray:
+        """Mask the history of windows (B, T, D) in place, and return them."""
+        n_past = places.n_past
+        hides_last_year = places.of(self.hides_last_year)
+        if hides_last_year.any():
+            n_hidden = max(n_past - self.n_kept, 0)
+            np.copyto(values[:, :n_hidden], np.nan, where=hides_last_year)
+        if self.one_offs is not None and places.ticks is not None:
+            spans = places.of(self.one_offs)[:, 0]  # (B, D, excursions, 2)
+            past_ticks = places.ticks[:, None, :n_past]  # (B, 1, n_past)
+            ends = spans[..., 1:]
+            lengths = np.diff(spans)
             # A forecast from within an excursion, or soon after it, could not know that it ends.
-            is_well_over = spans[..., 1:] + np.diff(spans) < ticks[..., -1:, None]
-            is_hidden = is_within(spans * is_well_over, ticks)
-            np.copyto(values[:, : at.n_past], np.nan, where=is_hidden.mT)
+            is_well_over = ends + lengths < past_ticks[..., -1:, None]
+            is_hidden = is_within(np.where(is_well_over, spans, 0), past_ticks)
+            np.copyto(values[:, :n_past], np.nan, where=is_hidden.mT)
         return values
 
-    def invert(self, values: ndarray, at: Places) -> ndarray:
+    def invert(self, values: ndarray, places: Places) -> ndarray:
+        """Return the forecast unchanged, since only the history was masked."""
         return values

@@ -1,4 +1,8 @@
-"""Put every series in its own units, in float64, before anything is cast to float32."""
+"""Standardise each series by its own mean and standard deviation.
+
+This is done in float64, before anything is cast to float32, so that a series with a large level
+and small changes keeps its precision.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,41 +17,56 @@ from skdelta.preprocessing.step import Places
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    center: ndarray  # (S, D)
-    spread: ndarray  # (S, D)
+    """The preparation step that computes ``(value - center) / spread``."""
+
+    center: ndarray  # (S, D) for the targets, or (S, C) for the covariates.
+    spread: ndarray  # The same shape, and always positive.
 
     @classmethod
     def fit(cls, panel: Panel) -> "Scale":
-        """A constant is measured in its own size."""
-        center, spread = _moments(panel, panel.values)
-        return cls(center, np.where(spread > 0, spread, np.where(center != 0, np.abs(center), 1.0)))
+        """Fit the targets' scales. A constant series is divided by its own size, or 0 by 1."""
+        center, spread = _mean_and_deviation(panel, panel.values)
+        spread_if_constant = np.where(center != 0, np.abs(center), 1.0)
+        return cls(center, np.where(spread > 0, spread, spread_if_constant))
 
     @classmethod
     def fit_covariates(cls, panel: Panel, covariates: Sequence[Covariate]) -> "Scale":
-        """Flags and static columns share one scale over the panel. One that never varied is 0."""
-        pooled_center, pooled_spread, by_series = (
-            per_feature(covariates, name).astype(float)
-            for name in ("center", "spread", "scaled_by_series")
-        )
-        center, spread = _moments(panel, panel.covariates)
-        is_own = (by_series > 0) & (spread > 0)
+        """Fit the covariates' scales.
+
+        Flags, static columns and covariates that are constant within a series take one scale that
+        is pooled over the panel. A covariate that never varied at all gets an infinite spread, so
+        that it always scales to 0.
+        """
+        pooled_center = per_feature(covariates, "center").astype(float)
+        pooled_spread = per_feature(covariates, "spread").astype(float)
+        is_scaled_by_series = per_feature(covariates, "scaled_by_series").astype(float) > 0
+        center, spread = _mean_and_deviation(panel, panel.covariates)
+        has_own_scale = is_scaled_by_series & (spread > 0)
         return cls(
-            np.where(is_own, center, pooled_center),
-            np.where(is_own, spread, np.where(pooled_spread > 0, pooled_spread, np.inf)),
+            np.where(has_own_scale, center, pooled_center),
+            np.where(has_own_scale, spread, np.where(pooled_spread > 0, pooled_spread, np.inf)),
         )
 
-    def apply(self, values: ndarray, at: Places) -> ndarray:
-        return (values - at.of(self.center)) / at.of(self.spread)
+    def apply(self, values: ndarray, places: Places) -> ndarray:
+        """Standardise values (B, T, D)."""
+        return (values - places.of(self.center)) / places.of(self.spread)
 
-    def invert(self, values: ndarray, at: Places) -> ndarray:
-        return values * at.of(self.spread)[..., None] + at.of(self.center)[..., None]
+    def invert(self, values: ndarray, places: Places) -> ndarray:
+        """Undo the standardisation on quantiles (B, T, D, Q)."""
+        return values * places.of(self.spread)[..., None] + places.of(self.center)[..., None]
 
 
-def _moments(panel: Panel, per_row: ndarray) -> tuple[ndarray, ndarray]:
-    """Mean and standard deviation by series, exact for a constant and safe from overflow."""
-    low, high = (np.nan_to_num(panel.reduce(f, per_row)) for f in (np.fmin, np.fmax))
-    extent = np.where(high > low, high - low, 1.0)
-    unit = (per_row - panel.repeat(low)) / panel.repeat(extent)
-    mean = panel.mean(unit)[0]
-    unit -= panel.repeat(mean)
-    return low + extent * mean, extent * np.sqrt(panel.mean(np.square(unit, out=unit))[0])
+def _mean_and_deviation(panel: Panel, per_row: ndarray) -> tuple[ndarray, ndarray]:
+    """Return each series' mean and standard deviation (S, columns) of values (rows, columns).
+
+    The values are first mapped to [0, 1]. That makes the result exact for a constant, and keeps
+    the squares of huge values from overflowing.
+    """
+    minimum = np.nan_to_num(panel.reduce(np.fmin, per_row))
+    maximum = np.nan_to_num(panel.reduce(np.fmax, per_row))
+    extent = np.where(maximum > minimum, maximum - minimum, 1.0)
+    normalised = (per_row - panel.repeat(minimum)) / panel.repeat(extent)
+    mean, _ = panel.mean(normalised)
+    normalised -= panel.repeat(mean)
+    variance, _ = panel.mean(np.square(normalised, out=normalised))
+    return minimum + extent * mean, extent * np.sqrt(variance)

@@ -7,8 +7,8 @@ from tests.helpers import rows_of
 
 def test_sparse_demand_is_zero_or_at_least_half_a_sale():
     bounds = Bounds.fit(rows_of([0, 0, 6, 0, 12], [1, 2, 6, 3, 12]))
-    found = bounds.invert(np.full((2, 1, 1, 2), [2.9, 3.1]), Places(np.arange(2)))
-    assert found.ravel().tolist() == [0, 3.1, 2.9, 3.1]
+    quantiles = bounds.invert(np.full((2, 1, 1, 2), [2.9, 3.1]), Places(np.arange(2)))
+    assert quantiles.ravel().tolist() == [0, 3.1, 2.9, 3.1]
 
 
 def test_the_floor_holds_until_the_first_negative_value():

@@ -8,8 +8,8 @@ from tests.helpers import assert_close, noise, rows_of
 
 def test_only_positive_series_that_vary_are_logged():
     values = np.array([[1, np.e], [0, 5], [3, 3]])
-    found = Log.fit(rows_of(*values)).apply(values[..., None], Places(np.arange(3)))
-    assert_close(found[..., 0], [[0, 1], [0, 5], [3, 3]])
+    transformed = Log.fit(rows_of(*values)).apply(values[..., None], Places(np.arange(3)))
+    assert_close(transformed[..., 0], [[0, 1], [0, 5], [3, 3]])
 
 
 def test_noise_that_grows_with_the_level_prefers_the_log():
@@ -20,10 +20,11 @@ def test_noise_that_grows_with_the_level_prefers_the_log():
 
 @pytest.mark.parametrize("power", [0, 0.4])
 def test_any_power_is_undone_even_beyond_its_range(power):
-    log, at = Log.fit(rows_of(np.array([2.0, 50.0])), power=power), Places(np.arange(1))
+    log = Log.fit(rows_of(np.array([2.0, 50.0])), power=power)
+    places = Places(np.arange(1))
     values = np.array([-3, 0.1, 2, 10, 50, 900.0])[None, :, None]
-    curved = log.apply(values, at)
-    assert_close(log.invert(curved[..., None], at)[..., 0], values)
+    curved = log.apply(values, places)
+    assert_close(log.invert(curved[..., None], places)[..., 0], values)
     assert_close(curved[0, 4] - curved[0, 3], (5**power - 1) / power if power else np.log(5))
 
 

@@ -13,10 +13,10 @@ def repaired(values):
 def test_a_spike_is_replaced_and_nothing_else():
     values = noise(60)
     values[40] = 500
-    found = repaired(values)
-    assert np.flatnonzero(found != values).tolist() == [40]
-    assert abs(found[40]) < 3
+    result = repaired(values)
+    assert np.flatnonzero(result != values).tolist() == [40]
+    assert abs(result[40]) < 3
 
 
-def test_the_past_moves_to_a_level_that_has_lasted():
+def test_the_history_before_a_lasting_level_shift_moves_to_the_new_level():
     assert_close(repaired(noise(60) + 100 * (np.arange(60) > 40)), 100, 6)

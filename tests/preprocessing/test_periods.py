@@ -22,11 +22,11 @@ def test_a_period_is_found_under_trend_and_noise(sp):
     )
 
 
-def test_the_airline_has_a_year():
+def test_the_airline_data_have_a_yearly_period():
     assert period(load_airline()) == period(load_airline().to_numpy()) == 12
 
 
-def test_noise_and_random_walks_seldom_have_one():
+def test_noise_and_random_walks_seldom_have_a_period():
     series = [*noise(10, 200), *noise(10, 200).cumsum(axis=1)]
     assert sum(period(pd.Series(y)) != 1 for y in series) <= 1
     assert period(panel(series)) == 1
@@ -49,7 +49,7 @@ def test_opening_hours_have_their_own_day():
     assert period(pd.Series(y, pd.date_range("2022", periods=440, freq=step))) == 11
 
 
-def test_a_panel_shows_a_year_in_under_two():
+def test_a_panel_shows_a_yearly_period_in_under_two_years():
     weeks, year = pd.date_range("2021", periods=80, freq="W"), np.resize(noise(52, seed=99), 80)
     assert period(panel([pd.Series(year + noise(80, seed=i), weeks) for i in range(30)])) == 52
     assert period(panel([pd.Series(noise(80, seed=i).cumsum(), weeks) for i in range(30)])) == 1

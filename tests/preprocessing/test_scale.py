@@ -6,7 +6,7 @@ from tests.helpers import assert_close, rows_of
 
 
 @pytest.mark.parametrize("size", [1e-200, 1, 1e200])
-def test_it_is_the_mean_and_deviation_at_any_size(size):
+def test_the_scale_is_the_mean_and_deviation_at_any_magnitude(size):
     scale = Scale.fit(rows_of(size * np.array([1, 3, np.nan, 1, 3])))
     assert_close([scale.center.item() / size, scale.spread.item() / size], [2, 1], 1e-12)
 
