@@ -1,4 +1,8 @@
-"""Devices, threads, allocation, seeds, and the host program's torch settings."""
+"""Manage what is global to the process: devices, seeds, torch's settings, threads and memory.
+
+The program that calls this package (the host) may have its own settings, and may fit several
+forecasters in threads. So whatever is changed here is put back afterwards.
+"""
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -15,14 +19,18 @@ from threadpoolctl import ThreadpoolController
 Block = TypeVar("Block")
 Result = TypeVar("Result")
 
-_MOST_THREADS = 8  # more would only queue for Python's interpreter lock
+# More threads than this would only queue for Python's interpreter lock.
+_MOST_THREADS = 8
+# This is true inside ``map_in_threads``, so that a nested call starts no further threads.
 _IS_IN_POOL = ContextVar("is_in_pool", default=False)
+# This lock is held by the thread that is using torch's global random generator.
 _GLOBAL_GENERATOR = threading.RLock()
-# Elsewhere bfloat16 products are emulated, and slower than float32's.
+# On other processors bfloat16 products are emulated, and are slower than those of float32.
 HAS_BFLOAT16: bool = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
+    """Turn the ``device`` parameter into a torch device, and check that it can be used."""
     # Apple's GPU is slower than its CPU on networks this small, so it must be asked for.
     if device == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -36,6 +44,7 @@ def resolve_device(device: str | torch.device) -> torch.device:
 
 
 def resolve_seed(random_state: int | np.random.RandomState | np.random.Generator | None) -> int:
+    """Draw one integer seed from a ``random_state`` parameter of any of the usual types."""
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(2**31))
     return int(np.random.default_rng(random_state).integers(2**31))
@@ -43,30 +52,36 @@ def resolve_seed(random_state: int | np.random.RandomState | np.random.Generator
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Borrow torch's global generator, which layers draw their first weights from."""
+    """Seed torch's global generator, from which layers draw their weights, and then restore it."""
     with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         yield
 
 
 class _Float32:
-    """torch has one default dtype for all threads, so the last to leave puts the host's back."""
+    """A context in which torch's default dtype is float32.
 
-    lock, n_inside, hosts = threading.Lock(), 0, torch.float32
+    There is one default for all threads, so the last thread to leave restores the host's.
+    """
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.n_inside = 0
+        self.host_dtype = torch.float32
 
     def __enter__(self) -> None:
         with self.lock:
             if not self.n_inside:
-                self.hosts = torch.get_default_dtype()
+                self.host_dtype = torch.get_default_dtype()
             self.n_inside += 1
-            if self.hosts != torch.float32:
+            if self.host_dtype != torch.float32:
                 torch.set_default_dtype(torch.float32)
 
     def __exit__(self, *_: object) -> None:
         with self.lock:
             self.n_inside -= 1
-            if not self.n_inside and self.hosts != torch.float32:
-                torch.set_default_dtype(self.hosts)
+            if not self.n_inside and self.host_dtype != torch.float32:
+                torch.set_default_dtype(self.host_dtype)
 
 
 _FLOAT32 = _Float32()
@@ -74,7 +89,7 @@ _FLOAT32 = _Float32()
 
 @contextmanager
 def torch_defaults() -> Iterator[None]:
-    """torch as it starts up, whatever dtype, device or mode the host program has set."""
+    """Run with torch's initial settings, whatever dtype, device or mode the host has chosen."""
     with ExitStack() as stack:
         for setting in (_FLOAT32, torch.inference_mode(False), torch.enable_grad()):
             stack.enter_context(setting)  # type: ignore[arg-type]
@@ -86,9 +101,14 @@ def torch_defaults() -> Iterator[None]:
 
 
 class _OneBlasThread:
-    """BLAS has one pool for all threads, so the last to leave gives it back its size."""
+    """A context in which BLAS uses one thread, so that it does not compete with our threads.
 
-    lock, n_inside = threading.Lock(), 0
+    There is one BLAS pool for all threads, so the last thread to leave restores its size.
+    """
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.n_inside = 0
 
     @cached_property
     def pools(self) -> Any:
@@ -120,7 +140,8 @@ def map_in_threads(function: Callable[[Block], Result], blocks: Iterable[Block])
         return [function(block) for block in blocks]
     keep_freed_memory()
     n_threads = min(torch.get_num_threads(), len(blocks), _MOST_THREADS)
-    settings = copy_context()  # such as numpy's handling of floating-point errors
+    # The threads inherit the caller's settings, such as numpy's handling of floating-point errors.
+    settings = copy_context()
     settings.run(_IS_IN_POOL.set, True)
 
     def run(block: Block) -> Result:
@@ -134,8 +155,10 @@ def map_in_threads(function: Callable[[Block], Result], blocks: Iterable[Block])
 
 
 def keep_freed_memory() -> None:
-    """glibc returns a step's buffers to the system, and the next step faults them in again.
+    """Make glibc's allocator keep freed buffers for reuse, instead of returning them at once.
 
-    It keeps twice the largest block that it has seen freed, up to 32 MB. So show it one.
+    Otherwise each block of work pays for page faults on the memory that the last one freed. glibc
+    keeps up to twice the largest buffer that it has seen freed, if that is under 32 MB. So this
+    allocates and frees one of just under that size.
     """
     np.empty(2**25 - 2**16, np.uint8)

@@ -1,25 +1,28 @@
-"""Work through a large panel a block of series at a time."""
+"""Split a large panel into blocks of series, which are worked on one at a time or in threads."""
 
 import numpy as np
 from numpy import ndarray
 
-STEPS_AT_ONCE = 100_000  # fewer would cost more in Python, and more would outgrow the cache
+# A block has about this many values. Smaller blocks would spend more of their time in Python, and
+# larger ones would outgrow the processor's cache.
+STEPS_AT_ONCE = 100_000
 
 
-def tracks_of(series: ndarray, n_columns: int) -> ndarray:
-    """Number the tracks of some series. A track is one column of one series."""
+def pairs_of(series: ndarray, n_columns: int) -> ndarray:
+    """Return the number of each (series, column) pair of some series, series by series."""
     return np.asarray((series[:, None] * n_columns + np.arange(n_columns)).ravel())
 
 
 def blocks_by_origin(origins: ndarray, length: int) -> list[ndarray]:
-    """Split the positions of some origins (R,) into blocks, each with ``length`` steps to read.
+    """Split the positions of some origins into blocks, given the ``length`` to be read at each.
 
-    Equal origins go together, since their rows then have the same dates.
+    Equal origins go together, since the steps before them then have the same dates.
     """
-    order, size = origins.argsort(kind="stable"), max(STEPS_AT_ONCE // max(length, 1), 1)
+    order = origins.argsort(kind="stable")
+    size = max(STEPS_AT_ONCE // max(length, 1), 1)
     return [order[first : first + size] for first in range(0, len(order), size)]
 
 
 def in_first_order(blocks: list[ndarray], parts: list[ndarray]) -> ndarray:
-    """Join the results of ``blocks_by_origin``, in the order that the origins had."""
+    """Join the results for the blocks of ``blocks_by_origin``, in the order of the origins."""
     return np.concatenate(parts)[np.concatenate(blocks).argsort(kind="stable")]

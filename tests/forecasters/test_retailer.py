@@ -21,7 +21,7 @@ def days(n_past, end="2023-10-20"):
 
 
 def frame(times, **columns):
-    """Arrays (series, steps) as the columns of a panel. They cover the first of the times."""
+    """Make a panel whose columns are arrays (series, steps), which cover the first times."""
     n_series, n_steps = next(iter(columns.values())).shape
     index = pd.MultiIndex.from_product([range(n_series), times[:n_steps]], names=["item", "day"])
     return pd.DataFrame({name: x.ravel().astype(float) for name, x in columns.items()}, index)
@@ -45,7 +45,7 @@ def prices(rng, n_series, n_steps):
 
 @pytest.fixture(scope="module")
 def shop():
-    """260 slow sellers, which shut on Sundays. Three have an effect that no other has."""
+    """Draw 260 slow sellers, which shut on Sundays. Three have an effect that no other has."""
     rng, times = np.random.default_rng(7), days(430)
     price, offer = prices(rng, 260, len(times)), np.zeros((260, len(times)))
     offer[131] = np.arange(len(times)) % 17 < 3
@@ -99,13 +99,13 @@ def test_a_sketched_panel_is_saved_explained_and_added_up(shop, shop_model):
         loaded.predict(X=X.assign(price=X["price"].mask(X.index.codes[0] == 5, 500)))
 
 
-@pytest.mark.parametrize("news", ["a sale on a Sunday", "a correction"])
-def test_news_of_one_item_measures_that_item_alone(shop, shop_model, news, monkeypatch):
+@pytest.mark.parametrize("change", ["a sale on a Sunday", "a correction"])
+def test_a_change_in_one_item_refits_that_item_alone(shop, shop_model, change, monkeypatch):
     times, _, sold, known = shop
     monkeypatch.setattr(refreshing, "refreshed", lambda *_: pytest.fail("all were fitted again"))
     X, n_known = frame(times, **known), len(times) - N_AHEAD + 2  # up to a Sunday
     changed = sold[:, :n_known].copy()
-    if news == "a correction":
+    if change == "a correction":
         changed[201, :-2][times[: n_known - 2].weekday == 3] *= 3
     else:
         changed[201, -1] = 2
@@ -116,7 +116,7 @@ def test_news_of_one_item_measures_that_item_alone(shop, shop_model, news, monke
         plans.append(model.predict_mean(fh=range(1, 8), X=X)["sold"].unstack().to_numpy())
     before, after = plans
     assert_close(np.delete(after, 201, axis=0), np.delete(before, 201, axis=0), 1e-5)
-    if news == "a correction":
+    if change == "a correction":
         assert after[201, 3] > 2 * before[201, 3]
     else:
         assert before[201, 6] == 0 < after[201, 6] < 0.5

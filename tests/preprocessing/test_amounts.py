@@ -26,9 +26,9 @@ def test_the_unit_of_counts(values, unit):
     ("values", "n_steps"),
     [
         ([9] * 100 + [0] * 3, 3),
-        ([9] * 100 + [0], 0),  # which is an outlier
+        ([9] * 100 + [0], 0),  # One zero is only an outlier.
         ([9] * 100 + [0, np.nan, 0], 3),
-        (([9] * 30 + [0] * 20) * 3, 0),  # it has come back from as much before
+        (([9] * 30 + [0] * 20) * 3, 0),  # It has come back from such runs before.
         ([1, 0, 0, 0, 0] * 30 + [0] * 8, 0),
         ([1, 0, 0, 0, 0] * 30 + [0] * 60, 64),
     ],

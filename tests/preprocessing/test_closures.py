@@ -20,7 +20,7 @@ def closed_days(sold, days):
     rows = (schema := Schema.describe(y, None, [])).read(y, None)
     ticks = np.tile(schema.grid.ticks(days), (len(sold), 1))
     step = Closures.fit(schema, rows, LAYOUT).over(schema, rows, LAYOUT)
-    return step.at(Places(np.arange(len(sold)), ticks))[..., 0]
+    return step.is_closed(Places(np.arange(len(sold)), ticks))[..., 0]
 
 
 @pytest.mark.parametrize("n_days", [400, 800, 1200])

@@ -1,4 +1,4 @@
-"""What holds for every step, and for the list of them."""
+"""Any list of preparation steps is undone by inverting it."""
 
 import numpy as np
 import pandas as pd
@@ -34,11 +34,12 @@ FITS = {
 def test_invert_undoes_apply_on_the_future(names, seed, power):
     values = 10.0**power * np.exp(noise(3, 40, 2, seed=seed))
     values[:, -2:] *= [[1e3], [1e-3]]  # far outside what was fitted
-    at, steps, fitted = Places(np.arange(3), n_past=N_PAST), [], values.copy()
+    places = Places(np.arange(3), n_past=N_PAST)
+    steps, fitted = [], values.copy()
     for name in names:
         steps.append(FITS[name](Panel.of_windows(fitted[:, :N_PAST])))
-        fitted = steps[-1].apply(fitted, at)
-    restored = invert(steps, apply(steps, values.copy(), at)[..., None], at)[..., 0]
+        fitted = steps[-1].apply(fitted, places)
+    restored = invert(steps, apply(steps, values.copy(), places)[..., None], places)[..., 0]
     np.testing.assert_allclose(restored[:, N_PAST:], values[:, N_PAST:], rtol=1e-6)
 
 

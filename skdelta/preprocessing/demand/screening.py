@@ -1,203 +1,151 @@
-"""Search the errors of a Poisson regression for effects that its terms lack.
+"""Search the errors of a Poisson regression for terms that it lacks, by score tests.
 
-The panel's terms are chosen on a sample, whose errors are searched as a whole for what comes before
-a promotion, a closure or a holiday. Then every track's errors are searched on their own, for those
-terms and the ones that were left out, and for recurring dates. These tests are strict enough that
-few tracks among thousands pass by chance. Terms are put to a score test, and dates to a rank test.
+A score test (or Lagrange multiplier test) needs no new fit. The evidence for a column is the
+squared z-score ``sum(scores * column)**2 / sum(information * column**2)``, over the dispersion.
+
+``shared_terms`` tests the sample as a whole, for what comes before a promotion, a closure or a
+holiday. ``individual_terms`` tests each series on its own, for those terms and for the ones that
+the sample left out. It is strict enough that few series among thousands pass by chance.
 
 Terms come in families, such as the leads of one flag, of which only the best is taken at a time.
 
-Shapes: R tracks, T steps, F columns of a design, and E events.
+Shapes: R series, T steps, and F columns of a family of terms.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy import ndarray
-from scipy import sparse
-from scipy.special import bdtrc
 
 from skdelta.preprocessing.demand.poisson import PoissonRegression
 from skdelta.preprocessing.effects.dates import Dates
-from skdelta.preprocessing.effects.events import list_events
 from skdelta.preprocessing.effects.series import Tracks
-from skdelta.preprocessing.effects.terms import DATES, HOLIDAYS, YEARLY, Term
+from skdelta.preprocessing.effects.terms import YEARLY, Term
 
-_CLEAR = 28.0  # a squared z-score that hardly any track among thousands reaches by chance
-_CLEAR_IN_PANEL = 16.0  # the same for the sample as a whole, which is tested once
-_WEAKER_HALF = 0.4  # of the z-score, that a term must have in both the odd and the even years
-# An error counts for so many deviations at most, so an event must have stood out three times.
-_LARGEST_ERROR = 3.5
-_CHANCE_OF_EVENT = 1e-4  # that any event of a kind ranks as high by chance
-_MOST_TRIALS = 12  # events that are put to the rank test, in one track
-# One block of tracks after another has the same dates.
-_SHARED_COLUMNS: WeakKeyDictionary[Dates, dict] = WeakKeyDictionary()
 Families = Sequence[tuple[Term, ...]]
 
+# Hardly any series among thousands reaches this squared z-score by chance.
+CLEAR_EVIDENCE = 28.0
+# The sample as a whole is tested only once, so it needs less.
+_CLEAR_EVIDENCE_IN_PANEL = 16.0
+# A term that must recur needs this share of its z-score in both the odd and the even years.
+_WEAKER_HALF = 0.4
+# One block after another has the same dates, so the columns that depend on dates alone are kept.
+_SHARED_COLUMNS: WeakKeyDictionary[Dates, dict] = WeakKeyDictionary()
 
-class OwnTerm(NamedTuple):
-    track: int  # its row in the block
+
+class IndividualTerm(NamedTuple):
+    """A term that one series shows and its regression lacks."""
+
+    series: int
     term: Term
-    evidence: float  # a squared z-score
+    evidence: float  # This is a squared z-score.
 
 
 def shared_terms(
-    regression: PoissonRegression, tracks: Tracks, families: Families, steps_in_year: int
+    regression: PoissonRegression, block: Tracks, families: Families, steps_in_year: int
 ) -> list[Term]:
-    """List each family's best term, if the tracks agree that it would explain their errors."""
-    dispersion, picked = regression.dispersion()[:, None], []
-    scores, information = regression.scores / dispersion, regression.information / dispersion
-    stamps = tracks.distinct_ticks.searchsorted(tracks.ticks).ravel()
-    years = (tracks.distinct_ticks[-1] - tracks.distinct_ticks) // max(steps_in_year, 1)
-    for family in families:
-        evidence = np.zeros(len(family))
-        for number, term in enumerate(family):
-            column = term.columns(tracks)[:, 0]
-            total = information.sum(axis=1, keepdims=True) + 1e-30
-            column = column - (column * information).sum(axis=1, keepdims=True) / total
-            # Tracks may move together, so the variance is also measured on their sum at each time.
-            by_time = np.bincount(stamps, (scores * column).ravel())
-            variance = max((information * column**2).sum(), by_time @ by_time) + 1e-12
-            evidence[number] = by_time.sum() ** 2 / variance
-            if _must_recur(term):
-                by_half = np.bincount(years % 2, by_time, 2) / (by_time.sum() + 1e-30)
-                evidence[number] *= by_half.min() > _WEAKER_HALF / 2
-        if evidence.max() > _CLEAR_IN_PANEL:
-            picked.append(family[int(evidence.argmax())])
-    return picked
+    """List each family's best term, if it would clearly explain the series' pooled errors.
 
-
-def own_terms(
-    regression: PoissonRegression, tracks: Tracks, families: Families, steps_in_year: int
-) -> Iterator[OwnTerm]:
-    """Yield each family's best term for any track in which it would explain much of the errors."""
+    Each of the terms must have one column.
+    """
     dispersion = regression.dispersion()[:, None]
-    is_odd_year = np.arange(tracks.ticks.shape[1])[::-1] // max(steps_in_year, 1) % 2 == 1
-    # These are (4, R, T): the scores in the odd and in the even years, and their information.
-    by_half = np.stack([regression.scores, regression.information])[:, None]
-    by_half = (by_half * np.stack([is_odd_year, ~is_odd_year])[:, None]).reshape(
-        4, *tracks.ticks.shape
-    )
-    totals = by_half.sum(axis=2, keepdims=True)
+    scores = regression.scores / dispersion
+    information = regression.information / dispersion
+    total_information = information.sum(axis=1, keepdims=True) + 1e-30
+    time_of_step = block.distinct_ticks.searchsorted(block.ticks).ravel()
+    years_ago = (block.distinct_ticks[-1] - block.distinct_ticks) // max(steps_in_year, 1)
+
+    def evidence_for(term: Term) -> float:
+        column = term.columns(block)[:, 0]
+        column = column - (column * information).sum(axis=1, keepdims=True) / total_information
+        score_by_time = np.bincount(time_of_step, (scores * column).ravel())
+        score = score_by_time.sum()
+        if _must_recur(term):
+            share_by_half = np.bincount(years_ago % 2, score_by_time, 2) / (score + 1e-30)
+            if share_by_half.min() <= _WEAKER_HALF / 2:
+                return 0.0
+        # Series may move together, so the variance is also measured on their sum at each time.
+        variance = max((information * column**2).sum(), score_by_time @ score_by_time) + 1e-12
+        return float(score**2 / variance)
+
+    best_terms = []
     for family in families:
-        columns, sizes = _columns(family, tracks)
-        sums, squares = _products(by_half, columns), _products(by_half[2:], columns**2)
-        # The level has taken up a column's mean, so only its differences from that count.
-        mean = sums[2:].sum(axis=0) / (totals[2:].sum(axis=0) + 1e-30)
-        score = sums[:2] - mean * totals[:2]
-        information = squares - 2 * mean * sums[2:] + mean**2 * totals[2:]
-        # The share of the squares keeps a constant column from passing on rounding errors.
-        information = dispersion * (information + 1e-3 * squares) + 1e-12
-        whole, (odd, even) = (
-            score.sum(axis=0) ** 2 / information.sum(axis=0),
-            score / np.sqrt(information),
+        evidence = np.array([evidence_for(term) for term in family])
+        if evidence.max() > _CLEAR_EVIDENCE_IN_PANEL:
+            best_terms.append(family[int(evidence.argmax())])
+    return best_terms
+
+
+def individual_terms(
+    regression: PoissonRegression, block: Tracks, families: Families, steps_in_year: int
+) -> Iterator[IndividualTerm]:
+    """Yield each family's best term for any series whose errors it would clearly explain."""
+    dispersion = regression.dispersion()[:, None]
+    is_odd_year = np.arange(block.ticks.shape[1])[::-1] // max(steps_in_year, 1) % 2 == 1
+    in_half = np.stack([is_odd_year, ~is_odd_year])[:, None]
+    weights = np.concatenate([regression.scores * in_half, regression.information * in_half])
+    totals = weights.sum(axis=2, keepdims=True)
+
+    for family in families:
+        columns, sizes = _family_columns(family, block)
+        score, information = _scores_by_half(weights, totals, columns)
+        information = dispersion * information + 1e-12
+        by_column = score.sum(axis=0) ** 2 / information.sum(axis=0)
+        z_odd, z_even = score / np.sqrt(information)
+        # Each of these is summed over the columns of each term, and is (R, terms).
+        evidence, odd_evidence, even_evidence, agreement = np.add.reduceat(
+            [by_column, z_odd**2, z_even**2, z_odd * z_even], sizes.cumsum() - sizes, axis=2
         )
-        evidence, of_odd, of_even, agreement = np.add.reduceat(
-            [whole, odd**2, even**2, odd * even], sizes.cumsum() - sizes, axis=2
-        )
-        recurs = agreement > _WEAKER_HALF * np.sqrt(evidence * np.maximum(of_odd, of_even))
-        is_clear = (evidence > _CLEAR + 2 * sizes) & (recurs | [not _must_recur(x) for x in family])
-        for track in np.flatnonzero(is_clear.any(axis=1)):
-            best = int((evidence[track] * is_clear[track]).argmax())
-            yield OwnTerm(int(track), family[best], float(evidence[track, best]))
+        stronger_evidence = np.maximum(odd_evidence, even_evidence)
+        recurs = agreement > _WEAKER_HALF * np.sqrt(evidence * stronger_evidence)
+        must_recur = np.array([_must_recur(term) for term in family])
+        is_clear = (evidence > CLEAR_EVIDENCE + 2 * sizes) & (recurs | ~must_recur)
+        for row in np.flatnonzero(is_clear.any(axis=1)):
+            best = int((evidence[row] * is_clear[row]).argmax())
+            yield IndividualTerm(int(row), family[best], float(evidence[row, best]))
+
+
+def _scores_by_half(weights: ndarray, totals: ndarray, columns: ndarray) -> tuple[ndarray, ndarray]:
+    """Return the score and the information (2, R, F) of columns, in the odd and the even years.
+
+    ``weights`` (4, R, T) holds the steps' scores in the odd and in the even years, and then their
+    information likewise. ``totals`` (4, R, 1) holds its sums over time.
+    """
+    sums = _products(weights, columns)
+    score_sums, information_sums = sums[:2], sums[2:]
+    total_score, total_information = totals[:2], totals[2:]
+    squares = _products(weights[2:], columns**2)
+    # The level has taken up a column's mean, so only its differences from that mean count.
+    mean = information_sums.sum(axis=0) / (total_information.sum(axis=0) + 1e-30)
+    score = score_sums - mean * total_score
+    information = squares - 2 * mean * information_sums + mean**2 * total_information
+    # The added share of the squares keeps a constant column from passing on rounding errors.
+    return score, information + 1e-3 * squares
 
 
 def _must_recur(term: Term) -> bool:
-    """What happened in one year only must not be forecast again."""
+    """Tell whether a term acts once a year, so that one unusual year could be mistaken for it."""
     return term.candidate == YEARLY or term.kind in ("around holiday", "days off")
 
 
-def _columns(family: tuple[Term, ...], tracks: Tracks) -> tuple[ndarray, ndarray]:
-    """Give the columns (R, F, T), or (1, F, T) if all tracks share them, and the terms' sizes."""
-    is_shared = tracks.have_same_ticks and not any(term.features for term in family)
-    known = _SHARED_COLUMNS.setdefault(tracks.dates, {}) if tracks.dates and is_shared else {}
-    if family not in known:
-        parts = [term.columns(tracks) for term in family]
-        known[family] = np.hstack(parts), np.array([part.shape[1] for part in parts])
-    return known[family]
+def _family_columns(family: tuple[Term, ...], block: Tracks) -> tuple[ndarray, ndarray]:
+    """Return a family's columns, and how many of them each term has.
 
-
-def _products(rows: ndarray, columns: ndarray) -> ndarray:
-    """Multiply rows (n, R, T) by columns (R, F, T) or (1, F, T), and sum over time."""
-    if len(columns) == 1:
-        return np.asarray(rows @ columns[0].T)
-    return np.asarray(rows.swapaxes(0, 1) @ columns.mT).swapaxes(0, 1)
-
-
-class _Events(NamedTuple):
-    terms: list[Term]
-    falls_on: sparse.csr_array  # (E, days)
-    n_alike: ndarray  # (E,) how many events are of each one's kind
-    day_of_stamp: ndarray
-
-
-def own_events(regression: PoissonRegression, tracks: Tracks) -> Iterator[OwnTerm]:
-    """Yield the dates, such as a pay day, on which some track has stood out each time."""
-    if tracks.dates is None or not tracks.dates.kinds:
-        return
-    events = _all_events(tracks.dates)
-    errors, is_observed = _daily_errors(regression, tracks, events.day_of_stamp)
-    clipped = errors.clip(-_LARGEST_ERROR, _LARGEST_ERROR)
-    clipped -= is_observed * clipped.sum(axis=0) / np.maximum(is_observed.sum(axis=0), 1)
-    is_same_days = (is_observed == is_observed[:, :1]).all()
-    counts = events.falls_on @ is_observed[:, : 1 if is_same_days else None].astype(np.float32)
-    evidence = (events.falls_on @ clipped) ** 2 / np.maximum(counts, 1)
-    for track in np.flatnonzero(evidence.max(axis=0) > _CLEAR):
-        is_left = is_observed[:, track].copy()
-        for event in np.argsort(-evidence[:, track], kind="stable")[:_MOST_TRIALS]:
-            days = events.falls_on.indices[slice(*events.falls_on.indptr[event : event + 2])]
-            days = days[is_left[days]]  # a day is explained by one event only
-            total = clipped[days, track].sum()
-            if total**2 <= _CLEAR * len(days):
-                continue
-            signed = np.sign(total) * errors[:, track]
-            if (
-                _chance_of_ranks(signed[days], signed[is_left]) * events.n_alike[event]
-                < _CHANCE_OF_EVENT
-            ):
-                is_left[days] = False
-                yield OwnTerm(int(track), events.terms[event], float(evidence[event, track]))
-
-
-def _chance_of_ranks(chosen: ndarray, errors: ndarray) -> float:
-    """Give the chance that so many of some errors rank as high among all, whatever their law.
-
-    It is the least binomial tail for any number of them over half, so one bulk order is not enough.
+    The columns are (R, F, T), or (1, F, T) if they are the same for all series.
     """
-    shares = 1 - np.sort(errors).searchsorted(np.sort(chosen)[::-1]) / len(errors)
-    tails = bdtrc(np.arange(len(chosen)), len(chosen), shares)
-    return float(tails[len(chosen) // 2 :].min())
+    is_shared = block.have_same_ticks and not any(term.features for term in family)
+    cache = _SHARED_COLUMNS.setdefault(block.dates, {}) if block.dates and is_shared else {}
+    if family not in cache:
+        parts = [term.columns(block) for term in family]
+        cache[family] = np.hstack(parts), np.array([part.shape[1] for part in parts])
+    return cache[family]
 
 
-def _daily_errors(
-    regression: PoissonRegression, tracks: Tracks, day_of_stamp: ndarray
-) -> tuple[ndarray, ndarray]:
-    """Give each day's Pearson residual (days, R), of unit variance, and whether it has one."""
-    n_tracks, n_days = len(regression.scores), int(day_of_stamp.max()) + 1
-    scores, information = regression.scores, regression.information
-    if not n_days == len(day_of_stamp) == scores.shape[1]:  # else each step is one of the days
-        days = day_of_stamp[tracks.distinct_ticks.searchsorted(tracks.ticks)]
-        cells = (np.arange(n_tracks)[:, None] * n_days + days).ravel()
-        scores, information = (
-            np.bincount(cells, x.ravel(), n_tracks * n_days).reshape(n_tracks, n_days)
-            for x in (scores, information)
-        )
-    is_observed = information > 0
-    errors = scores / np.sqrt(information + 1e-12) * is_observed
-    variance = (errors**2).sum(axis=1) / np.maximum(is_observed.sum(axis=1), 1)
-    errors = errors / np.sqrt(variance[:, None] + 1e-12)
-    return errors.T.astype(np.float32, order="C"), is_observed.T
-
-
-@lru_cache(maxsize=2)
-def _all_events(dates: Dates) -> _Events:
-    _, first_stamps, day_of_stamp = np.unique(dates.day, return_index=True, return_inverse=True)
-    events, falls_on, n_alike = list_events(dates, first_stamps)
-    terms = []
-    for kind, code in events:
-        is_holiday = kind.startswith("holiday") or kind == "Black Friday"
-        terms.append(Term("event", (kind, code), HOLIDAYS if is_holiday else DATES))
-    return _Events(terms, falls_on.astype(np.float32), n_alike, day_of_stamp)
+def _products(weights: ndarray, columns: ndarray) -> ndarray:
+    """Sum weights (n, R, T) times columns (R, F, T) or (1, F, T) over time, giving (n, R, F)."""
+    if len(columns) == 1:
+        return np.asarray(weights @ columns[0].T)
+    return np.asarray(weights.swapaxes(0, 1) @ columns.mT).swapaxes(0, 1)

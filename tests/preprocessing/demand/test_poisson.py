@@ -1,7 +1,10 @@
+"""The Poisson regression, and the smoothing of its level."""
+
 import numpy as np
 from sklearn.linear_model import PoissonRegressor
 
-from skdelta.preprocessing.demand.poisson import PoissonRegression, smoothed_levels, winsorised
+from skdelta.preprocessing.demand.levels import smoothed_levels, winsorised
+from skdelta.preprocessing.demand.poisson import PoissonRegression
 from skdelta.preprocessing.effects.regression import Variances
 
 
