@@ -1,11 +1,15 @@
-"""Simple forecasts of a window, for the network to blend.
+"""This module computes the baselines: simple forecasts of a window, which the head blends.
 
-Each is an offset from seasonal naive: a smoother seasonal shape, an older level, a drift, last
-week's pattern. The network says how far to follow each, so one set of weights serves any period,
-context and horizon. A decay is the weight that an average keeps from one step or season to the
-next; each name is tried at several, and the network picks.
+Each is an offset from seasonal naive, such as a smoother seasonal shape, an older level, a drift or
+last week's pattern. Most are exponentially weighted means, over steps or over seasons. The network
+says how far to follow each, so one set of weights serves any period, context and horizon.
 
-Arrays here hold one row for each window and column, R = B * D, with time last.
+A decay is the weight that such a mean keeps from one step or season to the next: 0 gives the last
+value, and 1 the plain mean. No decay is fitted. A baseline is offered at several instead.
+
+Arrays have one row for each window and column, R = B * D, with time last. ``steps`` (W,) holds the
+wanted future steps, counted from 0, and ``naive`` (R, W) is seasonal naive at those. A phase is a
+place in a period, with 0 for that of the first future step.
 """
 
 from collections.abc import Sequence
@@ -15,7 +19,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.ndimage import uniform_filter1d
 
-from skdelta.features.named import Features, each, stack
+from skdelta.features.named import Features, name_each, stack
 from skdelta.networks import inputs
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.bounds import SPARSE_SHARE
@@ -25,13 +29,19 @@ _SEASON_DECAYS = {"fast": 0.5, "medium": 0.8, "slow": 0.97}
 _RESIDUAL_DECAYS = {"last": 0.0, "recent": 0.7}
 _LEVEL_DECAYS = {"last": 0.0, "fast": 0.5, "medium": 0.8, "slow": 0.93, "slowest": 0.98}
 _SLOPE_DECAYS = {"fast": 0.5, "medium": 0.85, "slow": 0.96}
-_DAMPINGS = 0.7, 0.92, 0.98  # of those slopes: the longer one has lasted, the longer it goes on
-_SMOOTHINGS = {"narrow": 48, "wide": 12}  # parts of a season: half an hour of a day, and two hours
-_MEDIAN_SEASONS = 5  # two odd ones do not move it
-_LEVEL_STEPS, _MEDIAN_STEPS = 200, 256  # read at most; older ones would cost time for no weight
-# In naive errors. Those that average the past are held short, lest they pull back to a level
-# that is gone. Those that carry the last value or an effect on must be free to be exact.
-_LARGEST = {
+# Each of those slopes has a damping factor. The longer a slope has lasted, the longer it goes on.
+_DAMPINGS = 0.7, 0.92, 0.98
+# A season is smoothed over 1 / this of its length on either side: half an hour or two of a day.
+_SMOOTHINGS = {"narrow": 48, "wide": 12}
+_MEDIAN_SEASONS = 5  # The median is of this many seasons, so that two odd ones do not move it.
+# The slow level and the median level read at most this many steps. Older ones would cost time and
+# have next to no weight.
+_LEVEL_STEPS = 200
+_MEDIAN_STEPS = 256
+# These are the limits on a baseline's mean size, in errors of seasonal naive. Baselines that
+# average the past have low limits, so that they cannot pull back to a level that is gone. Those
+# that carry on the last value or an effect must be free to be exact.
+_SIZE_LIMITS = {
     inputs.CONTEXT_BASELINES: 1.5,
     inputs.HISTORY_BASELINES: 2.5,
     inputs.FINE_BASELINES + inputs.FITTED_BASELINES: 3.0,
@@ -41,170 +51,246 @@ _LARGEST = {
 
 
 def week_length(sp: int) -> int | None:
-    """Steps in a week, if the period looks like a day."""
+    """Return the steps in a week if the period looks like a day of hours or less, or else None."""
     return 7 * sp if sp % 24 == 0 else None
 
 
 def from_context(past: ndarray, season: ndarray, sp: int, steps: ndarray) -> Features:
-    """At the given future steps (W,).
+    """Compute the baselines that need only the context.
 
-    ``past`` (R, L) is measured from its last observed value, and ``season`` (R, sp) is seasonal
+    ``past`` (R, L) is the context less its last observed value, and ``season`` (R, sp) is seasonal
     naive over one season.
     """
-    phase, seasons_ahead = steps % sp, (steps // sp + 1).astype(np.float32)
-    naive, changes = season[:, phase], lagged_changes(past, sp)
+    phase = steps % sp
+    seasons_ahead = (steps // sp + 1).astype(np.float32)
+    naive = season[:, phase]
+    changes = lagged_changes(past, sp)
 
-    profiles = smooth(fold(past, sp), (*_SEASON_DECAYS.values(),), season[:, None])
-    profiles = profiles - season[:, None]
-    levels = profiles.mean(axis=2, keepdims=True)
-    shapes, decays = profiles - levels, (*_RESIDUAL_DECAYS.values(),)
-    drifts = recent(changes, (1 - 1 / (sp + 1), 1 - 1 / (3 * sp + 6), 1.0))
-    drifts.append(smooth(fold(changes, sp), (0.6,))[:, 0, phase])
-    found = {
-        **each("season_shape_{}", _SEASON_DECAYS, shapes[:, :, phase].swapaxes(0, 1)),
-        **each("season_level_{}", _SEASON_DECAYS, levels.swapaxes(0, 1)),
-        **each("shape_residual_{}", _RESIDUAL_DECAYS, recent(-shapes[:, 1], decays)),
-        **each("seasonal_change_{}", _RESIDUAL_DECAYS, recent(changes, decays)),
-        **each(
-            "drift_{}", ("short", "long", "all", "by_phase"), (x * seasons_ahead for x in drifts)
-        ),
-        "last_value": -naive,
+    # Average the past seasons, and split their difference from the last into a level and a shape.
+    mean_seasons = smooth(fold(past, sp), tuple(_SEASON_DECAYS.values()), season[:, None])
+    differences = mean_seasons - season[:, None]  # (R, decays, sp)
+    levels = differences.mean(axis=2, keepdims=True)
+    shapes = differences - levels
+
+    # These two say how far the latest steps lie from the usual shape, and from a season before.
+    residual_decays = tuple(_RESIDUAL_DECAYS.values())
+    shape_residuals = recent(-shapes[:, 1], residual_decays)
+    latest_changes = recent(changes, residual_decays)
+
+    # A drift is a mean change over one season: of about one season, of three, of all, or by phase.
+    drifts_per_season = recent(changes, (1 - 1 / (sp + 1), 1 - 1 / (3 * sp + 6), 1.0))
+    drifts_per_season.append(smooth(fold(changes, sp), (0.6,))[:, 0, phase])
+    drifts = [drift * seasons_ahead for drift in drifts_per_season]
+
+    baselines = {
+        **name_each("season_shape_{}", _SEASON_DECAYS, shapes[:, :, phase].swapaxes(0, 1)),
+        **name_each("season_level_{}", _SEASON_DECAYS, levels.swapaxes(0, 1)),
+        **name_each("shape_residual_{}", _RESIDUAL_DECAYS, shape_residuals),
+        **name_each("seasonal_change_{}", _RESIDUAL_DECAYS, latest_changes),
+        **name_each("drift_{}", ("short", "long", "all", "by_phase"), drifts),
+        "last_value": -naive,  # The last value is 0, as ``past`` is measured from it.
         "recent_level": recent(past, (0.75,))[0] - naive,
         **_weekly(past, naive, sp, steps),
     }
-    return found | {x: found[x.removeprefix("unshrunk_")] for x in inputs.UNSHRUNK_BASELINES}
+    for name in inputs.UNSHRUNK_BASELINES:
+        baselines[name] = baselines[name.removeprefix("unshrunk_")]
+    return baselines
 
 
 def from_history(history: ndarray, season: ndarray, layout: Layout, steps: ndarray) -> Features:
-    """Those that draw on the steps before the context too, and on the other periods."""
-    sp, phase = layout.sp, steps % layout.sp
-    naive, folded = season[:, phase], fold(history, sp)
-    profile = smooth(folded, (1.0,), season[:, None])[:, 0]
-    latest = folded[:, -_MEDIAN_SEASONS:, : steps[-1] + 1].swapaxes(1, 2)
-    latest = np.sort(np.where(np.isnan(latest), season[:, : latest.shape[1], None], latest))
-    found = dict.fromkeys(inputs.CYCLE_BASELINES, np.zeros_like(naive[:, :1])) | {
-        "long_season": profile[:, phase] - naive,
-        "long_mean": profile.mean(1)[:, None] - naive,
-        "median_season": latest[:, phase, latest.shape[2] // 2] - naive,
-        "slow_level": recent(history[:, -_LEVEL_STEPS:], (_LEVEL_DECAYS["slow"],))[0] - naive,
+    """Compute the baselines that read the steps before the context too, or the other periods.
+
+    ``history`` (R, extra_history + L) and ``season`` (R, sp) are measured from the last observed
+    value.
+    """
+    sp = layout.sp
+    phase = steps % sp
+    naive = season[:, phase]
+    by_season = fold(history, sp)
+    mean_season = smooth(by_season, (1.0,), season[:, None])[:, 0]
+
+    # Sort each phase's latest values, with seasonal naive in place of the missing ones.
+    latest = by_season[:, -_MEDIAN_SEASONS:, : steps[-1] + 1].swapaxes(1, 2)
+    _, n_phases, n_seasons = latest.shape
+    ranked = np.sort(np.where(np.isnan(latest), season[:, :n_phases, None], latest))
+    slow_level = recent(history[:, -_LEVEL_STEPS:], (_LEVEL_DECAYS["slow"],))[0]
+
+    # The baselines of a period that the layout lacks stay at 0.
+    baselines = dict.fromkeys(inputs.CYCLE_BASELINES, np.zeros_like(naive[:, :1]))
+    baselines |= {
+        "long_season": mean_season[:, phase] - naive,
+        "long_mean": mean_season.mean(1)[:, None] - naive,
+        "median_season": ranked[:, phase, n_seasons // 2] - naive,
+        "slow_level": slow_level - naive,
     }
-    rest = (folded - profile[:, None]).reshape(len(history), -1)
-    for i, period in enumerate(layout.other_periods, 1):
-        # The steps to forecast, those that seasonal naive repeats, and the last one.
-        wanted = np.concatenate([steps, phase - sp, [-1]]) % period
-        needed, wanted = np.unique(wanted, return_inverse=True)
-        cycles = smooth(fold(rest, period).take(needed, axis=2), (0.0, 0.9))
-        last_cycle, usual = cycles.take(wanted, axis=2).swapaxes(0, 1)
-        ahead, repeated, last = np.split(usual, [len(steps), -1], axis=1)
-        found |= {
-            f"period_{i}_cycle": ahead,
-            f"period_{i}_cycle_since_naive": ahead - repeated,
-            f"period_{i}_cycle_since_last": ahead - last,
-            f"period_{i}_latest_cycle_offset": last_cycle[:, : len(steps)] - ahead,
-        }
-    return found
+    adjusted = (by_season - mean_season[:, None]).reshape(len(history), -1)
+    for number, period in enumerate(layout.other_periods, 1):
+        baselines |= _other_period(adjusted, number, period, sp, steps)
+    return baselines
+
+
+def _other_period(adjusted: ndarray, number: int, period: int, sp: int, steps: ndarray) -> Features:
+    """Compute the baselines of another period, from the seasonally adjusted history (R, T)."""
+    # The cycle is needed at the wanted steps, at those that seasonal naive repeats, and at the last
+    # past step. A long period is averaged at these phases alone, to save time.
+    phases = np.concatenate([steps, steps % sp - sp, [-1]]) % period
+    distinct_phases, positions = np.unique(phases, return_inverse=True)
+    cycles = smooth(fold(adjusted, period).take(distinct_phases, axis=2), (0.0, 0.9))
+    latest_cycle, usual_cycle = cycles.take(positions, axis=2).swapaxes(0, 1)
+    ahead, at_repeated, at_last = np.split(usual_cycle, [len(steps), -1], axis=1)
+    return {
+        f"period_{number}_cycle": ahead,
+        f"period_{number}_cycle_since_naive": ahead - at_repeated,
+        f"period_{number}_cycle_since_last": ahead - at_last,
+        f"period_{number}_latest_cycle_offset": latest_cycle[:, : len(steps)] - ahead,
+    }
 
 
 def to_zero(zero: ndarray, naive: ndarray, zero_share: ndarray) -> ndarray:
-    """(R, W): a forecast of 0, which lies at ``zero`` (R, 1), for series that are often there."""
-    return zeroed(zero - naive) * (zero_share > SPARSE_SHARE)
+    """Return the offset (R, W) that makes the forecast 0, for the series that are often 0.
+
+    ``zero`` (R, 1) is where the data's 0 lies on the scale of ``naive``, or NaN. ``zero_share`` (R,
+    1) is the share of the context that lies there.
+    """
+    is_sparse = zero_share > SPARSE_SHARE
+    return zeroed(zero - naive) * is_sparse
 
 
 def fine(
-    history: ndarray, rest: ndarray, season: ndarray, naive: ndarray, layout: Layout, steps: ndarray
+    history: ndarray,
+    adjusted: ndarray,
+    season: ndarray,
+    naive: ndarray,
+    layout: Layout,
+    steps: ndarray,
 ) -> Features:
-    """For pretrained weights, which have had the data to weigh more.
+    """Compute the finer baselines, which only pretrained weights have had the data to weigh.
 
-    ``rest`` (R, L) is the context without its ``season`` (R, sp).
+    ``adjusted`` (R, L) is the context less its seasonal component ``season`` (R, sp). Most of these
+    baselines smooth the adjusted values, with or without a damped trend, and add the season back.
     """
-    sp, phase, leads = layout.sp, steps % layout.sp, (steps + 1).astype(np.float32)
-    shape, levels = season[:, phase], recent(rest, (*_LEVEL_DECAYS.values(),))
-    found = each("level_{}", _LEVEL_DECAYS, (level + shape - naive for level in levels))
-    *slopes, drift = recent(lagged_changes(rest, 1), (*_SLOPE_DECAYS.values(), 1.0))
-    damped = (((1 - kept ** (steps + 1)) / (1 - kept)).astype(np.float32) for kept in _DAMPINGS)
-    smoothed = (_blurred(season, sp // n)[:, phase] - shape for n in _SMOOTHINGS.values())
+    sp = layout.sp
+    phase = steps % sp
+    leads = (steps + 1).astype(np.float32)
+    season_ahead = season[:, phase]
+
+    levels = recent(adjusted, tuple(_LEVEL_DECAYS.values()))
+    level_offsets = [level + season_ahead - naive for level in levels]
+    baselines = name_each("level_{}", _LEVEL_DECAYS, level_offsets)
+
+    *slopes, drift = recent(lagged_changes(adjusted, 1), (*_SLOPE_DECAYS.values(), 1.0))
+    medium_trend = slopes[1] * leads
+    damped_trends = []
+    for slope, damping in zip(slopes, _DAMPINGS, strict=True):
+        damped_leads = (1 - damping ** (steps + 1)) / (1 - damping)
+        damped_trends.append(slope * damped_leads.astype(np.float32))
+
+    smoothing_offsets = [
+        _smooth_over_phases(season, sp // n_parts)[:, phase] - season_ahead
+        for n_parts in _SMOOTHINGS.values()
+    ]
 
     # Skewed and sparse series keep nearer to their median, or to their floor, than to their mean.
-    ranked = np.sort(rest[:, -_MEDIAN_STEPS:])
-    n_seen = (~np.isnan(ranked)).sum(axis=1, keepdims=True)
-    median = zeroed(np.take_along_axis(ranked, n_seen // 2 * (n_seen > 1), axis=1))
-    minimum = zeroed(np.fmin.reduce(history[:, -rest.shape[1] :], axis=1, keepdims=True))
-    return found | {
-        "last_with_slope": found["level_last"] + slopes[1] * leads,
-        "level_with_drift": found["level_fast"] + drift * leads,
-        "slope_without_season": slopes[1] * leads - naive,
-        **each("damped_trend_{}", _SLOPE_DECAYS, map(np.multiply, slopes, damped)),
-        **each("season_smoothing_{}", _SMOOTHINGS, smoothed),
-        "median_level": median + shape - naive,
+    ranked = np.sort(adjusted[:, -_MEDIAN_STEPS:])  # NaN sorts last.
+    n_observed = (~np.isnan(ranked)).sum(axis=1, keepdims=True)
+    median = zeroed(np.take_along_axis(ranked, n_observed // 2, axis=1))
+    context = history[:, -adjusted.shape[1] :]
+    minimum = zeroed(np.fmin.reduce(context, axis=1, keepdims=True))
+    return baselines | {
+        "last_with_slope": baselines["level_last"] + medium_trend,
+        "level_with_drift": baselines["level_fast"] + drift * leads,
+        "slope_without_season": medium_trend - naive,
+        **name_each("damped_trend_{}", _SLOPE_DECAYS, damped_trends),
+        **name_each("season_smoothing_{}", _SMOOTHINGS, smoothing_offsets),
+        "median_level": median + season_ahead - naive,
         "minimum": minimum - naive,
-        "season": shape,
+        "season": season_ahead,
         **_long_cycle(history, naive, layout, steps),
     }
 
 
-def regression(changes: ndarray, covariates: ndarray, moves: ndarray, sp: int) -> ndarray:
-    """(B, W, D): the covariates' effect, by ridge regression within each window.
+def covariate_regression(
+    changes: ndarray, covariates: ndarray, future_changes: ndarray, sp: int
+) -> ndarray:
+    """Forecast the covariates' effect (B, W, D), by ridge regression within each window.
 
-    ``changes`` (B, L, D) are the values' seasonal differences, ``covariates`` is (B, T, C), and
-    ``moves`` (B, W, D, C) is their change since the value that seasonal naive repeats.
+    The values' seasonal differences ``changes`` (B, L, D) are regressed on those of ``covariates``
+    (B, T, C), with a penalty of 1. ``future_changes`` (B, W, D, C) is each covariate's change since
+    the step that seasonal naive repeats.
     """
-    length, n_covariates = changes.shape[1], covariates.shape[2]
+    n_windows, length, n_columns = changes.shape
+    n_covariates = covariates.shape[2]
     if not n_covariates:
-        return np.zeros((len(changes), 1, changes.shape[2]), np.float32)
-    drivers = lagged_changes(covariates[:, :length], sp)
-    drivers = np.nan_to_num(drivers) * ~np.isnan(changes).all(axis=2, keepdims=True)
-    gram = (drivers.mT @ drivers).astype(np.float64) + np.eye(n_covariates)
-    effects = np.linalg.solve(gram, drivers.mT @ np.nan_to_num(changes))  # (B, C, D)
-    return (moves * effects.mT[:, None]).sum(axis=3).astype(np.float32)
+        return np.zeros((n_windows, 1, n_columns), np.float32)
+    is_observed = ~np.isnan(changes).all(axis=2, keepdims=True)
+    design = np.nan_to_num(lagged_changes(covariates[:, :length], sp)) * is_observed
+    penalised_gram = (design.mT @ design).astype(np.float64) + np.eye(n_covariates)
+    coefficients = np.linalg.solve(penalised_gram, design.mT @ np.nan_to_num(changes))  # (B, C, D)
+    return (future_changes * coefficients.mT[:, None]).sum(axis=3).astype(np.float32)
 
 
-def shrunk(found: Features, names: tuple[str, ...], per_unit: ndarray, room: ndarray) -> ndarray:
-    """(R, W, names) in units. One far beyond naive's own error, ``room`` (R, W), is shrunk."""
-    stacked = stack(found, names, *room.shape)
+def stack_and_shrink(
+    baselines: Features, names: tuple[str, ...], per_unit: ndarray, naive_error: ndarray
+) -> ndarray:
+    """Stack baselines as (R, W, names) in units, and scale down those that are too large.
+
+    ``per_unit`` (R, 1) converts to units. A baseline's size is its mean absolute value over that of
+    ``naive_error`` (R, W). If that is beyond its limit, all its steps shrink by one factor.
+    """
+    stacked = stack(baselines, names, *naive_error.shape)
     stacked *= per_unit[..., None]
-    size = np.abs(stacked).sum(axis=2, keepdims=True) / room.sum(axis=1)[:, None, None]
-    return (stacked / np.maximum(size / _largest(names), 1).astype(np.float32)).swapaxes(1, 2)
+    size = np.abs(stacked).sum(axis=2, keepdims=True) / naive_error.sum(axis=1)[:, None, None]
+    divisor = np.maximum(size / _size_limits(names), 1).astype(np.float32)
+    return (stacked / divisor).swapaxes(1, 2)
 
 
 @cache
-def _largest(names: Sequence[str]) -> ndarray:
-    by_name = {name: limit for group, limit in _LARGEST.items() for name in group}
+def _size_limits(names: Sequence[str]) -> ndarray:
+    """Return the limit on the size of each named baseline, as (names, 1)."""
+    by_name = {name: limit for group, limit in _SIZE_LIMITS.items() for name in group}
     return np.array([[by_name[name]] for name in names])
 
 
 def _long_cycle(history: ndarray, naive: ndarray, layout: Layout, steps: ndarray) -> Features:
-    """The latest seasons say where the level is, and the other period what each step adds."""
+    """Forecast by the mean cycle of the first other period, or of ``sp`` if there is none.
+
+    The cycle says what each step adds. Its latest residuals say where the level is now.
+    """
     period = layout.other_periods[0] if layout.other_periods else layout.sp
-    middle, phase = row_mean(history), steps % period
-    cycle = smooth(fold(history - middle, period), (0.85,))[:, 0]
-    lately = history[:, -min(period, history.shape[1]) :]
-    residuals = recent(
-        lately - middle - cycle[:, -lately.shape[1] :], (0.5, 1 - 1 / (layout.sp + 6))
-    )
+    phase = steps % period
+    mean = row_mean(history)
+    cycle = smooth(fold(history - mean, period), (0.85,))[:, 0]
+    n_latest = min(period, history.shape[1])
+    residuals = history[:, -n_latest:] - mean - cycle[:, -n_latest:]
+    mean_residuals = recent(residuals, (0.5, 1 - 1 / (layout.sp + 6)))
+    smoothed_cycle = _smooth_over_phases(cycle, period // 80)
     return {
-        "long_cycle": middle + cycle[:, phase] - naive,
-        "long_cycle_smoothing": _blurred(cycle, period // 80)[:, phase] - cycle[:, phase],
-        **each("long_cycle_residual_{}", ("fast", "slow"), residuals),
+        "long_cycle": mean + cycle[:, phase] - naive,
+        "long_cycle_smoothing": smoothed_cycle[:, phase] - cycle[:, phase],
+        **name_each("long_cycle_residual_{}", ("fast", "slow"), mean_residuals),
     }
 
 
-def _blurred(cycle: ndarray, radius: int) -> ndarray:
-    """(R, period), averaged over neighbouring phases."""
+def _smooth_over_phases(cycle: ndarray, radius: int) -> ndarray:
+    """Take a circular moving average of (R, period), over ``radius + 1`` phases on each side."""
     return uniform_filter1d(cycle, 2 * radius + 3, axis=1, mode="wrap")
 
 
 def _weekly(past: ndarray, naive: ndarray, sp: int, steps: ndarray) -> Features:
+    """Compute the weekly baselines, which are 0 unless ``sp`` is a day and ``past`` has eight."""
     week = week_length(sp)
     if week is None or past.shape[1] < week + sp:
         names = "latest_week_offset", "usual_week", "usual_week_shifted", "week_residual"
         return dict.fromkeys(names, np.zeros_like(naive[:, :1]))
     weeks = smooth(fold(past, week)[:, :, steps % week], (0.0, 0.9), naive[:, None])
-    # The last day against the same weekday of earlier weeks.
-    usual = smooth(fold(past[:, :-week], week)[:, :, -sp:], (0.9,), past[:, None, -sp:])[:, 0]
-    residuals = np.nan_to_num(past[:, -sp:] - usual)
+    latest_week, usual_week = weeks[:, 0], weeks[:, 1]
+    # Compare the last day with the same weekday of earlier weeks.
+    same_weekdays = fold(past[:, :-week], week)[:, :, -sp:]
+    usual_day = smooth(same_weekdays, (0.9,), past[:, None, -sp:])[:, 0]
+    residuals = np.nan_to_num(past[:, -sp:] - usual_day)
     return {
-        "latest_week_offset": weeks[:, 0] - weeks[:, 1],
-        "usual_week": weeks[:, 1] - naive,
-        "usual_week_shifted": weeks[:, 1] + residuals[:, steps % sp] - naive,
+        "latest_week_offset": latest_week - usual_week,
+        "usual_week": usual_week - naive,
+        "usual_week_shifted": usual_week + residuals[:, steps % sp] - naive,
         "week_residual": recent(residuals, (0.85,))[0],
     }

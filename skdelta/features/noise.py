@@ -1,4 +1,4 @@
-"""How the size of a series' noise follows its seasons: periodic heteroscedasticity.
+"""This module measures periodic heteroscedasticity: noise whose size follows the seasons.
 
 The absolute innovations of an autoregression are averaged by phase, and the averages are shrunk
 towards no pattern by empirical Bayes. A phase is a place in the period, such as an hour of the day.
@@ -15,11 +15,13 @@ from skdelta.networks.inputs import NOISE
 from skdelta.preprocessing.innovations import Filtered, convolved
 from skdelta.preprocessing.rows import fold, row_mean
 
-_FEWEST_SEASONS = 4
-_LARGEST_SIZE = 8.0  # times the mean size, so that one outlier cannot make a phase look noisy
-_NO_NOISE = 1e-3  # in the window's units; smaller innovations are rounding
-_PHASES_APART = 40  # a period with more steps than this is smoothed over neighbouring phases
-_CHANCE = 2.0  # times the variance that sampling alone would give, before a pattern is believed
+_FEWEST_SEASONS = 4  # A phase's noise is measured only if it has been observed this many times.
+# Sizes are clipped at this many times their mean, so one outlier cannot make a phase look noisy.
+_LARGEST_SIZE = 8.0
+_NO_NOISE = 1e-3  # Innovations below this many of the window's units are taken for rounding.
+_PHASES_APART = 40  # A period with this many steps or more is smoothed over neighbouring phases.
+# Only the variance between phases beyond this many times the sampling variance counts as a pattern.
+_CHANCE = 2.0
 
 
 def noise_ahead(fitted: Filtered, history: ndarray, layout: Layout) -> Features:
@@ -31,7 +33,8 @@ def noise_ahead(fitted: Filtered, history: ndarray, layout: Layout) -> Features:
     """
     sizes = np.where(np.isnan(history), np.nan, np.abs(fitted.innovations))
     sizes = _relative(_relative(sizes).clip(max=_LARGEST_SIZE))
-    past, future = np.arange(-history.shape[1], 0), np.arange(fitted.response.shape[1])
+    past = np.arange(-history.shape[1], 0)
+    future = np.arange(fitted.response.shape[1])
     squared_response = np.square(fitted.response)
     log_factors = {name: np.zeros_like(squared_response) for name in NOISE}
     for period in (layout.sp, *sorted(layout.other_periods)):
@@ -54,13 +57,17 @@ def _relative(sizes: ndarray) -> ndarray:
 
 def _profile(sizes: ndarray, period: int) -> ndarray:
     """Average sizes (R, T), whose mean is 1, by phase (R, period), and shrink that towards 1."""
-    by_season, width = fold(sizes, period), 2 * (period // _PHASES_APART) + 1
+    by_season = fold(sizes, period)
+    width = 2 * (period // _PHASES_APART) + 1
     is_seen = ~np.isnan(by_season)
-    # Seasons are compared after the smoothing, so that one stormy spell is not taken for a pattern.
+    # Seasons are compared after the smoothing, so that one volatile spell is not taken for a
+    # pattern.
     smoothed = uniform_filter1d(np.where(is_seen, by_season, 1), width, axis=2, mode="wrap")
     counts = is_seen.sum(axis=1, dtype=np.float32)
     is_measured = counts >= _FEWEST_SEASONS
     means = np.where(is_measured, (smoothed * is_seen).sum(axis=1) / counts.clip(1), 1)
+
+    # Split the variance between the phases' means into sampling variance and a true pattern.
     squares = (np.square(smoothed - means[:, None]) * is_seen).sum(axis=(1, 2))[:, None]
     within_phase_variance = squares / (counts - 1).clip(0).sum(axis=1, keepdims=True).clip(1)
     sampling_variance = within_phase_variance / counts.clip(1)

@@ -1,4 +1,12 @@
-"""Cut windows from a scaled panel on demand, so that they are never all held at once."""
+"""This module cuts sliding windows from a prepared panel, and restores their forecasts.
+
+A window is the history before an origin, and some steps from the origin on. Windows are cut on
+demand, so they are never all held at once.
+
+Some preparation steps, such as the effects and the scaling, are applied once to the whole panel.
+Others, such as the repair of outliers, are applied to each window as it is cut.
+``WindowSource.restore`` inverts both kinds.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -17,57 +25,72 @@ from skdelta.preprocessing.preparation import Preparation
 from skdelta.preprocessing.rows import by_row, by_window, row_mean
 from skdelta.preprocessing.step import Places, Step, apply, invert
 
-_STEPS_AT_ONCE = 75_000  # with more, the network's buffers cost time to allocate
-_ROUNDING = 1e-6  # of float32 effects, on the series' scale
-_NUDGE = 1e-3  # on the effects' link, to find its slope on the series' scale
+# About this many steps are cut at a time. With more, the network's buffers cost time to allocate.
+_STEPS_AT_ONCE = 75_000
+# A scaled value this close to zero counts as zero, since the float32 effects leave some rounding.
+_ROUNDING = 1e-6
+_FINITE_DIFFERENCE = 1e-3  # The step on the effects' link scale by which a slope is measured.
 
 
 class Origins(NamedTuple):
-    """Where windows are cut. Each field is (B,)."""
+    """The points at which windows are cut. Each field is (B,)."""
 
-    series: ndarray
-    tick: ndarray  # the first step to forecast
-    column: ndarray  # which one, for networks that read a column at a time
+    series: ndarray  # The number of the series in the panel.
+    tick: ndarray  # The first step to forecast.
+    column: ndarray  # The column, for networks that read one at a time. Otherwise it is 0.
 
-    def pick(self, which: slice | ndarray) -> "Origins":
-        return Origins(*(field[which] for field in self))
+    def pick(self, selection: slice | ndarray) -> "Origins":
+        """Return the origins that a slice, a mask or some positions select."""
+        return Origins(*(field[selection] for field in self))
 
     def split(self, size: int) -> list["Origins"]:
-        return [self.pick(slice(at, at + size)) for at in range(0, len(self.tick), size)]
+        """Split the origins into consecutive parts of at most ``size``."""
+        return [self.pick(slice(start, start + size)) for start in range(0, len(self.tick), size)]
 
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """L steps of context and then the future, with NaN for what is unknown."""
+    """Prepared windows, each L steps of context and then the future, with NaN where unknown."""
 
-    values: ndarray  # (B, T, D) float64, without the effects; the context is rid of outliers
-    earlier: ndarray  # (B, extra_history, D) the values before those
-    excess: ndarray  # (B, D) what was taken off the last value, as an outlier
+    # (B, T, D) The scaled float64 values, without the effects. The context's outliers are repaired.
+    values: ndarray
+    earlier: ndarray  # (B, extra_history, D) The values before those.
+    outlier_excess: ndarray  # (B, D) What the repair of outliers took off the context's last value.
     covariates: ndarray  # (B, T, C)
-    calendar: ndarray | None  # (B, T, features)
-    typical_change: ndarray  # (B, D)
-    zero: ndarray  # (B, D) where 0 lies, for series that may stay there; else NaN
-    columns: ndarray  # (B, D) which of the data's columns these are
-    effects_ahead: EffectsAhead | None = None  # those that were taken off the whole panel
-    leader: ndarray | None = None  # (B, steps, D) the history of the column that leads each
+    calendar: ndarray | None  # (B, T, features) Cosines and sines of the calendar's cycles.
+    typical_change: ndarray  # (B, D) That of the whole series.
+    # (B, D) The scaled value of 0, for series that may stay there, and otherwise NaN.
+    zero: ndarray
+    columns: ndarray  # (B, D) Which of the data's columns these are.
+    effects_ahead: EffectsAhead | None = None  # What the removed effects will do after the origin.
+    leader: ndarray | None = None  # (B, steps, D) The history of the column that leads each one.
 
     def between(self, start: int, stop: int) -> "Windows":
-        steps, ahead = np.s_[:, start:stop], self.effects_ahead
-        if ahead is not None:
-            ahead = ahead._replace(changes=ahead.changes[:, start:], doubt=ahead.doubt[:, start:])
+        """Return steps ``start`` to ``stop`` of the windows, to forecast from a later origin.
+
+        The last value's outlier and the leader's history belong to the first origin, so they are
+        dropped if ``start`` is above 0.
+        """
+        steps = np.s_[:, start:stop]
+        is_first_origin = start == 0
+        effects = self.effects_ahead
+        if effects is not None:
+            effects = effects._replace(
+                changes=effects.changes[:, start:], doubt=effects.doubt[:, start:]
+            )
         return replace(
             self,
             values=self.values[steps],
             earlier=np.concatenate([self.earlier, self.values[:, :start]], axis=1)[:, start:],
-            excess=self.excess * (start == 0),
+            outlier_excess=self.outlier_excess * is_first_origin,
             covariates=self.covariates[steps],
             calendar=None if self.calendar is None else self.calendar[steps],
-            effects_ahead=ahead,
-            leader=None if start else self.leader,
+            effects_ahead=effects,
+            leader=self.leader if is_first_origin else None,
         )
 
     def zero_share(self, length: int) -> ndarray:
-        """(B, D): how often the first ``length`` values are 0, in series that never go lower."""
+        """Return the share (B, D) of zeros in the first ``length`` values, where 0 is the floor."""
         past = self.values[:, :length]
         is_zero = np.abs(past - self.zero[:, None]) < _ROUNDING
         return is_zero.sum(axis=1) / np.maximum((~np.isnan(past)).sum(axis=1), 1)
@@ -75,10 +98,12 @@ class Windows:
 
 @dataclass(frozen=True, eq=False)
 class WindowSource:
-    panel: Panel  # scaled
+    """A prepared panel from which windows can be cut at any origin."""
+
+    panel: Panel  # It has been through the panel steps, so it is scaled.
     preparation: Preparation
-    panel_steps: list[Step]  # that the panel has been through
-    steps: dict[str, Step]  # those that are left to apply to each window
+    panel_steps: list[Step]  # The steps that the panel has been through.
+    steps: dict[str, Step]  # The steps that are left to apply to each window.
     calendar: Calendar
     layout: Layout
 
@@ -86,7 +111,7 @@ class WindowSource:
     def build(
         cls, panel: Panel, preparation: Preparation, schema: Schema, layout: Layout, n_steps: int
     ) -> "WindowSource":
-        """For windows that may reach ``n_steps`` and then a horizon past the data."""
+        """Prepare a panel for windows that end up to ``n_steps`` plus a horizon past the data."""
         first = int(panel.starts.min())
         stop = int(panel.stops.max()) + n_steps + layout.prediction_length
         calendar = Calendar.build(schema.grid, layout, first, stop)
@@ -97,93 +122,124 @@ class WindowSource:
 
     @property
     def n_groups(self) -> int:
-        """Windows needed to cover all columns at one origin."""
+        """Count the windows that are needed to cover all columns at one origin."""
         return self.panel.values.shape[1] // self.layout.n_columns
 
     def origins(self, series: ndarray, ticks: ndarray) -> Origins:
-        """One origin for each group of columns at each (series, tick)."""
-        n = self.n_groups
-        return Origins(series.repeat(n), ticks.repeat(n), np.tile(np.arange(n), len(series)))
+        """Return one origin for each group of columns at each pair of series and tick."""
+        n_groups = self.n_groups
+        return Origins(
+            series.repeat(n_groups),
+            ticks.repeat(n_groups),
+            np.tile(np.arange(n_groups), len(series)),
+        )
 
     def merge_groups(self, per_window: ndarray) -> ndarray:
-        """Undo ``origins``: (B * groups, H, D, ...) to (B, H, groups * D, ...)."""
+        """Join each origin's groups, from (B * groups, H, D, ...) to (B, H, groups * D, ...)."""
         _, n_steps, _, *rest = per_window.shape
         grouped = per_window.reshape(-1, self.n_groups, *per_window.shape[1:])
         return grouped.swapaxes(1, 2).reshape(len(grouped), n_steps, -1, *rest)
 
     def cut(self, origins: Origins, n_steps: int, known_until: ndarray | None = None) -> Windows:
-        """Cut windows with ``n_steps`` of future, hiding values from ``known_until`` (B, D) on."""
+        """Cut and prepare the windows at some origins, each with ``n_steps`` of future.
+
+        If ``known_until`` (B, D) is given, the values from those ticks on are hidden as NaN.
+        """
         layout, calendar = self.layout, self.calendar
-        series, origin = origins.series[:, None], origins.tick[:, None]
+        series = origins.series[:, None]
+        origin = origins.tick[:, None]
         n_past = layout.extra_history + layout.context_length
         ticks = origin + np.arange(-n_past, n_steps)
-        if calendar.clock is not None:  # so that a season earlier is the same time of day
+        if calendar.clock is not None:
+            # Follow daylight saving, so that a season earlier is the same local time of day. The
+            # history must still end before the origin.
             ticks -= calendar.clock_change(origin, ticks)
             np.minimum(ticks[:, :n_past], origin - 1, out=ticks[:, :n_past])
+
         columns = origins.column[:, None] + np.arange(layout.n_columns)
-        which = columns if self.n_groups > 1 else None
-        values, covariates = self.panel.take(series, ticks, which)
+        selected_columns = columns if self.n_groups > 1 else None  # None selects all of them.
+        values, covariates = self.panel.take(series, ticks, selected_columns)
         if known_until is not None:
             np.copyto(values, np.nan, where=ticks[..., None] >= known_until[:, None])
-        covariates[:, n_past:, list(layout.past_features)] = np.nan
+        places = Places(origins.series, ticks, selected_columns, n_past)
+        values, outlier_excess = self._apply_window_steps(values, places)
 
-        at = Places(origins.series, ticks, which, n_past)
-        values, excess = self._prepared(values, at)
+        covariates[:, n_past:, list(layout.past_features)] = np.nan
         if layout.covariate_gains:
             covariates *= np.array(layout.covariate_gains, np.float32)
-        if any(layout.signs):  # a network could learn to act on these against their sign
-            covariates *= np.array(layout.signs) == 0
-        near, dates = np.s_[:, layout.extra_history :], None
+        if any(layout.signs):
+            # A covariate with a sign is hidden, as a network could learn to act against the sign.
+            is_unconstrained = np.array(layout.signs) == 0
+            covariates *= is_unconstrained
+
+        from_context = np.s_[:, layout.extra_history :]
+        dates = None
         if calendar.table is not None:
-            begun = ticks[near] >= self.panel.starts[series]
-            dates = calendar.at(calendar.table, ticks[near]) * begun[..., None]
+            has_begun = ticks[from_context] >= self.panel.starts[series]
+            dates = calendar.at(calendar.table, ticks[from_context]) * has_begun[..., None]
         return Windows(
-            values=values[near],
+            values=values[from_context],
             earlier=values[:, : layout.extra_history],
-            excess=excess,
-            covariates=covariates[near],
+            outlier_excess=outlier_excess,
+            covariates=covariates[from_context],
             calendar=dates,
             typical_change=self.preparation.typical_change[series, columns],
             zero=self.preparation.zero[series, columns],
             columns=columns,
-            effects_ahead=self._effects_ahead(values[near], origins, which, n_steps),
+            effects_ahead=self._effects_ahead(
+                values[from_context], origins, selected_columns, n_steps
+            ),
             leader=self._leader(series, ticks[:, :n_past][:, -N_READ:], columns),
         )
 
     def _effects_ahead(
         self, values: ndarray, origins: Origins, columns: ndarray | None, n_steps: int
     ) -> EffectsAhead | None:
-        """On the scale of the windows' values (B, T, D), at their recent level."""
-        step = next((x for x in self.panel_steps if isinstance(x, EffectStep)), None)
-        if not (
-            step and step.effects.candidates and self.layout.pipeline.weighs_effects and n_steps
-        ):
+        """Return the coming effects on the scale of the values (B, T, D), if the head reads them.
+
+        Effects are fitted on the scale of their link function. They are converted linearly, by the
+        slope between the two scales at each window's recent level.
+        """
+        effect_step = next(
+            (step for step in self.panel_steps if isinstance(step, EffectStep)), None
+        )
+        if effect_step is None or not effect_step.effects.candidates:
             return None
-        at = Places(origins.series, origins.tick[:, None] + np.arange(n_steps), columns)
-        recent = by_row(values[:, : self.layout.context_length][:, -max(self.layout.sp, 7) :])
+        if not self.layout.pipeline.weighs_effects or not n_steps:
+            return None
+        places = Places(origins.series, origins.tick[:, None] + np.arange(n_steps), columns)
+        context = values[:, : self.layout.context_length]
+        recent = by_row(context[:, -max(self.layout.sp, 7) :])
         level = by_window(row_mean(recent), len(values))
-        units: list[Step] = [self.preparation.log, self.preparation.scale]
-        nudged = step.link(at).add(invert(units, level[..., None], at)[..., 0], np.array(_NUDGE))
-        slope, found = (apply(units, nudged, at) - level) / _NUDGE, step.ahead(at)
-        return found._replace(
-            changes=found.changes * slope[..., None], doubt=found.doubt * abs(slope)
+
+        scaling: list[Step] = [self.preparation.log, self.preparation.scale]
+        unscaled_level = invert(scaling, level[..., None], places)[..., 0]
+        raised_level = effect_step.link(places).add(unscaled_level, np.array(_FINITE_DIFFERENCE))
+        slope = (apply(scaling, raised_level, places) - level) / _FINITE_DIFFERENCE
+        effects = effect_step.ahead(places)
+        return effects._replace(
+            changes=effects.changes * slope[..., None], doubt=effects.doubt * abs(slope)
         )
 
     def _leader(self, series: ndarray, ticks: ndarray, columns: ndarray) -> ndarray | None:
+        """Return the values (B, T, D) of each column's leader at ``ticks``, or NaN for none."""
         if self.preparation.leaders is None:
             return None
         leaders = self.preparation.leaders[series, columns]
-        found = [self.panel.take(series, ticks, x[:, None].clip(0))[0] for x in leaders.T]
-        return np.where(leaders[:, None] == NO_LEADER, np.nan, np.concatenate(found, axis=2))
+        # A column with no leader reads column 0, which is masked afterwards.
+        by_column = [
+            self.panel.take(series, ticks, leader[:, None].clip(0))[0] for leader in leaders.T
+        ]
+        return np.where(leaders[:, None] == NO_LEADER, np.nan, np.concatenate(by_column, axis=2))
 
-    def _prepared(self, values: ndarray, at: Places) -> tuple[ndarray, ndarray]:
-        """The values after each step, and what came off the last one as an outlier."""
+    def _apply_window_steps(self, values: ndarray, places: Places) -> tuple[ndarray, ndarray]:
+        """Return the prepared values (B, T, D), and the last one's excess (B, D) as an outlier."""
         excess = np.zeros(values[:, 0].shape)
         for name, step in self.steps.items():
-            last = values[:, at.n_past - 1].copy()
-            values = step.apply(values, at)
+            last = values[:, places.n_past - 1].copy()
+            values = step.apply(values, places)
             if name == "outliers":
-                excess = np.nan_to_num(last - values[:, at.n_past - 1])
+                excess = np.nan_to_num(last - values[:, places.n_past - 1])
         return values, excess
 
     def restore(
@@ -193,15 +249,24 @@ class WindowSource:
         ticks: ndarray,
         n_steps: int,
     ) -> ndarray:
-        """(B, n_steps, D, Q) in the data's units, from the windows' future at (series, tick)."""
+        """Convert quantiles (B, H, D, Q) of the windows' future to the data's own units.
+
+        The windows' origins are ``series`` and ``ticks``, both (B,). The result is (B, n_steps, D,
+        Q).
+        """
         wanted = prepared[np.arange(len(prepared))[:, None], self.places(ticks, n_steps)]
         scaled = invert([*self.steps.values()], wanted, Places(series))
-        at = Places(series, ticks[:, None] + np.arange(n_steps))
-        return invert(self.panel_steps, scaled, at)
+        places = Places(series, ticks[:, None] + np.arange(n_steps))
+        return invert(self.panel_steps, scaled, places)
 
     def places(self, ticks: ndarray, n_steps: int) -> ndarray:
-        """(B, n_steps): where in a window's future each step lies, by the local clock."""
-        origins, steps = ticks[:, None], np.arange(n_steps)
+        """Return where (B, n_steps) each step lies in the future of the windows at ``ticks``.
+
+        Windows follow the local clock, so positions shift after a change to or from daylight
+        saving.
+        """
+        origins = ticks[:, None]
+        steps = np.arange(n_steps)
         places = steps + self.calendar.clock_change(origins, origins + steps)
         return np.broadcast_to(places.clip(0), (len(ticks), n_steps))
 
@@ -213,13 +278,15 @@ class WindowSource:
         hide: bool = True,
         n_hidden: ndarray | None = None,
     ) -> Iterator[tuple[slice, Windows]]:
-        """Windows of all columns from each (series, tick) on, a bounded part at a time.
+        """Cut the windows of all columns at each pair of series and tick, a part at a time.
 
-        The last ``n_hidden`` (B, all columns) values before each origin are read as missing.
+        Each part comes with the slice of ``series`` that it covers. With ``hide``, the values from
+        the origin on are NaN. So are the last ``n_hidden`` (B, all columns) values before it.
         """
-        per_origin = (
-            self.layout.context_length + self.layout.extra_history // 4 + n_steps
-        ) * self.panel.values.shape[1]
+        # The network does not read the extra history, so a step of it costs about a quarter as
+        # much.
+        per_column = self.layout.context_length + self.layout.extra_history // 4 + n_steps
+        per_origin = per_column * self.panel.values.shape[1]
         size = max(_STEPS_AT_ONCE // per_origin, 1)
         for start in range(0, len(series), size):
             part = slice(start, start + size)

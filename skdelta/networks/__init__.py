@@ -1,1 +1,1 @@
-"""Plain torch modules. ``base`` has the legend of shapes."""
+"""This package holds the networks as plain torch modules. ``base`` has the legend of shapes."""

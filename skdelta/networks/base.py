@@ -1,12 +1,20 @@
-"""What every network is given, and what it must offer.
+"""This module defines what every network is given, and what it must offer in return.
 
-Shapes, here and throughout the package:
+A window is the unit of work: the context (the past steps that a network reads) followed by the
+horizon (the steps to forecast). The origin is the first step of the horizon. A ``Layout`` gives the
+sizes of a model's windows, a ``Batch`` holds several windows as tensors, and a ``Network`` turns a
+batch into a loss.
+
+These letters stand for the sizes of axes, here and throughout the package:
 
     B  windows in a batch      L  context steps         H  horizon steps      T  L + H, or tokens
     S  series                  D  target columns        C  covariates         Q  quantile levels
     M  model width             A  attention heads       E  features a step    P  sampled paths
     K  key size                I  central intervals     V  value size, or the vocabulary
     W  wanted steps            F  terms of a regression R  rows of one column each, B * D or S * D
+
+The wanted steps are those of the horizon at which the head is evaluated. A forecast wants all H of
+them, while training on a long horizon wants only a sample.
 """
 
 from dataclasses import dataclass, replace
@@ -18,107 +26,139 @@ from torch import Tensor, nn
 from skdelta.networks.inputs import BASIC, FULL, Inputs
 from skdelta.networks.pipeline import Pipeline
 
-LEVELS = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)
-MEDIAN = len(LEVELS) // 2
-N_FEATURES = 16  # E: that a network gives the head for each step and column
-_FEWEST_RECENT = 365  # rows, in which even a slow seller has a few dozen sales
-MISSING = 0  # the one token that no difference uses
+LEVELS = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)  # The quantiles forecast.
+MEDIAN = len(LEVELS) // 2  # The position of the median in ``LEVELS``.
+N_FEATURES = 16  # E, the number of features that a network gives the head per step and column.
+# At least this many rows count as recent, so that even a slow seller has a few dozen sales in them.
+_FEWEST_RECENT = 365
+MISSING = 0  # DiffGPT's token for a missing value. No difference is encoded as this token.
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The shape of a window."""
+    """The sizes and periods of a model's windows, and the settings that prepare its series.
 
-    context_length: int
-    prediction_length: int
-    sp: int
-    n_columns: int  # read at once
-    n_covariates: int
-    past_features: tuple[int, ...]  # covariates that are hidden in the future
-    cycles: tuple[str, ...]  # calendar cycles in use
-    pipeline: Pipeline
-    year: int = 0  # its steps, if the time of year may be among the effects
-    other_periods: tuple[int, ...] = ()  # offered to the network beside ``sp``
-    extra_history: int = 0  # steps before the context, which only the baselines read
-    history_without_year: int | None = None  # of those, for series that do not follow the year
-    holidays: str | tuple | None = None  # their dates, in a form of ``effects.holidays.Holidays``
-    holidays_code: str | None = None  # such as "US-IL", if the dates were looked up by one
-    reads_dates: bool = False  # whether effects are looked for in them
-    signs: tuple[int, ...] = ()  # the direction in which each covariate may act, with 0 for either
-    covariate_gains: tuple[float, ...] = ()  # by which the network is shown each; none for 1
+    It is chosen in ``fit`` and saved with the weights. Lengths and periods are in time steps.
+    """
+
+    context_length: int  # L, the past steps that the network reads.
+    prediction_length: int  # H, the steps that it forecasts in one pass.
+    sp: int  # The main seasonal period, or 1 if there is none.
+    n_columns: int  # D, the target columns that the network reads at once.
+    n_covariates: int  # C.
+    past_features: tuple[int, ...]  # The positions of covariates whose future is unknown.
+    cycles: tuple[str, ...]  # The calendar cycles that the network is shown, such as "week".
+    pipeline: Pipeline  # How the series are prepared and framed.
+    year: int = 0  # The steps in a year if the time of year may be an effect, and otherwise 0.
+    other_periods: tuple[int, ...] = ()  # The periods that the network is offered beside ``sp``.
+    extra_history: int = 0  # The steps before the context, which only the baselines read.
+    # How much of the extra history is read for series that do not follow the year.
+    history_without_year: int | None = None
+    # The holidays' dates, in one of the forms of ``effects.holidays.Holidays``.
+    holidays: str | tuple | None = None
+    holidays_code: str | None = None  # The code, such as "US-IL", that they were looked up by.
+    reads_dates: bool = False  # Whether the dates are searched for effects.
+    # The direction in which each covariate may act: 1, -1 or 0 for either.
+    signs: tuple[int, ...] = ()
+    # Each covariate is multiplied by its gain before the network sees it. Empty means 1 for all.
+    covariate_gains: tuple[float, ...] = ()
 
     @property
     def inputs(self) -> Inputs:
+        """Return the names of the features that the network is given."""
         return FULL if self.pipeline.is_pretrained else BASIC
 
     @property
     def n_recent(self) -> int:
-        """Rows that show a series' level, its kind of values, and how it moves with others."""
+        """Count the latest rows that show a series' level, kind of values and correlations."""
         return max(self.extra_history + self.context_length, _FEWEST_RECENT)
 
     @property
     def n_kept(self) -> int:
-        """Rows that forecasting, and fine-tuning on the next new value, will need."""
+        """Count the rows that are needed to forecast, and to fine-tune on the next new value."""
         return self.extra_history + self.context_length + self.prediction_length
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
+    """A base class for records of tensors whose first axis runs over the windows."""
+
     def __len__(self) -> int:
-        return len(next(iter(vars(self).values())))
+        first_field = next(iter(vars(self).values()))
+        return len(first_field)
 
     def to(self, device: torch.device) -> Self:
-        return replace(self, **{k: x.to(device) for k, x in vars(self).items() if x is not None})
+        """Return the same batch on another device."""
+        return replace(self, **{name: tensor.to(device) for name, tensor in self._tensors()})
 
     def pick(self, windows: slice) -> Self:
-        return replace(self, **{k: x[windows] for k, x in vars(self).items() if x is not None})
+        """Return a batch that holds only a slice of the windows."""
+        return replace(self, **{name: tensor[windows] for name, tensor in self._tensors()})
+
+    def _tensors(self) -> list[tuple[str, Tensor]]:
+        return [(name, tensor) for name, tensor in vars(self).items() if tensor is not None]
 
 
 @dataclass(frozen=True, eq=False)
 class ValueBatch(Batch):
-    """Standardised windows. A unit is the window's typical error of seasonal naive.
+    """Standardised windows, as the networks that forecast quantiles read them.
 
-    ``Layout.inputs`` names what lies along the last axes.
+    Forecasts and targets are offsets from the seasonal naive forecast, in units. A window's unit is
+    its mean absolute change over one season, which is seasonal naive's typical error. Without
+    seasonal framing they are offsets from the context's mean, in its standard deviations.
+
+    ``Layout.inputs`` names what lies along the axes that are marked "inputs".
     """
 
-    steps: Tensor  # (B, T, D, inputs); the future holds seasonal naive
-    covariates: Tensor  # (B, T, 2C) values, then flags for the missing ones
-    calendar: Tensor | None  # (B, T, features)
-    mean: Tensor  # (B, 1, D) of the context, in the series' own scale
-    deviation: Tensor  # (B, 1, D) likewise
-    statistics: Tensor  # (B, D, inputs)
-    reach: (
-        Tensor  # (B, H, D) the square of seasonal naive's expected error; else its age in seasons
-    )
-    ahead: Tensor  # (B, W) the steps wanted, from 0: all, or for training the same few of each
-    baselines: Tensor  # (B, W, D, inputs) offsets from seasonal naive, in units
-    horizon_features: Tensor | None  # (B, W, D, inputs)
-    drivers: Tensor  # (B, W, 2C) covariates, then their change since the repeated value
-    target: Tensor  # (B, W, D) the truth less seasonal naive, in units
-    weight: Tensor  # (B, W, D) 0 where the truth is missing
-    features: Tensor | None = None  # (B, H, D, E) the network's, while only its head is trained
-    noise: Tensor | None = None  # (B, W, D, NOISE) logs of the size of the noise at each phase
+    # (B, T, D, inputs) The features of each step. The future's values are seasonal naive's.
+    steps: Tensor
+    covariates: Tensor  # (B, T, 2C) The values, followed by flags for the missing ones.
+    calendar: Tensor | None  # (B, T, features) Cosines and sines of the calendar's cycles.
+    mean: Tensor  # (B, 1, D) The context's mean, on the scale of the whole series.
+    deviation: Tensor  # (B, 1, D) The context's standard deviation, on that scale.
+    statistics: Tensor  # (B, D, inputs) Summaries of the whole window.
+    # (B, H, D) The variance of seasonal naive's error, as a multiple of that at one season ahead.
+    # It is estimated from the history for pretrained weights. Otherwise it is that of a seasonal
+    # random walk, which is the age in seasons of the value that is repeated.
+    error_variance: Tensor
+    # (B, W) The wanted steps, counted from 0 at the origin. They are the same for every window.
+    wanted_steps: Tensor
+    baselines: Tensor  # (B, W, D, inputs) Simple forecasts, as offsets in units.
+    horizon_features: Tensor | None  # (B, W, D, inputs) Only pretrained weights read these.
+    # (B, W, 2C) The covariates, followed by their changes since the step that seasonal naive
+    # repeats.
+    future_covariates: Tensor
+    target: Tensor  # (B, W, D) The true values, as offsets in units.
+    weight: Tensor  # (B, W, D) Each target's weight in the loss, which is 0 where it is missing.
+    # (B, H, D, E) The network's output, which is kept here while only the head is trained.
+    features: Tensor | None = None
+    # (B, W, D, NOISE) The logs of the factors by which seasonal noise scales the error.
+    noise: Tensor | None = None
 
     @property
     def horizon(self) -> int:
-        return self.reach.shape[1]
+        return self.error_variance.shape[1]
 
     @property
     def context_length(self) -> int:
         return self.steps.shape[1] - self.horizon
 
-    def wanted(self, future: Tensor) -> Tensor:
-        """(B, H, ...) to (B, W, ...)."""
-        return (
-            future if self.ahead.shape[1] == self.horizon else future.index_select(1, self.ahead[0])
-        )
+    def select_wanted(self, future: Tensor) -> Tensor:
+        """Select the wanted steps (B, W, ...) from a tensor over the whole horizon (B, H, ...)."""
+        if self.wanted_steps.shape[1] == self.horizon:
+            return future
+        return future.index_select(1, self.wanted_steps[0])
 
 
 class Network(nn.Module):
-    """Anything that the training loop can train."""
+    """A module that the training loop can train, because it turns a batch into a loss."""
 
     def loss(self, batch: Any) -> Tensor:
-        """A mean over the windows, so that averaging over workers equals joining batches."""
+        """Return the loss of a batch as a scalar.
+
+        It must be a mean over the windows, so that averaging the gradients of several workers
+        equals training on their batches joined together.
+        """
         raise NotImplementedError
 
     @property

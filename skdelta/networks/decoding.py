@@ -1,4 +1,13 @@
-"""Draw DiffGPT's future tokens, for many windows and paths at once."""
+"""This module draws DiffGPT's future tokens, for many windows and sample paths at once.
+
+It is autoregressive (ancestral) sampling with a key-value cache. The context is read once for each
+window. Each path then draws a token, reads it, and goes on to the next position. Covariates are not
+drawn, since their tokens are given.
+
+Tokens are drawn by inverse transform sampling. The uniform numbers are stratified and antithetic,
+so that a few paths give steady quantiles. Where it can, a compiled loop
+(``kernels.sampling_loops``) draws the same paths as the plain torch code here.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,119 +25,153 @@ from skdelta.networks.diff_gpt import (
     DOMAIN,
     LOGIT_CAP,
     DiffGPTNetwork,
-    Prior,
+    StudentTPrior,
     TokenBatch,
     attend_causally,
-    turns,
+    rotary_cos_sin,
 )
 
-FEW_PATHS = 8
-_CACHE_SIZE = 12_000_000  # numbers in the caches of the paths that are decoded together
-_PAIRINGS = 32  # of a step's draws with the paths so far, to choose from
+FEW_PATHS = 8  # With fewer paths than this, the caller takes the spread from the token variances.
+_CACHE_SIZE = 12_000_000  # The most numbers in the caches of the paths that are decoded together.
+_N_ROTATIONS = 32  # The ways of assigning a step's draws to the paths that ``_balance`` tries.
 
 
 @dataclass(frozen=True)
 class Sampling:
-    n_samples: int
-    temperature: float  # 0 is greedy
-    top_p: float
+    """The settings by which tokens are drawn."""
+
+    n_samples: int  # P, the number of paths.
+    temperature: float  # The logits are divided by this. At 0 the likeliest token is taken.
+    top_p: float  # Nucleus sampling keeps the likeliest tokens that add up to this probability.
     seed: int
-    balanced: bool = False  # whether the paths' running sums are spread evenly too
+    balanced: bool = False  # Whether the paths' running sums are spread evenly too.
 
     def uniforms(self, n_draws: int) -> Tensor:
-        """(n_draws, P): stratified, and in mirrored pairs, which steadies the quantiles.
+        """Draw uniform numbers (n_draws, P), stratified and in antithetic pairs u and 1 - u.
 
-        All windows use the same ones, so that no forecast depends on its batch.
+        All windows use the same numbers, so that no forecast depends on its batch. Greedy decoding
+        has one path, whatever P is.
         """
         if not self.temperature:
             return torch.full((n_draws, 1), 0.5)
-        half = -(-self.n_samples // 2)
-        noise = np.random.default_rng(self.seed).random((n_draws, 3, half))
-        lower = (noise[:, 0].argsort(axis=1) + noise[:, 1]) / (2 * half)
-        drawn = np.where(noise[:, 2] < 0.5, lower, 1 - lower)
-        drawn = _balance(drawn) if self.balanced else drawn
-        return torch.tensor(np.hstack([drawn, 1 - drawn], dtype=np.float32)[:, : self.n_samples])
+        n_pairs = (self.n_samples + 1) // 2
+        noise = np.random.default_rng(self.seed).random((n_draws, 3, n_pairs))
+        strata = noise[:, 0].argsort(axis=1)
+        below_half = (strata + noise[:, 1]) / (2 * n_pairs)
+        first_of_pair = np.where(noise[:, 2] < 0.5, below_half, 1 - below_half)
+        if self.balanced:
+            first_of_pair = _balance(first_of_pair)
+        uniforms = np.hstack([first_of_pair, 1 - first_of_pair], dtype=np.float32)
+        return torch.tensor(uniforms[:, : self.n_samples])
 
     def draw(self, logits: Tensor, uniforms: Tensor) -> tuple[Tensor, Tensor]:
-        """A class for each row of logits, and where in its bin the draw fell, from -0.5 to 0.5."""
+        """Draw a class from each row of logits (..., P, classes), given uniforms (P,).
+
+        Return the classes (..., P), and where each draw fell within its bin, from -0.5 to 0.5.
+        """
         if not self.temperature:
             return logits.argmax(dim=-1), logits.new_zeros(logits.shape[:-1])
-        chances = (logits / self.temperature).softmax(dim=-1)
+        probabilities = (logits / self.temperature).softmax(dim=-1)
         if self.top_p < 1:
-            ranked = chances.sort(dim=-1, descending=True).values
-            n_before = (ranked.cumsum(dim=-1)[..., :-1] < self.top_p).sum(-1, keepdim=True)
-            chances = chances * (chances >= ranked.gather(-1, n_before))
-        below = chances.cumsum(dim=-1)
-        aim = uniforms[:, None].clamp(min=1e-7) * below[..., -1:]
-        picked = torch.searchsorted(below, aim)
-        within = 0.5 - (below.gather(-1, picked) - aim) / chances.gather(-1, picked)
-        return picked[..., 0], within[..., 0].clamp(-0.5, 0.5)
+            ranked = probabilities.sort(dim=-1, descending=True).values
+            last_kept = (ranked.cumsum(dim=-1)[..., :-1] < self.top_p).sum(-1, keepdim=True)
+            is_kept = probabilities >= ranked.gather(-1, last_kept)
+            probabilities = probabilities * is_kept
+        cumulative = probabilities.cumsum(dim=-1)
+        level = uniforms[:, None].clamp(min=1e-7) * cumulative[..., -1:]
+        classes = torch.searchsorted(cumulative, level)
+        share_above = (cumulative.gather(-1, classes) - level) / probabilities.gather(-1, classes)
+        within_bin = 0.5 - share_above
+        return classes[..., 0], within_bin[..., 0].clamp(-0.5, 0.5)
 
 
 def _balance(uniforms: ndarray) -> ndarray:
-    """Rotate each row, so that a random walk on these (n_draws, P / 2) draws has its true spread.
+    """Rotate each row of uniforms (n_draws, P / 2), so that random walks get their true spread.
 
-    Chance alone puts the width of 64 paths 15% out, and alike for every series.
+    By chance alone, the width of 64 paths would be about 15% out, and in the same direction for
+    every series. So the rows are taken in turn as the steps of Gaussian random walks, and each gets
+    the rotation that leaves the walks' distances from zero closest to their expected quantiles.
     """
     n_pairs = uniforms.shape[1]
-    rotations = (np.arange(n_pairs) + np.arange(min(_PAIRINGS, n_pairs))[:, None]) % n_pairs
-    ideal = ndtri(0.5 + (np.arange(n_pairs) + 0.5) / (2 * n_pairs))
-    walk, rows = np.zeros(n_pairs), []
+    rotations = (np.arange(n_pairs) + np.arange(min(_N_ROTATIONS, n_pairs))[:, None]) % n_pairs
+    half_normal_quantiles = ndtri(0.5 + (np.arange(n_pairs) + 0.5) / (2 * n_pairs))
+    walks = np.zeros(n_pairs)
+    rows = []
     for n_steps, row in enumerate(uniforms, start=1):
-        walks = walk + ndtri(row.clip(1e-7, 1 - 1e-7))[rotations]
-        best = np.abs(np.sort(np.abs(walks)) - n_steps**0.5 * ideal).sum(axis=1).argmin()
-        walk = walks[best]
+        candidates = walks + ndtri(row.clip(1e-7, 1 - 1e-7))[rotations]
+        misfit = np.abs(np.sort(np.abs(candidates)) - n_steps**0.5 * half_normal_quantiles)
+        best = misfit.sum(axis=1).argmin()
+        walks = candidates[best]
         rows.append(row[rotations[best]])
     return np.stack(rows)
 
 
 class Cache:
-    """One block's keys and values: the context's once for each window, then each path's own."""
+    """The key-value cache of one block.
 
-    def __init__(self, reach: int, n_paths: int, n_new: int) -> None:
-        self.reach, self.shape, self.n_own = reach, (n_paths, min(n_new, reach)), 0
+    The context's keys and values (B, A, T, K) are held once for each window. Those of later
+    positions differ by path, and are held in a ring buffer (B, A, P, capacity, K).
+    """
+
+    def __init__(self, attention_window: int, n_paths: int, n_new: int) -> None:
+        self.attention_window = attention_window
+        self.n_paths = n_paths
+        self.capacity = min(n_new, attention_window)
+        self.n_read = 0  # The positions after the context that have been read.
 
     def read_context(self, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+        """Attend within the context (B, A, T, K), and keep its keys and values."""
         self.keys, self.values = key.contiguous(), value.contiguous()
-        shape = *key.shape[:2], *self.shape, key.shape[-1]
-        self.own_keys, self.own_values = key.new_empty(shape), key.new_empty(shape)
-        return attend_causally(query, key, value, self.reach)
+        shape = *key.shape[:2], self.n_paths, self.capacity, key.shape[-1]
+        self.path_keys, self.path_values = key.new_empty(shape), key.new_empty(shape)
+        return attend_causally(query, key, value, self.attention_window)
 
     def read_next(self, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
-        """The arguments are (B, A, P, K): one new position of each path."""
-        oldest = self.n_own % self.shape[1]
-        self.own_keys[:, :, :, oldest], self.own_values[:, :, :, oldest] = key, value
-        self.n_own += 1
-        first = max(self.keys.shape[2] + self.n_own - self.reach, 0)
-        keys, values = self.keys[:, :, first:], self.values[:, :, first:]
-        own_keys, own_values = (x[:, :, :, : self.n_own] for x in (self.own_keys, self.own_values))
+        """Attend from one new position of each path (B, A, P, K), and keep its keys and values."""
+        oldest = self.n_read % self.capacity
+        self.path_keys[:, :, :, oldest] = key
+        self.path_values[:, :, :, oldest] = value
+        self.n_read += 1
+
+        first_visible = max(self.keys.shape[2] + self.n_read - self.attention_window, 0)
+        context_keys = self.keys[:, :, first_visible:]
+        context_values = self.values[:, :, first_visible:]
+        path_keys = self.path_keys[:, :, :, : self.n_read]
+        path_values = self.path_values[:, :, :, : self.n_read]
 
         query = query * query.shape[-1] ** -0.5
-        scores = torch.cat([query @ keys.mT, (query[..., None, :] @ own_keys.mT)[..., 0, :]], -1)
-        shared, own = scores.softmax(dim=-1).split([keys.shape[2], own_keys.shape[3]], dim=-1)
-        return shared @ values + (own[..., None, :] @ own_values)[..., 0, :]
+        context_scores = query @ context_keys.mT
+        path_scores = (query[..., None, :] @ path_keys.mT)[..., 0, :]
+        weights = torch.cat([context_scores, path_scores], dim=-1).softmax(dim=-1)
+        on_context, on_path = weights.split([context_keys.shape[2], path_keys.shape[3]], dim=-1)
+        return on_context @ context_values + (on_path[..., None, :] @ path_values)[..., 0, :]
 
 
 @torch.no_grad()
 def decode(network: DiffGPTNetwork, batch: TokenBatch, sampling: Sampling) -> tuple[Tensor, Tensor]:
-    """The future's differences (B, H, D, P) in bins, and their mean variance (B, H, D, 1).
+    """Draw the future's differences (B, H, D, P), measured in bins.
 
-    The variance is for use with fewer than ``FEW_PATHS``, and may be 0 with more.
+    Also return the variance of each token's distribution, averaged over the paths, as (B, H, D, 1).
+    It is for use with fewer than ``FEW_PATHS`` paths, and may be 0 with more.
     """
     n_steps = batch.tokens.shape[1] - network.layout.context_length
     uniforms = sampling.uniforms(n_steps * network.layout.n_columns).to(network.device)
     if CHOICE.uses_loops and network.prior is not None and _fits_loop(network, sampling):
         bins = _decode_fused(network, network.prior, batch, uniforms).unflatten(1, (n_steps, -1))
         return bins, torch.zeros_like(bins[..., :1])
+
+    # Windows and paths are decoded in groups whose caches fit within ``_CACHE_SIZE``.
     per_token = 2 * len(network.blocks) * network.tokens.shape[1]
-    per_path = per_token * min(n_steps * network.n_slots, network.reach)
+    per_path = per_token * min(n_steps * network.n_slots, network.attention_window)
     n_paths = min(max(_CACHE_SIZE // per_path, 1), uniforms.shape[1])
-    n_windows = max(_CACHE_SIZE // (n_paths * per_path + per_token * network.reach), 1)
+    n_windows = max(_CACHE_SIZE // (n_paths * per_path + per_token * network.attention_window), 1)
 
     parts = []
     for start in range(0, len(batch), n_windows):
         windows = batch.pick(slice(start, start + n_windows))
-        groups = [_decode(network, windows, sampling, u) for u in uniforms.split(n_paths, dim=1)]
+        groups = [
+            _decode(network, windows, sampling, group) for group in uniforms.split(n_paths, dim=1)
+        ]
         parts.append(torch.cat(groups, dim=-1))
     bins, variance = torch.cat(parts, dim=1).unflatten(2, (n_steps, -1))
     return bins, variance.mean(dim=-1, keepdim=True)
@@ -137,86 +180,140 @@ def decode(network: DiffGPTNetwork, batch: TokenBatch, sampling: Sampling) -> tu
 def _decode(
     network: DiffGPTNetwork, batch: TokenBatch, sampling: Sampling, uniforms: Tensor
 ) -> Tensor:
-    """(2, B, draws, P): differences, and variances."""
-    known, n_paths = batch.tokens.flatten(1), uniforms.shape[1]
-    origin = network.layout.context_length * network.n_slots
-    caches = [Cache(network.reach, n_paths, known.shape[1] - origin) for _ in network.blocks]
-    tokens, recalled, calendar, places = network.inputs(batch, origin)
-    hidden = network(tokens, recalled, calendar, places, [cache.read_context for cache in caches])
-    hidden, recalled, places = hidden[:, -1:], recalled[:, -1:], places[-1:]
+    """Draw paths with torch alone, from uniforms (draws, P).
 
-    depth = int(network.lags.max()) + 1
-    values = pad(network.values_of(known), (depth, 0))[:, origin:, None].repeat(1, 1, n_paths)
-    classes = torch.arange(1 - network.zero, network.zero, device=known.device).float()
-    powers = torch.stack([classes, classes**2], dim=1)
+    Return the differences and the variances, stacked as (2, B, draws, P).
+    """
+    window_tokens = batch.tokens.flatten(1)
+    n_positions = window_tokens.shape[1]
+    n_paths = uniforms.shape[1]
+    origin = network.layout.context_length * network.n_slots
+
+    # Read the context, and keep what its last position says of the next token.
+    caches = [
+        Cache(network.attention_window, n_paths, n_positions - origin) for _ in network.blocks
+    ]
+    tokens, lagged, calendar, positions = network.inputs(batch, origin)
+    hidden = network(tokens, lagged, calendar, positions, [cache.read_context for cache in caches])
+    hidden, lagged, positions = hidden[:, -1:], lagged[:, -1:], positions[-1:]
+
+    # Each path has its own values to read lags from. They begin ``lookback`` before the origin.
+    lookback = int(network.lags.max()) + 1
+    values = pad(network.values_of(window_tokens), (lookback, 0))[:, origin:, None]
+    values = values.repeat(1, 1, n_paths)
+    bins = torch.arange(1 - network.zero, network.zero, device=window_tokens.device).float()
+    bins_and_squares = torch.stack([bins, bins**2], dim=1)
     draws: list[Tensor] = []
-    for place in range(origin, known.shape[1]):
-        if place % network.n_slots < network.layout.n_covariates:
-            tokens = known[:, place, None].expand(-1, n_paths)
+    for position in range(origin, n_positions):
+        value_index = lookback + position - origin
+        is_covariate = position % network.n_slots < network.layout.n_covariates
+        if is_covariate:
+            tokens = window_tokens[:, position, None].expand(-1, n_paths)
         else:
-            logits = network.logits(hidden, recalled, places).expand(-1, n_paths, -1)
-            picked, within = sampling.draw(logits, uniforms[len(draws)])
-            mean, square = (logits.softmax(dim=-1) @ powers).unbind(dim=-1)
-            draws.append(torch.stack([classes[picked] + within, (square - mean**2).clamp(min=0)]))
-            tokens = picked + 1
-            values[:, depth + place - origin] = classes[picked] * (DOMAIN / network.zero)
-        if place + 1 < known.shape[1]:
-            places = places + 1
-            recalled = values[:, depth + place - origin - network.lags].mT
-            calendar = network.calendar_at(batch, places)
-            hidden = network(tokens, recalled, calendar, places, [c.read_next for c in caches])
+            logits = network.logits(hidden, lagged, positions).expand(-1, n_paths, -1)
+            classes, within_bin = sampling.draw(logits, uniforms[len(draws)])
+            mean, mean_square = (logits.softmax(dim=-1) @ bins_and_squares).unbind(dim=-1)
+            variance = (mean_square - mean**2).clamp(min=0)
+            draws.append(torch.stack([bins[classes] + within_bin, variance]))
+            tokens = classes + 1
+            values[:, value_index] = bins[classes] * (DOMAIN / network.zero)
+        if position + 1 < n_positions:
+            positions = positions + 1
+            lagged = values[:, value_index - network.lags].mT
+            calendar = network.calendar_at(batch, positions)
+            attends = [cache.read_next for cache in caches]
+            hidden = network(tokens, lagged, calendar, positions, attends)
     return torch.stack(draws, dim=2)
 
 
 def _fits_loop(network: DiffGPTNetwork, sampling: Sampling) -> bool:
-    tokens, head_size = network.tokens, network.head_size
+    """Say whether the compiled loop supports this network and this way of sampling."""
+    embeddings = network.tokens
+    vocab_size, d_model = embeddings.shape
     is_plain = sampling.temperature == 1 == sampling.top_p and sampling.n_samples >= FEW_PATHS
-    has_sizes = not (tokens.shape[0] % 8 or tokens.shape[1] % 8 or head_size % 2)
-    return is_plain and has_sizes and tokens.is_cpu and tokens.dtype == torch.float32
+    has_round_sizes = vocab_size % 8 == 0 and d_model % 8 == 0 and network.head_size % 2 == 0
+    return is_plain and has_round_sizes and embeddings.is_cpu and embeddings.dtype == torch.float32
 
 
 def _decode_fused(
-    network: DiffGPTNetwork, prior: Prior, batch: TokenBatch, uniforms: Tensor
+    network: DiffGPTNetwork, prior: StudentTPrior, batch: TokenBatch, uniforms: Tensor
 ) -> Tensor:
-    """(B, draws, P). Torch reads the context, and ``sampling_loops`` draws the paths."""
-    tokens, origin = batch.tokens.flatten(1), network.layout.context_length * network.n_slots
-    caches = [Cache(network.reach, 0, 0) for _ in network.blocks]
+    """Draw differences (B, draws, P) in the compiled loop, after torch has read the context."""
+    tokens = batch.tokens.flatten(1)
+    origin = network.layout.context_length * network.n_slots
+    caches = [Cache(network.attention_window, 0, 0) for _ in network.blocks]
     hidden = network(*network.inputs(batch, origin), [cache.read_context for cache in caches])
-    keys, values = (
-        torch.stack([getattr(x, name) for x in caches], 1) for name in ("keys", "values")
-    )
+    keys = torch.stack([cache.keys for cache in caches], dim=1)  # (B, blocks, A, T, K)
+    values = torch.stack([cache.values for cache in caches], dim=1)
 
-    places = torch.arange(origin, tokens.shape[1])
-    known = network.slots[places % network.n_slots].expand(len(batch), -1, -1)
-    if batch.calendar is not None:  # the last place is never read, and has no next step
-        known = known + network.calendar(
-            network.calendar_at(batch, places.clamp(max=places[-1] - 1))
-        )
+    # The slot's and the calendar's embeddings do not depend on the draws.
+    positions = torch.arange(origin, tokens.shape[1])
+    known_embeddings = network.slots[positions % network.n_slots].expand(len(batch), -1, -1)
+    if batch.calendar is not None:
+        # The last position is never read, and has no next step whose calendar it could take.
+        calendar = network.calendar_at(batch, positions.clamp(max=positions[-1] - 1))
+        known_embeddings = known_embeddings + network.calendar(calendar)
+    rotations = rotary_cos_sin(positions - network.first_position, network.head_size)
     token_values = network.values_of(torch.arange(len(network.tokens)))
-    (n_draws, n_paths), uniforms = uniforms.shape, pad(uniforms, (0, -uniforms.shape[1] % LANES))
+
+    # The loop draws ``LANES`` paths at a time, so the paths are padded to whole groups.
+    n_draws, n_paths = uniforms.shape
+    uniforms = pad(uniforms, (0, -n_paths % LANES))
+    n_groups = uniforms.shape[1] // LANES
+
+    # Both tuples are in the order in which ``kernels.sampling_loops.sample`` reads them.
     inputs = (
-        *(keys, values, torch.cat(turns(places - network.first, network.head_size), dim=1)),
-        *(torch.cat([_packed(block) for block in network.blocks]), network.output.query),
-        (network.tokens * prior.trust / LOGIT_CAP).T,
-        *(0.25 * torch.cat([prior.shape.weight.flatten(), prior.shape.bias]), prior.linear),
-        *(token_values, token_values.asinh(), network.lags.float(), tokens.float()),
-        *(network.tokens, prior.embed.weight.T, known, hidden[:, -1], uniforms.clamp(min=1e-7)),
+        keys,
+        values,
+        torch.cat(rotations, dim=1),
+        torch.cat([_packed_weights(block) for block in network.blocks]),
+        network.output.query,
+        (network.tokens * prior.trust / LOGIT_CAP).T,  # The output layer.
+        0.25 * torch.cat([prior.shape.weight.flatten(), prior.shape.bias]),
+        prior.linear,
+        token_values,
+        token_values.asinh(),
+        network.lags.float(),
+        tokens.float(),
+        network.tokens,
+        prior.embed.weight.T,
+        known_embeddings,
+        hidden[:, -1],
+        uniforms.clamp(min=1e-7),
     )
-    n_groups, drawn = uniforms.shape[1] // LANES, torch.empty(len(batch), *uniforms.shape)
     sizes = (
-        *(len(caches), hidden.shape[2], keys.shape[2], len(network.tokens), len(network.lags)),
-        *(network.n_slots, network.layout.n_covariates, origin, len(places), keys.shape[3]),
-        *(network.reach, n_groups, n_draws),
+        len(network.blocks),
+        hidden.shape[2],  # M
+        keys.shape[2],  # A
+        len(network.tokens),  # V
+        len(network.lags),
+        network.n_slots,
+        network.layout.n_covariates,
+        origin,
+        len(positions),
+        keys.shape[3],  # The context's cached positions.
+        network.attention_window,
+        n_groups,
+        n_draws,
     )
+    differences = torch.empty(len(batch), *uniforms.shape)
     n_items = len(batch) * n_groups
     run_loop(
-        "sampling_loops.sample", n_items, tuple(map(int, sizes)), inputs, (drawn,), is_slow=True
+        "sampling_loops.sample",
+        n_items,
+        tuple(map(int, sizes)),
+        inputs,
+        (differences,),
+        is_slow=True,
     )
-    return drawn[..., :n_paths]
+    return differences[..., :n_paths]
 
 
-def _packed(block: Any) -> Tensor:
-    """A block's weights in the order that the loop reads them, each matrix by inputs."""
+def _packed_weights(block: Any) -> Tensor:
+    """Flatten a block's weights in the order in which the loop reads them.
+
+    Layers that read the same input are joined into one matrix, of shape (inputs, outputs).
+    """
     attention, mlp = block.attention, block.mlp
     products = (
         [attention.query, attention.key, attention.value, attention.gate],

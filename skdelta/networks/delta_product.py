@@ -1,4 +1,19 @@
-"""Gated DeltaProduct (Siems et al. 2025) with TempoPFN's state weaving."""
+"""This network is Gated DeltaProduct (Siems et al. 2025), with TempoPFN's state weaving.
+
+It is a linear recurrent network. Each head keeps a matrix S (K, V) as its state. At each token the
+state decays by a forget gate g, takes ``n_householder`` steps of the delta rule, and is read with a
+query q:
+
+    S = g * S
+    S = S + beta * k (v - S'k)'      for each of the token's keys k and values v
+    output = S'q
+
+A step of the delta rule multiplies S by the generalised Householder matrix I - beta k k', so a
+token applies a product of these. The recurrence itself runs in ``kernels.mixer``.
+
+With state weaving, each block starts from the final state of the block before it. That lets a token
+draw on later ones, such as future covariates, although each block is causal.
+"""
 
 import math
 
@@ -21,7 +36,7 @@ from skdelta.networks.layers import (
 
 
 class ShortConvolution(nn.Module):
-    """The taps of a causal depthwise convolution over time, which the kernel applies."""
+    """The weights (size, width) of a causal depthwise convolution, which the kernel applies."""
 
     def __init__(self, width: int, size: int) -> None:
         super().__init__()
@@ -29,7 +44,7 @@ class ShortConvolution(nn.Module):
 
 
 class NoConvolution(nn.Module):
-    """One fixed tap of 1, with which the kernel passes each token on as it is."""
+    """A fixed convolution weight of 1, with which the kernel passes each token on unchanged."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -38,6 +53,8 @@ class NoConvolution(nn.Module):
 
 
 class GatedDeltaProduct(nn.Module):
+    """The layer that mixes tokens over time, by the recurrence at the top of this module."""
+
     def __init__(
         self,
         d_model: int,
@@ -53,8 +70,13 @@ class GatedDeltaProduct(nn.Module):
         super().__init__()
         key_size = d_model // n_heads
         value_size = max(round(key_size * expand_v), 1)
-        self.writes = n_householder, n_heads
+        self.n_householder = n_householder
+        self.n_heads = n_heads
+        self.key_size = key_size
+        self.value_size = value_size
+        # A token is projected to one query, and to a key and a value for each Householder step.
         width = d_model + n_householder * (d_model + n_heads * value_size)
+        # A step's eigenvalue along its key is 1 - beta, which is negative for a beta above 1.
         self.max_beta = 2.0 if allow_neg_eigval else 1.0
 
         self.project = nn.Linear(d_model, width, bias=False)
@@ -68,23 +90,31 @@ class GatedDeltaProduct(nn.Module):
         self.output = nn.Linear(n_heads * value_size, d_model, bias=False)
 
     def forward(self, x: Tensor, state: Tensor, first: int = 0) -> tuple[Tensor, Tensor]:
-        """(B, T, M) and a state (B, A, K, V) to the same two, from the ``first`` token on."""
-        beta = self.max_beta * self.beta(x).to(state.dtype).sigmoid().unflatten(-1, self.writes)
+        """Run the recurrence over tokens (B, T, M), starting from a state (B, A, K, V).
+
+        Return the outputs (B, T - first, M) from token ``first`` on, and the final state.
+        """
+        beta = self.max_beta * self.beta(x).to(state.dtype).sigmoid()
+        beta = beta.unflatten(-1, (self.n_householder, self.n_heads))
         log_gate = torch.zeros_like(beta[:, :, 0]) if self.forget is None else self.forget(x)
-        read, state = mix(self.project(x), self.convolve.weight, beta, log_gate, state)
-        read = self.norm(_from(first, read)).flatten(2)
+        readout, state = mix(self.project(x), self.convolve.weight, beta, log_gate, state)
+        readout = self.norm(_tokens_from(first, readout)).flatten(2)
         if self.gate is not None:
-            read = read * silu(self.gate(_from(first, x)))
-        return self.output(read), state
+            readout = readout * silu(self.gate(_tokens_from(first, x)))
+        return self.output(readout), state
 
 
-def _from(first: int, tokens: Tensor) -> Tensor:
-    """Even a slice of everything costs a copy in the backward pass."""
+def _tokens_from(first: int, tokens: Tensor) -> Tensor:
+    """Drop the tokens before ``first``."""
+    # Even a slice of everything costs a copy in the backward pass, so that case is skipped.
     return tokens[:, first:] if first else tokens
 
 
 class ForgetGate(nn.Module):
-    """The log of how much of its state each head keeps. Heads start with varied decays."""
+    """A layer that gives the log of the share of its state that each head keeps, as (B, T, A).
+
+    The heads start with different rates of decay, so that they cover different time scales.
+    """
 
     def __init__(self, d_model: int, n_heads: int) -> None:
         super().__init__()
@@ -98,26 +128,38 @@ class ForgetGate(nn.Module):
 
 
 class Block(nn.Module):
+    """A pre-norm residual block of a DeltaProduct layer and an MLP, with a learnt initial state."""
+
     def __init__(self, mixer: GatedDeltaProduct, d_model: int, dropout: float) -> None:
         super().__init__()
-        n_heads, value_size = mixer.writes[1], len(mixer.norm.weight)
-        key_size = d_model // n_heads
-        self.initial_state = nn.Parameter(torch.randn(n_heads, key_size, value_size) / key_size)
-        self.mixer, self.mlp = mixer, GatedMLP(d_model, 2 * d_model)
-        self.mixer_norm, self.mlp_norm = RMSNorm(d_model), RMSNorm(d_model)
-        self.mixer_dropout, self.mlp_dropout = Dropout(dropout), Dropout(dropout)
+        state_shape = mixer.n_heads, mixer.key_size, mixer.value_size
+        self.initial_state = nn.Parameter(torch.randn(state_shape) / mixer.key_size)
+        self.mixer = mixer
+        self.mlp = GatedMLP(d_model, 2 * d_model)
+        self.mixer_norm = RMSNorm(d_model)
+        self.mlp_norm = RMSNorm(d_model)
+        self.mixer_dropout = Dropout(dropout)
+        self.mlp_dropout = Dropout(dropout)
 
-    def forward(self, x: Tensor, woven: Tensor | None, first: int) -> tuple[Tensor, Tensor]:
-        """The tokens from the ``first`` on, and the final state."""
+    def forward(self, x: Tensor, woven_state: Tensor | None, first: int) -> tuple[Tensor, Tensor]:
+        """Return the tokens from ``first`` on, and the final state (B, A, K, V).
+
+        ``woven_state`` is the final state of the block before, and is added to the initial one.
+        """
         state = self.initial_state.expand(len(x), -1, -1, -1)
-        state = state if woven is None else state + woven
+        if woven_state is not None:
+            state = state + woven_state
         mixed, state = self.mixer(self.mixer_norm(x), state, first)
-        x = _from(first, x) + self.mixer_dropout(mixed)
-        return x + self.mlp_dropout(self.mlp(self.mlp_norm(x))), state
+        x = _tokens_from(first, x) + self.mixer_dropout(mixed)
+        x = x + self.mlp_dropout(self.mlp(self.mlp_norm(x)))
+        return x, state
 
 
 class DeltaProductNetwork(QuantileNetwork):
-    """Reads the history and then a slot for each future patch, in one pass."""
+    """A stack of blocks that reads the context's patches and then the future's, in one pass.
+
+    ``DeltaProductForecaster`` documents the parameters.
+    """
 
     def __init__(
         self,
@@ -146,7 +188,7 @@ class DeltaProductNetwork(QuantileNetwork):
             for _ in range(n_layers)
         )
         self.features = StepFeatures(d_model, patch_length, layout.n_columns)
-        self.setting = None
+        self.setting = None  # This layer adds the window's statistics to every token.
         if layout.pipeline.is_pretrained:
             self.setting = nn.Linear(len(layout.inputs.statistics), d_model, bias=False)
 
@@ -154,17 +196,20 @@ class DeltaProductNetwork(QuantileNetwork):
         """Run the blocks over (B, T, M), and return the last ``n_wanted`` tokens."""
         state = None
         for block in self.blocks:
+            # Only the last block may skip the outputs that are not wanted.
             first = tokens.shape[1] - n_wanted if block is self.blocks[-1] else 0
             tokens, state = block(tokens, state if self.weaving else None, first)
         return tokens
 
     def forward(self, batch: ValueBatch) -> Tensor:
+        """Return the features (B, H, D, E) of each future step."""
         embed = self.embed
         n_numbers = len(batch) * (embed.n_past + embed.n_future) * len(embed.future)
-        with bfloat16_autocast(self.training, n_numbers):  # but for the state and the residuals
+        # The recurrent state and the residual stream stay in float32.
+        with bfloat16_autocast(self.training, n_numbers):
             tokens = torch.cat(embed(batch), dim=1)
             if self.setting is not None:
                 tokens = tokens + self.setting(batch.statistics)
             tokens = self.mix(tokens, embed.n_future)
-            unpacked = self.features.unpack(rms_normalize(tokens), batch.horizon)
-        return unpacked.to(tokens.dtype)
+            step_features = self.features.unpack(rms_normalize(tokens), batch.horizon)
+        return step_features.to(tokens.dtype)

@@ -1,4 +1,19 @@
-"""From a network's features to quantiles that cannot cross."""
+"""The quantile head turns a network's features into forecast quantiles that cannot cross.
+
+It is a forecast combination whose weights are predicted for each window and step. With the
+baselines b (simple forecasts, as offsets from seasonal naive) and the size s of seasonal naive's
+expected error, it computes
+
+    median = shift * s + sum(blend * b)
+    gap    = exp(width + gap adjustment) * s * (the same gap of a normal distribution)
+
+Each quantile is the median plus or minus the gaps up to its level. The gaps are positive, so the
+quantiles are always in order. The coefficients (shift, blend, width and gap adjustments) come from
+the network's features, by linear layers and a small MLP.
+
+The larger, pretrained head also takes a softmax-weighted mean of the baselines, and adds the median
+above to that through a gate. Training is quantile regression with the pinball loss.
+"""
 
 from functools import partial
 from statistics import NormalDist
@@ -19,18 +34,26 @@ from skdelta.networks.base import (
 from skdelta.networks.inputs import CALENDAR, NOISE, UNSHRUNK_BASELINES, Inputs
 from skdelta.networks.layers import GatedMLP, bfloat16_autocast, zeroed
 
-_COVARIATE_LAGS = 12  # a year of months, or half a day of hours
-_N_STEP_CURVES = 5
-_BLEND_GAIN = 0.25  # slows down the weights that multiply large baselines
-_NAIVE_LOGIT_BIAS = 4.0  # so that seasonal naive starts with half of the choice
-_N_NAIVE_LOGITS = 3  # learnt ones, beside a fixed one: it may be chosen for several reasons
-_DIRECT_GAIN = 4.0  # speeds up the few weights that must travel furthest
-_LARGEST_INPUT = 4.0  # naive errors; beyond that a baseline's size tells nothing more
-_LOG_GAPS = -12, 6  # keeps the gaps between quantiles within float32
+_COVARIATE_LAGS = 12  # A covariate may act this many steps later: a year of months, or half a day.
+_N_STEP_CURVES = 5  # The number of basis functions that describe how far ahead a step is.
+_BLEND_GAIN = 0.25  # This slows the learning of the weights that multiply large baselines.
+# This is subtracted from the learnt logits, so that seasonal naive starts with half of the weight.
+_NAIVE_LOGIT_BIAS = 4.0
+# Seasonal naive has this many learnt logits beside its fixed one, as it may be chosen for several
+# reasons.
+_N_NAIVE_LOGITS = 3
+_DIRECT_GAIN = 4.0  # This speeds up the learning of the few weights that must change the most.
+# The MLP reads baselines clipped at this many naive errors. A larger size tells it nothing more.
+_LARGEST_INPUT = 4.0
+_LOG_GAPS = -12, 6  # The range of a gap's log, which keeps the gaps within float32.
 
 
 class QuantileNetwork(Network):
-    """A network whose ``forward`` gives (B, H, D, E) features for each future step."""
+    """A base class for the networks that end in the quantile head.
+
+    A subclass defines ``forward``, which maps a batch to features (B, H, D, E) for each future step
+    and column.
+    """
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
@@ -40,43 +63,60 @@ class QuantileNetwork(Network):
 
     @property
     def uses_network_features(self) -> bool:
-        """Whether the head has learnt to use the features at all. At first it ignores them."""
+        """Say whether the head has learnt to use the features, which it ignores at first."""
         return bool(self.head.direct.weight.any())
 
     def quantiles(self, batch: ValueBatch) -> Tensor:
-        """(B, W, D, Q) offsets from seasonal naive."""
-        return self.head(self(batch) if batch.features is None else batch.features, batch)
+        """Forecast the quantiles (B, W, D, Q), as offsets from seasonal naive in units."""
+        features = self(batch) if batch.features is None else batch.features
+        return self.head(features, batch)
 
     def loss(self, batch: ValueBatch) -> Tensor:
-        """Pinball loss."""
+        """Return the weighted pinball loss, averaged over windows, steps, columns and levels."""
         error = batch.target[..., None] - self.quantiles(batch)
         slope = (self.levels - (error < 0).float()) * batch.weight[..., None]
         return (slope * error).mean()
 
 
 class QuantileHead(nn.Module):
-    """Blends the baselines and spreads quantiles around the blend.
+    """The layer that blends the baselines into a median, and spreads quantiles around it.
 
-    It starts at zero, which is seasonal naive with the intervals of a seasonal random walk.
+    Its output layers start at zero. From scratch, it therefore starts as seasonal naive with the
+    intervals of a seasonal random walk.
     """
 
     def __init__(self, layout: Layout) -> None:
         super().__init__()
-        inputs, is_large = layout.inputs, layout.pipeline.is_pretrained
-        n_baselines, n_statistics = len(inputs.baselines), len(inputs.statistics)
-        self.sizes = [1, n_baselines, 1, len(LEVELS) - 1]  # shift, blend, width, gaps
+        inputs = layout.inputs
+        is_large = layout.pipeline.is_pretrained
+        n_baselines = len(inputs.baselines)
+        n_statistics = len(inputs.statistics)
+        self.blends_baselines = layout.pipeline.seasonal_framing
+
+        # Every output layer gives all the coefficients: the shift, blend, width and gaps.
+        self.coefficient_sizes = [1, n_baselines, 1, len(LEVELS) - 1]
         if is_large:
-            # A choice among seasonal naive and the baselines, and a gate on the blend.
-            self.sizes += [_N_NAIVE_LOGITS + n_baselines, 1]
-        n_spare = 3 if is_large else 2  # see ``_output_layer``
-        output_layer = partial(_output_layer, n_outputs=sum(self.sizes), n_spare=n_spare)
-        self.blends = layout.pipeline.seasonal_framing
-        self.leader: tuple[int, int] | None = None  # where its baseline and its narrowing are
+            # These are the logits of the weighted mean, and the gate on the free blend.
+            self.coefficient_sizes += [_N_NAIVE_LOGITS + n_baselines, 1]
+        n_coefficients = sum(self.coefficient_sizes)
+        n_spare = 3 if is_large else 2  # See ``_output_layer``.
+        output_layer = partial(_output_layer, n_outputs=n_coefficients, n_spare=n_spare)
+
+        # A leading column moves the median by one baseline, and narrows by one horizon feature.
+        self.leader_positions: tuple[int, int] | None = None
         if "leader" in inputs.baselines:
-            self.leader = inputs.baselines.index("leader"), inputs.horizon.index("left_by_leader")
-        self.direct = output_layer(N_FEATURES)
+            self.leader_positions = (
+                inputs.baselines.index("leader"),
+                inputs.horizon.index("left_by_leader"),
+            )
+
+        # The layers' names are those of the saved weights.
+        self.direct = output_layer(N_FEATURES)  # It reads the network's features.
         self.by_step = output_layer(_N_STEP_CURVES)
-        if self.blends:
+        if self.blends_baselines:
+            # The MLP's first layer is the sum of ``hidden``, ``setting`` (which reads the window's
+            # statistics) and ``known`` (which reads what is known ahead). ``mixed`` is its output
+            # layer.
             width = 128 if is_large else 64
             self.hidden = _hidden_layer(inputs, width, n_spare)
             self.setting = nn.Linear(n_statistics, width, bias=False)
@@ -85,73 +125,100 @@ class QuantileHead(nn.Module):
             self.by_statistic = output_layer(n_statistics)
             self.mixed = output_layer(width)
         if is_large:
-            torch.rand(width + sum(self.sizes) + n_spare)  # likewise, for a spare statistic
+            # These draws are for a statistic that is no longer read. See ``_output_layer``.
+            torch.rand(width + n_coefficients + n_spare)
             self.deeper = GatedMLP(width, 96)
             self.by_horizon = output_layer(len(inputs.horizon))
             self.by_noise = nn.Parameter(torch.zeros(len(NOISE)))
-        shape = layout.n_columns, layout.n_covariates, _COVARIATE_LAGS + 1
-        self.covariate_filter = nn.Parameter(torch.zeros(shape)) if layout.n_covariates else None
+        filter_shape = layout.n_columns, layout.n_covariates, _COVARIATE_LAGS + 1
+        self.covariate_filter = (
+            nn.Parameter(torch.zeros(filter_shape)) if layout.n_covariates else None
+        )
 
-        # A normal's standard deviation is 1.25 times its mean absolute value.
-        scores = 1.25 * torch.tensor([NormalDist().inv_cdf(level) for level in LEVELS])
-        below = torch.arange(len(LEVELS) - 1)[:, None] < torch.arange(len(LEVELS))
-        from_median = below.float() - below[:, MEDIAN, None].float()
-        self.ladder: Tensor  # (Q - 1, Q): adds up the gaps between the median and each level
-        self.register_buffer("ladder", scores.diff()[:, None] * from_median, persistent=False)
+        self.gaps_to_quantiles: Tensor
+        self.register_buffer("gaps_to_quantiles", _gaps_to_quantiles(), persistent=False)
 
     def forward(self, features: Tensor, batch: ValueBatch) -> Tensor:
-        features, root_reach = batch.wanted(features), batch.wanted(batch.reach).sqrt()[..., None]
-        curves = _step_curves(batch.ahead[0])
-        raw = self.direct(features) + self.by_step(_DIRECT_GAIN * curves)[:, None]
-        if self.blends:
-            raw = raw + self._weigh(features, curves, root_reach, batch)
-        shift, blend, width, gaps, *choice = raw.split(self.sizes, dim=-1)
+        """Map the network's features (B, H, D, E) to quantiles (B, W, D, Q)."""
+        features = batch.select_wanted(features)
+        error_size = batch.select_wanted(batch.error_variance).sqrt()[..., None]
+        curves = _step_curves(batch.wanted_steps[0])
+        coefficients = self.direct(features) + self.by_step(_DIRECT_GAIN * curves)[:, None]
+        if self.blends_baselines:
+            coefficients = coefficients + self._mlp(features, curves, error_size, batch)
+        shift, blend, log_width, gap_adjustments, *pretrained_only = coefficients.split(
+            self.coefficient_sizes, dim=-1
+        )
 
-        median = shift * root_reach + _BLEND_GAIN * (blend * batch.baselines).sum(-1, keepdim=True)
-        if choice:
-            median = _chosen(batch.baselines, choice[0]) + 2 * choice[1].sigmoid() * median
+        scaled_shift = shift * error_size
+        free_blend = _BLEND_GAIN * (blend * batch.baselines).sum(-1, keepdim=True)
+        median = scaled_shift + free_blend
+        if pretrained_only:
+            logits, gate = pretrained_only
+            median = _softmax_mean(batch.baselines, logits) + 2 * gate.sigmoid() * median
         if self.covariate_filter is not None:
-            median = (
-                median
-                + batch.wanted(self._covariate_effect(batch, self.covariate_filter))[..., None]
-            )
-        if self.leader and batch.horizon_features is not None:
-            # Leaders are too rare to be learnt from zero, and are shrunk by their evidence already.
-            median = median + batch.baselines[..., self.leader[0], None]
-            width = width + batch.horizon_features[..., self.leader[1], None]
+            covariate_effect = _distributed_lag_effect(batch, self.covariate_filter)
+            median = median + batch.select_wanted(covariate_effect)[..., None]
+        if self.leader_positions and batch.horizon_features is not None:
+            # A leading column has a fixed weight of 1. Leaders are too rare for that to be learnt
+            # from zero, and their effect has been shrunk by its evidence already.
+            baseline_position, narrowing_position = self.leader_positions
+            median = median + batch.baselines[..., baseline_position, None]
+            log_width = log_width + batch.horizon_features[..., narrowing_position, None]
         if batch.noise is not None:
-            width = width + (batch.noise @ self.by_noise)[..., None]
-        gaps = (width + 0.25 * gaps).clamp(*_LOG_GAPS).exp() * root_reach
-        return median + gaps @ self.ladder
+            log_width = log_width + (batch.noise @ self.by_noise)[..., None]
 
-    def _weigh(
-        self, features: Tensor, curves: Tensor, root_reach: Tensor, batch: ValueBatch
+        log_gaps = (log_width + 0.25 * gap_adjustments).clamp(*_LOG_GAPS)
+        gaps = log_gaps.exp() * error_size
+        return median + gaps @ self.gaps_to_quantiles
+
+    def _mlp(
+        self, features: Tensor, curves: Tensor, error_size: Tensor, batch: ValueBatch
     ) -> Tensor:
-        baselines = (batch.baselines / root_reach).clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
-        ahead = batch.horizon_features
-        inputs = [features, baselines] + ([] if ahead is None else [ahead])
-        with bfloat16_autocast(self.training and ahead is not None, baselines.numel()):
-            hidden = (
-                self.hidden(torch.cat(inputs, dim=-1)) + self.setting(batch.statistics)[:, None]
-            )
-            hidden = silu(hidden + self.known(_known(curves, batch))[:, :, None])
-            if ahead is None:
-                raw = self.mixed(hidden)
+        """Return the part of the coefficients (B, W, D, n) that depends on the window's inputs."""
+        baselines = (batch.baselines / error_size).clamp(-_LARGEST_INPUT, _LARGEST_INPUT)
+        horizon_features = batch.horizon_features
+        inputs = [features, baselines]
+        if horizon_features is not None:
+            inputs.append(horizon_features)
+        with bfloat16_autocast(self.training and horizon_features is not None, baselines.numel()):
+            hidden = self.hidden(torch.cat(inputs, dim=-1))
+            hidden = hidden + self.setting(batch.statistics)[:, None]
+            hidden = silu(hidden + self.known(_known_ahead(curves, batch))[:, :, None])
+            if horizon_features is None:
+                coefficients = self.mixed(hidden)
             else:
                 hidden = hidden + self.deeper(rms_normalize(hidden))
-                raw = self.mixed(hidden) + self.by_horizon(ahead)
-        return raw + self.by_statistic(batch.statistics)[:, None]
+                coefficients = self.mixed(hidden) + self.by_horizon(horizon_features)
+        return coefficients + self.by_statistic(batch.statistics)[:, None]
 
-    @staticmethod
-    def _covariate_effect(batch: ValueBatch, weights: Tensor) -> Tensor:
-        """(B, H, D): a linear response to each covariate's present and recent values."""
-        values = batch.covariates[..., : weights.shape[1]].mT
-        recent = pad(values, (_COVARIATE_LAGS, 0))[..., batch.context_length :]
-        return _DIRECT_GAIN * conv1d(recent, weights).mT
+
+def _gaps_to_quantiles() -> Tensor:
+    """Build the matrix (Q - 1, Q) that sums the gaps between the median and each level.
+
+    Gaps of 1 give the quantiles of a normal distribution whose mean absolute value is 1.
+    """
+    # A normal's standard deviation is 1.25 times its mean absolute value.
+    normal_quantiles = 1.25 * torch.tensor([NormalDist().inv_cdf(level) for level in LEVELS])
+    is_below_level = torch.arange(len(LEVELS) - 1)[:, None] < torch.arange(len(LEVELS))
+    # This is 1 for a gap between the median and a higher level, and -1 for a lower level.
+    direction = is_below_level.float() - is_below_level[:, MEDIAN, None].float()
+    return normal_quantiles.diff()[:, None] * direction
+
+
+def _distributed_lag_effect(batch: ValueBatch, weights: Tensor) -> Tensor:
+    """Return the linear response (B, H, D) to each covariate's present and recent values.
+
+    ``weights`` (D, C, lags + 1) holds a coefficient for each column, covariate and lag.
+    """
+    n_covariates = weights.shape[1]
+    values = batch.covariates[..., :n_covariates].mT
+    recent = pad(values, (_COVARIATE_LAGS, 0))[..., batch.context_length :]
+    return _DIRECT_GAIN * conv1d(recent, weights).mT
 
 
 def _output_layer(n_inputs: int, n_outputs: int, n_spare: int) -> nn.Linear:
-    """A layer that starts at zero.
+    """Build a linear layer that starts at zero.
 
     A fit depends on every random number that is drawn while its network is built.
     Those of ``n_spare`` baselines are drawn and discarded, so that a ``random_state`` gives the
@@ -162,7 +229,10 @@ def _output_layer(n_inputs: int, n_outputs: int, n_spare: int) -> nn.Linear:
 
 
 def _hidden_layer(inputs: Inputs, width: int, n_spare: int) -> nn.Linear:
-    """It reads the network's features, the baselines and the horizon's features."""
+    """Build the layer that reads the network's features, the baselines and the horizon features.
+
+    It is drawn with ``n_spare`` further inputs, which are then cut out. See ``_output_layer``.
+    """
     n_inputs = N_FEATURES + len(inputs.baselines) + len(inputs.horizon)
     layer = nn.Linear(n_inputs + n_spare, width)
     first = N_FEATURES + inputs.baselines.index(UNSHRUNK_BASELINES[-1]) + 1
@@ -171,24 +241,26 @@ def _hidden_layer(inputs: Inputs, width: int, n_spare: int) -> nn.Linear:
     return layer
 
 
-def _chosen(baselines: Tensor, logits: Tensor) -> Tensor:
-    """A weighted mean of the baselines and seasonal naive.
+def _softmax_mean(baselines: Tensor, logits: Tensor) -> Tensor:
+    """Return a weighted mean (B, W, D, 1) of the baselines and seasonal naive.
 
-    Unlike a free blend it is exact where the likely ones agree, however far off that is.
+    Unlike a free blend, it is exact where the likely baselines agree, however far they are from
+    seasonal naive. Seasonal naive's own offset is 0, so its weights drop out of the sum.
     """
-    weights = pad(logits - _NAIVE_LOGIT_BIAS, (1, 0)).softmax(dim=-1)[..., 1 + _N_NAIVE_LOGITS :]
+    with_fixed_logit = pad(logits - _NAIVE_LOGIT_BIAS, (1, 0))
+    weights = with_fixed_logit.softmax(dim=-1)[..., 1 + _N_NAIVE_LOGITS :]
     return (weights * baselines).sum(-1, keepdim=True)
 
 
 def _step_curves(steps: Tensor) -> Tensor:
-    """(W, _N_STEP_CURVES): a constant, and curves that fade with the step at different speeds."""
+    """Describe each step (W,) by a constant and four exponential decays, as (W, 5)."""
     rates = torch.tensor([0, 1 / 64, 1 / 16, 1 / 4, 1], device=steps.device)
     return torch.exp(-steps[:, None] * rates)
 
 
-def _known(curves: Tensor, batch: ValueBatch) -> Tensor:
-    """(B, W, features): what is known ahead about each wanted step."""
-    dates = curves.new_zeros(*batch.ahead.shape, len(CALENDAR))
+def _known_ahead(curves: Tensor, batch: ValueBatch) -> Tensor:
+    """Join the step curves, calendar and covariates of each wanted step into (B, W, features)."""
+    dates = curves.new_zeros(*batch.wanted_steps.shape, len(CALENDAR))
     if batch.calendar is not None:
-        dates = batch.wanted(batch.calendar[:, batch.context_length :])
-    return torch.cat([curves.expand(len(batch), -1, -1), dates, batch.drivers], dim=-1)
+        dates = batch.select_wanted(batch.calendar[:, batch.context_length :])
+    return torch.cat([curves.expand(len(batch), -1, -1), dates, batch.future_covariates], dim=-1)

@@ -1,35 +1,45 @@
-"""The name of every number that a network is given, in the order in which it is given.
+"""This module names every feature that a network is given, in the order in which it is given.
 
-``skdelta.features`` computes each under its name. Weights depend on the order, so a change
-here needs a conversion of the saved ones, in ``skdelta.persistence.conversion``.
+``skdelta.features`` computes each feature under its name, and explains it there. ``BASIC`` lists
+those for weights that are trained from scratch, and ``FULL`` those for pretrained weights.
+
+Weights depend on the order, so a change here needs a conversion of the saved weights, in
+``skdelta.persistence.conversion``.
 """
 
 from dataclasses import dataclass
 
-N_OTHER_PERIODS = 2
-LAGS = tuple(2**power for power in range(10))  # steps over which changes are measured
-SEASON_LAGS = 2, 4, 8, 16  # likewise, in seasons
-RECENT_SPANS = 2, 12, 60  # steps that count as the latest
-CALENDAR = tuple(f"{x}_{y}" for y in ("cos", "sin") for x in ("day", "week", "month", "year"))
+N_OTHER_PERIODS = 2  # The most periods that a network is offered beside the main one.
+LAGS = tuple(2**power for power in range(10))  # Changes are measured over these numbers of steps.
+SEASON_LAGS = 2, 4, 8, 16  # Changes are also measured over these numbers of seasons.
+RECENT_SPANS = 2, 12, 60  # The recent size of the changes is averaged over these numbers of steps.
+CALENDAR = tuple(
+    f"{wave}_{cycle}" for wave in ("cos", "sin") for cycle in ("day", "week", "month", "year")
+)
 
-NOISE = "noise_by_season", "noise_by_other_periods"  # a pretrained head reads these for its width
+# A pretrained head scales its intervals by these, which come from ``features.noise``.
+NOISE = "noise_by_season", "noise_by_other_periods"
 
 
 @dataclass(frozen=True)
 class Inputs:
-    steps: tuple[str, ...]  # for each step of a window
-    baselines: tuple[str, ...]  # simple forecasts, as offsets from seasonal naive
-    statistics: tuple[str, ...]  # of a whole window
-    horizon: tuple[str, ...]  # for each future step
+    """The names of a network's features, grouped by the tensor of the batch that holds them."""
+
+    steps: tuple[str, ...]  # These describe each step of a window.
+    baselines: tuple[str, ...]  # These are simple forecasts, as offsets from seasonal naive.
+    statistics: tuple[str, ...]  # These describe a whole window.
+    horizon: tuple[str, ...]  # These describe each future step.
 
 
 def _each(pattern: str, *variants: object) -> tuple[str, ...]:
+    """Return one name for each variant, by filling it into the pattern."""
     return tuple(pattern.format(variant) for variant in variants)
 
 
-_CYCLE = "cycle", "cycle_since_naive", "cycle_since_last", "latest_cycle_offset"
-_OTHERS = range(1, N_OTHER_PERIODS + 1)
+_CYCLE_FORMS = "cycle", "cycle_since_naive", "cycle_since_last", "latest_cycle_offset"
+_PERIOD_NUMBERS = range(1, N_OTHER_PERIODS + 1)
 
+# These are computed from the context alone.
 CONTEXT_BASELINES = (
     *_each("season_shape_{}", "fast", "medium", "slow"),
     *_each("season_level_{}", "fast", "medium", "slow"),
@@ -44,11 +54,14 @@ CONTEXT_BASELINES = (
     "week_residual",
     "covariate_regression",
 )
+# These repeat three of the above, with a much higher limit on their size.
 UNSHRUNK_BASELINES = _each(
     "unshrunk_{}", "shape_residual_last", "seasonal_change_last", "last_value"
 )
+# These two groups also read the history before the context.
 HISTORY_BASELINES = "long_season", "long_mean", "median_season", "slow_level"
-CYCLE_BASELINES = tuple(f"period_{i}_{name}" for i in _OTHERS for name in _CYCLE)
+CYCLE_BASELINES = tuple(f"period_{i}_{name}" for i in _PERIOD_NUMBERS for name in _CYCLE_FORMS)
+# These are finer variants, which only pretrained weights have had enough data to weigh.
 FINE_BASELINES = (
     *_each("level_{}", "last", "fast", "medium", "slow", "slowest"),
     "last_with_slope",
@@ -64,7 +77,8 @@ FINE_BASELINES = (
     *_each("long_cycle_residual_{}", "fast", "slow"),
 )
 
-# For weights that are fitted to the user's data, and so know what kind of series they read.
+# Weights that are trained on the user's data learn what kind of series it holds, so they need only
+# a few statistics.
 BASIC = Inputs(
     steps=("value", "seasonal_change", "weekly_change", "is_missing"),
     baselines=(
@@ -86,16 +100,18 @@ BASIC = Inputs(
     horizon=(),
 )
 
+# These come from models that are fitted to each window's history.
 FITTED_BASELINES = "autoregression", "analogues", "analogues_shifted"
-EFFECTS = "periods", "year", "dates", "covariates"  # the candidates that were taken out, by kind
+# These are the kinds of effect that the preparation takes out of a series.
+EFFECTS = "periods", "year", "dates", "covariates"
 EFFECT_BASELINES = _each("effect_of_{}", *EFFECTS)
 
-# For pretrained weights, which must tell the kind of series from the window alone. They also read
+# Pretrained weights must tell the kind of series from the window alone. They also read
 # forecasts that are fitted to the series itself, and the past errors of each.
 FULL = Inputs(
     steps=(*BASIC.steps, "level", "step_size"),
     baselines=(
-        # Synthetic series cannot teach whether a user's latest outlier is a typo or real news.
+        # Synthetic series cannot teach whether a user's latest outlier is a typo or a real change.
         *(name for name in BASIC.baselines if name != "outlier_excess"),
         *FINE_BASELINES,
         *FITTED_BASELINES,
@@ -106,7 +122,7 @@ FULL = Inputs(
         *BASIC.statistics,
         *_each("change_over_{}_steps", *LAGS),
         *_each("change_over_{}_seasons", *SEASON_LAGS),
-        *_each("change_over_period_{}", *_OTHERS),
+        *_each("change_over_period_{}", *_PERIOD_NUMBERS),
         "season_size",
         "drift",
         "recent_drift",
@@ -118,7 +134,7 @@ FULL = Inputs(
         "n_observed",
         "n_seasons",
         "sp",
-        *_each("period_{}", *_OTHERS),
+        *_each("period_{}", *_PERIOD_NUMBERS),
         "prediction_length",
         "context_length",
         "innovation_size",

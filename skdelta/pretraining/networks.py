@@ -75,11 +75,11 @@ class SharedHead(SharedNetwork):
     def quantiles(self, drawn: SyntheticBatch) -> Tensor:
         """Covariates reach the weights as effects and baselines, so that any number serves."""
         batch = cast(ValueBatch, drawn.batch)
-        batch = replace(batch, drivers=batch.drivers[..., :0])
+        batch = replace(batch, future_covariates=batch.future_covariates[..., :0])
         return self.head(self.features(batch, replace(drawn.layout, n_covariates=0)), batch)
 
     def features(self, batch: ValueBatch, layout: Layout) -> Tensor:
-        return batch.reach.new_zeros(*batch.reach.shape, N_FEATURES)
+        return batch.error_variance.new_zeros(*batch.error_variance.shape, N_FEATURES)
 
 
 class SharedQuantileNetwork(SharedHead):
@@ -181,7 +181,7 @@ class SharedDiffGPT(SharedNetwork):
         return dict(self.network.named_parameters())
 
     def loss(self, drawn: SyntheticBatch) -> Tensor:
-        self.network.lay_out(drawn.layout)
+        self.network.set_layout(drawn.layout)
         # Not the context too: its bins were set with all of it in view.
         return self.network.mean_nll(cast(Any, drawn.batch), drawn.layout.prediction_length)
 

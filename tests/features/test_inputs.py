@@ -35,8 +35,8 @@ def test_each_input_varies_on_some_ordinary_series(weights, inputs):
     for horizon, (y, X, parameters) in zip((14, 48, 5, 3), ordinary_series(), strict=True):
         model = DeltaProductForecaster(weights=weights, max_steps=0, calibrate=False, **parameters)
         predictor = model.fit(y, X, fh=range(1, horizon + 1))._predictor
-        context = predictor.forecast(model.fh, X).context
-        _, windows = next(context.source(predictor.model.layout).ahead(*predictor.ends, horizon))
+        state = predictor.forecast(model.fh, X).context
+        _, windows = next(state.source(predictor.model.layout).ahead(*predictor.ends, horizon))
         batch = predictor.model.framing.batch(windows)
         tensors = batch.steps, batch.baselines, batch.statistics, batch.horizon_features
         for (kind, names), tensor in zip(vars(inputs).items(), tensors, strict=True):

@@ -62,7 +62,7 @@ def test_one_set_of_weights_serves_any_context_horizon_and_frequency():
     assert_close(model.predict(), wave(340)[300:], 2)
 
 
-def test_halved_products_give_nearly_the_same_gradient(monkeypatch):
+def test_bfloat16_gives_nearly_the_same_gradient(monkeypatch):
     model = DeltaProductForecaster(weights=None, max_steps=3, validation_size=0, random_state=0)
     model.fit(panel([wave(seed=seed) for seed in range(40)]), fh=6)
     batch, network = next(model._predictor.current_batches()), model.network_.train()
@@ -70,6 +70,6 @@ def test_halved_products_give_nearly_the_same_gradient(monkeypatch):
     for has_bfloat16 in (True, False):
         monkeypatch.setattr(layers, "HAS_BFLOAT16", has_bfloat16)
         total = network.quantiles(batch).square().sum()
-        found = torch.autograd.grad(total, network.blocks.parameters())
-        gradients.append(torch.cat([x.flatten() for x in found]))
+        by_parameter = torch.autograd.grad(total, network.blocks.parameters())
+        gradients.append(torch.cat([x.flatten() for x in by_parameter]))
     assert 0 < (gradients[0] - gradients[1]).norm() < 0.03 * gradients[1].norm()
