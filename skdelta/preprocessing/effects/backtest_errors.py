@@ -1,83 +1,121 @@
-"""How far to follow each candidate, by what it would have added to forecasts from past origins."""
+"""Turn the errors of a backtest into a weight for each candidate.
+
+Exponential smoothing alone made some errors, and each candidate predicted a part of them::
+
+    errors[t] = sum over g of weight[g] * predictions[g, t] + Laplace noise
+
+Each weight is one of the six ``WEIGHTS``, and its estimate is the posterior mean. The candidates
+are updated one at a time with the others held fixed (backfitting). In a panel, the prior over the
+six values is itself estimated from all series by expectation maximisation (empirical Bayes), so a
+series with a short history takes the panel's weights.
+
+Shapes: R series, T steps, G candidates and W = 6 possible weights.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
-WEIGHTS = np.array([0, 0.25, 0.5, 0.75, 1.0, 1.4], np.float32)  # above 1 if its fit was too timid
-# Beliefs about those before any record. The user chose a covariate, and an event has recurred.
+# A weight above 1 corrects coefficients that were shrunk too far.
+WEIGHTS = np.array([0, 0.25, 0.5, 0.75, 1.0, 1.4], np.float32)
+# These are prior probabilities of the weights. Most candidates are likely to be real, since the
+# user chose the covariate or the event has recurred. The yearly one is not, since one year's
+# course is mostly not the next one's.
 LIKELY = np.array([0.15, 0.05, 0.08, 0.12, 0.59, 0.01])
-UNLIKELY = np.array(
-    [0.8, 0.04, 0.03, 0.03, 0.08, 0.02]
-)  # one year's course is mostly not the next one's
-_PRIOR_TRACKS = 2.0  # that those beliefs count for against the panel's record
-_SWEEPS = 3  # over the candidates, each judged with the others at their weights so far
-_ORDINARY_LIFT, _LARGE_LIFT = 0.3, 0.7  # on the link: a third more, and twice as much
-_FEWEST_LIFTS, _MOST_SCATTER = 10, 0.3
-_NEGLIGIBLE = 0.1  # a smaller weight is 0, so that a series with no effects stays as it is
+UNLIKELY = np.array([0.8, 0.04, 0.03, 0.03, 0.08, 0.02])
+_PRIOR_SERIES = 2.0  # the number of series that the prior counts for when a panel updates it
+_N_POOLING_ROUNDS = 8  # of expectation maximisation
+_N_SWEEPS = 3  # of backfitting over the candidates
+_NEGLIGIBLE_WEIGHT = 0.1  # a smaller one becomes 0, so that a series with no effects stays as it is
+_ORDINARY_LIFT = 0.3  # on the link, about a third more; smaller effects count as none
+_LARGE_LIFT = 0.7  # on the link, about twice as much
+_FEWEST_LIFTS = 10  # steps of either sort that ``scatter`` needs
+_MOST_SCATTER = 0.3  # the upper limit of its estimate
 
 
-class Record(NamedTuple):
-    weights: ndarray  # (R, G)
-    doubts: ndarray  # (R, G) the variance of each weight
-    beliefs: ndarray  # (G, WEIGHTS) the panel's record
+class WeightPosterior(NamedTuple):
+    """What a backtest says about the candidates' weights."""
+
+    weights: ndarray  # (R, G) the posterior means
+    variances: ndarray  # (R, G) the posterior variances
+    probabilities: ndarray  # (G, W) the prior over ``WEIGHTS``, as the panel has updated it
 
 
-def weigh(errors: ndarray, gains: ndarray, lead: int, beliefs: ndarray, pools: bool) -> Record:
-    """Plain history had ``errors`` (R, T), of which each candidate foretold ``gains`` (R, G, T).
+def estimate_weights(
+    errors: ndarray, predictions: ndarray, lead: int, prior: ndarray, is_pooled: bool
+) -> WeightPosterior:
+    """Estimate the weights with which the predictions (R, G, T) best explain the errors (R, T).
 
-    Errors are 0 where there was no forecast. If it ``pools``, tracks learn from each other.
+    The errors are those of forecasts ``lead`` steps ahead, and are 0 where there was no forecast.
+    ``prior`` (G, W) has the probability of each of ``WEIGHTS``. With ``is_pooled``, the series
+    update it together.
     """
-    weights = np.tile((beliefs @ WEIGHTS).astype(np.float32), (len(errors), 1))
-    doubts, pooled = np.zeros_like(weights), beliefs.copy()
-    left = errors - np.einsum("rg,rgt->rt", weights, gains)
-    for _ in range(_SWEEPS if gains.shape[1] > 1 else 1):
-        for i, gain in enumerate(gains.swapaxes(0, 1)):
-            left += weights[:, i, None] * gain
-            likelihood = _likelihood(left, gain, errors != 0, lead)
-            for _ in range(8 * (pools and len(errors) > 1)):
-                total = _normalised(likelihood * pooled[i]).sum(axis=0)
-                pooled[i] = _normalised(total + _PRIOR_TRACKS * beliefs[i])
-            chances = _normalised(likelihood * pooled[i])
-            weights[:, i] = chances @ WEIGHTS
-            doubts[:, i] = (chances @ WEIGHTS**2 - weights[:, i] ** 2).clip(0)
-            left -= weights[:, i, None] * gain
-    return Record(weights * (weights >= _NEGLIGIBLE), doubts * (weights >= _NEGLIGIBLE), pooled)
+    n_series, n_candidates, _ = predictions.shape
+    n_sweeps = _N_SWEEPS if n_candidates > 1 else 1
+    n_pooling_rounds = _N_POOLING_ROUNDS if is_pooled and n_series > 1 else 0
+    weights = np.tile((prior @ WEIGHTS).astype(np.float32), (n_series, 1))
+    variances = np.zeros_like(weights)
+    pooled = prior.copy()
+    is_scored = errors != 0
+    residuals = errors - np.einsum("rg,rgt->rt", weights, predictions)
+    for _ in range(n_sweeps):
+        for i, prediction in enumerate(predictions.swapaxes(0, 1)):
+            residuals += weights[:, i, None] * prediction
+            likelihood = _likelihood(residuals, prediction, is_scored, lead)
+            for _ in range(n_pooling_rounds):
+                expected_counts = _normalised(likelihood * pooled[i]).sum(axis=0)
+                pooled[i] = _normalised(expected_counts + _PRIOR_SERIES * prior[i])
+            posterior = _normalised(likelihood * pooled[i])
+            weights[:, i] = posterior @ WEIGHTS
+            variances[:, i] = (posterior @ WEIGHTS**2 - weights[:, i] ** 2).clip(0)
+            residuals -= weights[:, i, None] * prediction
+    is_kept = weights >= _NEGLIGIBLE_WEIGHT
+    return WeightPosterior(weights * is_kept, variances * is_kept, pooled)
 
 
-def scatter(left: ndarray, foretold: ndarray) -> float:
+def scatter(residuals: ndarray, lifts: ndarray) -> float:
     """Estimate how much a large lift differs from one occasion to the next.
 
-    No two promotions do quite the same. ``foretold`` (R, T) is what the effects forecast, and
-    ``left`` is the error that remained, or 0 where there was no forecast. The estimate is how much
-    larger the errors' variance is at large lifts than elsewhere, for each unit of ``squared_lift``.
+    No two promotions do quite the same. ``lifts`` (R, T) is what the effects forecast, and
+    ``residuals`` is the error that remained, or 0 where there was no forecast. The estimate is how
+    much larger the errors' variance is at large lifts than elsewhere, per unit of ``squared_lift``.
     """
-    is_large = (left != 0) & (foretold > _LARGE_LIFT)
-    is_usual = (left != 0) & (np.abs(foretold) < _ORDINARY_LIFT) & is_large.any(axis=1)[:, None]
-    if min(is_large.sum(), is_usual.sum()) < _FEWEST_LIFTS:
+    is_scored = residuals != 0
+    is_large = is_scored & (lifts > _LARGE_LIFT)
+    is_ordinary = is_scored & (np.abs(lifts) < _ORDINARY_LIFT) & is_large.any(axis=1)[:, None]
+    if min(is_large.sum(), is_ordinary.sum()) < _FEWEST_LIFTS:
         return 0.0
-    # Each deviation is the one whose 80% interval would have been right.
-    at_large, at_usual = (np.quantile(np.abs(left[x]), 0.8) / 1.28 for x in (is_large, is_usual))
-    excess = at_large**2 * (1 - 2.3 / np.sqrt(is_large.sum())) - at_usual**2  # less its own error
-    return float(np.clip(excess / np.median(squared_lift(foretold[is_large])), 0, _MOST_SCATTER))
+    # Each standard deviation is the one whose normal 80% interval would have been right.
+    large_std = np.quantile(np.abs(residuals[is_large]), 0.8) / 1.28
+    ordinary_std = np.quantile(np.abs(residuals[is_ordinary]), 0.8) / 1.28
+    # The variance at large lifts rests on few steps, so it is lowered by its own sampling error.
+    large_variance = large_std**2 * (1 - 2.3 / np.sqrt(is_large.sum()))
+    excess = large_variance - ordinary_std**2
+    return float(np.clip(excess / np.median(squared_lift(lifts[is_large])), 0, _MOST_SCATTER))
 
 
 def squared_lift(effects: ndarray) -> ndarray:
-    """Square the effects that raise a series. The others give 0."""
+    """Square the effects that raise a series, and return 0 for the others."""
     return np.asarray(effects.clip(0) ** 2)
 
 
-def _likelihood(left: ndarray, gain: ndarray, is_scored: ndarray, lead: int) -> ndarray:
-    """(R, WEIGHTS), under a Laplace law. Errors that run together count as fewer."""
-    losses = np.stack([np.abs(left - weight * gain).sum(axis=1) for weight in WEIGHTS], axis=1)
-    signs = np.sign(left - WEIGHTS[losses.argmin(axis=1), None] * gain)
-    count = is_scored.sum(axis=1)
-    alike = ((signs[:, 1:] * signs[:, :-1]).sum(axis=1) / np.maximum(count, 1)).clip(0, 0.99)
-    count = count / np.minimum((1 + alike) / (1 - alike), 4 * lead)
-    logs = -count[:, None] * np.log(losses.astype(float) + 1e-9)
-    return np.exp(logs - logs.max(axis=1, keepdims=True))
+def _likelihood(errors: ndarray, prediction: ndarray, is_scored: ndarray, lead: int) -> ndarray:
+    """Return the relative likelihood (R, W) of each weight for one candidate's prediction (R, T).
+
+    The noise is Laplace with a fitted scale. Autocorrelated errors count as fewer independent ones.
+    """
+    losses = np.stack([np.abs(errors - x * prediction).sum(axis=1) for x in WEIGHTS], axis=1)
+    best_weight = WEIGHTS[losses.argmin(axis=1), None]
+    signs = np.sign(errors - best_weight * prediction)
+    n_scored = is_scored.sum(axis=1)
+    autocorrelation = (signs[:, 1:] * signs[:, :-1]).sum(axis=1) / np.maximum(n_scored, 1)
+    autocorrelation = autocorrelation.clip(0, 0.99)
+    inflation = np.minimum((1 + autocorrelation) / (1 - autocorrelation), 4 * lead)
+    n_independent = n_scored / inflation
+    log_likelihood = -n_independent[:, None] * np.log(losses.astype(float) + 1e-9)
+    return np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True))
 
 
-def _normalised(chances: ndarray) -> ndarray:
-    return chances / chances.sum(axis=-1, keepdims=True)
+def _normalised(probabilities: ndarray) -> ndarray:
+    return probabilities / probabilities.sum(axis=-1, keepdims=True)

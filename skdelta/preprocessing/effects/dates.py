@@ -1,4 +1,12 @@
-"""What the dates of some ticks tell: phases, holidays, and the events that might recur."""
+"""Compute the calendar facts of some time stamps: their days, holidays and recurring events.
+
+A *day* is a whole number of days since 1 January 1970. A *row* is the span of days that one time
+step covers, such as a week or a month.
+
+An *event* is a rule that picks recurring days, and is named by a kind and an integer code. The kind
+"day of month" with code 15 is every 15th, and the kind "Easter" with code -2 is Good Friday. The
+kinds are those of ``_KINDS`` and the names of ``Dates.named_days``.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,24 +26,26 @@ from skdelta.preprocessing.effects.holidays import (
     named_days,
 )
 
-NOWHERE = np.iinfo(np.int32).min  # the code of a day that an event of some kind cannot be on
-YEAR = 365.2425
-_AROUND_EASTER = -50, 61  # days: from Carnival to Corpus Christi
-_AROUND_HOLIDAY = 4  # days: a bridge to the weekend, and the weekend
-_WEEKLY, _MONTHLY = 3, 20  # days in a step, above which rows are weeks, or months and longer
+NOWHERE = np.iinfo(np.int32).min  # the code of a day that has no event of some kind
+YEAR = 365.2425  # days
+_AROUND_EASTER = -50, 61  # days that may be events: from Carnival to Corpus Christi
+_AROUND_HOLIDAY = 4  # days either side that may be events: a bridge to the weekend, and the weekend
+_LONGEST_DAILY_STEP = 3  # days; rows with a longer step count as weeks
+_LONGEST_WEEKLY_STEP = 20  # days; rows with a longer step count as months, or more
 
 
 @dataclass(frozen=True, eq=False)
 class Dates:
-    """Each array has a value for each of the distinct ``stamps``."""
+    """Sorted, distinct time stamps, with the calendar facts of each one's row."""
 
     stamps: pd.DatetimeIndex  # on the local clock
-    step: float  # in days
+    step: float  # the usual length of a row, in days
     holidays: Holidays | None
     fiscal_span: tuple[ndarray, ndarray] | None = None  # as ``span``, on a fiscal calendar
 
     @classmethod
     def of(cls, grid: Grid, ticks: ndarray, holidays: Holidays | None) -> "Dates | None":
+        """Return the dates of some ticks, or None if the grid has no dates."""
         if grid.spacing is None:
             return None
         stamps = grid.local_dates(ticks).tz_localize(None)
@@ -44,85 +54,103 @@ class Dates:
 
     @property
     def is_daily_or_finer(self) -> bool:
-        return self.step <= _WEEKLY
+        return self.step <= _LONGEST_DAILY_STEP
 
     @property
     def is_monthly_or_longer(self) -> bool:
-        return self.step > _MONTHLY
+        return self.step > _LONGEST_WEEKLY_STEP
 
     @cached_property
     def time(self) -> ndarray:
-        """In days since 1970."""
+        """Return each stamp in days since 1970, with the time of day as the fraction."""
         return self.stamps.to_numpy().astype("M8[s]").astype(np.int64) / 86_400
 
     @cached_property
     def day(self) -> ndarray:
+        """Return each stamp's day."""
         return np.floor(self.time).astype(np.int64)
 
     @cached_property
     def weekday(self) -> ndarray:
+        """Return each stamp's weekday, from 0 for Monday to 6 for Sunday."""
         return (self.day + 3) % 7
 
     @cached_property
     def span(self) -> tuple[ndarray, ndarray]:
-        """The first day of each row and its number of days. A week is taken to end at its stamp."""
+        """Return each row's first day and its number of days. A week ends at its stamp."""
         if self.fiscal_span is not None:
             return self.fiscal_span
         if not self.is_monthly_or_longer:
-            length = 1 if self.is_daily_or_finer else round(self.step)
-            return self.day - (length - 1), np.full(len(self.day), length)
-        month, n_months = self.day.astype("M8[D]").astype("M8[M]"), round(self.step * 12 / YEAR)
-        month = month - (n_months - 1) * self.stamps.is_month_end
-        first, stop = ((month + n).astype("M8[D]").astype(np.int64) for n in (0, n_months))
-        return first, stop - first
+            n_days = 1 if self.is_daily_or_finer else round(self.step)
+            return self.day - (n_days - 1), np.full(len(self.day), n_days)
+        n_months = round(self.step * 12 / YEAR)
+        month = self.day.astype("M8[D]").astype("M8[M]")
+        # A stamp at the end of a month closes its row. Any other opens it.
+        first_month = month - (n_months - 1) * self.stamps.is_month_end
+        first_day = first_month.astype("M8[D]").astype(np.int64)
+        stop_day = (first_month + n_months).astype("M8[D]").astype(np.int64)
+        return first_day, stop_day - first_day
 
     def count(self, days: ndarray, offset: int = 0) -> ndarray:
-        """How many of the sorted days, moved by the offset, fall in each row."""
-        first, length = self.span
-        return np.searchsorted(days + offset, first + length) - np.searchsorted(
-            days + offset, first
-        )
+        """Count how many of some sorted days, moved by the offset, fall in each row."""
+        first_day, n_days = self.span
+        moved = days + offset
+        return np.searchsorted(moved, first_day + n_days) - np.searchsorted(moved, first_day)
 
     def mean_over_rows(self, days: ndarray, heights: ndarray) -> ndarray:
-        """Average, over each row's days, a daily value that is 0 but for the heights of some."""
-        order, (first, length) = days.argsort(), self.span
-        totals = np.concatenate([[0], heights[order].cumsum()])
-        before, until = (totals[days[order].searchsorted(x)] for x in (first, first + length))
-        return np.asarray((until - before) / length)
+        """Average over each row a daily value that has these heights on these days, and else 0."""
+        first_day, n_days = self.span
+        order = days.argsort()
+        running_totals = np.concatenate([[0], heights[order].cumsum()])
+        before_row = running_totals[days[order].searchsorted(first_day)]
+        through_row = running_totals[days[order].searchsorted(first_day + n_days)]
+        return np.asarray((through_row - before_row) / n_days)
+
+    @cached_property
+    def named_days(self) -> dict[str, ndarray]:
+        """Return the sorted days of Easter and of each holiday, with a year to spare either side.
+
+        If there are holidays, their names begin with "holiday: ", and Black Friday is added.
+        """
+        first_year = max(self.stamps.min().year - 1, 1)
+        last_year = min(self.stamps.max().year + 1, 9999)
+        years = range(first_year, last_year + 1)
+        dates_by_name = {"Easter": [easter(year) for year in years]}
+        if self.holidays is not None:
+            dates_by_name["Black Friday"] = [black_friday(year) for year in years]
+            for name, dates in named_days(self.holidays, first_year, last_year).items():
+                dates_by_name[f"holiday: {name}"] = dates
+        return {
+            name: np.sort(np.array(dates, "M8[D]").astype(np.int64))
+            for name, dates in dates_by_name.items()
+        }
+
+    def days_of(self, name: str) -> ndarray:
+        """Return the days with a name, of which there may be none in these years."""
+        return self.named_days.get(name, np.zeros(0, np.int64))
 
     def first_days(self, name: str) -> ndarray:
-        """Give the day on which each occurrence of a holiday begins, as it may last for several."""
-        days = self.named_days.get(name, self.day[:0])
-        return days[np.diff(days, prepend=days[:1] - 100) > 14]
+        """Return the first day of each occurrence of a holiday, as it may last for several."""
+        days = self.days_of(name)
+        gaps = np.diff(days, prepend=days[:1] - 100)
+        return days[gaps > 14]
 
     @cached_property
     def moving_holidays(self) -> list[str]:
-        """The named days that come once a year, but move by more than a weekday's shift."""
+        """List the named days that come once a year, but move by more than a weekday's shift."""
         moving = []
         for name in self.named_days:
             gaps = np.diff(self.first_days(name))
-            if (
-                len(gaps)
-                and gaps.min() > 330
-                and np.abs(gaps[gaps < 400] - YEAR).max(initial=0) > 8
-            ):
+            is_yearly = len(gaps) > 0 and gaps.min() > 330
+            # A longer gap than 400 days means that a year was skipped.
+            largest_move = np.abs(gaps[gaps < 400] - YEAR).max(initial=0)
+            if is_yearly and largest_move > 8:
                 moving.append(name)
         return moving
 
     @cached_property
-    def named_days(self) -> dict[str, ndarray]:
-        """Easter, and each holiday, as sorted days."""
-        first, last = max(self.stamps.min().year - 1, 1), min(self.stamps.max().year + 1, 9999)
-        found = {"Easter": [easter(year) for year in range(first, last + 1)]}
-        if self.holidays is not None:
-            found["Black Friday"] = [black_friday(year) for year in range(first, last + 1)]
-            for name, days in named_days(self.holidays, first, last).items():
-                found[f"holiday: {name}"] = days
-        return {name: np.sort(np.array(x, "M8[D]").astype(np.int64)) for name, x in found.items()}
-
-    @cached_property
     def holiday_days(self) -> ndarray:
-        """The days off. A make-up workday has an effect of its own, and shares none of theirs."""
+        """Return all days off. A make-up workday is left out, as it shares none of their effect."""
         days = [
             days
             for name, days in self.named_days.items()
@@ -132,84 +160,106 @@ class Dates:
 
     @property
     def kinds(self) -> list[str]:
-        """Of the events that rows of this length can show, the plainest first."""
+        """List the kinds of event that rows of this length can show, the simplest first."""
         if self.is_monthly_or_longer:
             return []
         kinds = _DAILY_KINDS if self.is_daily_or_finer else _WEEKLY_KINDS
         return [*self.named_days, *kinds]
 
     def codes(self, kind: str) -> ndarray:
-        """(stamps, n): each row's events of one kind. An event is a kind and a code."""
-        if kind not in self._codes:
-            days, which = np.unique(self.day, return_inverse=True)
+        """Return the codes (stamps, n) of each row's events of a kind, padded with ``NOWHERE``."""
+        if kind not in self._cached_codes:
+            days, day_of_stamp = np.unique(self.day, return_inverse=True)
             if kind in _KINDS:
                 codes = _KINDS[kind](pd.DatetimeIndex(days.astype("M8[D]").astype("M8[s]")))
             else:
                 codes = self._offsets(days, kind)
-            self._codes[kind] = np.reshape(codes, (-1, len(days))).T[which]
-        return self._codes[kind]
+            self._cached_codes[kind] = np.reshape(codes, (-1, len(days))).T[day_of_stamp]
+        return self._cached_codes[kind]
 
     def has(self, kind: str, code: int) -> ndarray:
+        """Flag the rows on which an event falls."""
         return np.asarray((self.codes(kind) == code).any(axis=1))
 
     @cached_property
-    def _codes(self) -> dict[str, ndarray]:
+    def _cached_codes(self) -> dict[str, ndarray]:
         return {}
 
     def _offsets(self, days: ndarray, name: str) -> ndarray:
-        """Days since the nearest day of that name, or for weeks since each of their days."""
-        named = self.named_days.get(name, days[:0])
+        """Return how far each day lies after the nearest one with a name, or ``NOWHERE`` if far.
+
+        A weekly row gets seven offsets, one for each of its days.
+        """
+        named = self.days_of(name)
         # Holidays that were observed on another day share no closure and no run-up.
         if not len(named) or name == f"holiday: {OBSERVED_ELSEWHERE}":
             return np.full(len(days), NOWHERE)
         low, high = _AROUND_EASTER if name == "Easter" else (-_AROUND_HOLIDAY, _AROUND_HOLIDAY)
-        if not self.is_daily_or_finer:  # the stamp may be at either end of its week
-            days, low, high = days - np.arange(7)[:, None], min(low, -14), max(high, 7)
-        offsets = days - named[np.searchsorted((named[1:] + named[:-1]) / 2, days)]
+        if not self.is_daily_or_finer:
+            days = days - np.arange(7)[:, None]
+            # The stamp may be at either end of its week, so the range is widened.
+            low, high = min(low, -14), max(high, 7)
+        midpoints = (named[1:] + named[:-1]) / 2
+        offsets = days - named[np.searchsorted(midpoints, days)]
         return np.where((low <= offsets) & (offsets <= high), offsets, NOWHERE)
 
 
+# The functions below give each day its code, or several codes (n, days), for one kind of event.
+
+
 def _date(days: pd.DatetimeIndex) -> ndarray:
+    """Code the date within the year, such as 1224 for Christmas Eve."""
     return np.asarray(100 * days.month + days.day)
-
-
-def _days_left(days: pd.DatetimeIndex) -> ndarray:
-    return np.asarray(days.days_in_month - days.day)
-
-
-def _working_day(days: pd.DatetimeIndex, from_end: bool) -> ndarray:
-    day = days.to_numpy().astype("M8[D]")
-    edge = (day.astype("M8[M]") + from_end).astype("M8[D]")
-    count = np.busday_count(day, edge) if from_end else np.busday_count(edge, day)
-    return np.where(days.weekday < 5, count, NOWHERE)
-
-
-def _weekday_from(code: Callable[[pd.DatetimeIndex], ndarray]) -> Callable:
-    """The first such weekday on or after a day, as in the fourth Thursday."""
-    return lambda days: np.array(
-        [10 * code(days - pd.Timedelta(days=n)) + days.weekday for n in range(7)]
-    )
 
 
 def _day_of_month(days: pd.DatetimeIndex) -> ndarray:
     return np.asarray(days.day)
 
 
-def _or_friday_before(days: pd.DatetimeIndex) -> ndarray:
-    """A day of the month that is brought forward from a weekend, as pay days are."""
-    later = [_day_of_month(days + pd.Timedelta(days=n)) for n in range(3)]
-    stands_for = [days.weekday < 5, days.weekday == 4, days.weekday == 4]
-    return np.where(stands_for, later, NOWHERE)
+def _days_left(days: pd.DatetimeIndex) -> ndarray:
+    """Count the days of the month that are still to come."""
+    return np.asarray(days.days_in_month - days.day)
+
+
+def _working_day(days: pd.DatetimeIndex, from_end: bool) -> ndarray:
+    """Number the Mondays to Fridays of each month, from its start or back from its end."""
+    day = days.to_numpy().astype("M8[D]")
+    month = day.astype("M8[M]")
+    if from_end:
+        count = np.busday_count(day, (month + 1).astype("M8[D]"))
+    else:
+        count = np.busday_count(month.astype("M8[D]"), day)
+    return np.where(days.weekday < 5, count, NOWHERE)
+
+
+def _weekday_from(code: Callable[[pd.DatetimeIndex], ndarray]) -> Callable:
+    """Make a kind whose events are the first given weekday on or after a day of another kind.
+
+    Its code is that day's, with the weekday as a further digit. So Thanksgiving, which is the first
+    Thursday from 22 November, is 11223.
+    """
+
+    def codes(days: pd.DatetimeIndex) -> ndarray:
+        return np.array([10 * code(days - pd.Timedelta(days=n)) + days.weekday for n in range(7)])
+
+    return codes
+
+
+def _pay_day(days: pd.DatetimeIndex) -> ndarray:
+    """Code the day of the month, with those of a weekend brought forward to the Friday before."""
+    today_and_next_two = [_day_of_month(days + pd.Timedelta(days=n)) for n in range(3)]
+    is_friday = days.weekday == 4
+    return np.where([days.weekday < 5, is_friday, is_friday], today_and_next_two, NOWHERE)
 
 
 # Saved models name these, so a kind never changes its meaning.
 _KINDS: dict[str, Callable[[pd.DatetimeIndex], ndarray]] = {
     "day of month": _day_of_month,
     "days to month end": _days_left,
-    "working day of month": lambda days: _working_day(days, False),
-    "working days to month end": lambda days: _working_day(days, True),
-    "pay day": _or_friday_before,
-    "days to quarter end": lambda days: np.where(days.month % 3, NOWHERE, _days_left(days)),
+    "working day of month": lambda days: _working_day(days, from_end=False),
+    "working days to month end": lambda days: _working_day(days, from_end=True),
+    "pay day": _pay_day,
+    "days to quarter end": lambda days: np.where(days.month % 3 == 0, _days_left(days), NOWHERE),
     "day of quarter": lambda days: np.where(days.month % 3 == 1, days.day, NOWHERE),
     "last weekday": lambda days: np.where(_days_left(days) < 7, days.weekday, NOWHERE),
     "weekday from day of month": _weekday_from(_day_of_month),

@@ -1,4 +1,15 @@
-"""A robust regression of plain history's errors on those of each column."""
+"""Regress a block of series on some terms, robustly and net of each series' moving level.
+
+The level is removed by exponential smoothing: the target's one-step errors are regressed on those
+of the columns (see ``smoothing``). The fit is iteratively reweighted least squares. Each round
+
+1. fits the coefficients under the present sample weights,
+2. chooses each series' smoothing rate for the residuals, and a partial first-order autoregressive
+   filter for the errors that remain, and
+3. weights down outliers as a Student's t distribution does, and also volatile stretches.
+
+Shapes: R series, T packed steps, F regression columns, and n targets or links for each series.
+"""
 
 import numpy as np
 from numpy import ndarray
@@ -10,241 +21,315 @@ from skdelta.preprocessing.effects.series import Tracks
 from skdelta.preprocessing.effects.smoothing import RATES, Observed
 from skdelta.preprocessing.effects.terms import Term, design
 
-_HALF_LIFE = 10_000, 1500  # of a row's weight: the longer of these steps and these seasons
-_LEADS = 0.2, 0.45, 0.9  # of the horizon; uneven, so that they are not all whole seasons
-_FIRST_RATES = RATES[2], RATES[-1]  # for noise around a level; for one that walks or jumps
-_HASTE = 0.02  # share by which a quicker level must cut the errors, since it hides slow effects
-_CARRIED = 0.4  # of an error's correlation with the next; with all, only sudden effects would show
-_TAILS = 3.0  # degrees of freedom of the errors
-_STORM = 8.0  # times the usual squared error, at which a whole stretch counts for half
-_STORM_WIDTH = 8, 48  # steps: two seasons, within these
-_GROSS = 5.0  # usual errors, beyond which one is an outlier and not part of a stretch
-_FEWEST_ERRORS = 6  # in a track, to estimate its noise from
-_LEAST_NOISE = 1e-4  # of the level; float32 columns cannot be fitted more closely
-_ALIKE = 0.15, 0.95  # errors always run together a little more than their first lag shows
+# A step's weight halves with its age, over the longer of these two spans.
+_HALF_LIFE_STEPS = 10_000
+_HALF_LIFE_SEASONS = 1500
+_LEAD_SHARES = 0.2, 0.45, 0.9  # of the horizon; uneven, so that they are not all whole seasons
+_SLOW_RATE = RATES[2]  # the first guess for noise around a steady level
+_QUICK_RATE = RATES[-1]  # the first guess for a level that walks or jumps
+_RATE_PENALTY = 0.02  # share by which a quicker rate must cut the errors, as it hides slow effects
+# This share of the errors' autocorrelation is filtered out. With all, only sudden effects show.
+_WHITENED_SHARE = 0.4
+_DEGREES_OF_FREEDOM = 3.0  # of the errors' t distribution
+_VOLATILE_VARIANCE = 8.0  # times the usual squared error, at which a stretch has half the weight
+_STRETCH_WIDTH_RANGE = 8, 48  # steps; a stretch is two seasons long, within these limits
+_OUTLIER_SIZE = 5.0  # standard deviations, beyond which an error adds no more to its stretch
+_FEWEST_ERRORS = 6  # that a series needs for its noise to be estimated
+_LEAST_NOISE = 1e-4  # as a share of the level; float32 columns cannot be fitted more closely
+_AUTOCORRELATION_RANGE = 0.15, 0.95  # errors are always a little more dependent than lag 1 shows
 _RIDGE = 1e-4  # just enough for a solution to be defined
-_LINK_EVIDENCE = 2.0  # log-likelihood by which another link must beat plain addition
-_LINK_VOTE = 20.0  # the most by which one track can speak against a link for the panel
+_LINK_EVIDENCE = 2.0  # log-likelihood by which another link must beat the additive one
+_MOST_LINK_EVIDENCE = 20.0  # the most log-likelihood that one series can count against a link
+# The columns of these kinds of term are 0, or nearly constant, on most steps.
 _RARE_KINDS = "event", "each holiday", "holiday", "around holiday", "days off", "leads", "before"
 
 
 class EffectRegression:
-    """Its arrays are packed, as ``Observed`` does it."""
+    """The state of a robust regression, which its methods update in place.
 
+    Call ``choose_link`` first, which makes the first fit. All arrays over steps are packed, as
+    ``Observed`` does it, except ``values`` (R, T), which has NaN at the missing steps.
+    """
+
+    block: Tracks  # the ticks, dates and covariates from which the columns are made
     terms: list[Term]
-    owners: ndarray  # (F,) the number of each column's term
+    term_of_column: ndarray  # (F,) the number of each column's term
     columns: ndarray  # (R, F, T)
-    filtered: ndarray  # (R, F, T) their one-step errors
-    _is_common: ndarray  # (F,) whether a column is the same in every track
+    column_errors: ndarray  # (R, F, T) the columns' whitened one-step errors: the regressors
+    link: Link  # (R,) in each field
+    link_support: ndarray | float  # the panel's mean log-likelihood of each of ``SHIFTS``
+    is_amount: ndarray  # (R,) whether the series is of a sort on which effects could multiply
+    target: ndarray  # (R, 1, T) the values on the link, centred
+    target_errors: ndarray  # (R, 1, T) their whitened one-step errors: the response
+    coefficients: ndarray  # (R, F)
+    noise_variance: ndarray  # (R,) infinite if there are too few errors
+    _is_common: ndarray  # (F,) whether a column is the same in every series
 
     def __init__(
-        self, tracks: Tracks, values: ndarray, terms: list[Term], sp: int, horizon: int
+        self, block: Tracks, values: ndarray, terms: list[Term], sp: int, horizon: int
     ) -> None:
-        n_tracks, n_steps = values.shape
-        self.values, self.sp, self.observed = values, sp, Observed(~np.isnan(values))
-        self.n_errors = (self.observed.age > 0).sum(axis=1)
-        ages = np.arange(n_steps)[::-1] / max(_HALF_LIFE[0], _HALF_LIFE[1] * sp)
-        self.trust = self.recency = ((self.observed.age > 0) * 0.5**ages).astype(np.float32)
-        self.leads = [max(round(x * min(horizon, n_steps // 10)), 1) for x in _LEADS]
-        self.rates = np.full(n_tracks, _FIRST_RATES[0])
-        self.carry = np.zeros((n_tracks, 1, 1), np.float32)
-        self._lay_out(tracks, terms)
+        n_series, n_steps = values.shape
+        self.values = values
+        self.sp = sp
+        self.observed = Observed(~np.isnan(values))
+        has_error = self.observed.n_earlier > 0
+        self.n_errors = has_error.sum(axis=1)
+        half_life = max(_HALF_LIFE_STEPS, _HALF_LIFE_SEASONS * sp)
+        n_halvings = np.arange(n_steps)[::-1] / half_life
+        self.recency_weight = (has_error * 0.5**n_halvings).astype(np.float32)
+        self.sample_weight = self.recency_weight
+        longest_lead = min(horizon, n_steps // 10)
+        self.leads = [max(round(share * longest_lead), 1) for share in _LEAD_SHARES]
+        self.rates = np.full(n_series, _SLOW_RATE)
+        self.ar_coefficient = np.zeros((n_series, 1, 1), np.float32)
+        self._build_columns(block, terms)
 
     def choose_link(self, may_multiply: bool, support: ndarray | float | None) -> None:
-        """Choose each track's link and smoothing rate by one-step likelihood.
+        """Choose each series' link function and smoothing rate, and make the first fit.
 
-        The link is an average by likelihood, and leans towards the panel's ``support`` for each of
-        ``SHIFTS``. If that is None, these tracks are the panel.
+        The link is an average by one-step likelihood, with the panel's ``support`` for each of
+        ``SHIFTS`` as a log prior. If that is None, these series are the panel.
         """
-        links = _links(self.values, may_multiply)
-        self.is_amount = np.isfinite(links.shift).any(axis=1)  # whether effects could multiply
-        targets, bonus = _on_links(self.values, self.observed, links)
-        likelihoods, fits = [], []
-        for rate in _FIRST_RATES:
-            if rate != self.rates[0]:
-                self.rates[:] = rate
-                self.filtered = self._whitened(self.missed_columns(1))
-            fits.append(self._least_squares(targets))
-            residuals = targets - fits[-1] @ self.columns
-            likelihoods.append(self._log_likelihood(self.missed(residuals, 1)) + bonus)
-        scores = np.maximum(*likelihoods)
-        scores = (scores - scores.max(axis=1, keepdims=True)).clip(-_LINK_VOTE)
+        links = _links_to_try(self.values, may_multiply)
+        self.is_amount = np.isfinite(links.shift).any(axis=1)
+        targets, adjustment = _on_links(self.values, self.observed, links)
+        slow_fit, slow_likelihood = self._fit_at_rate(targets, _SLOW_RATE, adjustment)
+        quick_fit, quick_likelihood = self._fit_at_rate(targets, _QUICK_RATE, adjustment)
+
+        scores = np.maximum(slow_likelihood, quick_likelihood)
+        scores = (scores - scores.max(axis=1, keepdims=True)).clip(-_MOST_LINK_EVIDENCE)
         scores = np.broadcast_to(scores, (len(scores), len(SHIFTS)))
         self.link_support = scores.mean(axis=0) if support is None else support
-        self.link = Link(links.unit, average_shift(links.shift, scores + self.link_support))
-        self.target = _on_links(
-            self.values, self.observed, Link(links.unit, self.link.shift[:, None])
-        )[0]
+        log_posterior = scores + self.link_support
+        self.link = Link(links.unit, average_shift(links.shift, log_posterior))
+        chosen_link = Link(links.unit, self.link.shift[:, None])
+        self.target, _ = _on_links(self.values, self.observed, chosen_link)
 
-        # The fit on the nearest link is close enough to choose the rate by.
-        rows, nearest = np.arange(len(scores)), (scores + self.link_support).argmax(axis=1)
-        nearest = nearest.clip(max=targets.shape[1] - 1)
-        is_quick = (likelihoods[1] > likelihoods[0])[rows, nearest, None]
-        fit = np.where(is_quick, fits[1][rows, nearest], fits[0][rows, nearest])
-        self._choose_rates(targets[rows, nearest, None] - fit[:, None] @ self.columns)
-        n_columns = (self.filtered != 0).any(axis=2).sum(axis=1)
-        self._reweigh(self._least_squares(self.target)[:, 0], n_columns)
+        # The fit on the likeliest link is close enough to choose the rate by.
+        rows = np.arange(len(scores))
+        likeliest = log_posterior.argmax(axis=1).clip(max=targets.shape[1] - 1)
+        is_quick = (quick_likelihood > slow_likelihood)[rows, likeliest, None]
+        fit = np.where(is_quick, quick_fit[rows, likeliest], slow_fit[rows, likeliest])
+        self._choose_rates(targets[rows, likeliest, None] - fit[:, None] @ self.columns)
+        n_columns_in_use = (self.column_errors != 0).any(axis=2).sum(axis=1)
+        self.coefficients = self._weighted_least_squares(self.target)[:, 0]
+        self._reweigh(n_columns_in_use)
 
-    def extend(self, tracks: Tracks, terms: list[Term]) -> None:
-        """Rows that looked like outliers may be the new terms' events, so they start anew."""
-        self._lay_out(tracks, terms)
-        is_rare = np.array([term.kind in _RARE_KINDS for term in terms])[self.owners]
-        is_event = (np.abs(self.filtered[:, is_rare]) > 0.5).any(axis=1)
-        self.trust = np.where(is_event, self.recency, self.trust)
+    def extend(self, block: Tracks, terms: list[Term]) -> None:
+        """Replace the terms by a wider list. The coefficients must then be fitted again."""
+        self._build_columns(block, terms)
+        # Steps that looked like outliers may be the new terms' events, so they regain their weight.
+        is_rare = np.array([term.kind in _RARE_KINDS for term in terms])[self.term_of_column]
+        is_event = (np.abs(self.column_errors[:, is_rare]) > 0.5).any(axis=1)
+        self.sample_weight = np.where(is_event, self.recency_weight, self.sample_weight)
 
-    def refine(self, variances: Variances, mean: ndarray | None = None) -> None:
-        """Fit under that prior, and judge the level and the noise by what is then left."""
-        gram, moment = self.evidence()
-        mean = shared_mean(gram, moment, variances) if mean is None else mean
-        found = solve(gram, moment, mean, variances.own, self.owners).astype(np.float32)
-        signal = (variances.own + variances.shared / len(gram)) * np.einsum("rii->ri", gram)
-        self._choose_rates(self.target - found[:, None] @ self.columns)
-        self._reweigh(found, (signal / (1 + signal)).sum(axis=1))
+    def refine(self, variances: Variances) -> None:
+        """Do one round of reweighted least squares, under a prior with these variances."""
+        gram, moment = self.normal_equations()
+        mean = shared_mean(gram, moment, variances)
+        coefficients = solve(gram, moment, mean, variances.own, self.term_of_column)
+        self.coefficients = coefficients.astype(np.float32)
+        prior_variance = variances.own + variances.shared / len(gram)
+        signal_to_noise = prior_variance * np.einsum("rii->ri", gram)
+        n_effective_coefficients = (signal_to_noise / (1 + signal_to_noise)).sum(axis=1)
+        self._choose_rates(self.residuals())
+        self._reweigh(n_effective_coefficients)
 
-    def keep(self, is_live: ndarray) -> ndarray:
-        """Drop the terms that have no live column. Returns the columns that are left."""
-        live = np.unique(self.owners[is_live])
-        kept = np.flatnonzero(np.isin(self.owners, live))
-        self.terms = [self.terms[i] for i in live]
-        self.owners = live.searchsorted(self.owners[kept])
-        self.columns, self.filtered = self.columns[:, kept], self.filtered[:, kept]
+    def keep(self, is_needed: ndarray) -> ndarray:
+        """Keep only the terms with a needed column (F,), and return their columns' old numbers."""
+        kept_terms = np.unique(self.term_of_column[is_needed])
+        kept = np.flatnonzero(np.isin(self.term_of_column, kept_terms))
+        self.terms = [self.terms[i] for i in kept_terms]
+        self.term_of_column = kept_terms.searchsorted(self.term_of_column[kept])
+        self.columns = self.columns[:, kept]
+        self.column_errors = self.column_errors[:, kept]
         self._is_common = self._is_common[kept]
         return kept
 
-    def of_terms(self, *terms: Term) -> ndarray:
-        """The numbers of their columns."""
-        found = [np.flatnonzero(self.owners == self.terms.index(term)) for term in terms]
-        return np.concatenate([np.zeros(0, int), *found])
+    def columns_of(self, *terms: Term) -> ndarray:
+        """Return the numbers of the columns that belong to these terms."""
+        numbers = [np.flatnonzero(self.term_of_column == self.terms.index(x)) for x in terms]
+        return np.concatenate([np.zeros(0, int), *numbers])
 
     def residuals(self) -> ndarray:
-        """(R, 1, T), with the level still in them."""
+        """Return the target less the fitted effects (R, 1, T). The level is still in it."""
         return np.asarray(self.target - self.coefficients[:, None] @ self.columns)
 
-    def evidence(self, steps: slice = np.s_[:]) -> tuple[ndarray, ndarray]:
-        """X'X and X'y over the variance of the noise."""
-        root = np.sqrt(self.trust[:, None, steps])
-        columns, target = self.filtered[..., steps] * root, self.filtered_target[..., steps] * root
-        gram, moment = columns @ columns.mT, (columns @ target.mT)[..., 0]
-        noise = self.noise.astype(np.float64)
-        return gram / noise[:, None, None], moment / noise[:, None]
+    def normal_equations(self, steps: slice = np.s_[:]) -> tuple[ndarray, ndarray]:
+        """Return the weighted X'X (R, F, F) and X'y (R, F), over the variance of the noise."""
+        root_weight = np.sqrt(self.sample_weight[:, None, steps])
+        regressors = self.column_errors[..., steps] * root_weight
+        response = self.target_errors[..., steps] * root_weight
+        gram = regressors @ regressors.mT
+        moment = (regressors @ response.mT)[..., 0]
+        noise_variance = self.noise_variance.astype(np.float64)
+        return gram / noise_variance[:, None, None], moment / noise_variance[:, None]
 
-    def missed(self, packed: ndarray, lead: int) -> ndarray:
+    def smoothing_errors(self, packed: ndarray, lead: int) -> ndarray:
+        """Return the errors of forecasting (R, n, T) ``lead`` steps ahead at each series' rate."""
         return self.observed.errors(packed, self.observed.levels(packed, self.rates), lead)
 
-    def missed_columns(self, lead: int) -> ndarray:
-        """Give ``missed`` of the columns. Those that all tracks share are smoothed once a rate."""
-        rates, rate_of_track = np.unique(self.rates, return_inverse=True)
+    def smoothing_errors_of_columns(self, lead: int) -> ndarray:
+        """Return ``smoothing_errors`` of the columns. Common ones are smoothed once per rate."""
+        rates, rate_of_series = np.unique(self.rates, return_inverse=True)
         if not self._is_common.any() or 2 * len(rates) > len(self.rates):
-            return self.missed(self.columns, lead)
-        few = Observed(self.observed.mask[: len(rates)])
+            return self.smoothing_errors(self.columns, lead)
+        # Common columns are the same in all series, so the first few series stand in for the rates.
+        observed = Observed(self.observed.mask[: len(rates)])
         common = self.columns[: len(rates), self._is_common]
+        errors_by_rate = observed.errors(common, observed.levels(common, rates), lead)
         errors = np.empty_like(self.columns)
-        errors[:, self._is_common] = few.errors(common, few.levels(common, rates), lead)[
-            rate_of_track
-        ]
-        errors[:, ~self._is_common] = self.missed(self.columns[:, ~self._is_common], lead)
+        errors[:, self._is_common] = errors_by_rate[rate_of_series]
+        errors[:, ~self._is_common] = self.smoothing_errors(self.columns[:, ~self._is_common], lead)
         return errors
 
-    def errors(self, packed: ndarray) -> ndarray:
-        """A step ahead, less what each error carries over to the next."""
-        return self._whitened(self.missed(packed, 1))
+    def whitened_errors(self, packed: ndarray) -> ndarray:
+        """Return the one-step errors of (R, n, T), less what each carries over to the next."""
+        return self._whiten(self.smoothing_errors(packed, 1))
 
-    @staticmethod
-    def regress(targets: ndarray, columns: ndarray) -> ndarray:
-        """Give least-squares coefficients (R, n, F) of targets (R, n, T) on columns (R, F, T)."""
-        gram, moment = (columns @ columns.mT).astype(np.float64), columns @ targets.mT
-        diagonal = np.einsum("rii->ri", gram)
-        diagonal += _RIDGE * (diagonal + 1)
-        return np.linalg.solve(gram, moment).mT.astype(np.float32)
-
-    def _whitened(self, errors: ndarray) -> ndarray:
-        if self.carry.any():
-            errors[..., 1:] -= self.carry * errors[..., :-1]
+    def _whiten(self, errors: ndarray) -> ndarray:
+        """Apply the autoregressive filter to errors (R, n, T) in place, and return them."""
+        if self.ar_coefficient.any():
+            errors[..., 1:] -= self.ar_coefficient * errors[..., :-1]
         return errors
 
-    def _lay_out(self, tracks: Tracks, terms: list[Term]) -> None:
-        columns, self.owners = design(terms, tracks)
-        self.tracks, self.terms, self.columns = tracks, list(terms), self.observed.pack(columns)
-        has_same_steps = self.observed.mask.all() and tracks.have_same_ticks
-        is_of_dates = np.array([not (term.features or term.by_season) for term in terms])
-        self._is_common = is_of_dates[self.owners] & has_same_steps
-        self.filtered = self._whitened(self.missed_columns(1))
+    def _build_columns(self, block: Tracks, terms: list[Term]) -> None:
+        """Compute the terms' columns, and their errors at the present smoothing rates."""
+        self.block = block
+        self.terms = list(terms)
+        columns, self.term_of_column = design(terms, block)
+        self.columns = self.observed.pack(columns)
+        has_same_steps = self.observed.mask.all() and block.have_same_ticks
+        reads_only_dates = np.array([not (term.features or term.by_season) for term in terms])
+        self._is_common = reads_only_dates[self.term_of_column] & has_same_steps
+        self._update_column_errors()
 
-    def _least_squares(self, targets: ndarray) -> ndarray:
-        """(R, n, F)."""
-        root = np.sqrt(self.trust[:, None])
-        return self.regress(self.errors(targets) * root, self.filtered * root)
+    def _update_column_errors(self) -> None:
+        self.column_errors = self._whiten(self.smoothing_errors_of_columns(1))
+
+    def _fit_at_rate(
+        self, targets: ndarray, rate: float, adjustment: ndarray
+    ) -> tuple[ndarray, ndarray]:
+        """Set all series to one smoothing rate, and fit the targets (R, n, T) with no prior.
+
+        Return the coefficients (R, n, F), and the log-likelihoods (R, n) plus the ``adjustment``.
+        """
+        if rate != self.rates[0]:
+            self.rates[:] = rate
+            self._update_column_errors()
+        coefficients = self._weighted_least_squares(targets)
+        errors = self.smoothing_errors(targets - coefficients @ self.columns, 1)
+        return coefficients, self._log_likelihood(errors) + adjustment
+
+    def _weighted_least_squares(self, targets: ndarray) -> ndarray:
+        """Return the coefficients (R, n, F) of targets (R, n, T), with no prior."""
+        root_weight = np.sqrt(self.sample_weight[:, None])
+        responses = self.whitened_errors(targets) * root_weight
+        return least_squares(responses, self.column_errors * root_weight)
 
     def _log_likelihood(self, errors: ndarray) -> ndarray:
-        """(R, n), under a Laplace law."""
-        size = np.abs(errors).sum(axis=2) / np.maximum(self.n_errors, 1)[:, None]
-        return np.asarray(-self.n_errors[:, None] * np.log(size + _LEAST_NOISE / 10))
+        """Return the Laplace log-likelihood (R, n) of errors (R, n, T), up to a constant."""
+        scale = np.abs(errors).sum(axis=2) / np.maximum(self.n_errors, 1)[:, None]
+        return np.asarray(-self.n_errors[:, None] * np.log(scale + _LEAST_NOISE / 10))
 
     def _choose_rates(self, residuals: ndarray) -> None:
+        """Give each series the rate that best forecasts its residuals (R, 1, T) at the leads."""
         scores = []
         for i, rate in enumerate(RATES):
             levels = self.observed.levels(residuals, np.full(len(residuals), rate))
-            errors = (self.observed.errors(residuals, levels, lead) for lead in self.leads)
-            score = np.mean([self._log_likelihood(x)[:, 0] for x in errors], axis=0)
-            scores.append(score - _HASTE * i * self.n_errors)
+            errors_by_lead = (self.observed.errors(residuals, levels, x) for x in self.leads)
+            score = np.mean([self._log_likelihood(x)[:, 0] for x in errors_by_lead], axis=0)
+            scores.append(score - _RATE_PENALTY * i * self.n_errors)
         self.rates = np.array(RATES)[np.argmax(scores, axis=0)]
-        self.carry = (_CARRIED * _alike(self.missed(residuals, 1)[:, 0]).clip(0))[:, None, None]
-        self.filtered = self._whitened(self.missed_columns(1))
-        self.filtered_target = self.errors(self.target)
+        autocorrelation = _autocorrelation(self.smoothing_errors(residuals, 1)[:, 0]).clip(0)
+        self.ar_coefficient = (_WHITENED_SHARE * autocorrelation)[:, None, None]
+        self._update_column_errors()
+        self.target_errors = self.whitened_errors(self.target)
 
-    def _reweigh(self, coefficients: ndarray, n_fitted: ndarray) -> None:
-        """Trust outliers less, and stretches in which a series did as it never otherwise does."""
-        self.coefficients, count = coefficients, np.maximum(self.n_errors, 1)
-        errors = (self.filtered_target - coefficients[:, None] @ self.filtered)[:, 0]
-        usual = 1.3 * np.abs(_clipped(errors, count)).sum(axis=1) / count  # a normal's deviation
-        squares = (errors / (usual[:, None] + _LEAST_NOISE).astype(np.float32)) ** 2
-        width = int(np.clip(2 * self.sp, *_STORM_WIDTH))
-        nearby = uniform_filter1d(squares.clip(max=_GROSS**2), width, axis=1)
-        self.trust = self.recency * (_TAILS + 1) / (_TAILS + squares) / (1 + (nearby / _STORM) ** 2)
+    def _reweigh(self, n_coefficients: ndarray) -> None:
+        """Weight down outliers and unusually volatile stretches, and estimate the noise again.
 
-        trusted = errors * np.sqrt(self.trust)
-        n_spare = self.trust.sum(axis=1) * np.maximum(1 - n_fitted / count, 0)
-        # With about as many columns as rows the fit says little of the noise; plain history's does.
-        n_plain, plain = np.exp(-n_spare / 4), (self.filtered_target[:, 0] ** 2).sum(axis=1) / count
-        noise = ((trusted**2).sum(axis=1) + n_plain * plain / 2) / (n_spare + n_plain)
-        # Errors that run together are less evidence than their number.
-        alike = _alike(trusted).clip(*_ALIKE)
-        noise = (noise + _LEAST_NOISE**2) * (1 + alike) / (1 - alike)
-        self.noise = np.where(self.n_errors >= _FEWEST_ERRORS, noise, np.inf)
+        ``n_coefficients`` (R,) is the effective number of coefficients that were fitted.
+        """
+        n_errors = np.maximum(self.n_errors, 1)
+        errors = (self.target_errors - self.coefficients[:, None] @ self.column_errors)[:, 0]
+        # The factor turns a normal distribution's clipped mean absolute error into its deviation.
+        robust_std = 1.3 * np.abs(_clipped(errors, n_errors)).sum(axis=1) / n_errors
+        squares = (errors / (robust_std[:, None] + _LEAST_NOISE).astype(np.float32)) ** 2
+        width = int(np.clip(2 * self.sp, *_STRETCH_WIDTH_RANGE))
+        local_variance = uniform_filter1d(squares.clip(max=_OUTLIER_SIZE**2), width, axis=1)
+        t_weight = self.recency_weight * (_DEGREES_OF_FREEDOM + 1) / (_DEGREES_OF_FREEDOM + squares)
+        self.sample_weight = t_weight / (1 + (local_variance / _VOLATILE_VARIANCE) ** 2)
+        self.noise_variance = self._estimate_noise(errors, n_coefficients)
+
+    def _estimate_noise(self, errors: ndarray, n_coefficients: ndarray) -> ndarray:
+        """Estimate the variance (R,) of the noise from the fit's whitened errors (R, T)."""
+        n_errors = np.maximum(self.n_errors, 1)
+        weighted_errors = errors * np.sqrt(self.sample_weight)
+        n_spare = self.sample_weight.sum(axis=1) * np.maximum(1 - n_coefficients / n_errors, 0)
+        # With about as many columns as steps, the fit says little about the noise. The estimate
+        # then falls back on half the variance of the errors of smoothing alone.
+        smoothing_variance = (self.target_errors[:, 0] ** 2).sum(axis=1) / n_errors
+        n_fallback = np.exp(-n_spare / 4)
+        sum_of_squares = (weighted_errors**2).sum(axis=1) + n_fallback * smoothing_variance / 2
+        variance = sum_of_squares / (n_spare + n_fallback)
+        # Autocorrelated errors are less evidence than their number suggests.
+        autocorrelation = _autocorrelation(weighted_errors).clip(*_AUTOCORRELATION_RANGE)
+        variance = (variance + _LEAST_NOISE**2) * (1 + autocorrelation) / (1 - autocorrelation)
+        return np.where(self.n_errors >= _FEWEST_ERRORS, variance, np.inf)
 
 
-def _clipped(errors: ndarray, count: ndarray | int) -> ndarray:
-    """(R, T), within three times their mean size."""
-    limit = (3 * np.abs(errors).sum(axis=1) / count).astype(np.float32)[:, None]
+def least_squares(targets: ndarray, columns: ndarray) -> ndarray:
+    """Return the least-squares coefficients (R, n, F) of targets (R, n, T) on columns (R, F, T)."""
+    gram = (columns @ columns.mT).astype(np.float64)
+    diagonal = np.einsum("rii->ri", gram)  # a writable view
+    diagonal += _RIDGE * (diagonal + 1)
+    return np.linalg.solve(gram, columns @ targets.mT).mT.astype(np.float32)
+
+
+def _clipped(errors: ndarray, n_errors: ndarray) -> ndarray:
+    """Clip errors (R, T) at three times their mean absolute value."""
+    limit = (3 * np.abs(errors).sum(axis=1) / n_errors).astype(np.float32)[:, None]
     return errors.clip(-limit, limit)
 
 
-def _alike(errors: ndarray) -> ndarray:
-    """(R,): the correlation of each error with the next."""
+def _autocorrelation(errors: ndarray) -> ndarray:
+    """Return the lag-1 autocorrelation (R,) of errors (R, T), with outliers clipped."""
     errors = _clipped(errors, np.maximum((errors != 0).sum(axis=1), 1))
     products = (errors[:, 1:] * errors[:, :-1]).sum(axis=1)
     return np.asarray(products / ((errors**2).sum(axis=1) + 1e-20))
 
 
-def _links(values: ndarray, may_multiply: bool) -> Link:
-    """List the links to try, as a unit (R,) and shifts (R, n). One that cannot serve adds."""
-    count = np.maximum((~np.isnan(values)).sum(axis=1), 1)
-    mean, low = np.nansum(values, axis=1) / count, np.fmin.reduce(values, axis=1)
-    is_amount = (low >= 0) & (mean > 0) & may_multiply
-    # Where the level means nothing, four mean deviations stand in for it.
-    unit = np.where(is_amount, mean, 4 * np.nansum(np.abs(values - mean[:, None]), axis=1) / count)
-    shifts = np.where(is_amount[:, None], SHIFTS, np.inf)[:, : None if is_amount.any() else 1]
-    shifts = np.where((shifts == 0) & ~(low[:, None] > 0), np.inf, shifts)
+def _links_to_try(values: ndarray, may_multiply: bool) -> Link:
+    """List the links to try for values (R, T), as a unit (R,) and shifts (R, n).
+
+    A link that is not defined for a series' values is replaced by the additive one.
+    """
+    n_values = np.maximum((~np.isnan(values)).sum(axis=1), 1)
+    mean = np.nansum(values, axis=1) / n_values
+    lowest = np.fmin.reduce(values, axis=1)
+    is_amount = (lowest >= 0) & (mean > 0) & may_multiply
+    # Where the level means nothing, four mean absolute deviations stand in for it.
+    spread = 4 * np.nansum(np.abs(values - mean[:, None]), axis=1) / n_values
+    unit = np.where(is_amount, mean, spread)
+    shifts = np.where(is_amount[:, None], SHIFTS, np.inf)
+    if not is_amount.any():
+        shifts = shifts[:, :1]
+    is_positive = lowest[:, None] > 0
+    shifts = np.where((shifts == 0) & ~is_positive, np.inf, shifts)
     return Link(np.where(unit > 0, unit, 1.0), shifts)
 
 
 def _on_links(values: ndarray, observed: Observed, links: Link) -> tuple[ndarray, ndarray]:
-    """Give the centred values (R, n, T) on each link, and what each adds to the log-likelihood."""
-    count, shifts = np.maximum(observed.mask.sum(axis=1), 1), links.shift
-    each = Link(links.unit[:, None, None], shifts[..., None])
-    targets = each.to_link(values[:, None])
+    """Return the packed, centred values (R, n, T) on each link, and an adjustment (R, n).
+
+    The adjustment is added to a link's log-likelihood. It is the log-Jacobian, which makes errors
+    on two links comparable, less a penalty for any link but the additive one.
+    """
+    n_values = np.maximum(observed.mask.sum(axis=1), 1)[:, None]
+    targets = Link(links.unit[:, None, None], links.shift[..., None]).to_link(values[:, None])
     totals = np.nansum(targets, axis=2)
-    # The log of the link's slope makes errors on two links comparable.
-    bonus = -totals / (1 + shifts) * (1 - 1 / count[:, None]) - _LINK_EVIDENCE * np.isfinite(shifts)
-    targets -= (totals / count[:, None])[..., None]
-    return observed.pack(targets.astype(np.float32)), bonus
+    log_jacobian = -totals / (1 + links.shift) * (1 - 1 / n_values)
+    penalty = _LINK_EVIDENCE * np.isfinite(links.shift)
+    targets -= (totals / n_values)[..., None]
+    return observed.pack(targets.astype(np.float32)), log_jacobian - penalty

@@ -1,4 +1,15 @@
-"""Find the days that stand out each time they come round."""
+"""Find the days that stand out each time they come round, such as pay days or Easter Monday.
+
+An *event* is a rule that picks days; ``dates`` defines thousands of them. The search is a
+greedy selection by leave-one-out cross-validation:
+
+1. Score each day's residual against the running median of the days nearby.
+2. An event's gain is how far the mean of its other occurrences lowers each occurrence's squared
+   score, less a penalty for the number of events tried. So what happened once gains nothing.
+3. Take the event with the largest gain, set its days' scores to 0, and repeat.
+
+Shapes: R series and E events.
+"""
 
 import numpy as np
 import pandas as pd
@@ -9,78 +20,102 @@ from scipy.ndimage import median_filter
 from skdelta.preprocessing.effects.dates import NOWHERE, Dates
 
 _MOST_EVENTS = 48  # two dozen holidays, and the days beside them
-_NEARBY = 29  # days, or a quarter as many weeks, whose median a day is compared with
-_TAILS = 4.0  # degrees of freedom: a huge residual counts for little more than a large one
+_WINDOW_DAYS = 29  # of the running median; weekly data use a quarter as many rows
+_DEGREES_OF_FREEDOM = 4.0  # so that a huge residual counts for little more than a large one
 _MARGIN = 4.0  # of squared scores, beyond what the best of so many events gains by chance
+_LEAST_RIVALS = 30  # an event is penalised as if its kind had at least this many
 
 
 def recurring_events(dates: Dates, residuals: ndarray) -> list[tuple[str, int]]:
-    """For residuals (R, stamps), NaN where there is none.
+    """List the kind and code of each event that recurs in the residuals, the strongest first.
 
-    An event counts by how well its other occurrences foretell each one, so what happened once
-    counts for nothing. The best is taken first, and its days are then spent.
+    ``residuals`` (R, stamps) are at the dates' stamps, with NaN where there is none.
     """
-    days, firsts, which = np.unique(dates.day, return_index=True, return_inverse=True)
-    if not dates.kinds or len(days) < _NEARBY:
+    days, first_stamps, day_of_stamp = np.unique(dates.day, return_index=True, return_inverse=True)
+    if not dates.kinds or len(days) < _WINDOW_DAYS:
         return []
-    if len(days) < len(which):
-        residuals = pd.DataFrame(residuals.T).groupby(which).mean().to_numpy().T
-    scores, seen = _scores(residuals, _NEARBY if dates.is_daily_or_finer else _NEARBY // 4)
-    events, falls_on, n_alike = list_events(dates, firsts)
-    costs = 2 * np.log(np.maximum(n_alike, 30))  # what the best of a kind gains by chance
-    costs = costs + 2 * np.log(len(scores)) + _MARGIN
-    counts = falls_on @ seen.T
-    found: list[tuple[str, int]] = []
-    totals, squares = falls_on @ scores.T, falls_on @ scores.T**2
+    if len(days) < len(day_of_stamp):
+        residuals = pd.DataFrame(residuals.T).groupby(day_of_stamp).mean().to_numpy().T
+    width = _WINDOW_DAYS if dates.is_daily_or_finer else _WINDOW_DAYS // 4
+    scores, is_scored = _day_scores(residuals, width)
+
+    events, falls_on, n_of_kind = list_events(dates, first_stamps)
+    events_by_day = falls_on.T.tocsr()
+    # The best of n tests gains about 2 log(n) by chance, among events of a kind and among series.
+    penalties = 2 * np.log(np.maximum(n_of_kind, _LEAST_RIVALS)) + 2 * np.log(len(scores)) + _MARGIN
+    # These are (E, R), and sum over each event's occurrences in each series.
+    counts = falls_on @ is_scored.T
+    totals = falls_on @ scores.T
+    squares = falls_on @ scores.T**2
+    gains = _gains(counts, totals, squares, penalties)
+
+    chosen: list[tuple[str, int]] = []
+    while len(chosen) < _MOST_EVENTS and gains.max() > 0:
+        best = int(gains.argmax())
+        chosen.append(events[best])
+        explained_days = falls_on[[best]].indices
+        scores[:, explained_days] = 0
+        # Only the events that share a day with the chosen one need their gains computed again.
+        rivals = np.unique(events_by_day[explained_days].indices)
+        days_of_rivals = falls_on[rivals]
+        totals = days_of_rivals @ scores.T
+        squares = days_of_rivals @ scores.T**2
+        gains[rivals] = _gains(counts[rivals], totals, squares, penalties[rivals])
+    return chosen
+
+
+def _gains(counts: ndarray, totals: ndarray, squares: ndarray, penalties: ndarray) -> ndarray:
+    """Return each event's penalised leave-one-out gain (E,), summed over the series that gain.
+
+    The first three arguments (E, R) are the number, sum and sum of squares of its days' scores.
+    """
     inflation = np.where(counts > 1, (counts / np.maximum(counts - 1, 1)) ** 2, np.nan)
-    by_day = falls_on.T.tocsr()
-
-    def gains(some: ndarray | slice) -> ndarray:
-        left = inflation[some] * (squares[some] - totals[some] ** 2 / np.maximum(counts[some], 1))
-        excess = np.nan_to_num(squares[some] - left) - costs[some, None]
-        return np.asarray(excess.clip(0).sum(axis=1))
-
-    gain = gains(np.s_[:])
-    while len(found) < _MOST_EVENTS and gain[best := int(gain.argmax())] > 0:
-        found.append(events[best])
-        spent = falls_on[[best]].indices
-        touched = np.unique(by_day[spent].indices)
-        scores[:, spent], part = 0, falls_on[touched]
-        totals[touched], squares[touched] = part @ scores.T, part @ scores.T**2
-        gain[touched] = gains(touched)
-    return found
+    left_out_squares = inflation * (squares - totals**2 / np.maximum(counts, 1))
+    gains = np.nan_to_num(squares - left_out_squares) - penalties[:, None]
+    return np.asarray(gains.clip(0).sum(axis=1))
 
 
-def _scores(residuals: ndarray, width: int) -> tuple[ndarray, ndarray]:
-    """How far each day stands out from those nearby, as if normal. A panel's mean is a track."""
+def _day_scores(residuals: ndarray, width: int) -> tuple[ndarray, ndarray]:
+    """Return robust z-scores of daily residuals (R, days), and 1 or 0 for whether a day has one.
+
+    With several series, their combined score is appended as a further row, since an event may be
+    too weak to show in any one of them.
+    """
     scores = np.full(residuals.shape, np.nan)
-    for row, values in zip(scores, residuals, strict=True):
-        if (known := ~np.isnan(values)).sum() >= width:
-            gaps = values[known] - median_filter(values[known], width, mode="reflect")
-            sizes = np.abs(gaps)
-            usual = np.quantile(sizes, 0.68) + 0.1 * sizes.mean() + 1e-9
-            row[known] = gaps / np.maximum(1.5 * median_filter(sizes, 2 * width + 1), usual)
-    seen = ~np.isnan(scores)
-    scores = np.nan_to_num(np.sign(scores) * np.sqrt(_TAILS * np.log1p(scores**2 / _TAILS)))
+    for series_scores, values in zip(scores, residuals, strict=True):
+        is_known = ~np.isnan(values)
+        if is_known.sum() >= width:
+            deviations = values[is_known] - median_filter(values[is_known], width, mode="reflect")
+            sizes = np.abs(deviations)
+            overall_std = np.quantile(sizes, 0.68) + 0.1 * sizes.mean() + 1e-9
+            local_std = 1.5 * median_filter(sizes, 2 * width + 1)
+            series_scores[is_known] = deviations / np.maximum(local_std, overall_std)
+    is_scored = ~np.isnan(scores)
+    # This pulls in the tails, so that scores with a t distribution become roughly normal.
+    squares = _DEGREES_OF_FREEDOM * np.log1p(scores**2 / _DEGREES_OF_FREEDOM)
+    scores = np.nan_to_num(np.sign(scores) * np.sqrt(squares))
     if len(scores) > 1:
-        mean = scores.sum(axis=0) / np.sqrt(np.maximum(seen.sum(axis=0), 1))
-        scores = np.vstack([scores, mean / max(mean.std(), 1)])
-        seen = np.vstack([seen, seen.any(axis=0)])
-    return scores, seen.astype(float)
+        combined = scores.sum(axis=0) / np.sqrt(np.maximum(is_scored.sum(axis=0), 1))
+        scores = np.vstack([scores, combined / max(combined.std(), 1)])
+        is_scored = np.vstack([is_scored, is_scored.any(axis=0)])
+    return scores, is_scored.astype(float)
 
 
 def list_events(dates: Dates, rows: ndarray) -> tuple[list, sparse.csr_array, ndarray]:
     """List the kind and code of each event that falls on some of the dates' ``rows``.
 
-    Also give the rows (events, rows) that each falls on, and how many events are of its kind.
+    Also return a matrix (E, rows) with 1 where an event falls on a row, and how many events (E,)
+    there are of each one's kind.
     """
-    events, parts, n_alike = [], [], []
+    events, matrices, n_of_kind = [], [], []
     for kind in dates.kinds:
         codes = dates.codes(kind)[rows]
-        days = np.nonzero(codes != NOWHERE)[0]
-        distinct, which = np.unique(codes[codes != NOWHERE], return_inverse=True)
-        shape = len(distinct), len(rows)
-        parts.append(sparse.csr_array((np.ones(len(days)), (which, days)), shape))
-        events += [(kind, code) for code in distinct.tolist()]
-        n_alike += [len(distinct)] * len(distinct)
-    return events, sparse.vstack(parts, format="csr"), np.array(n_alike)
+        occurs = codes != NOWHERE
+        row_of_occurrence = np.nonzero(occurs)[0]
+        distinct_codes, event_of_occurrence = np.unique(codes[occurs], return_inverse=True)
+        n_events = len(distinct_codes)
+        entries = np.ones(len(row_of_occurrence)), (event_of_occurrence, row_of_occurrence)
+        matrices.append(sparse.csr_array(entries, (n_events, len(rows))))
+        events += [(kind, code) for code in distinct_codes.tolist()]
+        n_of_kind += [n_events] * n_events
+    return events, sparse.vstack(matrices, format="csr"), np.array(n_of_kind)

@@ -1,4 +1,10 @@
-"""Choose the terms that some tracks bear out and fit them, or fit terms that others have shown."""
+"""Choose the terms that a block of series supports and fit them, or fit terms chosen before.
+
+``discover`` runs the five steps that the package's docstring lists, and returns both the fit and
+what the series have in common. ``fit_like`` uses the latter as a fixed prior for other series.
+
+Shapes: R series, T steps, F regression columns, G candidates and W possible weights.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from skdelta.preprocessing.effects import backtest_errors as record
 from skdelta.preprocessing.effects import candidates, screening
+from skdelta.preprocessing.effects.backtest_errors import LIKELY, UNLIKELY
 from skdelta.preprocessing.effects.candidates import Offer
-from skdelta.preprocessing.effects.drops import columns_of_drops, in_proportion
+from skdelta.preprocessing.effects.drops import columns_of_drops, with_proportional_drops
 from skdelta.preprocessing.effects.effect_regression import EffectRegression
 from skdelta.preprocessing.effects.excursions import MOST_ONE_OFFS, is_within, one_off_excursions
 from skdelta.preprocessing.effects.regression import Variances, choose_variances, shared_mean, solve
@@ -26,227 +32,274 @@ from skdelta.preprocessing.effects.terms import (
     candidates_of,
     design,
 )
-from skdelta.preprocessing.effects.weighting import Prior, Weighted, fit_and_weigh
+from skdelta.preprocessing.effects.weighting import Prior, WeightedFit, fit_and_weigh
 
-# The squared z-score that a term needs. Seasons need less, as they are few and likely.
-_EVIDENCE, _SEASONAL_EVIDENCE = 4.0, {SEASON: 1.0, YEARLY: 1.5, CYCLES: 2.0}
+_EVIDENCE = 4.0  # the squared z-score that a term needs to be kept
+_SEASONAL_EVIDENCE = {SEASON: 1.0, YEARLY: 1.5, CYCLES: 2.0}  # less, as seasons are few and likely
 _ALWAYS_KEPT = "drift", "length"  # a month's length looks like any season, so no test can keep it
-_N_REFINEMENTS, _ROUNDS_TO_REFINE = 2, 3  # a good fit slows the level, which shows more of the year
+# The regression is reweighted this many times before terms are dropped. A better fit allows a
+# slower level, which in turn shows more of the yearly effect.
+_N_REFINEMENTS = 2
+_ROUNDS_PER_REFINEMENT = 3  # of the update of the prior variances
+_WEEKLY_KINDS = "week", "week waves", "course"
 
 
 class Settings(NamedTuple):
-    """What the user and the layout have settled."""
+    """The choices that the user and the layout have made for the fit."""
 
-    sp: int
+    sp: int  # the main seasonal period, in steps
     horizon: int
-    may_multiply: bool
+    may_multiply: bool  # whether links other than the additive one are tried
     signs: tuple[int, ...]  # of each encoded covariate; empty if none has one
 
 
 @dataclass(frozen=True, eq=False)
 class Shared:
-    """What a panel's tracks agree on, and so what serves one more."""
+    """The terms that a panel's series share, and the prior under which a further one is fitted."""
 
     terms: tuple[Term, ...]
-    mean: ndarray  # (F,) of the coefficients
-    variance: ndarray  # (F,)
-    beliefs: ndarray  # (G, WEIGHTS) about each candidate's weight
-    profile_terms: tuple[Term, ...]
-    scatter: float = 0.0  # see ``record.scatter``
-    link_support: ndarray | float = 0.0  # the tracks' mean log-likelihood of each of ``SHIFTS``
-    variation: TypicalVariation | None = None  # of the covariates
+    mean: ndarray  # (F,) the prior mean of the coefficients
+    variance: ndarray  # (F,) their prior variance
+    beliefs: ndarray  # (G, W) each candidate's probability of each of ``backtest_errors.WEIGHTS``
+    profile_terms: tuple[Term, ...]  # the seasonal terms from which the ``modifiers`` are made
+    scatter: float = 0.0  # how much large lifts vary; see ``backtest_errors.scatter``
+    link_support: ndarray | float = 0.0  # the series' mean log-likelihood of each of ``SHIFTS``
+    variation: TypicalVariation | None = None  # how the covariates vary in the panel
 
     @cached_property
     def candidates(self) -> list[str | int]:
+        """List the candidates, in the order of every axis of length G."""
         return candidates_of(self.terms)
 
-    def without(self, unwanted: Sequence[str | int], tracks: Tracks) -> "Shared":
-        """Drop some candidates. Any tracks serve, to count each term's columns."""
-        is_kept = np.array([term.candidate not in unwanted for term in self.terms])
-        is_kept_column = is_kept[self._owners(tracks)]
+    def without(self, unwanted: Sequence[str | int], block: Tracks) -> "Shared":
+        """Drop some candidates. Any block serves, as it is only used to count columns."""
+        is_kept_term = np.array([term.candidate not in unwanted for term in self.terms])
+        is_kept_column = is_kept_term[self._term_of_column(block)]
+        is_kept_candidate = np.array([name not in unwanted for name in self.candidates], bool)
         return replace(
             self,
             terms=tuple(term for term in self.terms if term.candidate not in unwanted),
             mean=self.mean[is_kept_column],
             variance=self.variance[is_kept_column],
-            beliefs=self.beliefs[np.array([x not in unwanted for x in self.candidates], bool)],
+            beliefs=self.beliefs[is_kept_candidate],
         )
 
-    def including(self, rare: "Shared", tracks: Tracks) -> "Shared":
-        """Append the terms that only a few other tracks have shown. Their prior mean is 0."""
-        rare_owners = rare._owners(tracks)
-        mean_squares = np.bincount(rare_owners, rare.variance + rare.mean**2)
-        variance_of = dict(zip(rare.terms, mean_squares / np.bincount(rare_owners), strict=True))
-        beliefs_of = dict(zip(rare.candidates, rare.beliefs, strict=True))
+    def including(self, rare: "Shared", block: Tracks) -> "Shared":
+        """Append the terms that only a few other series have shown.
+
+        Their prior has a mean of 0, and a variance that covers the coefficients of those series.
+        """
+        rare_term_of_column = rare._term_of_column(block)
+        sums_of_squares = np.bincount(rare_term_of_column, rare.variance + rare.mean**2)
+        mean_squares = sums_of_squares / np.bincount(rare_term_of_column)
+        variance_of = dict(zip(rare.terms, mean_squares, strict=True))
+        probabilities_of = dict(zip(rare.candidates, rare.beliefs, strict=True))
+
         new_terms = [term for term in rare.terms if term not in self.terms]
         wider = replace(self, terms=(*self.terms, *new_terms))
-        new_variances = [
-            variance_of[wider.terms[i]] for i in wider._owners(tracks)[len(self.mean) :]
-        ]
-        new_beliefs = [beliefs_of[name] for name in wider.candidates[len(self.candidates) :]]
+        term_of_new_column = wider._term_of_column(block)[len(self.mean) :]
+        new_variances = [variance_of[wider.terms[i]] for i in term_of_new_column]
+        new_candidates = wider.candidates[len(self.candidates) :]
         return replace(
             wider,
             mean=np.pad(self.mean, (0, len(new_variances))),
             variance=np.append(self.variance, new_variances),
-            beliefs=np.vstack([self.beliefs, *new_beliefs]),
+            beliefs=np.vstack([self.beliefs, *(probabilities_of[x] for x in new_candidates)]),
         )
 
-    def _owners(self, tracks: Tracks) -> ndarray:
-        """Give the number (F,) of each column's term."""
-        profile = np.zeros((len(tracks.ticks), len(design(self.profile_terms, tracks)[1])))
-        tracks = tracks.with_modifiers(modifiers(self.profile_terms, profile, tracks))
-        return design(self.terms, tracks)[1]
+    def with_modifiers(self, block: Tracks, profile: ndarray) -> Tracks:
+        """Give a block the modifiers of its series' seasonal profile, if any term needs them."""
+        if not any(term.by_season for term in self.terms):
+            return block
+        return block.with_modifiers(modifiers(self.profile_terms, profile, block))
+
+    def _term_of_column(self, block: Tracks) -> ndarray:
+        """Return the number (F,) of each column's term."""
+        n_profile_columns = len(design(self.profile_terms, block)[1])
+        flat_profile = np.zeros((len(block.ticks), n_profile_columns))
+        return design(self.terms, self.with_modifiers(block, flat_profile))[1]
 
 
 class Fitted(NamedTuple):
-    """Each has a row for each track."""
+    """The fitted effects of some series. Each field has a row for each series.
 
-    unit: ndarray  # of the link
-    shift: ndarray
+    The fields with a default are missing from older saved models.
+    """
+
+    unit: ndarray  # (R,) of the link
+    shift: ndarray  # (R,) of the link
     coefficients: ndarray  # (R, F)
-    weights: ndarray  # (R, G)
-    doubts: ndarray  # (R, G) their variances
-    sizes: ndarray  # (R, G) the deviation of each candidate's effect
-    profile: ndarray  # (R, F) coefficients of the seasons, from which the modifiers come
+    weights: ndarray  # (R, G) by which each candidate's effect is multiplied
+    doubts: ndarray  # (R, G) the posterior variances of those weights
+    sizes: ndarray  # (R, G) the standard deviation of each candidate's effect over the history
+    profile: ndarray  # (R, n) the coefficients of ``Shared.profile_terms``
     error_variances: ndarray = np.zeros((0, 0))  # (R, F) of each coefficient, given the others
-    one_offs: ndarray = np.zeros(0)  # (R, n, 2) ticks: see ``one_off_excursions``
-    usual_effect: ndarray = np.zeros(0)  # (R,) see ``Weighted`` for this and the next
-    ceiling: ndarray = np.zeros(0)
+    one_offs: ndarray = np.zeros(0)  # (R, n, 2) spans of ticks; see ``one_off_excursions``
+    usual_effect: ndarray = np.zeros(0)  # (R,) the recent mean of the total effect
+    ceiling: ndarray = np.zeros(0)  # (R,) a value seldom exceeded once the effects are taken out
 
 
 def discover(
-    tracks: Tracks, values: ndarray, offer: Offer, settings: Settings
+    block: Tracks, values: ndarray, offer: Offer, settings: Settings
 ) -> tuple[Shared, Fitted]:
-    """Find which terms there is evidence for in values (R, T), and fit all tracks at once."""
-    terms, profile_terms = candidates.first_terms(offer), tuple(candidates.seasons(offer))
-    problem, one_offs = _first_fit(tracks, values, terms, settings, None)
-    if cycles := screening.cycle_terms(problem, offer):
-        # The level had taken the cycle for its own moves, and its jumps for outliers.
+    """Find the terms for which there is evidence in values (R, T), and fit all series together."""
+    terms = candidates.first_terms(offer)
+    regression, one_offs = _first_fit(block, values, terms, settings, link_support=None)
+    if cycles := screening.cycle_terms(regression, offer):
+        # The first fit mistook the cycle for a moving level, and its peaks for outliers.
         terms += cycles
-        problem, one_offs = _first_fit(tracks, values, terms, settings, None)
-    profile = problem.coefficients[:, problem.of_terms(*profile_terms)]
-    further = screening.further_terms(problem, offer, by_season=bool(profile_terms))
-    terms += [term for term in further if is_allowed(term, settings.signs)]
-    problem.extend(tracks.with_modifiers(modifiers(profile_terms, profile, tracks)), terms)
+        regression, one_offs = _first_fit(block, values, terms, settings, link_support=None)
 
-    variances = _keep_relevant(problem)
-    is_likely = np.array([x != YEARLY for x in candidates_of(problem.terms)], bool)[:, None]
-    beliefs = np.where(is_likely, record.LIKELY, record.UNLIKELY)
-    bounds = coefficient_bounds(problem.terms, problem.owners, settings.signs)
-    weighted = fit_and_weigh(problem, Prior(variances, None, beliefs, bounds))
-    # A further track may be unlike those that showed an effect, and the fewer they are the less
-    # they show by how much.
-    n_informed = np.maximum((weighted.information > 1e-6).sum(axis=0), 1)
-    variance = variances.own + weighted.mean**2 / n_informed
+    profile_terms = tuple(candidates.seasons(offer))
+    profile = regression.coefficients[:, regression.columns_of(*profile_terms)]
+    further_terms = screening.further_terms(regression, offer, by_season=bool(profile_terms))
+    terms += [term for term in further_terms if is_allowed(term, settings.signs)]
+    regression.extend(block.with_modifiers(modifiers(profile_terms, profile, block)), terms)
+    variances = _drop_unsupported_terms(regression)
+
+    is_yearly = np.array([name == YEARLY for name in candidates_of(regression.terms)], bool)
+    weight_probabilities = np.where(is_yearly[:, None], UNLIKELY, LIKELY)
+    bounds = coefficient_bounds(regression.terms, regression.term_of_column, settings.signs)
+    fit = fit_and_weigh(regression, Prior(variances, None, weight_probabilities, bounds))
+
+    # A further series may be unlike those that showed an effect. The fewer they are, the less
+    # their spread says by how much, so the prior is widened.
+    n_informative_series = np.maximum((fit.information > 1e-6).sum(axis=0), 1)
+    variance = variances.own + fit.mean**2 / n_informative_series
     shared = Shared(
-        tuple(problem.terms),
-        weighted.mean,
+        tuple(regression.terms),
+        fit.mean,
         variance,
-        weighted.beliefs,
+        fit.weight_probabilities,
         profile_terms,
-        weighted.scatter,
-        problem.link_support,
+        fit.scatter,
+        regression.link_support,
     )
-    return shared, _fitted(problem, weighted, profile, variance, one_offs)
+    return shared, _collect_results(regression, fit, profile, variance, one_offs)
 
 
 def fit_like(
-    shared: Shared, tracks: Tracks, values: ndarray, settings: Settings
+    shared: Shared, block: Tracks, values: ndarray, settings: Settings
 ) -> tuple[Fitted, EffectRegression]:
-    """Fit the shared terms to tracks that do not bear on each other."""
-    plain = [term for term in shared.terms if not term.by_season]
-    plain = list(dict.fromkeys([*plain, *shared.profile_terms]))
-    problem, one_offs = _first_fit(tracks, values, plain, settings, shared.link_support)
-    profile = problem.coefficients[:, problem.of_terms(*shared.profile_terms)]
-    if plain != list(shared.terms):
-        tracks = tracks.with_modifiers(modifiers(shared.profile_terms, profile, tracks))
-        problem.extend(tracks, list(shared.terms))
-    bounds = coefficient_bounds(problem.terms, problem.owners, settings.signs)
-    variances = Variances(0 * shared.variance, shared.variance)
-    weighted = fit_and_weigh(problem, Prior(variances, shared.mean, shared.beliefs, bounds))
-    problem.coefficients = weighted.coefficients
-    return _fitted(problem, weighted, profile, shared.variance, one_offs), problem
+    """Fit the shared terms to values (R, T), each series independently of the others.
 
-
-def modifiers(terms: tuple[Term, ...], profile: ndarray, tracks: Tracks) -> ndarray:
-    """(R, n, T): the course of the day or period, and the week's.
-
-    An effect times these can flatten them, as a holiday does.
+    The regression is returned as well, so that its residuals can be screened.
     """
-    columns, owners = design(terms, tracks)
-    is_weekly = np.array([term.kind in ("week", "week waves", "course") for term in terms], bool)[
-        owners
-    ]
-    parts = np.array([~is_weekly, is_weekly])
-    return (profile[:, None] * parts[parts.any(axis=1)]).astype(np.float32) @ columns
+    # Terms that vary by season need the seasonal profile, so the first fit goes without them.
+    plain_terms = [term for term in shared.terms if not term.by_season]
+    plain_terms = list(dict.fromkeys([*plain_terms, *shared.profile_terms]))
+    regression, one_offs = _first_fit(block, values, plain_terms, settings, shared.link_support)
+    profile = regression.coefficients[:, regression.columns_of(*shared.profile_terms)]
+    if plain_terms != list(shared.terms):
+        block = block.with_modifiers(modifiers(shared.profile_terms, profile, block))
+        regression.extend(block, list(shared.terms))
+
+    bounds = coefficient_bounds(regression.terms, regression.term_of_column, settings.signs)
+    variances = Variances(0 * shared.variance, shared.variance)  # the panel's mean is now fixed
+    fit = fit_and_weigh(regression, Prior(variances, shared.mean, shared.beliefs, bounds))
+    regression.coefficients = fit.coefficients
+    return _collect_results(regression, fit, profile, shared.variance, one_offs), regression
+
+
+def modifiers(terms: tuple[Term, ...], profile: ndarray, block: Tracks) -> ndarray:
+    """Return the fitted seasonal curves (R, n, T): that of the day or period, then the week's.
+
+    ``profile`` has the coefficients of the seasonal ``terms``. A curve with no terms is left out.
+    An effect that is multiplied by such a curve can flatten it, as a holiday flattens rush hours.
+    """
+    columns, term_of_column = design(terms, block)
+    is_weekly = np.array([term.kind in _WEEKLY_KINDS for term in terms], bool)[term_of_column]
+    is_in_curve = np.array([~is_weekly, is_weekly])
+    is_in_curve = is_in_curve[is_in_curve.any(axis=1)]
+    return (profile[:, None] * is_in_curve).astype(np.float32) @ columns
 
 
 def _first_fit(
-    tracks: Tracks,
+    block: Tracks,
     values: ndarray,
     terms: list[Term],
     settings: Settings,
     link_support: ndarray | float | None,
 ) -> tuple[EffectRegression, ndarray]:
-    """Choose each track's link and smoothing rate, and give the one-offs that were left out."""
+    """Choose each series' link and smoothing rate, and fit the terms with no prior.
 
-    def fitted_to(values: ndarray) -> EffectRegression:
-        problem = EffectRegression(tracks, values, terms, settings.sp, settings.horizon)
-        problem.choose_link(settings.may_multiply, link_support)
-        return problem
+    If there are yearly terms, one-off excursions are treated as missing, so that they are not
+    forecast again a year later. Their spans of ticks (R, n, 2) are returned too.
+    """
 
-    problem = fitted_to(values)
+    def fit_to(values: ndarray) -> EffectRegression:
+        regression = EffectRegression(block, values, terms, settings.sp, settings.horizon)
+        regression.choose_link(settings.may_multiply, link_support)
+        return regression
+
+    regression = fit_to(values)
     if not any(term.candidate == YEARLY for term in terms):
-        return problem, np.zeros((len(values), MOST_ONE_OFFS, 2), np.int64)
-    is_slow = np.array([term.candidate in (DRIFT, YEARLY) for term in terms])[problem.owners]
-    levels = problem.target - (problem.coefficients * ~is_slow)[:, None] @ problem.columns
-    spans = one_off_excursions(values, problem.observed.unpack(levels[:, 0]), tracks.days)
+        return regression, np.zeros((len(values), MOST_ONE_OFFS, 2), np.int64)
+    is_slow_term = np.array([term.candidate in (DRIFT, YEARLY) for term in terms])
+    fast_coefficients = regression.coefficients * ~is_slow_term[regression.term_of_column]
+    levels = regression.target - fast_coefficients[:, None] @ regression.columns
+    spans = one_off_excursions(values, regression.observed.unpack(levels[:, 0]), block.days)
     if spans.any():
-        spans += tracks.ticks[:, :1, None]
-        problem = fitted_to(np.where(is_within(spans, tracks.ticks), np.nan, values))
-    return problem, spans
+        spans += block.ticks[:, :1, None]
+        regression = fit_to(np.where(is_within(spans, block.ticks), np.nan, values))
+    return regression, spans
 
 
-def _fitted(
-    problem: EffectRegression,
-    weighted: Weighted,
+def _drop_unsupported_terms(regression: EffectRegression) -> Variances:
+    """Drop the regression's terms that lack evidence, and return the prior of the others."""
+    term_of_column = regression.term_of_column
+    evidence = _evidence_needed(regression.terms)[term_of_column]
+    lenient_evidence = evidence.clip(max=1)
+    for _ in range(_N_REFINEMENTS):
+        variances = choose_variances(
+            *regression.normal_equations(), term_of_column, lenient_evidence, _ROUNDS_PER_REFINEMENT
+        )
+        regression.refine(variances)
+
+    gram, moment = regression.normal_equations()
+    variances = choose_variances(gram, moment, term_of_column, evidence)
+    mean = shared_mean(gram, moment, variances)
+    coefficients = solve(gram, moment, mean, variances.own, term_of_column)
+    is_drift = term_of_column == 0
+    is_needed = coefficients.any(axis=0) | is_drift
+    is_needed[columns_of_drops(regression, coefficients)] = True
+    return variances.pick(regression.keep(is_needed))
+
+
+def _evidence_needed(terms: list[Term]) -> ndarray:
+    """Return the squared z-score that each term needs, or 0 if it is always kept."""
+    covariates = {term.candidate for term in terms if isinstance(term.candidate, int)}
+    evidence = []
+    for term in terms:
+        if term.kind in _ALWAYS_KEPT:
+            evidence.append(0.0)
+        elif isinstance(term.candidate, int):
+            # The more columns of X there are, the better the best of them looks by chance.
+            evidence.append(_EVIDENCE + 2 * np.log(len(covariates)))
+        else:
+            evidence.append(_SEASONAL_EVIDENCE.get(term.candidate, _EVIDENCE))
+    return np.array(evidence)
+
+
+def _collect_results(
+    regression: EffectRegression,
+    fit: WeightedFit,
     profile: ndarray,
-    variance: ndarray,
+    prior_variance: ndarray,
     one_offs: ndarray,
 ) -> Fitted:
-    error_variances = (variance / (1 + variance * weighted.information)).astype(np.float32)
+    """Gather what a forecast needs from a finished fit."""
+    posterior_variances = prior_variance / (1 + prior_variance * fit.information)
     return Fitted(
-        problem.link.unit,
-        problem.link.shift,
-        in_proportion(problem, weighted.coefficients),
-        weighted.weights,
-        weighted.weight_variances,
-        weighted.sizes,
+        regression.link.unit,
+        regression.link.shift,
+        with_proportional_drops(regression, fit.coefficients),
+        fit.weights,
+        fit.weight_variances,
+        fit.sizes,
         profile,
-        error_variances,
+        posterior_variances.astype(np.float32),
         one_offs,
-        weighted.usual_effect,
-        weighted.ceiling,
+        fit.usual_effect,
+        fit.ceiling,
     )
-
-
-def _keep_relevant(problem: EffectRegression) -> Variances:
-    """Drop the terms that lack evidence, and give the prior of those that are left."""
-    # The more columns of X there are, the better the best of them looks by chance.
-    columns = {x.candidate for x in problem.terms if isinstance(x.candidate, int)}
-    by_name: dict = _SEASONAL_EVIDENCE | {x: _EVIDENCE + 2 * np.log(len(columns)) for x in columns}
-    needed = [
-        by_name.get(x.candidate, _EVIDENCE) * (x.kind not in _ALWAYS_KEPT) for x in problem.terms
-    ]
-    owners, evidence = problem.owners, np.array(needed)[problem.owners]
-    for _ in range(_N_REFINEMENTS):
-        problem.refine(
-            choose_variances(*problem.evidence(), owners, evidence.clip(max=1), _ROUNDS_TO_REFINE)
-        )
-    gram, moment = problem.evidence()
-    variances = choose_variances(gram, moment, owners, evidence)
-    mean = shared_mean(gram, moment, variances)
-    coefficients = solve(gram, moment, mean, variances.own, owners)
-    is_live = coefficients.any(axis=0) | (owners == 0)
-    is_live[columns_of_drops(problem, coefficients)] = True
-    return variances.pick(problem.keep(is_live))

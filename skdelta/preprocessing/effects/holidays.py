@@ -1,4 +1,10 @@
-"""The ``holidays`` parameter as dates with names, in a form that a fitted model can keep."""
+"""Turn the ``holidays`` parameter into dates with names, in a form that a fitted model can keep.
+
+The parameter may be a country's code, a calendar of the ``holidays`` package, a list of dates, or a
+mapping from dates to names. ``read_holidays`` lists a calendar's dates once, at the fit, so that an
+upgrade of the package cannot change a saved model. It gives a holiday the same name in every year,
+since each name gets a coefficient. ``named_days`` reads the stored form back.
+"""
 
 import re
 import warnings
@@ -14,7 +20,7 @@ import pandas as pd
 
 from skdelta.frames import text_dates
 
-IsoDates = tuple[str, ...]
+IsoDates = tuple[str, ...]  # such as "2024-12-25"
 DatesByName = tuple[tuple[str, IsoDates], ...]
 # Formats 3 and 4 saved a country's code, which is looked up in the installed package.
 Holidays = DatesByName | IsoDates | str
@@ -23,7 +29,7 @@ MAKE_UP_WORKDAY = "Make-up workday"  # a day of the weekend that is worked in re
 # A second name for a holiday on a weekend whose day off is taken on a weekday. Its effect can
 # cancel the holiday's own, for those who follow the day off and not the date.
 OBSERVED_ELSEWHERE = "Observed on another day"
-_LISTED = "listed"
+_LISTED = "listed"  # the name of holidays that were given as bare dates
 _NAME_SEPARATOR = "; "  # between the names of holidays that fall on one day
 _FIRST_YEAR, _LAST_YEAR = 1970, 2100  # always kept; the package knows no later dates
 _EXAMPLES = (
@@ -56,7 +62,7 @@ def read_holidays(parameter: Any, history_years: range) -> Holidays:
 
 
 def is_calendar(parameter: Any) -> bool:
-    """Whether it is an object of the ``holidays`` package, found out without importing that."""
+    """Tell whether a value is a calendar of the ``holidays`` package, without importing that."""
     return isinstance(parameter, dict) and hasattr(parameter, "supported_categories")
 
 
@@ -79,19 +85,21 @@ def named_days(holidays: Holidays, first_year: int, last_year: int) -> dict[str,
 
 
 def black_friday(year: int) -> date:
-    """The day after the fourth Thursday of November. Shops keep it in many countries."""
-    first = date(year, 11, 23)
-    return first + timedelta((4 - first.weekday()) % 7)
+    """Return the day after the fourth Thursday of November, which shops keep in many countries."""
+    earliest = date(year, 11, 23)
+    return earliest + timedelta((4 - earliest.weekday()) % 7)
 
 
 @lru_cache(maxsize=16)
 def _dates_of_code(code: str, history_years: range) -> DatesByName:
+    """List the holidays of a country or subdivision, with a cache since that is slow."""
     return _dates_of_calendar(_calendar_of_code(code), history_years)
 
 
 def _calendar_of_code(code: str, years: range | None = None) -> Any:
     """Look up a code such as ``DE-Augsburg``, whatever the case of its letters."""
-    from holidays import country_holidays  # a fifth of a second, which most programs are spared
+    # The import takes a fifth of a second, which most programs need not spend.
+    from holidays import country_holidays
 
     country, _, subdivision = code.strip().upper().partition("-")
     try:
@@ -104,17 +112,19 @@ def _calendar_of_code(code: str, years: range | None = None) -> Any:
 
 
 def _dates_of_calendar(calendar: Any, history_years: range) -> DatesByName:
-    """List what the calendar would answer for each year, and leave it as it is."""
-    # A sum of calendars merges all its years anew for each one, so its parts are asked instead.
+    """List a calendar's holidays and make-up workdays in all years, without changing it."""
+    # A sum of calendars merges all its years anew for each one, so its parts are read instead.
     parts = deepcopy(getattr(calendar, "holidays", [calendar]))
-    # The years that it already holds may have had days added or removed.
-    held, added = _entries(calendar), _entries(calendar)
+    # In the years that the calendar already holds, the user may have added or removed days. Its
+    # entries then overrule those of the parts, and any that no part has were added by the user.
+    held = _entries(calendar)
+    added_by_user = set(held)
     holidays: set[tuple[date, str]] = set()
     for part in parts:
         part.expand = calendar.expand
         _fill_years(part, history_years)
         entries = {x for x in _entries(part) if x in held or x[0].year not in calendar.years}
-        added -= entries
+        added_by_user -= entries
         rules = _renaming_rules(part)
         entries = {(day, _lasting_name(name, rules)) for day, name in entries}
         # The Labor Day of one country in a sum is not that of another.
@@ -122,13 +132,14 @@ def _dates_of_calendar(calendar: Any, history_years: range) -> DatesByName:
         prefix = f"{code}: " if code and len(parts) > 1 else ""
         holidays |= {(day, prefix + name) for day, name in entries}
         holidays |= {(day, OBSERVED_ELSEWHERE) for day in _observed_elsewhere(part, entries)}
-    holidays |= added
+    holidays |= added_by_user
     workdays = {day for part in parts for day in part.weekend_workdays}
     workdays -= {day for day, _ in holidays}
     return _by_name(holidays | {(day, MAKE_UP_WORKDAY) for day in workdays})
 
 
 def _entries(calendar: Any) -> set[tuple[date, str]]:
+    """Return the date and name of each holiday that a calendar holds so far."""
     return {(day, name) for day, names in calendar.items() for name in names.split(_NAME_SEPARATOR)}
 
 
@@ -146,7 +157,7 @@ def _observed_elsewhere(calendar: Any, holidays: set[tuple[date, str]]) -> list[
 
 
 def _fill_years(calendar: Any, history_years: range) -> None:
-    """A calendar works out a year's holidays when it is first asked about a date in that year."""
+    """Make a calendar work out all years, which it does when a date in each is first looked up."""
     first = max(min(history_years[0] - 1, _FIRST_YEAR), date.min.year)
     last = min(max(history_years[-1] + 1, _LAST_YEAR), date.max.year)
     for year in range(first, last + 1):
@@ -183,12 +194,14 @@ def _label(calendar: Any, kind: str) -> str:
 
 @lru_cache(maxsize=1024)
 def _lasting_name(name: str, rules: tuple[tuple[str, str], ...]) -> str:
+    """Apply the renaming rules to a holiday's name."""
     for pattern, replacement in rules:
         name = re.sub(pattern, replacement, name)
     return name
 
 
 def _by_name(days_and_names: set[tuple[date, str]]) -> DatesByName:
+    """Group dates by their holiday's name, in the order of each name's first date."""
     iso_dates = defaultdict(list)
     for day, name in sorted(days_and_names):
         iso_dates[name].append(day.isoformat())
@@ -212,6 +225,7 @@ def _read_dates(dates: Any) -> list[date]:
 
 
 def _read_in_one_format(texts: list[str]) -> dict[str, pd.Timestamp]:
+    """Parse texts as dates in the one format that fits them all, or raise a ValueError."""
     labels = pd.Index(sorted(set(texts)), dtype=object)
     readings = text_dates.readings(labels)
     first_reading = next(iter(readings.values()), None)

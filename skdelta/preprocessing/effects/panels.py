@@ -1,11 +1,14 @@
-"""Fit the effects of a panel of any size, at a cost that is linear in its number of tracks.
+"""Fit the effects of a panel of any size, at a cost that is linear in its number of series.
 
-A track is one target column of one series. A sample of the tracks chooses the regression's terms,
-and each track is then fitted under the sample's prior. Its residuals are screened for an effect
-that those terms miss. The clearest misfits choose further terms, and only the misfits are refitted.
+1. A sample of the series chooses the regression's terms and their prior. A small panel is its own
+   sample, and is then done.
+2. Each series is fitted under that prior, and its residuals are tested for an omitted effect.
+3. The clearest misfits choose further terms, and only the misfits are fitted again.
+
+A series is one target column of one of the panel's series, numbered as in ``reading``.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
@@ -13,124 +16,178 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from skdelta.frames.panel import Panel
+from skdelta.frames.schema import Schema
+from skdelta.networks.base import Layout
+from skdelta.preprocessing.blocks import blocks_by_origin
 from skdelta.preprocessing.effects.candidates import Offer
 from skdelta.preprocessing.effects.fitting import Fitted, Settings, Shared, discover, fit_like
-from skdelta.preprocessing.effects.screening import Misfit, misfits
+from skdelta.preprocessing.effects.misfits import Misfit, find_misfits
+from skdelta.preprocessing.effects.reading import latest_tracks, n_steps_read, offer_for
 from skdelta.preprocessing.effects.series import Moments, Tracks, TypicalVariation
 from skdelta.preprocessing.effects.terms import YEARLY
+from skdelta.preprocessing.ordering import order_by_content
 
 CREDIBLE = 0.3  # a backtest weight well above the yearly effect's prior mean
-_STEPS_TO_DISCOVER, _FEWEST_TRACKS, _MOST_TRACKS = 40_000, 4, 96  # in a sample
-_STEPS_AT_ONCE = 50_000  # more would outgrow the processor's cache
-ByTrack = TypeVar("ByTrack", Fitted, Moments, Misfit)
+_SHORTEST_HISTORY = 8  # steps that the longest series needs for terms to be chosen
+# The sample has about this many steps in all, within these limits on its number of series.
+_STEPS_IN_SAMPLE = 40_000
+_SMALLEST_SAMPLE = 4
+_LARGEST_SAMPLE = 96
+_MOST_CAUSES = 16  # of misfit, for which the sample is enlarged to hold a series of each
+
+BySeries = TypeVar("BySeries", Fitted, Moments, Misfit)
 
 
 class PanelFit(NamedTuple):
+    """The result of fitting a panel."""
+
     shared: Shared  # the panel's terms and prior
-    fitted: Fitted  # each track's coefficients and weights
-    moments: Moments  # of each track's covariates
+    fitted: Fitted  # each series' coefficients and weights
+    moments: Moments  # of each series' covariates
+
+
+def fit_panel(
+    schema: Schema, panel: Panel, layout: Layout, may_multiply: bool, shared: Shared | None
+) -> PanelFit | None:
+    """Fit the effects of all series, or return None if there is too little to fit them to.
+
+    With ``shared``, the terms and the prior are fixed, so that no series affects another's fit.
+    """
+    length = min(n_steps_read(schema), int(panel.lengths.max()))
+    if length < _SHORTEST_HISTORY and shared is None:
+        return None
+    settings = Settings(layout.sp, layout.prediction_length, may_multiply, layout.signs)
+    fitter = _PanelFitter(schema, panel, layout, max(length, 2), settings)
+    if shared is not None:
+        return fitter.fit_like(shared, np.arange(panel.n_series * panel.values.shape[1]))
+    return fitter.fit(order_by_content(panel))
 
 
 @dataclass(frozen=True, eq=False)
-class PanelFitter:
-    read: Callable[[ndarray], tuple[Tracks, ndarray]]  # tracks and their values, by their numbers
-    offer_for: Callable[[Tracks], Offer]  # the dates, periods and covariates that terms may use
-    length: int  # of the tracks that ``read`` gives
+class _PanelFitter:
+    """A panel that is read and fitted a block of series at a time."""
+
+    schema: Schema
+    panel: Panel
+    layout: Layout
+    length: int  # the number of each series' latest steps that are read
     settings: Settings
 
     def fit(self, order: ndarray) -> PanelFit:
-        """Fit all tracks, and return their results in the order of their numbers.
+        """Fit all series, and return their results in the order of their numbers.
 
-        ``order`` lists those numbers sorted by the tracks' data. The sample is spread evenly over
+        ``order`` lists those numbers sorted by the series' data. The sample is spread evenly over
         it, so it does not depend on the series' names or on their order in the input.
         """
         positions = np.linspace(0, len(order) - 1, min(self._sample_size, len(order)))
-        tracks, values = self.read(order[positions.round().astype(int)])
-        variation = TypicalVariation.of(tracks)
-        tracks = tracks.with_typical(variation)
-        offer = self.offer_for(tracks)
-        shared, fitted = discover(tracks, values, offer, self.settings)
-        shared, moments = replace(shared, variation=variation), tracks.moments
+        block, values = self._read(order[positions.round().astype(int)])
+        variation = TypicalVariation.of(block)
+        block = block.with_typical(variation)
+        offer = self._offer_for(block)
+        shared, fitted = discover(block, values, offer, self.settings)
+        shared = replace(shared, variation=variation)
+        moments = block.moments
         if len(values) < len(order):
-            shared = shared.without(_unsupported_candidates(shared, fitted), tracks)
+            shared = shared.without(_unsupported_candidates(shared, fitted), block)
             fitted, moments, misfit = self._fit_and_screen(shared, order, offer)
             if misfit.z_score.any():
                 shared, fitted = self._with_rare_terms(shared, fitted, order, misfit)
-        return PanelFit(shared, _rows(fitted, order.argsort()), _rows(moments, order.argsort()))
+        by_number = order.argsort()
+        return PanelFit(shared, take_rows(fitted, by_number), take_rows(moments, by_number))
 
     def fit_like(self, shared: Shared, numbers: ndarray) -> PanelFit:
-        """Fit the numbered tracks independently of each other, with fixed terms and prior."""
-        parts = [
-            (fit_like(shared, tracks, values, self.settings)[0], tracks.moments)
-            for tracks, values in self._blocks(shared, numbers)
-        ]
-        return PanelFit(shared, stacked([x for x, _ in parts]), stacked([x for _, x in parts]))
+        """Fit the numbered series independently of each other, with fixed terms and prior."""
+        fits, moments = [], []
+        for block, values in self._blocks(shared, numbers):
+            fits.append(fit_like(shared, block, values, self.settings)[0])
+            moments.append(block.moments)
+        return PanelFit(shared, stacked(fits), stacked(moments))
 
     @property
     def _sample_size(self) -> int:
-        return int(np.clip(_STEPS_TO_DISCOVER // self.length, _FEWEST_TRACKS, _MOST_TRACKS))
+        return int(np.clip(_STEPS_IN_SAMPLE // self.length, _SMALLEST_SAMPLE, _LARGEST_SAMPLE))
+
+    def _read(self, numbers: ndarray) -> tuple[Tracks, ndarray]:
+        return latest_tracks(self.schema, self.panel, self.layout, numbers, self.length)
+
+    def _offer_for(self, block: Tracks) -> Offer:
+        return offer_for(self.schema, self.layout, block)
 
     def _blocks(self, shared: Shared, numbers: ndarray) -> Iterator[tuple[Tracks, ndarray]]:
-        for block in track_blocks(len(numbers), self.length):
-            tracks, values = self.read(numbers[block])
-            yield tracks.with_typical(shared.variation), values
+        """Yield the numbered series a block at a time, each block with its values."""
+        for positions in track_blocks(len(numbers), self.length):
+            block, values = self._read(numbers[positions])
+            yield block.with_typical(shared.variation), values
 
     def _fit_and_screen(
         self, shared: Shared, numbers: ndarray, offer: Offer
     ) -> tuple[Fitted, Moments, Misfit]:
-        """Do as ``fit_like`` does, and test each track's residuals for an omitted effect."""
-        fits, moments, screens = [], [], []
-        for tracks, values in self._blocks(shared, numbers):
-            fitted, problem = fit_like(shared, tracks, values, self.settings)
+        """Fit as ``fit_like`` does, and test each series' residuals for an omitted effect."""
+        fits, moments, misfits = [], [], []
+        for block, values in self._blocks(shared, numbers):
+            fitted, regression = fit_like(shared, block, values, self.settings)
             fits.append(fitted)
-            moments.append(tracks.moments)
-            screens.append(misfits(problem, self.offer_for(tracks)._replace(dates=offer.dates)))
-        return stacked(fits), stacked(moments), stacked(screens)
+            moments.append(block.moments)
+            block_offer = self._offer_for(block)._replace(dates=offer.dates)
+            misfits.append(find_misfits(regression, block_offer))
+        return stacked(fits), stacked(moments), stacked(misfits)
 
     def _with_rare_terms(
         self, shared: Shared, fitted: Fitted, order: ndarray, misfit: Misfit
     ) -> tuple[Shared, Fitted]:
-        """Add the terms that the misfits show, and fit those tracks again."""
+        """Add the terms that the misfits show, and fit those series again.
+
+        The rows of ``fitted`` and ``misfit`` are the series whose numbers ``order`` lists.
+        """
         flagged = np.argsort(-misfit.z_score, kind="stable")[: np.count_nonzero(misfit.z_score)]
         # The sample takes the clearest misfit of each cause before a second one of any cause.
         rank_in_cause = pd.Series(flagged).groupby(misfit.cause[flagged]).cumcount().to_numpy()
-        n_causes = min((rank_in_cause == 0).sum(), 4 * _FEWEST_TRACKS)
+        n_causes = min((rank_in_cause == 0).sum(), _MOST_CAUSES)
         sample = flagged[rank_in_cause.argsort(kind="stable")[: max(self._sample_size, n_causes)]]
-        tracks, values = self.read(order[sample])
-        tracks = tracks.with_typical(shared.variation)
-        rare, sample_fit = discover(tracks, values, self.offer_for(tracks), self.settings)
-        wider = shared.including(
-            rare.without(_unsupported_candidates(rare, sample_fit), tracks), tracks
-        )
+
+        block, values = self._read(order[sample])
+        block = block.with_typical(shared.variation)
+        rare, sample_fit = discover(block, values, self._offer_for(block), self.settings)
+        rare = rare.without(_unsupported_candidates(rare, sample_fit), block)
+        wider = shared.including(rare, block)
         if wider.terms == shared.terms:
             return shared, fitted
         refitted = self.fit_like(wider, order[flagged]).fitted
-        merged = []
-        for old, new in zip(fitted, refitted, strict=True):
-            # The new terms come last. Tracks that are not refitted get zeros for them.
-            padding = [(0, 0), *((0, n) for n in np.subtract(new.shape, old.shape)[1:])]
-            merged.append(np.pad(old, padding))
-            merged[-1][flagged] = new
-        return wider, Fitted(*merged)
+        return wider, _with_refitted_rows(fitted, flagged, refitted)
 
 
-def track_blocks(n_tracks: int, length: int) -> Iterator[ndarray]:
-    """Split the tracks into blocks that are quick to work on, if each has ``length`` steps."""
-    size = max(_STEPS_AT_ONCE // max(length, 1), 1)
-    return (np.arange(first, min(first + size, n_tracks)) for first in range(0, n_tracks, size))
+def track_blocks(n_series: int, length: int) -> list[ndarray]:
+    """Split the positions of series with ``length`` steps into consecutive blocks.
+
+    The blocks are half the usual size, since larger regressions outgrow the processor's cache.
+    """
+    return blocks_by_origin(np.zeros(n_series, int), 2 * length)
 
 
-def stacked(parts: list[ByTrack]) -> ByTrack:
-    """Join records whose fields have a row for each track."""
+def stacked(parts: list[BySeries]) -> BySeries:
+    """Join records whose fields have a row for each series."""
     return type(parts[0])(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
-def _rows(record: ByTrack, rows: ndarray) -> ByTrack:
+def take_rows(record: BySeries, rows: ndarray) -> BySeries:
+    """Select some rows of a record whose fields have a row for each series."""
     return type(record)(*(field[rows] for field in record))
 
 
+def _with_refitted_rows(fitted: Fitted, rows: ndarray, refitted: Fitted) -> Fitted:
+    """Replace some rows by a fit with more terms. These come last, and are 0 in the other rows."""
+    fields = []
+    for old, new in zip(fitted, refitted, strict=True):
+        n_added = np.subtract(new.shape, old.shape)[1:]
+        field = np.pad(old, [(0, 0), *((0, n) for n in n_added)])
+        field[rows] = new
+        fields.append(field)
+    return Fitted(*fields)
+
+
 def _unsupported_candidates(shared: Shared, fitted: Fitted) -> list[str | int]:
-    """List the costly candidates to which the backtest gave no real weight in any track.
+    """List the costly candidates to which the backtest gave no real weight in any series.
 
     Only the yearly effect and the columns of X, whose names are integers, are worth dropping.
     """

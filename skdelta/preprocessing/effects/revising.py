@@ -1,4 +1,7 @@
-"""Pick out and revise the robust effects of some tracks, once they have been fitted."""
+"""Select and revise the effects of some series, once they have been fitted.
+
+``rows`` are the numbers of (series, column) pairs, which index the arrays of ``Effects``.
+"""
 
 from dataclasses import replace
 
@@ -9,46 +12,45 @@ from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.effects.elasticity import with_constant_elasticity
-from skdelta.preprocessing.effects.fitting import Fitted, modifiers
+from skdelta.preprocessing.effects.panels import take_rows
+from skdelta.preprocessing.effects.reading import latest_tracks
 from skdelta.preprocessing.effects.series import Moments, Tracks
-from skdelta.preprocessing.effects.step import Effects, latest_tracks
+from skdelta.preprocessing.effects.step import Effects
 
 
-def effects_of(effects: Effects, tracks: ndarray) -> Effects:
-    """Keep some tracks, in that order. A field that an older model lacks stays empty."""
-    fitted = Fitted(*(field[tracks] if len(field) else field for field in effects.fitted))
-    moments = Moments(*(field[tracks] for field in effects.moments))
-    return replace(effects, fitted=fitted, moments=moments)
+def effects_of(effects: Effects, rows: ndarray) -> Effects:
+    """Return a copy of the effects with only some rows, in that order."""
+    fitted = take_rows(effects.fitted, rows)
+    return replace(effects, fitted=fitted, moments=take_rows(effects.moments, rows))
 
 
-def without_effects(like: Effects, n_tracks: int) -> Effects:
-    """Give so many tracks the terms of other effects, none of which they follow."""
-    effects = effects_of(like, np.zeros(n_tracks, int))
+def without_effects(like: Effects, n_rows: int) -> Effects:
+    """Return effects that have the terms of ``like``, and ``n_rows`` rows that they leave alone."""
+    effects = effects_of(like, np.zeros(n_rows, int))
     for name, field in effects.fitted._asdict().items():
         if name not in ("unit", "shift"):  # any link serves
             field[:] = np.inf if name == "ceiling" else 0
     return effects
 
 
-def with_moments(effects: Effects, tracks: ndarray, moments: Moments) -> Effects:
-    """Replace the moments of some tracks' covariates."""
+def with_moments(effects: Effects, rows: ndarray, moments: Moments) -> Effects:
+    """Replace the moments of the covariates in some rows."""
     replaced = Moments(*map(np.copy, effects.moments))
-    for field, of_tracks in zip(replaced, moments, strict=True):
-        field[tracks] = of_tracks
+    for field, new_values in zip(replaced, moments, strict=True):
+        field[rows] = new_values
     return replace(effects, moments=replaced)
 
 
 def with_panel_elasticities(
     effects: Effects, schema: Schema, panel: Panel, layout: Layout
 ) -> Effects:
-    """See ``with_constant_elasticity``."""
-    shared, fitted = effects.shared, effects.fitted
+    """Give each price that never changed in a series the panel's elasticity; see ``elasticity``."""
+    shared = effects.shared
+    fitted = effects.fitted
 
     def read(rows: ndarray, length: int) -> Tracks:
-        tracks = latest_tracks(schema, panel, layout, rows, length)[0]
-        if not any(term.by_season for term in shared.terms):
-            return tracks
-        return tracks.with_modifiers(modifiers(shared.profile_terms, fitted.profile[rows], tracks))
+        block, _ = latest_tracks(schema, panel, layout, rows, length)
+        return shared.with_modifiers(block, fitted.profile[rows])
 
     coefficients = with_constant_elasticity(
         shared.terms, fitted.coefficients, effects.moments, shared.variation, read

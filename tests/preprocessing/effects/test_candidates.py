@@ -83,8 +83,10 @@ def test_a_drop_seen_on_working_days_is_in_proportion_on_a_saturday():
 def test_a_season_in_which_the_place_is_shut():
     is_open = (DAYS.dayofyear < 60) | (DAYS.month * 100 + DAYS.day >= 920)
     truth = pd.Series(WEEK * is_open, DAYS)
-    found = DeltaProductForecaster(max_steps=0).fit((truth + is_open * noise(1150))[:-40], fh=40)
-    assert_close(found.predict(), truth[-40:], 3)
+    forecaster = DeltaProductForecaster(max_steps=0).fit(
+        (truth + is_open * noise(1150))[:-40], fh=40
+    )
+    assert_close(forecaster.predict(), truth[-40:], 3)
 
 
 @pytest.mark.parametrize(
@@ -120,8 +122,10 @@ def test_one_series_own_events_and_period_stay_its_own():
     fair = 60 * ((DAYS.month == 9) & (DAYS.day == 20))
     truths = [WEEK + fair, 100 + 20 * np.sin(AHEAD * 2 * np.pi / 11), WEEK, WEEK, WEEK]
     y = [pd.Series(x + noise(1150, seed=i), DAYS)[:-40] for i, x in enumerate(truths)]
-    found = DeltaProductForecaster(max_steps=0).fit(panel([*y[:-1], y[-1][-90:]]), fh=40).predict()
-    assert_close(found["y"].unstack(), np.array(truths)[:, -40:], 5)
+    forecast = (
+        DeltaProductForecaster(max_steps=0).fit(panel([*y[:-1], y[-1][-90:]]), fh=40).predict()
+    )
+    assert_close(forecast["y"].unstack(), np.array(truths)[:, -40:], 5)
 
 
 @pytest.mark.slow
@@ -137,5 +141,5 @@ def test_a_stuck_sensor_does_not_return_beside_a_series_that_has_a_year():
     stuck = np.where((AHEAD > -360) & (AHEAD < -330), 250, 100.0)
     truths = stuck, 100 + 30 * np.sin(DAYS.dayofyear / 58.1)
     y = [pd.Series(x + noise(1150, seed=i), DAYS)[:-40] for i, x in enumerate(truths)]
-    found = DeltaProductForecaster(max_steps=0).fit(panel(y), fh=40).predict()
-    assert_close(found["y"].unstack(), np.array(truths)[:, -40:], 2.5)
+    forecast = DeltaProductForecaster(max_steps=0).fit(panel(y), fh=40).predict()
+    assert_close(forecast["y"].unstack(), np.array(truths)[:, -40:], 2.5)

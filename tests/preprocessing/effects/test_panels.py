@@ -23,7 +23,7 @@ def fitted(sales, dates, horizon, X=None, **options):
 
 @pytest.fixture
 def small_sample(monkeypatch):
-    monkeypatch.setattr(panels, "_MOST_TRACKS", 5)
+    monkeypatch.setattr(panels, "_LARGEST_SAMPLE", 5)
 
 
 def test_the_order_of_the_series_does_not_matter(small_sample):

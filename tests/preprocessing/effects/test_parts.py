@@ -1,3 +1,5 @@
+"""The numerical parts of the effects, checked against pandas, scikit-learn and known answers."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.linear_model import Ridge
 
-from skdelta.preprocessing.effects import backtest_errors as record
+from skdelta.preprocessing.effects.backtest_errors import LIKELY, UNLIKELY, estimate_weights
 from skdelta.preprocessing.effects.dates import Dates
 from skdelta.preprocessing.effects.link import SHIFTS, Link, average_shift
 from skdelta.preprocessing.effects.regression import solve
@@ -24,26 +26,26 @@ def test_an_effect_adds_on_its_link_and_comes_off_again(shift, effect, value):
 def test_the_level_is_pandas_exponential_mean_over_the_gaps():
     values = np.where(noise(2, 50, seed=1) > 0.5, np.nan, noise(2, 50))
     observed = Observed(~np.isnan(values))
-    found = observed.unpack(
-        observed.levels(observed.pack(values[:, None]), np.array([0.1, 0.6]))[:, 0]
-    )
-    for row, levels, rate in zip(values, found, (0.1, 0.6), strict=True):
+    smoothed = observed.levels(observed.pack(values[:, None]), np.array([0.1, 0.6]))
+    unpacked = observed.unpack(smoothed[:, 0])
+    for row, levels, rate in zip(values, unpacked, (0.1, 0.6), strict=True):
         assert_close(levels[~np.isnan(row)], pd.Series(row).dropna().ewm(alpha=rate).mean(), 1e-6)
 
 
 def test_a_normal_prior_is_a_ridge():
     X, y = noise(30, 3), noise(30, seed=1)
-    found = solve((X.T @ X)[None], (X.T @ y)[None], np.zeros(3), np.full(3, 0.1), np.arange(3))
-    assert_close(found[0], Ridge(10, fit_intercept=False).fit(X, y).coef_)
+    coefficients = solve(
+        (X.T @ X)[None], (X.T @ y)[None], np.zeros(3), np.full(3, 0.1), np.arange(3)
+    )
+    assert_close(coefficients[0], Ridge(10, fit_intercept=False).fit(X, y).coef_)
 
 
-def test_a_track_with_no_record_takes_the_panels():
-    gains = noise(6, 2, 300).astype(np.float32)
-    errors = gains[:, 0] + noise(6, 300, seed=1).astype(np.float32)
-    errors[-1], gains[-1] = 0, 0
-    weights = record.weigh(
-        errors, gains, 1, np.array([record.UNLIKELY, record.LIKELY]), True
-    ).weights
+def test_a_series_with_no_backtest_errors_takes_the_panels_weights():
+    predictions = noise(6, 2, 300).astype(np.float32)
+    errors = predictions[:, 0] + noise(6, 300, seed=1).astype(np.float32)
+    errors[-1], predictions[-1] = 0, 0
+    prior = np.array([UNLIKELY, LIKELY])
+    weights = estimate_weights(errors, predictions, 1, prior, is_pooled=True).weights
     assert_close(weights[:-1], np.tile([1, 0], (5, 1)), 0.2)
     assert weights[-1, 0] > 0.6 > 0.4 > weights[-1, 1]
 
