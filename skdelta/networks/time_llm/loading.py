@@ -1,4 +1,8 @@
-"""Read a backbone from the hub, a folder or a GGUF file, once however many forecasters use it."""
+"""This module loads a backbone from the Hugging Face hub, a local folder or a GGUF file.
+
+A model is read once, however many forecasters use it. The many errors that the libraries can raise
+are turned into a few that say what to do.
+"""
 
 import io
 import os
@@ -20,28 +24,40 @@ from skdelta.networks.time_llm.backbone import (
 )
 from skdelta.runtime import seeded
 
+# These are the backbones that some forecaster still holds, by their source and options.
 _IN_USE: WeakValueDictionary[tuple[Any, ...], Backbone] = WeakValueDictionary()
-_LATEST: deque[Backbone] = deque(maxlen=1)  # kept alive, or a loop of fits would read it each time
+# The latest one is kept alive, or a loop of fits would read it again each time.
+_LATEST: deque[Backbone] = deque(maxlen=1)
 _LOCK = threading.Lock()
+# These are the names of the exceptions which mean that the hub cannot be reached.
 _OUTAGES = "ConnectError", "ConnectTimeout", "ProxyError", "OfflineModeIsEnabled"
 
 
 def load_backbone(llm: str | os.PathLike, n_layers: int, dtype: str) -> Backbone:
+    """Return the first ``n_layers`` layers of a language model, from memory if it is loaded."""
     path = Path(llm).expanduser()
-    files = sorted(path.iterdir()) if path.is_dir() else [path] if path.exists() else []
-    source = str(path.resolve()) if path.exists() else str(llm)
+    if path.exists():
+        source = str(path.resolve())
+        files = sorted(path.iterdir()) if path.is_dir() else [path]
+    else:
+        source = str(llm)
+        files = []
+    # The files' times are in the key, so that a model which has changed on disk is read again.
     key = source, tuple(file.stat().st_mtime_ns for file in files), n_layers, dtype
     with _LOCK:
-        if (backbone := _IN_USE.get(key)) is None:
-            _LATEST.clear()
+        backbone = _IN_USE.get(key)
+        if backbone is None:
+            _LATEST.clear()  # Free the last model's memory before reading another.
             transformers = import_transformers()
             with quiet(), seeded(0):
-                backbone = _IN_USE[key] = _read(transformers, source, n_layers, dtype)
+                backbone = _read(transformers, source, n_layers, dtype)
+            _IN_USE[key] = backbone
         _LATEST.append(backbone)
     return backbone
 
 
 def _read(transformers: Any, source: str, n_layers: int, dtype: str) -> Backbone:
+    """Read a model and its tokenizer, cut it to ``n_layers``, and check that it is usable."""
     name, options, outage = _locate(source)
     with _explained(source, outage):
         config = transformers.AutoConfig.from_pretrained(name, **options)
@@ -52,9 +68,9 @@ def _read(transformers: Any, source: str, n_layers: int, dtype: str) -> Backbone
             f"llm_layers is {n_layers}, but llm has {config.num_hidden_layers}. Lower it."
         )
     config.num_hidden_layers = n_layers
-    if kinds := vars(config).get("layer_types"):
-        config.layer_types = kinds[:n_layers]
-    # The GGUF reader always draws a bar.
+    if layer_types := vars(config).get("layer_types"):
+        config.layer_types = layer_types[:n_layers]
+    # The GGUF reader always draws a progress bar, so its output is discarded.
     muted = redirect_stderr(io.StringIO()) if "gguf_file" in options else nullcontext()
     with _explained(source, outage), muted:
         model, report = transformers.AutoModel.from_pretrained(
@@ -71,17 +87,19 @@ def _read(transformers: Any, source: str, n_layers: int, dtype: str) -> Backbone
         # Without tokenizer files, transformers makes one that knows only special tokens.
         if len(tokenizer) <= len(tokenizer.all_special_ids):
             raise ValueError("it has no tokenizer.")
-        words = tokenizer.backend_tokenizer.to_str()
+        tokenizer_json = tokenizer.backend_tokenizer.to_str()
     model = reading_part(model)
+    # The patches are passed as word embeddings, so the model must accept those.
     try:
         model(inputs_embeds=model.get_input_embeddings().weight[None, :8])
     except (AttributeError, NotImplementedError, TypeError, ValueError) as error:
         raise _not_for_text(source, config) from error
     weights = {key: as_array(weight) for key, weight in model.state_dict().items()}
-    return Backbone(config.to_json_string(use_diff=False), words, weights)
+    return Backbone(config.to_json_string(use_diff=False), tokenizer_json, weights)
 
 
 def _not_for_text(source: str, config: Any) -> ValueError:
+    """Build the error for a model that does not read text."""
     return ValueError(
         f"llm={source!r} is of the {config.model_type} family, which does not read word "
         "embeddings. Use a text model, such as one of the GPT-2, Llama, BERT or T5 families."
@@ -89,32 +107,35 @@ def _not_for_text(source: str, config: Any) -> ValueError:
 
 
 def _locate(source: str) -> tuple[str, dict[str, Any], Exception | None]:
-    """A name and options for transformers, and the error if there is no way to the hub."""
+    """Return a name and options for transformers, and the error if the hub is out of reach."""
     import huggingface_hub as hub
 
-    path, options = Path(source), {"trust_remote_code": False, "local_files_only": True}
+    path = Path(source)
+    options = {"trust_remote_code": False, "local_files_only": True}
     if path.is_file():
         return str(path.parent), options | {"gguf_file": path.name}, None
     if path.is_dir():
         return source, options, None
-    try:  # one short try: with no connection, transformers itself would retry for minutes
+    # Try the hub once, briefly. With no connection, transformers itself would retry for minutes.
+    try:
         hub.get_hf_file_metadata(hub.hf_hub_url(source, "config.json"), timeout=5)
-    except Exception as error:  # any other failure is for transformers to name
+    except Exception as error:  # Any failure but an outage is left for transformers to report.
         if type(error).__name__ in _OUTAGES:
-            return source, options, error  # it may be in the cache
+            return source, options, error  # The model may still be in the local cache.
     return source, options | {"local_files_only": False}, None
 
 
 @contextmanager
 def _explained(source: str, outage: Exception | None) -> Iterator[None]:
+    """Turn any failure to load into one ``OSError`` that gives the cause and the remedy."""
     try:
         yield
-    except Exception as error:  # each file format has errors of its own
+    except Exception as error:  # Each file format has errors of its own.
         cause = " ".join(str(error).split())
         if outage is not None:
             cause = f"there is no connection to the hub ({outage}), and no copy in its cache."
-        elif "couldn't connect" in cause:  # as transformers calls a slow or a broken reply
-            root = _root(error)
+        elif "couldn't connect" in cause:  # transformers says this of a slow or broken reply.
+            root = _root_cause(error)
             cause = f"the hub gave no sound reply ({type(root).__name__}: {root}). Try again."
         raise OSError(
             f"Could not load llm={source!r}: {cause} Pass as llm a hub name, a local folder with "
@@ -123,23 +144,36 @@ def _explained(source: str, outage: Exception | None) -> Iterator[None]:
         ) from error
 
 
-def _root(error: BaseException) -> BaseException:
-    return error if error.__cause__ is None else _root(error.__cause__)
+def _root_cause(error: BaseException) -> BaseException:
+    """Return the first exception in a chain of causes."""
+    return error if error.__cause__ is None else _root_cause(error.__cause__)
 
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """Only a download shows its progress. Cutting layers would be reported as a fault."""
+    """Silence transformers' logs and progress bars, but for the progress of a download.
+
+    Otherwise it would report the layers that are cut off on purpose as a fault.
+    """
     from huggingface_hub import utils as hub
 
     logging = import_transformers().logging
-    verbosity, had_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
+    verbosity = logging.get_verbosity()
+    had_bars = logging.is_progress_bar_enabled()
     hub_had_bars = not hub.are_progress_bars_disabled()
 
     def set_bars(of_transformers: bool) -> None:
-        with warnings.catch_warnings(action="ignore"):  # that the environment overrules this
-            (logging.enable_progress_bar if of_transformers else logging.disable_progress_bar)()
-            (hub.enable_progress_bars if hub_had_bars else hub.disable_progress_bars)()
+        """Switch transformers' own bars on or off, and keep the hub's as they were."""
+        # The libraries warn if an environment variable overrules these calls.
+        with warnings.catch_warnings(action="ignore"):
+            if of_transformers:
+                logging.enable_progress_bar()
+            else:
+                logging.disable_progress_bar()
+            if hub_had_bars:
+                hub.enable_progress_bars()
+            else:
+                hub.disable_progress_bars()
 
     logging.set_verbosity_error()
     set_bars(False)

@@ -1,4 +1,4 @@
-"""Tiny untrained backbones, for conformance checks that must run with no download."""
+"""This module makes tiny untrained backbones, for checks that must run with no download."""
 
 import atexit
 import shutil
@@ -12,7 +12,10 @@ from skdelta.runtime import seeded
 
 @cache
 def tiny_backbone(family: str, width: int = 16) -> str:
-    """A folder that lasts as long as this process."""
+    """Save a two-layer model of a family, such as "gpt2", and return the folder's path.
+
+    The folder is removed when this process ends.
+    """
     transformers = import_transformers()
     from tokenizers import ByteLevelBPETokenizer
 
@@ -24,9 +27,15 @@ def tiny_backbone(family: str, width: int = 16) -> str:
     tokenizer = transformers.PreTrainedTokenizerFast(
         tokenizer_object=words._tokenizer, bos_token="<s>"
     )
-    sizes = {"hidden_size": width, "num_hidden_layers": 2, "num_attention_heads": 2}
-    sizes |= {"num_key_value_heads": 2}
-    sizes |= {"intermediate_size": 32, "max_position_embeddings": 512, "vocab_size": len(tokenizer)}
+    sizes = {
+        "hidden_size": width,
+        "num_hidden_layers": 2,
+        "num_attention_heads": 2,
+        "num_key_value_heads": 2,
+        "intermediate_size": 32,
+        "max_position_embeddings": 512,
+        "vocab_size": len(tokenizer),
+    }
 
     folder = tempfile.mkdtemp(prefix=f"skdelta-{family}-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
