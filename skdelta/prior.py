@@ -10,10 +10,14 @@ from skdelta.persistence.weights import SHIPPED, Weights
 from skdelta.pretraining.networks import NETWORKS
 from skdelta.pretraining.stages import SIZES, Stage, pretrain_together
 
-_NUMBERS = {f.name: f.default for f in fields(Stage) if isinstance(f.default, int | float)}
+# Each numeric field of ``Stage`` is an option of the command, with the same default.
+_STAGE_DEFAULTS = {
+    field.name: field.default for field in fields(Stage) if isinstance(field.default, int | float)
+}
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
+def _parser() -> argparse.ArgumentParser:
+    """Build the parser of the command line."""
     parser = argparse.ArgumentParser("python -m skdelta.prior", description=__doc__)
     parser.add_argument("output", type=Path, help="the file to write; for several models, a folder")
     parser.add_argument(
@@ -24,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     for name in SIZES:
         parser.add_argument(_flag(name), type=int, help="default: as in the shipped weights")
-    for name, default in _NUMBERS.items():
+    for name, default in _STAGE_DEFAULTS.items():
         parser.add_argument(
             _flag(name), type=type(default), default=default, help="default: %(default)s"
         )
@@ -32,42 +36,55 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--checkpoint", type=Path, help="a file to resume from after a stop")
     parser.add_argument("--max-time", type=float, help="a budget in seconds")
     parser.add_argument("--device", default="auto")
-    given = parser.parse_args(arguments)
+    return parser
 
-    sizes = {name: x for name in SIZES if (x := getattr(given, name)) is not None}
-    numbers = {name: getattr(given, name) for name in _NUMBERS}
-    for name, x in (sizes | numbers).items():
-        if x < 0 or (x == 0 and name not in ("seed", "weight_decay")):
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Check the command's arguments, run one stage of pretraining, and write the weights."""
+    parser = _parser()
+    options = parser.parse_args(arguments)
+
+    sizes = {name: getattr(options, name) for name in SIZES if getattr(options, name) is not None}
+    numbers = {name: getattr(options, name) for name in _STAGE_DEFAULTS}
+    for name, number in (sizes | numbers).items():
+        if number < 0 or (number == 0 and name not in ("seed", "weight_decay")):
             parser.error(f"{_flag(name)} must be above 0")
-    if given.reach > 1:
+    if options.reach > 1:
         parser.error("--reach is a share of the way, so it must be at most 1")
-    models = given.model.split(",")
+    models = options.model.split(",")
     if set(models) - set(NETWORKS) or ("diff-gpt" in models and len(models) > 1):
         parser.error(f"--model must be one of {', '.join(NETWORKS)}, or several but diff-gpt")
-    outputs = {x: given.output / f"{x}.npz" if len(models) > 1 else given.output for x in models}
+    if len(models) > 1:
+        outputs = {model: options.output / f"{model}.npz" for model in models}
+    else:
+        outputs = {options.model: options.output}
     for path in outputs.values():
         if path.is_dir() or not os.access(path.absolute().parent, os.W_OK):
             parser.error(f"cannot write {path}: name a file in a folder that exists")
     try:
-        starts = {model: _start(given.start, model) for model in outputs}
-        options = given.checkpoint, given.device, given.max_time
-        found = pretrain_together(Stage(given.model, sizes, **numbers), starts, *options, True)
+        starts = {model: _starting_weights(options.start, model) for model in outputs}
+        stage = Stage(options.model, sizes, **numbers)
+        trained = pretrain_together(
+            stage, starts, options.checkpoint, options.device, options.max_time, verbose=True
+        )
     except ValueError as error:
         parser.error(str(error))
-    if os.environ.get("RANK", "0") == "0":  # under torchrun, one process writes
-        for path, weights in zip(outputs.values(), found, strict=True):
+    if os.environ.get("RANK", "0") == "0":  # Under torchrun, only the first process writes.
+        for path, weights in zip(outputs.values(), trained, strict=True):
             weights.save(path)
             print(f"Wrote {path}: {weights.stages[-1]}")
 
 
-def _start(given: str | None, model: str) -> Weights | None:
-    if given is None:
+def _starting_weights(start: str | None, model: str) -> Weights | None:
+    """Load the weights that ``--start`` names for a model, or return None if it names none."""
+    if start is None:
         return None
-    path = SHIPPED if given == "shipped" else Path(given)
+    path = SHIPPED if start == "shipped" else Path(start)
     return Weights.load(path / f"{model}.npz" if path.is_dir() else path)
 
 
 def _flag(name: str) -> str:
+    """Spell a parameter's name as an option of the command."""
     return f"--{name.replace('_', '-')}"
 
 

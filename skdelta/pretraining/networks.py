@@ -1,4 +1,10 @@
-"""The networks as pretraining holds them: one set of weights for every layout."""
+"""This module wraps each network so that one set of weights can train on every layout.
+
+A forecaster's network is built for one layout, but in pretraining the layout changes with each
+batch. So a ``SharedNetwork`` holds the weights for the largest window, with an embedding and a
+read-out for each patch length. For each batch it builds a network of the right shape, and runs it
+with the matching slices of those weights.
+"""
 
 from dataclasses import replace
 from typing import Any, ClassVar, cast
@@ -34,29 +40,44 @@ from skdelta.pretraining.tasks import MAX_HORIZON
 from skdelta.runtime import seeded
 
 _PIPELINE = pretrained_pipeline("network", weighs_effects=True)
-_LARGEST = Layout(MOST_TOKENS, MOST_TOKENS, 1, 1, 0, (), (), _PIPELINE)
-_PINBALL_PER_WIDTH = 0.066  # of a normal's 80% interval
-_NARROWEST = 0.03  # units
-_LEFT_TO_FINE_TUNING = {"ar_length": 0}  # a weight for each step and lag fits no other window
+# With patches of one step, this layout has the most tokens that any window can have.
+_LARGEST = Layout(
+    context_length=MOST_TOKENS,
+    prediction_length=MOST_TOKENS,
+    sp=1,
+    n_columns=1,
+    n_covariates=0,
+    past_features=(),
+    cycles=(),
+    pipeline=_PIPELINE,
+)
+_PINBALL_PER_WIDTH = 0.066  # A normal's mean pinball loss over the width of its 80% interval.
+_NARROWEST = 0.03  # This many units are added to each width, so that it is never 0.
+# TPA-LSTM's autoregression is off, since a weight for each step and lag fits no other window.
+_LEFT_TO_FINE_TUNING = {"ar_length": 0}
 
 
 class SharedNetwork(Network):
-    settings: dict[str, Any]  # the forecaster's parameters that the weights are tied to
+    """A base class for the networks in pretraining, which also say what batches they need."""
+
+    settings: dict[str, Any]  # The forecaster's parameters that the weights are tied to.
     pipeline: ClassVar[Pipeline] = _PIPELINE
     max_horizon: ClassVar[int] = MAX_HORIZON
-    covariate_share: ClassVar[float] = 0.1
+    covariate_share: ClassVar[float] = 0.1  # The share of the tasks that have covariates.
 
     def batches(self, batch_size: int) -> SyntheticBatches:
+        """Return the source of this network's synthetic batches."""
         return SyntheticBatches(
             self.pipeline, self.framing, batch_size, self.max_horizon, self.covariate_share
         )
 
     @staticmethod
     def framing(layout: Layout, rng: Generator) -> Framing:
+        """Return the framing for one batch's layout."""
         return ValueFraming(layout, n_scored=16)
 
     def arrays(self) -> dict[str, Tensor]:
-        """The weights themselves, named as in their file."""
+        """Return the weights themselves, not copies, under the names that their file uses."""
         return dict(self.named_parameters())
 
 
@@ -65,66 +86,94 @@ class SharedHead(SharedNetwork):
 
     def __init__(self) -> None:
         super().__init__()
-        self.settings, self.head = {}, QuantileHead(_LARGEST)
-        with torch.no_grad():  # so a new network's features change nothing until it has trained
+        self.settings = {}
+        self.head = QuantileHead(_LARGEST)
+        # These start at zero, so that a new network's features change nothing until it has trained.
+        with torch.no_grad():
             self.head.hidden.weight[:, :N_FEATURES] = 0
 
     def loss(self, drawn: SyntheticBatch) -> Tensor:
         return _relative_loss(self.quantiles(drawn), cast(ValueBatch, drawn.batch), self.training)
 
     def quantiles(self, drawn: SyntheticBatch) -> Tensor:
-        """Covariates reach the weights as effects and baselines, so that any number serves."""
+        """Forecast the quantiles (B, W, D, Q) of a batch, as offsets in units.
+
+        Covariates reach the weights only as effects and baselines, so that any number of them can
+        be served.
+        """
         batch = cast(ValueBatch, drawn.batch)
         batch = replace(batch, future_covariates=batch.future_covariates[..., :0])
         return self.head(self.features(batch, replace(drawn.layout, n_covariates=0)), batch)
 
     def features(self, batch: ValueBatch, layout: Layout) -> Tensor:
+        """Return the features (B, H, D, E) that the head reads, which are zero with no network."""
         return batch.error_variance.new_zeros(*batch.error_variance.shape, N_FEATURES)
 
 
 class SharedQuantileNetwork(SharedHead):
-    """It holds weights for the largest window, and lends a part of them to each batch's network."""
+    """A network and its head. Each batch uses a part of the weights for the largest window."""
 
     forecaster: ClassVar[type]
 
     def __init__(self, **sizes: int) -> None:
         super().__init__()
         self.family: Family = self.forecaster._family  # type: ignore[attr-defined]
-        self.own = own_parameters(self.forecaster())
-        if unknown := sizes.keys() - self.own.keys():
+        self.model_parameters = own_parameters(self.forecaster())
+        if unknown := sizes.keys() - self.model_parameters.keys():
             raise ValueError(f"This model has no {', '.join(unknown)}. Leave that out.")
-        self.own |= sizes
-        free = *self.family.adjustable, *_LEFT_TO_FINE_TUNING
-        self.settings = {name: x for name, x in self.own.items() if name not in free}
-        found = {k: x for k, x in self._weights(_LARGEST, 1).items() if not is_by_patch(k)}
-        for key, length in [
-            *zip(PATCH_LENGTHS, PATCH_LENGTHS, strict=True),
-            (LONG, PATCH_LENGTHS[-1]),
-        ]:
-            by_patch = self._weights(_LARGEST, length).items()
-            found |= {f"{key}/{name}": x for name, x in by_patch if is_by_patch(name)}
-        self.names, self.weights = list(found), nn.ParameterList(found.values())
+        self.model_parameters |= sizes
+        untied = *self.family.adjustable, *_LEFT_TO_FINE_TUNING
+        self.settings = {
+            name: value for name, value in self.model_parameters.items() if name not in untied
+        }
+
+        # Most weights serve every patch length. The others have a copy for each, and one more for
+        # all the longer patches.
+        weights = {
+            name: weight
+            for name, weight in self._new_weights(_LARGEST, 1).items()
+            if not is_by_patch(name)
+        }
+        patch_lengths = [(str(length), length) for length in PATCH_LENGTHS]
+        patch_lengths.append((str(LONG), PATCH_LENGTHS[-1]))
+        for prefix, length in patch_lengths:
+            for name, weight in self._new_weights(_LARGEST, length).items():
+                if is_by_patch(name):
+                    weights[f"{prefix}/{name}"] = weight
+        self.names = list(weights)
+        self.weights = nn.ParameterList(weights.values())
 
     def arrays(self) -> dict[str, Tensor]:
         head = dict(self.head.named_parameters("head"))
         return head | dict(zip(self.names, self.weights, strict=True))
 
     def features(self, batch: ValueBatch, layout: Layout) -> Tensor:
+        """Build a network for this layout, and run it with the shared weights."""
         length = patch_length(layout)
-        with seeded(0):  # its own first weights are not used
+        with seeded(0):  # Its own initial weights are not used, so their seed does not matter.
             network = self._network(layout, length).train(self.training)
-        held = for_patch(self.arrays(), length)
-        lent = {k: resized(k, held[k], x.shape) for k, x in network.named_parameters()}
-        return functional_call(network, lent, batch)
+        shared = for_patch(self.arrays(), length)
+        fitted_to_shape = {
+            name: resized(name, shared[name], weight.shape)
+            for name, weight in network.named_parameters()
+        }
+        return functional_call(network, fitted_to_shape, batch)
 
     def _network(self, layout: Layout, length: int) -> nn.Module:
-        """Without its head."""
-        changed = {k: x for k, x in _LEFT_TO_FINE_TUNING.items() if k in self.own}
-        network = self.family.network(layout, self.own | changed | {"patch_length": length})
+        """Build the network for a layout and a patch length, without its head."""
+        changed = {
+            name: value
+            for name, value in _LEFT_TO_FINE_TUNING.items()
+            if name in self.model_parameters
+        }
+        network = self.family.network(
+            layout, self.model_parameters | changed | {"patch_length": length}
+        )
         del network.head
         return network
 
-    def _weights(self, layout: Layout, length: int) -> dict[str, Tensor]:
+    def _new_weights(self, layout: Layout, length: int) -> dict[str, Tensor]:
+        """Draw the initial weights of the network for a layout and a patch length."""
         return dict(self._network(layout, length).named_parameters())
 
 
@@ -141,7 +190,7 @@ class SharedNonstationary(SharedQuantileNetwork):
 
 
 class Together(SharedNetwork):
-    """Several networks that learn from the same batches, which are then drawn once."""
+    """Several networks that learn from the same batches, so that each batch is drawn only once."""
 
     def __init__(self, members: dict[str, SharedNetwork]) -> None:
         super().__init__()
@@ -151,13 +200,17 @@ class Together(SharedNetwork):
         return cast(SharedNetwork, next(iter(self.members.values()))).batches(batch_size)
 
     def loss(self, drawn: SyntheticBatch) -> Tensor:
-        return torch.stack([cast(Network, x).loss(drawn) for x in self.members.values()]).mean()
+        return torch.stack(
+            [cast(Network, member).loss(drawn) for member in self.members.values()]
+        ).mean()
 
 
 class SharedDiffGPT(SharedNetwork):
+    """DiffGPT, none of whose weights depends on the layout."""
+
     pipeline = pretrained_pipeline("network", weighs_effects=False)
-    max_horizon = 36  # each step is a token
-    covariate_share = 0  # each covariate would need weights of its own
+    max_horizon = 36  # Each step is a token, so long horizons are costly.
+    covariate_share = 0  # Each covariate would need weights of its own.
 
     def __init__(self, d_model: int = 32, n_layers: int = 2, n_heads: int = 2) -> None:
         super().__init__()
@@ -174,15 +227,18 @@ class SharedDiffGPT(SharedNetwork):
 
     @staticmethod
     def framing(layout: Layout, rng: Generator) -> Framing:
+        """Return a framing of differences, or for some windows with no season, of levels."""
         order = int(layout.sp > 1 or rng.random() < 0.85)
-        return TokenFraming(layout, 256, order, None, Sampling(1, 1, 1, 0))
+        return TokenFraming(
+            layout, 256, order, None, Sampling(n_samples=1, temperature=1, top_p=1, seed=0)
+        )
 
     def arrays(self) -> dict[str, Tensor]:
         return dict(self.network.named_parameters())
 
     def loss(self, drawn: SyntheticBatch) -> Tensor:
         self.network.set_layout(drawn.layout)
-        # Not the context too: its bins were set with all of it in view.
+        # Only the horizon is scored, since the bins were set with the whole context in view.
         return self.network.mean_nll(cast(Any, drawn.batch), drawn.layout.prediction_length)
 
 
@@ -196,16 +252,21 @@ NETWORKS: dict[str, type[SharedNetwork]] = {
 
 
 def _relative_loss(quantiles: Tensor, batch: ValueBatch, is_training: bool) -> Tensor:
-    """Each window's pinball loss against what its own intervals expect, so that all count alike.
+    """Return the pinball loss of quantiles (B, W, D, Q), relative to each window's own intervals.
 
-    The widths depend on the past alone, so the best quantiles are still the true ones.
+    Each window's loss is divided by what its 80% width leads one to expect, so that all windows
+    count alike. The widths depend on the past alone, so the best quantiles are still the true ones.
+    The log of the width is added, so that wide intervals cannot lower the reported loss.
     """
-    error, is_known = batch.target[..., None] - quantiles, batch.weight > 0
+    error = batch.target[..., None] - quantiles
     pinball = (error * (quantiles.new_tensor(LEVELS) - (error < 0).float())).mean(dim=-1)
     widths = (quantiles[..., LEVELS.index(0.9)] - quantiles[..., LEVELS.index(0.1)]).detach()
     widths = widths.mean(dim=1, keepdim=True) + _NARROWEST
-    if is_training:  # or the few windows with huge baselines would make most of the gradient
+    if is_training:
+        # Without this, the few windows with huge baselines would make most of the gradient.
         widths = widths + 0.2 * batch.baselines.square().mean(dim=(1, 3)).sqrt()[:, None]
-    # Or a few breaks, which nothing foretells, would rank the checkpoints.
-    ratios = (pinball / (_PINBALL_PER_WIDTH * widths)).clamp(max=None if is_training else 30, min=0)
+    # Validation caps the ratios, or a few unforeseeable breaks would decide the best checkpoint.
+    largest_ratio = None if is_training else 30
+    ratios = (pinball / (_PINBALL_PER_WIDTH * widths)).clamp(min=0, max=largest_ratio)
+    is_known = batch.weight > 0
     return ((ratios + (widths / _NARROWEST).log()) * is_known).mean()

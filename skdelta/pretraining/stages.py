@@ -1,4 +1,8 @@
-"""One stage of pretraining, from nothing or from the weights of earlier stages."""
+"""This module runs one stage of pretraining, from scratch or from earlier stages' weights.
+
+A stage is one run of the shared training loop on synthetic batches. The weights that it returns
+list the settings and the validation loss of every stage that made them.
+"""
 
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -17,25 +21,30 @@ from skdelta.training.loop import Plan
 from skdelta.training.optimizer import set_weights
 from skdelta.training.workers import run_training
 
-SIZES = "d_model", "n_layers", "n_heads"
+SIZES = "d_model", "n_layers", "n_heads"  # The networks' parameters that a stage may set.
 
 
 @dataclass(frozen=True)
 class Stage:
-    model: str = "delta-product"
-    sizes: dict[str, int] = field(default_factory=dict)
+    """The settings of one stage. Each numeric field is an option of ``python -m skdelta.prior``."""
+
+    model: str = "delta-product"  # A key of ``NETWORKS``.
+    sizes: dict[str, int] = field(default_factory=dict)  # Values for any of ``SIZES``.
     max_steps: int = 20_000
-    batch_size: int = 160  # windows for each worker; fewer of long ones
+    batch_size: int = 160  # The windows for each worker. A batch of long windows has fewer.
     learning_rate: float = 3e-3
-    kept_pace: float = 1.0  # the share of that rate for weights that the start gives
+    # The weights that are taken from the starting file learn at this share of that rate.
+    kept_pace: float = 1.0
     weight_decay: float = 0.02
     seed: int = 0
     n_workers: int = 1
-    reach: float = 1.0  # the share of the way from the start that is kept; less averages with it
+    # The result lies this share of the way from the starting weights to the trained ones, so 0.5
+    # gives their mean.
+    reach: float = 1.0
 
 
 def pretrain(stage: Stage, start: Weights | None = None, *options: Any, **named: Any) -> Weights:
-    """One model. The options are those of ``pretrain_together``."""
+    """Pretrain one model. The options are those of ``pretrain_together``."""
     return pretrain_together(stage, {stage.model: start}, *options, **named)[0]
 
 
@@ -48,24 +57,36 @@ def pretrain_together(
     max_time: float | None = None,
     verbose: bool = False,
 ) -> list[Weights]:
-    """Each model that ``starts`` names, on the same batches, so that they can be compared."""
-    earlier = {model: start.stages if start else [] for model, start in starts.items()}
-    members = {model: network_from(replace(stage, model=model), x) for model, x in starts.items()}
+    """Pretrain several models on the same batches, so that they can be compared.
+
+    ``starts`` maps each model's name to its starting weights, or to None. The trained weights are
+    returned in that order.
+    """
+    earlier_stages = {model: start.stages if start else [] for model, start in starts.items()}
+    members = {
+        model: network_from(replace(stage, model=model), start) for model, start in starts.items()
+    }
     together = Together(members).to(resolve_device(device))
-    kept = {
+    inherited_ids = {
         id(shared.arrays()[name])
         for model, shared in members.items()
-        for name in _taken(starts[model], model)
+        for name in _inherited_weights(starts[model], model)
     }
-    fingerprint = joblib.hash((stage, earlier))
+    paces = tuple(
+        stage.kept_pace if id(weight) in inherited_ids else 1 for weight in together.parameters()
+    )
+    # A later stage has another seed, so that it draws new series.
+    n_earlier_stages = max(len(stages) for stages in earlier_stages.values())
+    seed = stage.seed + 2**32 * n_earlier_stages
+    fingerprint = joblib.hash((stage, earlier_stages))
     plan = Plan(
         stage.max_steps,
         stage.learning_rate,
         stage.weight_decay,
-        stage.seed + 2**32 * max(map(len, earlier.values())),  # a later stage draws new series
+        seed,
         betas=(0.95, 0.99),
         rotates=True,
-        paces=tuple(stage.kept_pace if id(x) in kept else 1 for x in together.parameters()),
+        paces=paces,
         patience=stage.max_steps,
         max_time=max_time,
         refit=False,
@@ -76,32 +97,41 @@ def pretrain_together(
     batches = together.batches(stage.batch_size)
     outcome = run_training(together, batches, plan, stage.n_workers, None)
     set_weights(together.parameters(), outcome.weights)
-    record = {name: x for name, x in asdict(stage).items() if name not in ("model", "sizes")}
-    record |= {"max_steps": outcome.history[-1][0], "seconds": round(outcome.seconds)}
-    validation, found = batches.validation(), []
+    settings = {
+        name: value for name, value in asdict(stage).items() if name not in ("model", "sizes")
+    }
+    settings |= {"max_steps": outcome.history[-1][0], "seconds": round(outcome.seconds)}
+    validation = batches.validation()
+    trained = []
     for model, shared in members.items():
-        stages = [*earlier[model], record | {"validation_loss": mean_loss(shared, validation)}]
-        arrays = {name: x.detach() for name, x in shared.arrays().items()}
-        found.append(
+        stages = [
+            *earlier_stages[model],
+            settings | {"validation_loss": mean_loss(shared, validation)},
+        ]
+        arrays = {name: weight.detach() for name, weight in shared.arrays().items()}
+        trained.append(
             Weights(model, shared.settings, stages, arrays, shared.pipeline.weighs_effects)
         )
-    return found
+    return trained
 
 
 @torch.no_grad()
 def mean_loss(shared: SharedNetwork, batches: list[Batch]) -> float:
-    losses = [shared.eval().loss(x.to(shared.device)).item() for x in batches]
+    """Return a network's mean loss over some batches, in evaluation mode."""
+    losses = [shared.eval().loss(batch.to(shared.device)).item() for batch in batches]
     return sum(losses) / len(losses)
 
 
 def network_from(stage: Stage, start: Weights | None) -> SharedNetwork:
+    """Build a stage's network, and copy into it the weights that it takes from ``start``."""
     if stage.model == "head" and stage.sizes:
         raise ValueError(f"The head has one size. Leave out {', '.join(stage.sizes)}.")
     sizes = stage.sizes
     if start is not None and start.model == stage.model:
         sizes = {name: start.settings[name] for name in SIZES if name in start.settings}
+    has_other_sizes = sizes | stage.sizes != sizes
     if start is not None and (
-        sizes | stage.sizes != sizes or (start.model == "diff-gpt") != (stage.model == "diff-gpt")
+        has_other_sizes or (start.model == "diff-gpt") != (stage.model == "diff-gpt")
     ):
         raise ValueError(
             f"The weights to start from are for {start.model} with {sizes}. "
@@ -112,18 +142,24 @@ def network_from(stage: Stage, start: Weights | None) -> SharedNetwork:
         if shared.settings.get("d_model", 1) % shared.settings.get("n_heads", 1):
             raise ValueError("d_model must be divisible by n_heads.")
         arrays = shared.arrays()
-        for name, weights in _taken(start, stage.model).items():
+        for name, weights in _inherited_weights(start, stage.model).items():
             arrays[name].copy_(resized(name, weights, arrays[name].shape))
     return shared
 
 
-def _taken(start: Weights | None, model: str) -> dict[str, Tensor]:
-    """All of a model's own weights. Of another's the head, deaf to the network that it had."""
+def _inherited_weights(start: Weights | None, model: str) -> dict[str, Tensor]:
+    """Return the weights that a model takes from ``start``.
+
+    It takes all of them if they are for the same model. Otherwise it takes only the head, with
+    zeros for the weights that read the other network's features.
+    """
     if start is None:
         return {}
     if start.model == model:
         return start.arrays
-    head = {name: x.clone() for name, x in start.arrays.items() if name.startswith("head.")}
+    head = {
+        name: weight.clone() for name, weight in start.arrays.items() if name.startswith("head.")
+    }
     for name in ("head.hidden.weight", "head.direct.weight"):
         head[name][:, :N_FEATURES] = 0
     return head

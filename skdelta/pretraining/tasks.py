@@ -1,4 +1,8 @@
-"""What a user might bring: a frequency, so much history, and a horizon."""
+"""This module draws forecasting tasks like those that users bring.
+
+A task has a frequency, a length of history, a horizon, and the period that the forecaster has
+found. All the series of one batch share a task.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,17 +15,21 @@ from pandas.tseries.frequencies import to_offset
 
 from skdelta.frames.grid import Grid
 
-MAX_HORIZON = 900
+MAX_HORIZON = 900  # No task has a longer horizon.
+# A task may give one of these features to every series: a kind of event, covariates or a second
+# column. The benchmarks use that to score each on its own.
 EMPHASES = "episodes", "lives", "runs", "covariates", "columns"
 
 
 class Frequency(NamedTuple):
-    share: float  # of the tasks
-    step: str | None  # as pandas spells it; None if the steps have no dates
-    per_year: float
-    period: int
-    history: tuple[int, int]  # the usual range of steps
-    horizon: tuple[int, int]
+    """The usual tasks at one sampling frequency."""
+
+    share: float  # The probability that a task has this frequency.
+    step: str | None  # The step as pandas spells it, or None if the series are given no dates.
+    per_year: float  # The steps in a year.
+    period: int  # The usual seasonal period. With 0, this and the year are drawn at random.
+    history: tuple[int, int]  # The usual range of the history's length, in steps.
+    horizon: tuple[int, int]  # The usual range of the horizon, in steps.
 
 
 FREQUENCIES = {
@@ -38,52 +46,65 @@ FREQUENCIES = {
     "five minutes": Frequency(0.04, "5min", 105_192, 288, (2000, 9000), (24, 900)),
     "other": Frequency(0.08, None, 0, 0, (30, 5000), (6, 900)),
 }
-_NO_SEASON_FOUND = {"weekly": 0.55, "daily": 0.3, "working days": 0.5, "other": 0.4}  # shares
+# In these shares of the tasks, the forecaster is taken to have found no season.
+_NO_SEASON_FOUND = {"weekly": 0.55, "daily": 0.3, "working days": 0.5, "other": 0.4}
 
 
 @dataclass(frozen=True)
 class Task:
     """What the series of one batch have in common. Lengths are in steps."""
 
-    frequency: str
-    period: int  # that series of this frequency tend to have
-    sp: int  # that the forecaster takes them to have
-    year: float
-    history: int
+    frequency: str  # A key of ``FREQUENCIES``.
+    period: int  # The seasonal period that series of this frequency tend to have.
+    sp: int  # The period that the forecaster takes them to have, which is ``period`` or 1.
+    year: float  # The steps in a year.
+    history: int  # The steps before the first origin.
     horizon: int
-    emphasis: str | None = None
+    emphasis: str | None = None  # One of ``EMPHASES``, which every series then has.
 
     @classmethod
     def draw(cls, rng: Generator, frequency: str | None = None) -> "Task":
-        shares = [x.share for x in FREQUENCIES.values()]
+        """Draw a task, at a random frequency unless one is given."""
+        shares = [usual.share for usual in FREQUENCIES.values()]
         frequency = frequency or str(rng.choice(list(FREQUENCIES), p=shares))
-        _, _, year, period, (short, long), (near, far) = FREQUENCIES[frequency]
+        usual = FREQUENCIES[frequency]
+        period, year = usual.period, usual.per_year
+        shortest, longest = usual.history
         if not period:
-            period = _between(rng, 2, 400)
-            short, year = max(short, 3 * period), period * _between(rng, 1, 3000)
-        history = _between(rng, *((short, long) if rng.random() < 0.88 else (3, 2 * short)))
-        if rng.random() < 0.25:
-            near, far = 1, min(3 * far, MAX_HORIZON)
-        horizon = min(_between(rng, near, far), max(history, 12))
-        has_none = rng.random() < _NO_SEASON_FOUND.get(frequency, 0.12)
-        sp = 1 if has_none or (history <= period and rng.random() < 0.8) else period
+            period = _log_uniform_integer(rng, 2, 400)
+            year = period * _log_uniform_integer(rng, 1, 3000)
+            shortest = max(shortest, 3 * period)
+
+        has_usual_history = rng.random() < 0.88  # The other tasks have a very short one.
+        history_range = (shortest, longest) if has_usual_history else (3, 2 * shortest)
+        history = _log_uniform_integer(rng, *history_range)
+
+        nearest, furthest = usual.horizon
+        if rng.random() < 0.25:  # A quarter of the horizons come from a much wider range.
+            nearest, furthest = 1, min(3 * furthest, MAX_HORIZON)
+        horizon = min(_log_uniform_integer(rng, nearest, furthest), max(history, 12))
+
+        # A season is seldom found in a history that has not repeated it.
+        is_season_missed = rng.random() < _NO_SEASON_FOUND.get(frequency, 0.12)
+        sp = 1 if is_season_missed or (history <= period and rng.random() < 0.8) else period
         return cls(frequency, period, sp, year, history, horizon)
 
     @property
     def day(self) -> float:
-        """Or, with no dates, the period that stands in for it."""
+        """Return the steps in a day. At the frequency "other", the period stands in for a day."""
         if self.frequency == "other":
             return self.period
         return 1 if self.frequency == "working days" else self.year / 365.25
 
     @cached_property
     def grid(self) -> Grid | None:
+        """Return the steps' dates, which start on a Monday, or None if they have none."""
         step = FREQUENCIES[self.frequency].step
-        return (
-            None if step is None else Grid(pd.DatetimeIndex(["2018-01-01"]), to_offset(step))
-        )  # a Monday
+        if step is None:
+            return None
+        return Grid(pd.DatetimeIndex(["2018-01-01"]), to_offset(step))
 
 
-def _between(rng: Generator, low: int, high: int) -> int:
-    """Evenly in the logarithm."""
+def _log_uniform_integer(rng: Generator, low: int, high: int) -> int:
+    """Draw an integer from ``low`` to ``high``, uniformly in its logarithm."""
     return int(np.exp(rng.uniform(np.log(low), np.log(high + 1))))

@@ -20,8 +20,8 @@ def parts(n_series=200, length=500, seed=0):
     return Parts(np.random.default_rng(seed), n_series, length)
 
 
-def test_a_reverting_process_has_unit_size_and_its_memory():
-    values = parts().reverting(10.0)
+def test_an_ar1_process_has_unit_variance_and_the_given_autocorrelation():
+    values = parts().ar1(10.0)
     assert values[:, [0, -1]].std(axis=0) == pytest.approx(1, abs=0.15)
     assert (values[:, 10:] * values[:, :-10]).mean() == pytest.approx(np.exp(-1), abs=0.04)
 
@@ -62,7 +62,7 @@ def test_the_noise_rhythm_repeats_each_week_in_its_share_of_the_series():
     assert (np.ptp(factors, axis=1) > 0).mean() == pytest.approx(0.3, abs=0.1)
 
 
-def test_metered_series_have_their_marks():
+def test_each_metered_family_has_its_typical_shape():
     outputs = meters.saturating(parts(), HOURLY)
     assert outputs.min() == 0
     assert np.median((outputs == 0).mean(axis=1)) > 0.1
@@ -76,7 +76,7 @@ def test_metered_series_have_their_marks():
     assert (day_to_day < half_day).mean() > 0.7
 
 
-def test_tasks_span_what_users_bring():
+def test_tasks_cover_every_frequency_and_a_wide_range_of_lengths():
     rng = np.random.default_rng(0)
     tasks = [Task.draw(rng) for _ in range(5000)]
     horizons, histories = np.array([(x.horizon, x.history) for x in tasks]).T
@@ -86,19 +86,19 @@ def test_tasks_span_what_users_bring():
 
 
 def test_a_flag_moves_most_series():
-    task, likeness = replace(Task.draw(np.random.default_rng(0), "monthly"), sp=1), []
-    for p in (parts(10, seed=seed) for seed in range(30)):
+    task, correlations = replace(Task.draw(np.random.default_rng(0), "monthly"), sp=1), []
+    for draw in (parts(10, seed=seed) for seed in range(30)):
         flag = Covariate("offer", "future", None, off=0.0)
-        driven, flags = with_covariates(p, task, p.white().astype(float), [flag])
+        driven, flags = with_covariates(draw, task, draw.white_noise().astype(float), [flag])
         pairs = zip(driven, flags[..., 0], strict=True)
-        likeness += [np.corrcoef(y, x)[0, 1] for y, x in pairs if x.std()]
-    assert 0.3 < (np.abs(likeness) > 0.3).mean() < 0.8  # some are meant to be irrelevant
+        correlations += [np.corrcoef(y, x)[0, 1] for y, x in pairs if x.std()]
+    assert 0.3 < (np.abs(correlations) > 0.3).mean() < 0.8  # some are meant to be irrelevant
 
 
 def test_another_column_leads_most_series_but_not_all():
-    p, task = parts(), Task("daily", period=7, sp=1, year=365.25, history=490, horizon=10)
-    others = p.white().astype(float)
-    values = led_by(p, task, p.white().astype(float), others)
+    draw, task = parts(), Task("daily", period=7, sp=1, year=365.25, history=490, horizon=10)
+    others = draw.white_noise().astype(float)
+    values = led_by(draw, task, draw.white_noise().astype(float), others)
     by_lag = [(values[:, lag:] * others[:, :-lag]).mean(axis=1) for lag in range(1, 22)]
     assert 0.5 < (np.abs(by_lag).max(axis=0) > 0.25 * values.std(axis=1)).mean() < 0.85
 
@@ -106,9 +106,9 @@ def test_another_column_leads_most_series_but_not_all():
 def test_what_happened_a_year_ago_returns_about_as_often_as_not():
     task = Task("weekly", period=52, sp=1, year=52, history=160, horizon=20, emphasis="episodes")
     returned = []
-    for p in (parts(10, 180, seed) for seed in range(60)):
-        plain = p.white().astype(float)
-        is_moved = np.abs(with_events(p, task, plain.copy()) - plain) > 1
+    for draw in (parts(10, 180, seed) for seed in range(60)):
+        plain = draw.white_noise().astype(float)
+        is_moved = np.abs(with_events(draw, task, plain.copy()) - plain) > 1
         was_moved = is_moved[:, 108:128] & ~is_moved[:, 140:160].all(axis=1, keepdims=True)
         returned += list((is_moved[:, 160:] & was_moved).any(axis=1)[was_moved.any(axis=1)])
     assert 0.3 < np.mean(returned) < 0.8
@@ -126,24 +126,24 @@ def test_batches_are_finite(emphasis):
 def test_each_step_draws_new_series_and_all_workers_fit_effects_at_the_same_ones(monkeypatch):
     monkeypatch.setattr(Task, "draw", lambda _: Task("monthly", 12, 12, 12, 60, 12))
     source = replace(SharedHead().batches(4), covariate_share=1)
-    turns = [BatchSeed(3, step, worker) for step in range(4) for worker in range(2)]
-    drawn = [source.training(np.random.default_rng(turn), False, turn) for turn in turns]
-    steps = [turn.step for turn, x in zip(turns, drawn, strict=True) if x.layout.n_covariates]
+    seeds = [BatchSeed(3, step, worker) for step in range(4) for worker in range(2)]
+    drawn = [source.training(np.random.default_rng(turn), False, turn) for turn in seeds]
+    steps = [turn.step for turn, x in zip(seeds, drawn, strict=True) if x.layout.n_covariates]
     assert steps == [0, 0, 3, 3]
-    assert len({x.batch.mean.sum().item() for x in drawn}) == len(turns)
+    assert len({x.batch.mean.sum().item() for x in drawn}) == len(seeds)
 
 
 def test_no_input_of_a_batch_has_seen_its_future(monkeypatch):
     task = Task("monthly", period=12, sp=12, year=12, history=60, horizon=12)
     monkeypatch.setattr(Task, "draw", lambda _: task)
-    source, found = replace(SharedHead().batches(16), emphasis="columns"), []
+    source, batches_by_factor = replace(SharedHead().batches(16), emphasis="columns"), []
     for factor in (1, 50):
         later = np.where(np.arange(72) < 60, 1, factor)
-        monkeypatch.setattr(batches, "with_flaws", lambda p, task, values, x=later: values * x)
-        found.append(
+        monkeypatch.setattr(batches, "with_flaws", lambda draw, task, values, x=later: values * x)
+        batches_by_factor.append(
             vars(source.training(np.random.default_rng(0), False, BatchSeed(0, 1, 0)).batch)
         )
-    first, second = found
+    first, second = batches_by_factor
     assert [k for k, x in first.items() if x is not None and not torch.equal(x, second[k])] == [
         "target"
     ]

@@ -33,7 +33,9 @@ def test_a_forecaster_s_network_computes_what_pretraining_did(monkeypatch, model
         parameter.data.normal_(std=0.05)
     drawn = replace(shared.batches(4), emphasis="covariates").training(np.random.default_rng(1))
     assert (patch_length(drawn.layout), drawn.layout.n_covariates > 0) == (length, True)
-    network = shared.family.network(drawn.layout, shared.own | {"patch_length": length}).eval()
+    network = shared.family.network(
+        drawn.layout, shared.model_parameters | {"patch_length": length}
+    ).eval()
     Weights(model, shared.settings, [], shared.arrays(), True).give_to(network, length)
     torch.testing.assert_close(network.quantiles(drawn.batch), shared.quantiles(drawn))
 
