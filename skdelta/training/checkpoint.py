@@ -1,4 +1,4 @@
-"""A fit's progress on disk, so that it can resume after a crash."""
+"""Save the progress of a training run to disk, so that it can resume after a crash."""
 
 import os
 import pickle
@@ -11,19 +11,22 @@ import torch
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """The checkpoint file of one training run."""
+
     path: Path
-    fingerprint: str  # of the data and the settings
+    fingerprint: str  # A hash of the data and the settings, which a resumed run must match.
 
     def save(self, state: dict[str, Any]) -> None:
-        """Write beside the file and then rename, so that a crash leaves the last one whole."""
+        """Write the state to a temporary file and rename it, so that a crash corrupts nothing."""
         self.path.parent.mkdir(parents=True, exist_ok=True)
-        with self._partial.open("wb") as file:
+        with self._temporary_path.open("wb") as file:
             torch.save({"fingerprint": self.fingerprint, "state": state}, file)
             file.flush()
             os.fsync(file.fileno())
-        self._partial.replace(self.path)
+        self._temporary_path.replace(self.path)
 
     def load(self) -> dict[str, Any] | None:
+        """Return the saved state, or None if there is no file. Refuse that of another run."""
         if not self.path.exists():
             return None
         remedy = "Delete it to start afresh, or set checkpoint to another file."
@@ -40,5 +43,5 @@ class Checkpoint:
         self.path.unlink(missing_ok=True)
 
     @property
-    def _partial(self) -> Path:
+    def _temporary_path(self) -> Path:
         return self.path.with_name(f"{self.path.name}.partial")

@@ -1,4 +1,8 @@
-"""Find a machine's NUMA nodes, and keep a process on one."""
+"""Find a Linux machine's NUMA nodes, and pin a process to the cores of one.
+
+A NUMA node is a group of cores with its own memory. Training that stays on one node avoids the
+slower reads of another node's memory.
+"""
 
 import os
 from collections.abc import Iterator
@@ -11,26 +15,32 @@ NODES = Path("/sys/devices/system/node")
 
 
 def can_pin() -> bool:
+    """Tell whether this platform lists its nodes and lets a process choose its cores."""
     return hasattr(os, "sched_setaffinity") and NODES.is_dir()
 
 
 def numa_nodes() -> dict[int, set[int]]:
-    """The cores of each node that this process may use."""
+    """Map each node's number to those of its cores that this process may use, if there are any."""
     allowed = os.sched_getaffinity(0)
-    nodes = {
-        int(path.parent.name.removeprefix("node")): _parse_cores(path.read_text("utf-8")) & allowed
-        for path in NODES.glob("node[0-9]*/cpulist")
-    }
+    nodes = {}
+    for path in NODES.glob("node[0-9]*/cpulist"):
+        node = int(path.parent.name.removeprefix("node"))
+        nodes[node] = _parse_cores(path.read_text("utf-8")) & allowed
     return {node: cores for node, cores in sorted(nodes.items()) if cores}
 
 
 def _parse_cores(text: str) -> set[int]:
-    """Read a list such as ``0-3,8``."""
-    spans = (span.split("-") for span in text.strip().split(",") if span)
-    return {core for span in spans for core in range(int(span[0]), int(span[-1]) + 1)}
+    """Return the core numbers in a list such as ``0-3,8``."""
+    cores: set[int] = set()
+    for span in text.strip().split(","):
+        if span:
+            ends = span.split("-")
+            cores.update(range(int(ends[0]), int(ends[-1]) + 1))
+    return cores
 
 
 def cores_of(node: int) -> set[int]:
+    """Return the usable cores of the node that the user named in ``pin_node``."""
     if not can_pin():
         raise ValueError("This platform cannot pin a process to a NUMA node. Set pin_node=None.")
     nodes = numa_nodes()
@@ -41,25 +51,27 @@ def cores_of(node: int) -> set[int]:
 
 @contextmanager
 def pinned(cores: set[int] | None) -> Iterator[None]:
+    """Run all threads of this process on these cores until exit. None pins nothing."""
     if cores is None:
         yield
         return
-    own, n_threads = os.sched_getaffinity(0), torch.get_num_threads()
-    before = {}
-    for thread in _threads():
+    default_cores = os.sched_getaffinity(0)  # Threads that start meanwhile get these on exit.
+    n_threads = torch.get_num_threads()
+    previous_cores = {}
+    for thread in _thread_ids():
         with suppress(ProcessLookupError):
-            before[thread] = os.sched_getaffinity(thread)
+            previous_cores[thread] = os.sched_getaffinity(thread)
             os.sched_setaffinity(thread, cores)
     torch.set_num_threads(min(n_threads, len(cores)))
     try:
         yield
     finally:
         torch.set_num_threads(n_threads)
-        for thread in _threads():
+        for thread in _thread_ids():
             with suppress(ProcessLookupError):
-                os.sched_setaffinity(thread, before.get(thread, own))
+                os.sched_setaffinity(thread, previous_cores.get(thread, default_cores))
 
 
-def _threads() -> list[int]:
-    """Affinity belongs to each thread, and torch's may already be running."""
+def _thread_ids() -> list[int]:
+    """List this process's threads. Each has its own affinity, and torch's may be running."""
     return [int(name) for name in os.listdir("/proc/self/task")]

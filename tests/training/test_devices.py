@@ -56,7 +56,9 @@ def test_every_operation_exists_on_mps(cls, lacking_on_mps, monkeypatch):
 
     monkeypatch.setattr(type(CHOICE), "uses_loops", False)  # as on any device but the CPU
     # ``_axes`` moves its matrix to the CPU, whatever the device.
-    monkeypatch.setattr(rotation, "_axes", lambda moment: moment.new_ones(len(moment)).diag())
+    monkeypatch.setattr(
+        rotation, "_eigenvectors", lambda moment: moment.new_ones(len(moment)).diag()
+    )
     quick(cls).fit(wave(), fh=3)  # a backbone's embeddings are summarised once, on the CPU
     with Record():
         quick(cls, validation_size=None).fit(wave(), fh=3).predict_samples()
