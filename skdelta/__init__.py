@@ -1,4 +1,7 @@
-"""Neural forecasters for sktime that train fast on a CPU. Only these names are public."""
+"""skdelta provides neural forecasters for sktime that train fast on a CPU.
+
+Only the names in ``__all__`` are public.
+"""
 
 from skdelta.backtesting import backtest
 from skdelta.detector import DiffGPTDetector

@@ -1,3 +1,5 @@
+"""Declare the DeltaProduct forecaster. Its network is in ``networks/delta_product.py``."""
+
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
@@ -9,37 +11,40 @@ from skdelta.rules import Depth, Flag, Rate, Size, real
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class DeltaProductForecaster(NeuralForecaster):
-    """A Gated DeltaProduct linear RNN with state weaving. The recommended default.
+    """A Gated DeltaProduct linear RNN with state weaving. It is the recommended default.
 
     One pass over the history and the known future gives every quantile of the whole horizon.
-    Columns share the weights, which do not depend on the context, horizon or frequency.
+    All columns share the same weights, which serve any context, horizon or frequency.
 
     Parameters
     ----------
     d_model : int, default=64
-        Width of the network.
+        The width of the network: the number of features for each token.
     n_layers : int, default=2
-        Number of blocks.
+        The number of recurrent blocks.
     n_heads : int, default=4
-        Heads in a block, each with its own state. Must divide ``d_model``.
+        The number of heads in a block, each with its own state. It must divide ``d_model``.
     patch_length : int, optional
-        Steps in a token; 1 is the published form. Chosen from the window and ``sp``.
+        The number of time steps in each token. By default it is chosen from the length of the
+        window and ``sp``. The paper uses 1.
     dropout : float, default=0.0
-        Dropout on each block's branches.
+        The dropout rate on each block's residual branches.
     n_householder : int, default=2
-        Writes to the state for each token.
+        The number of delta-rule updates (Householder steps) of the state for each token.
     weaving : bool, default=True
-        Start each block from the final state of the one before, so early tokens see late ones.
+        Whether each block starts from the final state of the block before it, so that early tokens
+        can use information from later ones.
     expand_v : float, default=1.0
-        Size of the values relative to the keys.
+        The size of the value vectors, as a multiple of the size of the keys.
     conv_size : int, default=4
-        Tokens that the short convolution spans.
+        The number of tokens that the short causal convolution spans.
     use_short_conv : bool, default=True
-        If False, queries, keys and values skip that convolution.
+        Whether the queries, keys and values pass through that convolution.
     use_gate, use_forget_gate : bool, default=True
-        Gate the output; let the state decay.
+        Whether to gate each block's output, and whether to let the state decay over time.
     allow_neg_eigval : bool, default=True
-        Let a write reflect the state as well as erase it.
+        Whether an update may have negative eigenvalues, so that it can reflect the state as well as
+        erase it.
     {shared}
 
     Examples
@@ -70,5 +75,6 @@ class DeltaProductForecaster(NeuralForecaster):
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Return the parameters of two tiny instances, for sktime's estimator checks."""
         tiny = {"d_model": 8, "n_heads": 2, "max_steps": 2, "batch_size": 4, "weights": None}
         return [tiny, tiny | {"n_layers": 1, "patch_length": 1, "use_gate": False, "dropout": 0.1}]

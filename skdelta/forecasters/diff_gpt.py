@@ -1,3 +1,8 @@
+"""Declare the DiffGPT forecaster. Its network is in ``networks/diff_gpt.py``.
+
+Unlike the other four, it forecasts by sampling paths, and its quantiles come from those paths.
+"""
+
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, ClassVar, Self
@@ -24,43 +29,51 @@ from skdelta.rules import (
 )
 
 _Share = Annotated[float, real("a number above 0, up to 1", lambda x: 0 < x <= 1)]
-_SAMPLING = {"n_samples": Length, "temperature": NonNegative, "top_p": _Share}
+# These parameters may change after fit. Each is listed with the rule that checks it.
+_SAMPLING_RULES = {"n_samples": Length, "temperature": NonNegative, "top_p": _Share}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class DiffGPTForecaster(NeuralForecaster):
-    """A decoder-only transformer over MASH tokens, which draws the future token by token.
+    """A decoder-only transformer that samples the future one token at a time.
+
+    A token is a binned difference of the series, in the MASH encoding of ``DiffTokenizer``.
 
     Parameters
     ----------
     d_model : int, default=32
-        Width of the network.
+        The width of the network: the number of features for each token.
     n_layers : int, default=2
-        Number of blocks.
+        The number of transformer blocks.
     n_heads : int, default=2
-        Attention heads. Must divide ``d_model``.
+        The number of attention heads. It must divide ``d_model``.
     dropout : float, default=0.0
-        Dropout on each block's branches.
+        The dropout rate on each block's residual branches.
     vocab_size : int, default=256
-        Number of tokens; even.
+        The number of different tokens. It must be even.
     order : int or list of int, optional
-        How often to difference, for all columns or for each. 1, or 0 if the data keep no level.
+        The order of differencing, for all columns or for each. The default is 1, or 0 for data
+        whose level does not persist.
     sigma : float, optional
-        Width in bins of the loss's soft target; 0 is plain cross-entropy. ``vocab_size / 512``.
+        The width, in bins, of the soft target in the training loss. 0 gives plain cross-entropy.
+        The default is ``vocab_size / 512``.
     attention_span : int, optional
-        The latest steps of the context, which attention reads. Earlier ones set the bins and
-        give seasonal lags. 24, or the whole context if ``seasonal_framing`` is off.
+        The number of latest steps that attention reads. Earlier steps of the context only set the
+        bins and supply seasonal lags. The default is 24, or the whole context if
+        ``seasonal_framing`` is off.
     mix_columns : bool, default=False
-        Interleave the columns in one sequence, so that they inform each other. Otherwise
-        each is a series of its own, which is faster.
+        Whether to interleave the columns in one sequence, so that they inform each other. Otherwise
+        each column is a separate series, which is faster.
     n_samples : int, default=64
-        Paths that the quantiles come from.
+        The number of sample paths that the quantiles are estimated from.
     temperature : float, default=1.0
-        Divides the logits. 0 is greedy: one path, with intervals from each step's variance.
+        The sampling temperature, which divides the logits. 0 is greedy decoding: there is one path,
+        and the intervals come from the variance at each step.
     top_p : float, default=1.0
-        Draw from the likeliest tokens that hold this much probability.
+        The threshold of nucleus sampling: draws are from the likeliest tokens that together hold
+        this much probability.
     gradient_checkpointing : bool, default=False
-        Recompute each block in the backward pass, to save memory.
+        Whether to recompute each block in the backward pass, which saves memory.
     {shared}
 
     Examples
@@ -112,19 +125,21 @@ class DiffGPTForecaster(NeuralForecaster):
         temperature: float | None = None,
         n_samples: int | None = None,
     ) -> Self:
-        """Copy the fitted forecaster, to draw its paths in another way with no new training.
+        """Return a copy of the fitted forecaster with other sampling settings, without training.
 
-        The copy keeps the calibration that ``fit`` measured, so sampling that is more cautious
-        gives narrower intervals. Assigning one of these attributes changes a forecaster in place.
+        The copy keeps the calibration that ``fit`` measured, so a lower ``top_p`` or
+        ``temperature`` gives narrower intervals. To change a forecaster in place, assign to the
+        attribute of the same name.
 
         Parameters
         ----------
         top_p, temperature, n_samples : optional
-            As for the constructor. One that is left out stays as it is.
+            These are as in the constructor. One that is left out keeps its value.
 
         Returns
         -------
         DiffGPTForecaster
+            The fitted copy.
 
         Examples
         --------
@@ -141,29 +156,33 @@ class DiffGPTForecaster(NeuralForecaster):
         return copy
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Sampling needs no training, so a fitted forecaster takes up a new value at once."""
-        if name in _SAMPLING and "_model" in vars(self):
-            check(name, value, _SAMPLING[name])
-            model, settings = self._model, self._model.settings | {name: value}
+        """Apply a new sampling setting to the fitted model at once, since it needs no training."""
+        if name in _SAMPLING_RULES and "_model" in vars(self):
+            check(name, value, _SAMPLING_RULES[name])
+            model = self._model
+            settings = model.settings | {name: value}
             framing = self._family.framing(model.layout, settings, model.seed)
             self._model = replace(model, settings=settings, framing=framing)
-            self._context = replace(self._context)  # the last paths are cached under the old one
+            # The latest paths are cached for the series state, so a new state discards them.
+            self._context = replace(self._context)
         super().__setattr__(name, value)
 
     def anomaly_scores(self, y: Any, X: Any = None) -> pd.DataFrame:
-        """The negative log-likelihood of each value, given those before it.
+        """Score each value by its negative log-likelihood, given the values before it.
 
-        Past the likeliest 99% it rises steadily: by 14 nats for ten times the distance.
+        Outside the likeliest 99% of values the score keeps rising, by 14 nats each time that the
+        distance grows tenfold.
 
         Parameters
         ----------
         y, X
-            Rows to score. Where they continue the fitted series, that gives them their context.
+            The rows to score. If they continue the fitted series, the fitted rows are their
+            context.
 
         Returns
         -------
         pandas.DataFrame
-            In nats, laid out as ``y`` is. NaN where there is no value or no context.
+            The scores in nats, laid out like ``y``. A row with no value or no context gets NaN.
 
         Examples
         --------
@@ -173,12 +192,14 @@ class DiffGPTForecaster(NeuralForecaster):
         """
         self.check_is_fitted()
         y, X = self._as_update(y, X)
-        context = self._predictor.including(y, X).context
-        scores = value_nll(self._model, context, context.schema.locate(y.index, "y"))
+        series_state = self._predictor.including(y, X).context
+        rows = series_state.schema.locate(y.index, "y")
+        scores = value_nll(self._model, series_state, rows)
         return pd.DataFrame(np.where(y.isna(), np.nan, scores), y.index, y.columns)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Return the parameters of two tiny instances, for sktime's estimator checks."""
         tiny = {
             "d_model": 8,
             "n_layers": 1,

@@ -1,3 +1,8 @@
+"""Declare the Non-stationary Transformer forecaster, and the methods that inspect its attention.
+
+Its network is in ``networks/nonstationary.py``.
+"""
+
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, cast
 
@@ -14,7 +19,10 @@ from skdelta.rules import Count, Depth, Flag, Positive, Rate, Size
 
 
 class _NonstationaryFamily(Family):
+    """A family that also knows the automatic sizes of this network."""
+
     def spelled_out(self, settings: Settings, layout: Layout) -> Settings:
+        """Return the settings with each None replaced by the value that the network would use."""
         head_size = settings["d_model"] // settings["n_heads"]
         automatic = {
             "label_length": layout.context_length // 2,
@@ -22,38 +30,45 @@ class _NonstationaryFamily(Family):
             "value_size": head_size,
             "attention_scale": (settings.get("key_size") or head_size) ** -0.5,
         }
-        return settings | {k: x for k, x in automatic.items() if settings.get(k) is None}
+        unset = {name: value for name, value in automatic.items() if settings.get(name) is None}
+        return settings | unset
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class NonstationaryTransformerForecaster(NeuralForecaster):
-    """An encoder-decoder whose attention gets back what standardising a window took out.
+    """An encoder-decoder transformer with de-stationary attention.
 
-    Its shipped weights read a column at a time. From scratch it reads all columns together.
+    Standardising a window removes its level and its spread. De-stationary attention restores that
+    information through two learnt factors: tau scales the attention logits, and delta shifts them.
+
+    With the shipped weights it reads one column at a time. Trained from scratch, it reads all the
+    columns together.
 
     Parameters
     ----------
     d_model : int, default=32
-        Width of the network.
+        The width of the network: the number of features for each token.
     n_layers, n_decoder_layers : int, default=2 and 1
-        Layers of the encoder and of the decoder.
+        The number of layers in the encoder and in the decoder.
     n_heads : int, default=2
-        Attention heads. Must divide ``d_model``.
+        The number of attention heads. It must divide ``d_model``.
     patch_length : int, optional
-        Steps in a token; 1 is the published form. Chosen from the window and ``sp``.
+        The number of time steps in each token. By default it is chosen from the length of the
+        window and ``sp``. The paper uses 1.
     dropout : float, default=0.0
-        Dropout on each layer's branches.
+        The dropout rate on each layer's residual branches.
     label_length : int, optional
-        Latest steps that the decoder reads before the horizon. Half the context.
+        The number of latest steps that the decoder reads before the horizon. The default is half
+        the context.
     destationary : bool, "tau" or "delta", default=True
-        Which factors attention is given: both, neither (ordinary attention), the scale tau alone,
-        or the shift delta alone.
+        The factors that attention uses: both (True), neither (False, which is ordinary attention),
+        only the scale tau, or only the shift delta.
     attention_dropout : float, default=0.0
-        Dropout on the attention weights.
+        The dropout rate on the attention weights.
     attention_scale : float, optional
-        Multiplies the attention's logits. One over the root of ``key_size``.
+        The factor on the attention logits. The default is ``1 / sqrt(key_size)``.
     key_size, value_size : int, optional
-        Of each head. ``d_model / n_heads``.
+        The size of each head's keys and values. The default is ``d_model / n_heads``.
     {shared}
 
     Examples
@@ -88,7 +103,7 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
     _published: ClassVar = {"patch_length": 1}
 
     def destationary_factors(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """What attention is told of the level and the spread, at the end of each series.
+        """Return the de-stationary factors tau and delta for the latest window of each series.
 
         Both are averaged over a series' columns. Where ``destationary`` leaves one of them out,
         it has its neutral value: 1 for tau, and 0 for delta.
@@ -96,9 +111,10 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
         Returns
         -------
         tau : pandas.DataFrame
-            A row for each series, at its last time.
+            The scale of the logits. There is a row for each series, at its last time.
         delta : pandas.DataFrame
-            A row for each series and patch, at the patch's last time.
+            The shift of the logits. There is a row for each series and patch, at the patch's last
+            time.
 
         Examples
         --------
@@ -111,29 +127,35 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
         if network.log_tau is None and network.delta is None:
             raise ValueError("Ordinary attention has no tau or delta. Fit with destationary=True.")
 
-        def side_by_side(batch: ValueBatch) -> torch.Tensor:
+        def tau_and_delta(batch: ValueBatch) -> torch.Tensor:
+            """Return a row for each window: tau, and then delta for each past patch."""
             tau, delta = network.factors(batch)
-            tau = batch.mean.new_ones(len(batch)) if tau is None else tau
-            delta = tau.new_zeros(len(batch), network.embed.n_past) if delta is None else delta
+            if tau is None:
+                tau = batch.mean.new_ones(len(batch))
+            if delta is None:
+                delta = tau.new_zeros(len(batch), network.embed.n_past)
             return torch.column_stack([tau, delta])
 
-        factors = inspected(self._predictor, side_by_side)
-        last = self._context.panel.stops - 1
-        index = self._context.schema.index(np.arange(len(last)), last)
+        factors = inspected(self._predictor, tau_and_delta)
+        last_ticks = self._context.panel.stops - 1
+        index = self._context.schema.index(np.arange(len(last_ticks)), last_ticks)
         return (
             pd.DataFrame({"tau": factors[:, 0]}, index),
             pd.DataFrame({"delta": factors[:, 1:].ravel()}, self._patch_index()),
         )
 
     def attention_weights(self) -> pd.DataFrame:
-        """The encoder's attention, at the end of each series, averaged over its columns.
+        """Return the encoder's attention weights for the latest window of each series.
+
+        They are averaged over a series' columns.
 
         Returns
         -------
         pandas.DataFrame
-            A row for each series and attending patch, as delta has. A column for each layer, head
-            and attended patch, from the oldest. A head's weights in a row add up to 1. NaN, with
-            a warning, if the network is from scratch and has never trained.
+            There is a row for each series and attending patch, as in ``destationary_factors``, and
+            a column for each layer, head and attended patch, oldest first. Within a row, the
+            weights of one head add up to 1. If the network started from scratch and has never
+            trained, the weights are NaN and a warning is given.
 
         Examples
         --------
@@ -143,26 +165,30 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
         """
         self.check_is_fitted()
         network = cast(NonstationaryNetwork, self.network_)
-        weights = np.moveaxis(inspected(self._predictor, network.attention_weights), 3, 1)
+        weights = inspected(self._predictor, network.attention_weights)
+        # The axes become (series, attending patch, layer, head, attended patch).
+        weights = np.moveaxis(weights, 3, 1)
         names = ["layer", "head", "patch"]
         columns = pd.MultiIndex.from_product([range(n) for n in weights.shape[2:]], names=names)
         return pd.DataFrame(weights.reshape(-1, len(columns)), self._patch_index(), columns)
 
     def _patch_index(self) -> pd.Index:
-        embed, last = cast(NonstationaryNetwork, self.network_).embed, self._context.panel.stops - 1
-        ticks = last[:, None] - np.arange(embed.n_past)[::-1] * embed.patch_length
-        return self._context.schema.index(np.arange(len(last)).repeat(embed.n_past), ticks.ravel())
+        """Return an index of the past patches of each series, labelled by their last times."""
+        embed = cast(NonstationaryNetwork, self.network_).embed
+        last_ticks = self._context.panel.stops - 1
+        steps_back = np.arange(embed.n_past)[::-1] * embed.patch_length
+        ticks = last_ticks[:, None] - steps_back
+        series = np.arange(len(last_ticks)).repeat(embed.n_past)
+        return self._context.schema.index(series, ticks.ravel())
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Return the parameters of two tiny instances, for sktime's estimator checks."""
         tiny = {"d_model": 8, "n_layers": 1, "max_steps": 2, "batch_size": 4}
-        return [
-            tiny,
-            tiny
-            | {
-                "patch_length": 1,
-                "seasonal_framing": False,
-                "weights": None,
-                "destationary": False,
-            },
-        ]
+        plain_transformer = {
+            "patch_length": 1,
+            "seasonal_framing": False,
+            "weights": None,
+            "destationary": False,
+        }
+        return [tiny, tiny | plain_transformer]

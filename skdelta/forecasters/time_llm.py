@@ -1,3 +1,5 @@
+"""Declare the Time-LLM forecaster. Its network is in ``networks/time_llm/``."""
+
 from dataclasses import dataclass
 from importlib.util import find_spec
 from os import PathLike
@@ -14,59 +16,68 @@ from skdelta.rules import Depth, Flag, Rate, Size
 
 
 class _TimeLLMFamily(Family):
-    def settings(self, given: Any, source: WindowSource) -> Settings:
-        settings = super().settings(given, source)
-        if (given.stride or 1) > settings["patch_length"]:
+    """A family that also loads the language model, and checks the stride of the patches."""
+
+    def settings(self, parameters: Any, source: WindowSource) -> Settings:
+        """Return the network's settings, with the loaded language model in place of its name."""
+        settings = super().settings(parameters, source)
+        if (parameters.stride or 1) > settings["patch_length"]:
             raise ValueError(
-                f"stride ({given.stride}) would skip steps. Keep it at most patch_length "
+                f"stride ({parameters.stride}) would skip steps. Keep it at most patch_length "
                 f"({settings['patch_length']})."
             )
-        backbone = load_backbone(*(settings.pop(x) for x in ("llm", "llm_layers", "llm_dtype")))
+        backbone = load_backbone(
+            settings.pop("llm"), settings.pop("llm_layers"), settings.pop("llm_dtype")
+        )
         return settings | {"backbone": backbone}
 
     def spelled_out(self, settings: Settings, layout: Layout) -> Settings:
+        """Return the settings with each None replaced by the value that the network would use."""
         head_size = settings["d_model"] // settings["n_heads"]
         automatic = {"stride": settings["patch_length"], "key_size": head_size}
-        return settings | {k: x for k, x in automatic.items() if settings.get(k) is None}
+        unset = {name: value for name, value in automatic.items() if settings.get(name) is None}
+        return settings | unset
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class TimeLLMForecaster(NeuralForecaster):
     """A frozen language model that reads a short prompt and then patches of the series.
 
-    Needs the ``llm`` extra. A fitted forecaster holds the model, and saves it with itself.
+    It needs the ``llm`` extra. A fitted forecaster holds the language model, and saves it too.
 
     Parameters
     ----------
     llm : str or path, default="openai-community/gpt2"
-        A hub name, a local folder or a GGUF file, of any text model that accepts embeddings.
+        The language model: a Hugging Face hub name, a local folder or a GGUF file. Any text model
+        that accepts embeddings as its input will do.
     llm_layers : int, default=2
-        Its first layers, which are kept.
+        The number of the language model's first layers to keep.
     llm_dtype : "float32" or "bfloat16", default="float32"
-        Its precision. bfloat16 halves the memory, but is slow on older processors.
+        The language model's precision. bfloat16 halves the memory, but is slow on older processors.
     description : str, default=""
-        What the data are, in words, to begin the prompt.
+        A description of the data in words, which begins the prompt.
     prompt : bool, default=True
-        If False the model reads the patches alone, which is faster.
+        Whether to use a prompt. If False, the model reads only the patches, which is faster.
     reprogramming : bool, default=True
-        If False, a linear layer takes the patches to the model's width, with no prototypes.
+        Whether the patches attend to text prototypes. If False, a linear layer maps them to the
+        language model's width.
     d_model : int, default=32
-        Width of a patch's embedding and of the reprogramming layer.
+        The width of a patch's embedding and of the reprogramming layer.
     n_heads : int, default=2
-        Heads of the reprogramming layer. Must divide ``d_model``.
+        The number of heads in the reprogramming layer. It must divide ``d_model``.
     d_ff : int, default=32
-        Features of the language model's output that the head reads.
+        The number of features of the language model's output that the head reads.
     n_prototypes : int, default=1000
-        Mixes of word embeddings that the patches attend to.
+        The number of text prototypes, which are learnt mixtures of word embeddings.
     patch_length, stride : int, optional
-        Steps in a patch, and between patches; 16 and 8 are the published form. Chosen from the
-        window and ``sp``, with no overlap.
+        The number of steps in a patch, and between the starts of two patches. By default they are
+        chosen from the length of the window and ``sp``, with no overlap. The paper uses 16 and 8.
     dropout : float, default=0.0
-        Dropout before the head.
+        The dropout rate before the head.
     attention_dropout : float, default=0.0
-        Dropout on the reprogramming layer's attention weights.
+        The dropout rate on the reprogramming layer's attention weights.
     key_size : int, optional
-        Of each of that layer's heads. ``d_model / n_heads``.
+        The size of the keys in each head of that layer. The default is ``d_model / n_heads``.
     {shared}
 
     Examples
@@ -108,7 +119,9 @@ class TimeLLMForecaster(NeuralForecaster):
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Return the parameters of two tiny instances, for sktime's estimator checks."""
         tiny = {"d_model": 8, "d_ff": 8, "n_prototypes": 8, "max_steps": 2, "batch_size": 4}
+        # Without transformers nothing can be fitted, so a plain name is enough.
         build = tiny_backbone if find_spec("transformers") else str
         return [
             tiny | {"llm": build("llama"), "llm_layers": 1},

@@ -1,40 +1,47 @@
+"""Declare the TPA-LSTM forecaster. Its network is in ``networks/tpa_lstm.py``."""
+
 from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from skdelta.forecasters.base import NeuralForecaster
 from skdelta.forecasting.reports.inspection import inspected
 from skdelta.forecasting.settings.family import Family
+from skdelta.networks.base import ValueBatch
 from skdelta.networks.tpa_lstm import TPALSTMNetwork
 from skdelta.rules import Count, Depth, Flag, Rate, Size
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class TPALSTMForecaster(NeuralForecaster):
-    """An LSTM that attends to temporal patterns in its own hidden features.
+    """An LSTM with temporal pattern attention (TPA) over its own hidden features.
 
-    Its shipped weights read a column at a time. From scratch it reads all columns together.
+    With the shipped weights it reads one column at a time. Trained from scratch, it reads all the
+    columns together.
 
     Parameters
     ----------
     d_model : int, default=32
-        Width of the embedding and of the hidden state.
+        The width of the embedding and of the hidden state.
     n_layers : int, default=1
-        Stacked LSTM layers.
+        The number of stacked LSTM layers.
     patch_length : int, optional
-        Steps in a token; 1 is the published form. Chosen from the window and ``sp``.
+        The number of time steps in each token. By default it is chosen from the length of the
+        window and ``sp``. The paper uses 1.
     dropout : float, default=0.0
-        Dropout before the LSTM and after the attention.
+        The dropout rate before the LSTM and after the attention.
     use_attention : bool, default=True
-        If False, it is a plain LSTM, whose last hidden state alone makes the forecast.
+        Whether to use the attention. If False, this is a plain LSTM, which forecasts from its last
+        hidden state alone.
     n_filters : int, default=32
-        Pattern filters, each as long as the context.
+        The number of convolutional filters that detect patterns. Each is as long as the context.
     filter_size : int, default=1
-        Hidden features that a filter spans, up to ``d_model``.
+        The number of hidden features that a filter spans, at most ``d_model``.
     ar_length : int, default=24
-        Latest steps that the linear autoregressive term reads; 0 for none.
+        The number of latest steps that the linear autoregressive term reads. 0 turns it off.
     {shared}
 
     Examples
@@ -64,14 +71,14 @@ class TPALSTMForecaster(NeuralForecaster):
     _published: ClassVar = {"patch_length": 1, "calendar": False}
 
     def attention_weights(self) -> pd.DataFrame:
-        """How far the network attends to each hidden feature, at the end of each series.
+        """Return the attention weight of each hidden feature, for the latest window of a series.
 
         Returns
         -------
         pandas.DataFrame
-            A row for each series, averaged over its columns, and a column for each hidden feature.
-            Weights lie between 0 and 1, and need not add up to 1. NaN, with a warning, if the
-            network is from scratch and has never trained.
+            There is a row for each series, averaged over its columns, and a column for each hidden
+            feature. The weights lie between 0 and 1, and need not add up to 1. If the network
+            started from scratch and has never trained, they are NaN and a warning is given.
 
         Examples
         --------
@@ -80,11 +87,18 @@ class TPALSTMForecaster(NeuralForecaster):
         (1, 32)
         """
         self.check_is_fitted()
-        network, stops = cast(TPALSTMNetwork, self.network_), self._context.panel.stops
+        network = cast(TPALSTMNetwork, self.network_)
         if network.attention is None:
             raise ValueError("A plain LSTM has no attention weights. Fit with use_attention=True.")
-        weights = inspected(self._predictor, lambda x: network.attend(network.embed(x)[0])[1])
-        index = self._context.schema.index(np.arange(len(stops)), stops - 1)
+
+        def attention_of(batch: ValueBatch) -> Tensor:
+            past_tokens, _ = network.embed(batch)
+            _, weights = network.attend(past_tokens)
+            return weights
+
+        weights = inspected(self._predictor, attention_of)
+        last_ticks = self._context.panel.stops - 1
+        index = self._context.schema.index(np.arange(len(last_ticks)), last_ticks)
         return pd.DataFrame(weights, index).rename_axis(columns="hidden_feature")
 
     def _check_parameters(self) -> None:
@@ -96,5 +110,6 @@ class TPALSTMForecaster(NeuralForecaster):
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Return the parameters of two tiny instances, for sktime's estimator checks."""
         tiny = {"d_model": 8, "n_filters": 4, "max_steps": 2, "batch_size": 4}
         return [tiny, tiny | {"n_layers": 2, "filter_size": 3, "patch_length": 1, "ar_length": 0}]
