@@ -1,1 +1,1 @@
-"""What is kept in files: saved estimators and pretrained weights."""
+"""Read and write what skdelta keeps in files: saved estimators, and pretrained weights."""

@@ -1,4 +1,8 @@
-"""Pickles name an estimator as ``skdelta.<class>``, which leaves the modules free to move."""
+"""Pickle an estimator under its public name, ``skdelta.<class>``.
+
+An ordinary pickle records the module that defines the class, and would stop loading if that module
+were moved.
+"""
 
 import sys
 from importlib import import_module
@@ -8,23 +12,28 @@ _PACKAGE = "skdelta"
 
 
 class PickledByPublicName:
-    """For classes with ``__getstate__`` and ``__setstate__``."""
+    """A mixin for estimators that define ``__getstate__`` and ``__setstate__``."""
 
     def __reduce__(self) -> tuple:
-        kind: Any = type(self)
-        name = kind.__name__
-        if getattr(sys.modules[_PACKAGE], name, None) is kind:
-            kind = _Call(getattr, _Call(import_module, _PACKAGE), name)
-        return object.__new__, (kind,), self.__getstate__()
+        """Tell pickle to make an empty instance of the class, and to give it the saved state."""
+        estimator_class: Any = type(self)
+        name = estimator_class.__name__
+        # A user's own subclass is not exported, and is pickled by its module as usual.
+        is_exported = getattr(sys.modules[_PACKAGE], name, None) is estimator_class
+        if is_exported:
+            package = _DeferredCall(import_module, _PACKAGE)
+            estimator_class = _DeferredCall(getattr, package, name)
+        return object.__new__, (estimator_class,), self.__getstate__()
 
     def __copy__(self) -> Self:
-        twin: Any = object.__new__(type(self))
-        twin.__setstate__(self.__getstate__())
-        return twin
+        """Copy through the saved state, since ``copy.copy`` cannot run a deferred call."""
+        copy: Any = object.__new__(type(self))
+        copy.__setstate__(self.__getstate__())
+        return copy
 
 
-class _Call:
-    """Is unpickled as the result of a call."""
+class _DeferredCall:
+    """A placeholder that is unpickled as the result of ``function(*arguments)``."""
 
     def __init__(self, function: Any, *arguments: Any) -> None:
         self.call = function, arguments

@@ -1,4 +1,15 @@
-"""The saved form of a forecaster. docs/saving.md describes it, and how to change it."""
+"""Convert the state of a forecaster or a detector to and from its saved format.
+
+The saved format is a dict of built-in types and numpy arrays (``serialization.py``). Loading takes
+four steps:
+
+1. Refuse a format that is newer than this release.
+2. Bring the plain dicts of an older format up to date (``conversion/formats.py``).
+3. Build the records, and build each network and load its weights.
+4. Compute whatever an older format did not save (``conversion/refitting.py``).
+
+docs/architecture.md describes the format, and how to change it.
+"""
 
 from collections.abc import Callable
 from dataclasses import fields
@@ -14,8 +25,8 @@ from skdelta.frames.covariates import Covariate
 from skdelta.networks.base import Layout, Network
 from skdelta.networks.pipeline import Pipeline
 from skdelta.networks.time_llm.backbone import Backbone
-from skdelta.persistence.conversion.formats import convert, convert_detector
-from skdelta.persistence.conversion.refitting import completed, completed_detector
+from skdelta.persistence.conversion.formats import convert_detector, convert_forecaster
+from skdelta.persistence.conversion.refitting import complete_detector, complete_forecaster
 from skdelta.persistence.serialization import (
     FORMAT_VERSION,
     FRAME_RECORDS,
@@ -37,6 +48,8 @@ from skdelta.preprocessing.preparation import Preparation
 from skdelta.preprocessing.scale import Scale
 from skdelta.runtime import seeded
 
+# These are the records that a saved estimator may hold. Files contain each key, and the names of
+# the fields of each class, so changing either needs a conversion. A class may be renamed or moved.
 _RECORDS: dict[str, type] = FRAME_RECORDS | {
     "backbone": Backbone,
     "bounds": Bounds,
@@ -60,45 +73,55 @@ _RECORDS: dict[str, type] = FRAME_RECORDS | {
     "preparation": Preparation,
     "scale": Scale,
 }
-_MODELS = "model", "pretrained"
-# From a layout, settings and a seed to an untrained network and its framing
+_MODEL_KEYS = "model", "pretrained"  # Each of these holds a ``Model`` or None.
+# Such a function builds an untrained network and its framing from a layout, settings and a seed.
 Build = Callable[[Layout, dict[str, Any], int], tuple[Network, Framing]]
 
 
 def pack(state: dict[str, Any]) -> dict[str, Any]:
-    models = {name: _pack_model(state[name]) for name in _MODELS}
+    """Return a forecaster's state in the saved format."""
+    models = {name: _pack_model(state[name]) for name in _MODEL_KEYS}
     return to_plain({"format_version": FORMAT_VERSION, **state, **models}, _RECORDS)
 
 
 def unpack(saved: dict[str, Any], build: Build) -> dict[str, Any]:
+    """Return a forecaster's state from any saved format. ``saved`` may be changed in place."""
     check_format(saved)
-    convert(saved)
+    convert_forecaster(saved)
     state = from_plain(saved, _RECORDS)
-    state |= {name: _unpack_model(state[name], build) for name in _MODELS if state[name]}
-    return completed(state)
+    state |= {name: _unpack_model(state[name], build) for name in _MODEL_KEYS if state[name]}
+    return complete_forecaster(state)
 
 
 def _pack_model(model: Model | None) -> dict[str, Any] | None:
+    """Return the model's fields as a dict, with arrays of weights in place of the network."""
     if model is None:
         return None
-    saved = {f.name: getattr(model, f.name) for f in fields(model)}
+    saved = {field.name: getattr(model, field.name) for field in fields(model)}
+    # The framing is rebuilt on loading, and the teacher is needed only during a fit.
     del saved["framing"], saved["teacher"]
     weights = saved.pop("network").state_dict()
-    return saved | {"weights": {name: x.cpu().numpy() for name, x in weights.items()}}
+    saved["weights"] = {name: tensor.cpu().numpy() for name, tensor in weights.items()}
+    return saved
 
 
 def _unpack_model(saved: dict[str, Any], build: Build) -> Model:
+    """Build the network from its saved settings, load its weights, and return the model."""
+    # Building draws initial weights, which must not disturb the global random state.
     with seeded(0):
         network, framing = build(saved["layout"], saved["settings"], saved["seed"])
-    network.load_state_dict({name: torch.tensor(x) for name, x in saved.pop("weights").items()})
+    weights = {name: torch.tensor(array) for name, array in saved.pop("weights").items()}
+    network.load_state_dict(weights)
     return Model(network, framing, **saved)
 
 
 def pack_detector(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Return a detector's attributes in the saved format."""
     return {"format_version": FORMAT_VERSION, "attributes": to_plain(attributes, _RECORDS)}
 
 
 def unpack_detector(saved: dict[str, Any]) -> dict[str, Any]:
+    """Return a detector's attributes from any saved format. ``saved`` may be changed in place."""
     check_format(saved)
     convert_detector(saved)
-    return completed_detector(from_plain(saved["attributes"], _RECORDS))
+    return complete_detector(from_plain(saved["attributes"], _RECORDS))

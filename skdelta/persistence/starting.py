@@ -1,4 +1,4 @@
-"""Which weights a fit starts from."""
+"""Choose the weights that a fit starts from: the shipped ones, a user's file, or none."""
 
 import os
 import warnings
@@ -15,59 +15,82 @@ from skdelta.persistence.weights import Weights, patch_length, shipped
 
 @dataclass(frozen=True)
 class StartingWeights:
+    """Pretrained weights, with what a fit must know in order to use them."""
+
     weights: Weights
-    name: str
-    pipeline: Pipeline
+    name: str  # This is "shipped" or the path of the file. Users see it as ``weights_``.
+    pipeline: Pipeline  # It says how the data must be prepared for these weights.
 
     @property
     def is_head_alone(self) -> bool:
+        """Tell whether only the forecast head is pretrained, and not the network under it."""
         return self.weights.model == "head"
 
     def settings(self, layout: Layout) -> Settings:
-        tied = self.weights.settings
-        chosen = {"patch_length": patch_length(layout)} if "patch_length" in tied else {}
-        return {name: x for name, x in tied.items() if x is not None} | chosen
+        """Return the settings of a network that takes these weights, for this shape of window."""
+        required = self.weights.settings
+        settings = {name: value for name, value in required.items() if value is not None}
+        if "patch_length" in required:
+            settings["patch_length"] = patch_length(layout)
+        return settings
 
     def give_to(self, network: Network, settings: Settings) -> None:
+        """Copy the weights into a network that was built with these settings."""
         self.weights.give_to(network, settings.get("patch_length"))
 
 
-def choose_start(given: SharedParameters, family: Family, schema: Schema) -> StartingWeights | None:
-    """The shipped weights, the user's file, or None for a fit from scratch."""
-    if given.weights is None or (given.weights == "auto" and not family.pretrained):
+def choose_start(
+    parameters: SharedParameters, family: Family, schema: Schema
+) -> StartingWeights | None:
+    """Return the weights that the ``weights`` parameter asks for, or None to start from scratch.
+
+    If the weights cannot be used with the other parameters, that is an error for a file that the
+    user named. For the shipped weights it is only a warning.
+    """
+    if parameters.weights is None or (parameters.weights == "auto" and not family.pretrained):
         return None
-    misfit = family.misfit(given, schema)
-    if given.weights != "auto":
-        weights, name = Weights.load(given.weights), os.fspath(given.weights)
-        if misfit := _misfit_of_file(weights, given, family) or misfit:
+    mismatch = family.misfit(parameters, schema)
+    if parameters.weights != "auto":
+        weights = Weights.load(parameters.weights)
+        name = os.fspath(parameters.weights)
+        mismatch = _mismatch_of_file(weights, parameters, family) or mismatch
+        if mismatch:
             raise ValueError(
-                f"The weights in {name} do not fit: {misfit}. Change that, or set weights=None."
+                f"The weights in {name} do not fit: {mismatch}. Change that, or set weights=None."
             )
-    elif misfit:
+    elif mismatch:
         warnings.warn(
-            f"The shipped weights are not used, because {misfit}. The network starts from scratch, "
-            "which takes far more data. Pass weights=None if that is what you want.",
+            f"The shipped weights are not used, because {mismatch}. The network starts from "
+            "scratch, which takes far more data. Pass weights=None if that is what you want.",
             stacklevel=2,
         )
         return None
     else:
-        weights, name = shipped(family.pretrained[0]), "shipped"
+        weights = shipped(family.pretrained[0])
+        name = "shipped"
     pipeline = weights.pipeline
-    if family.must_mix_columns(given, schema):
-        # A network that is pretrained throughout would be shown one column at a time.
+    if family.must_mix_columns(parameters, schema):
+        # A fully pretrained network reads one column at a time, so only its head can be used.
         pipeline = replace(pipeline, pretrained_part="head")
     return StartingWeights(weights, name, pipeline)
 
 
-def _misfit_of_file(weights: Weights, given: SharedParameters, family: Family) -> str | None:
-    """A file sets the parameters that are at their defaults. Any other value may be a slip."""
+def _mismatch_of_file(weights: Weights, parameters: SharedParameters, family: Family) -> str | None:
+    """Return the reason why a file's weights do not suit this forecaster, or None if they do.
+
+    The file decides the parameters that are at their defaults. A parameter that the user has set to
+    some other value than the file's is reported, since it may be a mistake.
+    """
     if weights.model not in family.pretrained:
-        taken = " or ".join(family.pretrained) or "none"
-        return f"they are for --model {weights.model}, and this forecaster takes {taken}"
-    own, defaults = own_parameters(given), own_defaults(given)
-    needed = [
-        f"{name}={value!r}"
-        for name, value in sorted(weights.settings.items())
-        if not (value is None or any(are_equal(own[name], x) for x in (value, defaults[name])))
-    ]
+        accepted = " or ".join(family.pretrained) or "none"
+        return f"they are for --model {weights.model}, and this forecaster takes {accepted}"
+    user_values = own_parameters(parameters)
+    defaults = own_defaults(parameters)
+    needed = []
+    for name, required in sorted(weights.settings.items()):
+        if required is None:
+            continue
+        user_value = user_values[name]
+        if not (are_equal(user_value, required) or are_equal(user_value, defaults[name])):
+            needed.append(f"{name}={required!r}")
     return f"they need {', '.join(needed)}" if needed else None

@@ -1,7 +1,17 @@
-"""Turn the effects that format 3 learnt into today's terms.
+"""Re-express the effects that format 3 learnt as terms of the current effects regression.
 
-It added a regression on the covariates and a table of the year to each scaled series, and that
-series was a log where the effects multiplied. The saved rows may be too few to fit them again.
+Format 3 added a linear regression on the covariates, and a table of the time of year, to each
+scaled series. Where the effects multiplied, that series was a log. The saved rows may be too few to
+fit the effects again, so the old coefficients are translated:
+
+1. Rescale the slopes to the way that covariates are encoded now.
+2. On simulated covariates, regress each old regressor on the new ones by least squares.
+   This gives a matrix that maps old slopes to new coefficients.
+3. Turn the table of the year into one term for each date.
+4. Convert the coefficients from the units of the scaled series to those of the link function.
+
+Shapes: R is the number of (series, column) pairs, C of covariate features, T of simulated rows, O
+of old regressors, and F of new ones.
 """
 
 from typing import Any
@@ -12,122 +22,196 @@ from numpy import ndarray
 from scipy.ndimage import median_filter
 
 from skdelta.forecasting.state.series import SeriesState
+from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
-from skdelta.preprocessing.effects import backtest_errors as record
+from skdelta.preprocessing.effects import backtest_errors
 from skdelta.preprocessing.effects.fitting import Fitted, Shared
 from skdelta.preprocessing.effects.series import Moments, Tracks
 from skdelta.preprocessing.effects.step import Effects
 from skdelta.preprocessing.effects.terms import DATES, DRIFT, YEARLY, Term, by_candidate, design
 
-# As format 3 had them: the features that act linearly ("straight"), piecewise linearly ("bent") and
-# by their place in the season ("by_phase"), their "slopes", and the year's "table".
+# These are the effects as format 3 saved them. "straight" lists the covariate features that act
+# linearly, and "bent" those that also act piecewise linearly. "by_phase" says whether the latter
+# vary with the position in the season. "slopes" has the coefficients, and "table" the year.
 Saved = dict[str, Any]
 
-_N_MADE_UP = 9600  # rows
-_RANGE = 5.0  # deviations from its mean, within which a covariate's effect may bend
-_MOST_DATES = 48  # that count as events, and not as the year's cycle
+_N_SIMULATED_ROWS = 9600
+_SIMULATED_LEVEL_STEPS = 48  # A simulated covariate keeps each level for this many steps.
+# A covariate's effect may bend within this many standard deviations of its mean.
+_BEND_RANGE = 5.0
+# At most this many dates count as events. The others count as the yearly cycle.
+_MAX_EVENT_DATES = 48
+_MIN_EVENT_HEIGHT = 0.01  # An event stands out from the days around it by this, in scaled units.
 
 
-def as_terms(context: SeriesState, layout: Layout, saved: Saved) -> Effects:
-    """Today's ``Effects`` for the ``saved`` ones."""
-    slopes, moments = _in_todays_units(context, layout, saved)
-    terms, owners, matrix = _of_covariates(context, layout.sp, moments, saved)
-    scaled = slopes @ matrix
+def as_terms(series_state: SeriesState, layout: Layout, saved: Saved) -> Effects:
+    """Return an ``Effects`` step that approximates the saved effects."""
+    slopes, moments = _rescale_slopes(series_state, layout, saved)
+    terms, term_of_column, old_to_new = _covariate_terms(series_state, layout.sp, moments, saved)
+    scaled_coefficients = slopes @ old_to_new
     if saved["table"] is not None:
-        year_terms, of_year = _of_year(saved["table"].reshape(len(scaled), -1))
-        owners = np.append(owners, len(terms) + np.arange(len(year_terms)))
-        terms, scaled = terms + year_terms, np.hstack([scaled, of_year])
+        year_terms, year_coefficients = _year_terms(saved["table"].reshape(len(slopes), -1))
+        term_of_column = np.append(term_of_column, len(terms) + np.arange(len(year_terms)))
+        terms = terms + year_terms
+        scaled_coefficients = np.hstack([scaled_coefficients, year_coefficients])
 
-    scale, is_log = context.preparation.scale, context.preparation.log.is_used.ravel()
-    unit = np.hypot(scale.center, scale.spread).ravel()
-    unit[is_log] = np.exp(scale.center.ravel()[is_log])
-    coefficients = scaled * (scale.spread.ravel() / np.where(is_log, 1, unit))[:, None]
-    weights = by_candidate(terms, owners, coefficients).any(axis=2).astype(float)
-    shift, no_profile = np.where(is_log, 0, np.inf), coefficients[:, :0]
-    fitted = Fitted(unit, shift, coefficients, weights, 0 * weights, 0 * weights, no_profile)
-    mean, beliefs = coefficients.mean(axis=0), np.tile(record.LIKELY, (weights.shape[1], 1))
-    variance = coefficients.var(axis=0) + mean**2 / len(coefficients) + 1e-8
-    return Effects(Shared(tuple(terms), mean, variance, beliefs, ()), fitted, moments)
+    # A series that was a log gets the log link (a shift of 0), and any other the identity link.
+    scale = series_state.preparation.scale
+    is_log = series_state.preparation.log.is_used.ravel()
+    link_shift = np.where(is_log, 0, np.inf)
+    link_unit = np.hypot(scale.center, scale.spread).ravel()
+    link_unit[is_log] = np.exp(scale.center.ravel()[is_log])
+    to_link_units = scale.spread.ravel() / np.where(is_log, 1, link_unit)
+    coefficients = scaled_coefficients * to_link_units[:, None]
+
+    # Format 3 applied each effect in full, so a candidate with any coefficient gets a weight of 1.
+    weights = by_candidate(terms, term_of_column, coefficients).any(axis=2).astype(float)
+    weight_variances = np.zeros_like(weights)
+    effect_sizes = np.zeros_like(weights)
+    no_profile = coefficients[:, :0]
+    fitted = Fitted(
+        link_unit, link_shift, coefficients, weights, weight_variances, effect_sizes, no_profile
+    )
+
+    # The prior for a series that is added later is pooled from these coefficients.
+    prior_mean = coefficients.mean(axis=0)
+    prior_variance = coefficients.var(axis=0) + prior_mean**2 / len(coefficients) + 1e-8
+    weight_prior = np.tile(backtest_errors.LIKELY, (weights.shape[1], 1))
+    shared = Shared(tuple(terms), prior_mean, prior_variance, weight_prior, ())
+    return Effects(shared, fitted, moments)
 
 
-def _in_todays_units(context: SeriesState, layout: Layout, saved: Saved) -> tuple[ndarray, Moments]:
-    """The slopes (R, F) and the covariates' scales, now that a flag or a category is 0 or 1."""
-    schema, scale = context.schema, context.preparation.covariate_scale
-    slopes = saved["slopes"].reshape(context.preparation.typical_change.size, -1).copy()
-    center, spread = (x.repeat(len(schema.columns), axis=0) for x in (scale.center, scale.spread))
+def _rescale_slopes(
+    series_state: SeriesState, layout: Layout, saved: Saved
+) -> tuple[ndarray, Moments]:
+    """Return the slopes (R, O) and the covariates' moments, for flags and categories of 0 or 1."""
+    schema = series_state.schema
+    preparation = series_state.preparation
+    slopes = saved["slopes"].reshape(preparation.typical_change.size, -1).copy()
+    center = preparation.covariate_scale.center.repeat(len(schema.columns), axis=0)
+    spread = preparation.covariate_scale.spread.repeat(len(schema.columns), axis=0)
     for covariate, features in zip(schema.covariates, schema.features, strict=True):
-        own = np.flatnonzero(np.isin(saved["straight"], np.r_[features]))
-        if covariate.categories is not None and len(own):
-            slopes[:, own] -= slopes[:, own[covariate.usual(np.zeros(covariate.width))]]
-        elif covariate.is_flag and len(own):
-            slopes[:, own] *= covariate.rise / spread[:, features]
-            center[:, features], spread[:, features] = 0, 1
-    # Slopes changed at -1, 0 and 1 deviations. Today's knots lie half a deviation from those.
+        columns = np.flatnonzero(np.isin(saved["straight"], np.r_[features]))
+        if covariate.categories is not None and len(columns):
+            # The usual category becomes the reference, with an effect of 0.
+            usual_category = covariate.usual(np.zeros(covariate.width))
+            slopes[:, columns] -= slopes[:, columns[usual_category]]
+        elif covariate.is_flag and len(columns):
+            slopes[:, columns] *= covariate.rise / spread[:, features]
+            center[:, features] = 0
+            spread[:, features] = 1
+
+    # The old slopes changed at -1, 0 and 1 standard deviations. The current knots lie half a
+    # standard deviation from those, so the centre moves by that much to make them coincide.
     mean = np.zeros(center.shape)
-    if slopes[:, len(saved["straight"]) + len(saved["bent"]) :].any():
+    first_hinge = len(saved["straight"]) + len(saved["bent"])
+    if slopes[:, first_hinge:].any():
         mean[:, saved["bent"]] = 0.5
-    center, zeros = center - mean * np.nan_to_num(spread, posinf=0), 0 * mean
+    center = center - mean * np.nan_to_num(spread, posinf=0)
+
+    # Format 3 did not measure the covariates' persistence or season, so they are given none.
+    persistence = np.zeros_like(mean)
+    unseasonal_share = np.ones_like(mean)
     period = 7 * layout.sp if 7 * layout.sp in layout.other_periods else layout.sp
     season = np.zeros((*center.shape, period), np.float32)
-    limits = mean - _RANGE, mean + _RANGE
-    return slopes, Moments(center, spread, mean, *limits, zeros, zeros + 1, season)
+    low = mean - _BEND_RANGE
+    high = mean + _BEND_RANGE
+    return slopes, Moments(center, spread, mean, low, high, persistence, unseasonal_share, season)
 
 
-def _of_covariates(
-    context: SeriesState, sp: int, moments: Moments, saved: Saved
+def _covariate_terms(
+    series_state: SeriesState, sp: int, moments: Moments, saved: Saved
 ) -> tuple[list[Term], ndarray, ndarray]:
-    """Terms, the term of each of their columns, and the matrix from old slopes to coefficients.
+    """Return the new terms, the term (F,) of each regressor, and the matrix (O, F) from old to new.
 
-    The matrix is a least-squares fit on made-up covariates, since a file's latest rows need not
-    span the range that the slopes were learnt on.
+    The matrix is fitted on simulated covariates, since a file's latest rows need not span the
+    range that the slopes were learnt on.
     """
-    schema, width = context.schema, 24 if saved["by_phase"] else 3
+    schema = series_state.schema
+    mean_length = 24 if saved["by_phase"] else 3  # Format 3's trailing mean had this many steps.
+    terms = _equivalent_terms(schema, mean_length, saved)
+
+    ticks = series_state.panel.stops.max() + np.arange(-_N_SIMULATED_ROWS, 0)
+    covariates = _simulate_covariates(moments.center.shape[1])
+    # The simulated covariates are standardised already, and stand for a single series.
+    first_moments = Moments(*(field[:1] for field in moments))
+    standard = first_moments._replace(
+        center=-first_moments.mean, spread=np.ones_like(first_moments.mean)
+    )
+    block = Tracks(ticks[None], covariates.T[None], standard, schema.grid, None)
+    (new_regressors,), term_of_column = design(terms, block)
+    new_regressors[0] = 1  # The drift is not an effect, so its place is used for an intercept.
+    old_regressors = _old_regressors(covariates, ticks, sp, mean_length, saved)
+
+    solution = np.linalg.lstsq(new_regressors.T.astype(float), old_regressors)[0]
+    solution[0] = 0  # The intercept is discarded.
+    return terms, term_of_column, np.where(np.abs(solution) < 1e-6, 0, solution).T
+
+
+def _equivalent_terms(schema: Schema, mean_length: int, saved: Saved) -> list[Term]:
+    """List the current terms that can express the old regressors, with the drift first."""
     is_intraday = (schema.grid.spacing or pd.Timedelta.max) < pd.Timedelta(days=1)
+    trailing_kinds = ["lately", "lately bends"]
+    if saved["by_phase"] and is_intraday:
+        trailing_kinds.append("by hour")
+
     terms = [Term("drift", (), DRIFT)]
     for column, span in enumerate(schema.features):
         features = tuple(np.r_[span].tolist())
         if features[0] in saved["straight"]:
             terms.append(Term("slope", features, column))
         if features[0] in saved["bent"]:
-            # The old trailing mean included the step itself, and today's ends just before it.
-            kinds = ["lately", "lately bends"] + ["by hour"] * (saved["by_phase"] and is_intraday)
             terms.append(Term("bends", features, column))
-            terms += [Term(kind, (*features, width - 1), column) for kind in kinds]
-
-    ticks = context.panel.stops.max() + np.arange(-_N_MADE_UP, 0)
-    level, noise = np.random.default_rng(0).normal(size=(2, _N_MADE_UP, moments.center.shape[1]))
-    rows = 0.6 * level[np.arange(_N_MADE_UP) // 48] + 0.8 * noise  # with a variance of 1
-    first = Moments(*(x[:1] for x in moments))
-    standard = first._replace(center=-first.mean, spread=np.ones_like(first.mean))
-    tracks = Tracks(ticks[None], rows.T[None], standard, schema.grid, None)
-    (columns,), owners = design(terms, tracks)
-    columns[0] = 1  # the drift is no effect, so its place serves for an intercept
-    old_columns = _old_columns(rows, ticks, sp, width, saved)
-    matrix = np.linalg.lstsq(columns.T.astype(float), old_columns)[0]
-    matrix[0] = 0
-    return terms, owners, np.where(np.abs(matrix) < 1e-6, 0, matrix).T
+            # The old trailing mean included the step itself, and the current one ends before it.
+            terms += [Term(kind, (*features, mean_length - 1), column) for kind in trailing_kinds]
+    return terms
 
 
-def _old_columns(rows: ndarray, ticks: ndarray, sp: int, width: int, saved: Saved) -> ndarray:
-    """(T, F): what the saved slopes multiply, for scaled covariates (T, C)."""
-    straight, now = rows[:, saved["straight"]], rows[:, saved["bent"]]
-    lately = pd.DataFrame(now).rolling(width, 1).mean().to_numpy(float)
-    both = np.hstack([now, lately])
-    hinges = [np.maximum(x, 0) for x in (both, both - 1, -1 - both)]
-    turn = np.exp(2j * np.pi * ticks / sp)[:, None]
-    waves = (turn.real, turn.imag, (turn**2).real, (turn**2).imag) if saved["by_phase"] else ()
-    by_phase = [wave * x[:, : now.shape[1]] for wave in waves for x in (both, hinges[0])]
-    return np.hstack([straight, lately, *hinges, *by_phase])
+def _simulate_covariates(n_features: int) -> ndarray:
+    """Return covariates (T, C) of variance 1: a level that changes now and then, plus noise."""
+    levels, noise = np.random.default_rng(0).normal(size=(2, _N_SIMULATED_ROWS, n_features))
+    level_of_row = np.arange(_N_SIMULATED_ROWS) // _SIMULATED_LEVEL_STEPS
+    return 0.6 * levels[level_of_row] + 0.8 * noise
 
 
-def _of_year(table: ndarray) -> tuple[list[Term], ndarray]:
-    """A term for each date, from tables (R, slots) of 52 weeks, or of 366 days for each hour."""
-    is_weekly, days = table.shape[1] == 52, np.arange(366)
-    by_hour = table[:, np.minimum(days // 7, 51)] if is_weekly else table
-    table = by_hour.reshape(len(table), -1, 366).mean(axis=1)
-    heights = np.abs(table - median_filter(table, (1, 15), mode="wrap")).max(axis=0)
-    is_event = (heights > max(0.01, np.sort(heights)[-_MOST_DATES - 1])) & (not is_weekly)
+def _old_regressors(
+    covariates: ndarray, ticks: ndarray, sp: int, mean_length: int, saved: Saved
+) -> ndarray:
+    """Return the regressors (T, O) that the saved slopes multiply, for scaled covariates (T, C)."""
+    linear = covariates[:, saved["straight"]]
+    current = covariates[:, saved["bent"]]
+    trailing_mean = pd.DataFrame(current).rolling(mean_length, 1).mean().to_numpy(float)
+    both = np.hstack([current, trailing_mean])
+    hinges = [np.maximum(both, 0), np.maximum(both - 1, 0), np.maximum(-1 - both, 0)]
+
+    # The current value and its positive part interact with the first two seasonal harmonics.
+    interactions = []
+    if saved["by_phase"]:
+        first_harmonic = np.exp(2j * np.pi * ticks / sp)[:, None]
+        for harmonic in (first_harmonic, first_harmonic**2):
+            for wave in (harmonic.real, harmonic.imag):
+                interactions += [wave * current, wave * np.maximum(current, 0)]
+    return np.hstack([linear, trailing_mean, *hinges, *interactions])
+
+
+def _year_terms(table: ndarray) -> tuple[list[Term], ndarray]:
+    """Return a term for each of the 366 dates, and their coefficients (R, 366).
+
+    Each row of ``table`` has either 52 weeks, or 366 days for each time of day. A date that stands
+    out from a 15-day running median is labelled an event, and any other as part of the year.
+    """
+    days = np.arange(366)
+    is_weekly = table.shape[1] == 52
+    if is_weekly:
+        table = table[:, np.minimum(days // 7, 51)]
+    by_day = table.reshape(len(table), -1, 366).mean(axis=1)
+
+    heights = np.abs(by_day - median_filter(by_day, (1, 15), mode="wrap")).max(axis=0)
+    threshold = max(_MIN_EVENT_HEIGHT, np.sort(heights)[-_MAX_EVENT_DATES - 1])
+    is_event = np.zeros(366, bool) if is_weekly else heights > threshold
+    # A date's code is its month and day, such as 1225. The year 2000 has all 366 of them.
     codes = pd.date_range("2000-01-01", periods=366).strftime("%m%d").astype(int).tolist()
-    return [
-        Term("event", ("date", codes[i]), DATES if is_event[i] else YEARLY) for i in days
-    ], table
+    terms = [
+        Term("event", ("date", codes[day]), DATES if is_event[day] else YEARLY) for day in days
+    ]
+    return terms, by_day

@@ -1,4 +1,8 @@
-"""Work out, from an unpacked state, what its format lacked or saved in another form."""
+"""Compute what an older format did not save, or saved in another form.
+
+This runs after the records have been rebuilt, so it can use the package's own fitting code on the
+rows that the file holds.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -13,39 +17,59 @@ from skdelta.frames.schema import Rows
 from skdelta.persistence.conversion.linear_effects import as_terms
 
 
-def completed(state: dict[str, Any]) -> dict[str, Any]:
-    """A forecaster's state with today's effects, and the demand model that formats 1 to 4 lack."""
-    model, context = state["model"], state["context"]
-    if state["format_version"] >= 5 or context is None:
+def complete_forecaster(state: dict[str, Any]) -> dict[str, Any]:
+    """Return the state with effects in the current form, and with a demand model.
+
+    Formats 1 to 4 had no demand model, so it is fitted here.
+    """
+    model = state["model"]
+    series_state = state["context"]
+    if state["format_version"] >= 5 or series_state is None:
         return state
-    preparation = context.preparation
+    preparation = series_state.preparation
     if "linear_effects" in state:
-        effects = as_terms(context, model.layout, state.pop("linear_effects"))
+        effects = as_terms(series_state, model.layout, state.pop("linear_effects"))
         model = replace(model, effects=effects.shared)
         preparation = replace(preparation, effects=effects)
+    # A pretrained forecaster that may not train learns nothing across its series, so the demand
+    # model of each series is then fitted by itself.
     is_frozen = model.started_from == "pretrain" and state["parameters"]["max_steps"] == 0
-    one_by_one = np.arange(context.panel.n_series) if is_frozen else None
-    preparation = preparation.with_demand(context.schema, context.panel, model.layout, one_by_one)
-    return state | {"model": model, "context": replace(context, preparation=preparation)}
+    fitted_separately = np.arange(series_state.panel.n_series) if is_frozen else None
+    preparation = preparation.with_demand(
+        series_state.schema, series_state.panel, model.layout, fitted_separately
+    )
+    return state | {"model": model, "context": replace(series_state, preparation=preparation)}
 
 
-def completed_detector(attributes: dict[str, Any]) -> dict[str, Any]:
-    """A detector's attributes with today's score, a threshold on its scale, and a whole watch."""
-    if "forecaster_" not in attributes or "_gaps" in attributes:
+def complete_detector(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Return a detector's attributes with a current monitor and a complete ``Watch``.
+
+    If the monitor is new, the saved rows are scored again, so that the threshold is on the scale of
+    the new scores.
+    """
+    is_unfitted = "forecaster_" not in attributes
+    is_current = "_gaps" in attributes
+    if is_unfitted or is_current:
         return attributes
     if "_monitor" not in attributes:
         forecaster = attributes["forecaster_"]
-        model, context = forecaster._model, forecaster._context.whole()
-        rows = Rows(*context.panel.coordinates())
-        monitor = Monitor.begin(model, context, attributes["direction"])
-        reading, attributes["_monitor"] = monitor.score(model, context, rows)
-        scores = np.where(np.isnan(context.panel.values), np.nan, reading.scores)
-        options = attributes["threshold"], attributes["contamination"]
-        attributes["threshold_"] = find_threshold(np.fmax.reduce(scores, 1), rows.series, *options)
-    # Up to format 4 no stamps were kept, and a rule for silences was its limits alone.
-    monitor, has_calendar = attributes["_monitor"], attributes.pop("_ends", None) is None
+        model = forecaster._model
+        series_state = forecaster._context.whole()
+        rows = Rows(*series_state.panel.coordinates())
+        monitor = Monitor.begin(model, series_state, attributes["direction"])
+        reading, attributes["_monitor"] = monitor.score(model, series_state, rows)
+        scores = np.where(np.isnan(series_state.panel.values), np.nan, reading.scores)
+        row_scores = np.fmax.reduce(scores, 1)  # A row scores as its highest column does.
+        attributes["threshold_"] = find_threshold(
+            row_scores, rows.series, attributes["threshold"], attributes["contamination"]
+        )
+
+    # Up to format 4 no time stamps were kept, and the rule for data gaps had only its limits.
+    monitor = attributes["_monitor"]
+    has_calendar = attributes.pop("_ends", None) is None
     watch = Watch.begin(monitor, monitor.history, Stamps.none(), has_calendar)
-    if (limits := attributes.pop("_gap_limits", None)) is not None:
+    limits = attributes.pop("_gap_limits", None)
+    if limits is not None:
         watch.gaps["limits"] = limits
     if attributes.pop("_silent_since", None) is not None:
         watch.gaps["watched_from"] = watch.gaps["fitted_until"]
