@@ -1,6 +1,18 @@
-"""The gated DeltaProduct recurrence: one function and its back ends.
+"""Compute the Gated DeltaProduct recurrence, with the fastest back end that the device allows.
 
-Shapes: B batch, T tokens, N Householder steps a token, A heads, K key size, V value size.
+Each head has a state matrix S, of shape (K, V), which maps keys to values. Each token does this:
+
+    S <- exp(g) S                      forget, by the log gate g
+    S <- S + beta k (v - S'k)'         write, N times, each with its own k, v and beta
+    output = S'q / sqrt(K)             read, with the query q
+
+A write is the delta rule: one step of gradient descent, at the rate beta, on the error with which S
+recalls v from k. For a unit key, it multiplies S by a generalised Householder matrix.
+
+The back ends agree up to rounding: ``fused`` is numba on a CPU, ``flash`` is Triton on CUDA, and
+``chunked`` is plain torch on any device.
+
+Shapes: B batch, T tokens, N writes for each token, A heads, K key size, V value size.
 """
 
 from collections.abc import Callable
@@ -10,7 +22,7 @@ import torch
 from torch import Tensor
 
 from skdelta.kernels.chunked import chunked
-from skdelta.kernels.flash import flash, serves
+from skdelta.kernels.flash import flash, is_usable
 from skdelta.kernels.fused import fused
 from skdelta.kernels.sizes import CHOICE
 
@@ -30,17 +42,18 @@ def delta_product(
 ) -> tuple[Tensor, Tensor]:
     """Return the outputs (B, T, A, V) and the final state (B, A, K, V).
 
-    Each token forgets, S <- exp(g) S; writes N times, S <- S + beta k (v - S'k)'; and reads
-    S'q / sqrt(K).
+    ``backend`` names one of ``BACKENDS``. By default it is chosen from the device and the dtype.
     """
-    run = BACKENDS[
-        backend or choose_backend(query.device, query.dtype, key.shape[2], *state.shape[2:])
-    ]
-    return run(query, key, value, beta, log_gate, state)
+    if not backend:
+        n_writes = key.shape[2]
+        backend = choose_backend(query.device, query.dtype, n_writes, *state.shape[2:])
+    return BACKENDS[backend](query, key, value, beta, log_gate, state)
 
 
 def choose_backend(device: torch.device, dtype: torch.dtype, *sizes: int) -> str:
-    """``sizes`` are N, K and V."""
+    """Return the name of the fastest back end that works here. ``sizes`` are N, K and V."""
     if device.type == "cpu" and dtype == torch.float32 and CHOICE.uses_loops:
         return "fused"
-    return "flash" if device.type == "cuda" and _HAS_FLASH and serves(device, *sizes) else "chunked"
+    if device.type == "cuda" and _HAS_FLASH and is_usable(device, *sizes):
+        return "flash"
+    return "chunked"

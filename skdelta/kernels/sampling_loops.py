@@ -1,313 +1,324 @@
-"""DiffGPT's decoder as one compiled loop, with a path in each lane.
+"""Draw DiffGPT's sample paths in one compiled loop, by ancestral sampling with a key-value cache.
 
-A weight is then one number for sixteen paths, so nothing but products is left of a layer. A row
-here is one feature of all sixteen. The plain twin is in ``networks/decoding.py``.
+torch reads each window's context. This loop then goes through the future positions, for sixteen
+paths at once, with one path in each lane (``sampling_layers.py``). At each position it:
+
+1. takes the known token of a covariate, or draws a target's token by inverse transform sampling;
+2. embeds that token, with the values at the network's lags;
+3. runs the blocks, which gives the hidden state for the next draw.
+
+A time step has one position, or "slot", for each covariate and then for each target column.
+``operators.py`` describes the loop's arguments, and the three records below say what they hold.
+``networks/decoding.py`` builds them, and has the same computation in plain torch.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 from numpy import ndarray
 
+from skdelta.kernels.sampling_layers import (
+    attend,
+    attention_residual,
+    get_row,
+    linear,
+    rms_normalize,
+    rotate,
+    set_row,
+    swiglu,
+    weighted_sum,
+)
 from skdelta.kernels.simd import (
-    aligned,
+    aligned_arrays,
     clamp,
     compiled,
     exp,
     inlined,
     is_less,
-    load,
+    load_splat,
     sigmoid,
     splat,
-    spread,
-    sqrt,
-    store,
 )
 from skdelta.kernels.sizes import LANES
 
+_LOGIT_CAP = 15.0  # This must equal ``LOGIT_CAP`` in ``networks/diff_gpt.py``.
 
-def scratch(sizes: tuple[int, ...]) -> tuple[ndarray, ...]:
-    n_layers, width, _, n_tokens, n_lags, _, _, _, n_places, _, reach, _, _ = sizes
-    cache = n_layers * min(n_places, reach) * width
-    rows = (
-        (n_layers + 2) * width,
-        width,
-        4 * width,
-        max(reach, n_tokens, n_layers + 2),
-        cache,
-        cache,
-    )
-    return aligned(*(n * LANES for n in (*rows, n_lags, n_lags, n_places, n_places, 2)))
+
+class _Sizes(NamedTuple):
+    """The integers that the caller passes, in this order."""
+
+    n_layers: int
+    width: int  # M, the width of the network.
+    n_heads: int
+    vocab_size: int
+    n_lags: int  # The number of lagged values that each token is given.
+    n_slots: int  # The positions in one time step.
+    n_known_slots: int  # The first slots of a step hold covariates, whose tokens are known.
+    origin: int  # The first future position in ``tokens``.
+    n_future: int  # The number of future positions.
+    n_context: int  # The number of context positions in the cache.
+    attention_span: int  # The number of positions that attention reads.
+    n_groups: int  # The groups of sixteen paths for each window.
+    n_draws: int  # The future positions that hold targets.
+
+
+class _Inputs(NamedTuple):
+    """The flat float32 arrays that the caller passes, in this order."""
+
+    context_keys: ndarray  # (windows, layers, heads, n_context, head size)
+    context_values: ndarray  # These have the same shape as the keys.
+    rotations: ndarray  # (n_future, head size) The cosines and sines of the rotary embedding.
+    blocks: ndarray  # The weights of all blocks; see ``_run_blocks``.
+    output_query: ndarray  # (M,) The query of the last attention residual.
+    readout: ndarray  # (M, vocabulary) It gives the logits, divided by their cap.
+    prior_shape: ndarray  # (2, M) and 2 biases, for the prior's shift and its log sharpness.
+    prior_lag_weights: ndarray  # (slots, lags) They give the centre of the prior.
+    token_values: ndarray  # (vocabulary,) The value that each token stands for.
+    token_asinhs: ndarray  # (vocabulary,) The inverse hyperbolic sines of those values.
+    lags: ndarray  # (lags,) How many positions back each lagged value lies.
+    tokens: ndarray  # (windows, origin + n_future) The known tokens.
+    embeddings: ndarray  # (vocabulary, M)
+    lag_embedding: ndarray  # (lags, M)
+    known_embeddings: ndarray  # (windows, n_future, M) Those of the slot and of the calendar.
+    context_hidden: ndarray  # (windows, M) The hidden state at the end of the context.
+    uniforms: ndarray  # (n_draws, paths) The random numbers, which all windows share.
+
+
+class _Workspace(NamedTuple):
+    """The temporary arrays for one group of paths. Each consists of rows."""
+
+    sources: ndarray  # The token's embedding, and then the output of each block.
+    hidden: ndarray  # The input of the next layer, and at the end the hidden state.
+    wide: ndarray  # The output of a layer that is four times as wide as the network.
+    scores: ndarray  # The terms of a softmax, over positions, sources or the vocabulary.
+    path_keys: ndarray  # A ring buffer of the latest future positions, for each layer and head.
+    path_values: ndarray  # This is laid out like the keys.
+    lagged_values: ndarray  # The value at each lag.
+    lagged_asinhs: ndarray  # The inverse hyperbolic sines of those.
+    future_values: ndarray  # The value at each future position so far.
+    future_asinhs: ndarray  # The inverse hyperbolic sines of those.
+    picked: ndarray  # The current token, and then its unnormalised probability.
+
+
+def allocate_workspace(size_tuple: tuple[int, ...]) -> tuple[ndarray, ...]:
+    """Return the arrays of a ``_Workspace``."""
+    sizes = _Sizes(*size_tuple)
+    n_sources = sizes.n_layers + 2
+    cache_rows = sizes.n_layers * min(sizes.n_future, sizes.attention_span) * sizes.width
+    n_rows = {
+        "sources": n_sources * sizes.width,
+        "hidden": sizes.width,
+        "wide": 4 * sizes.width,
+        "scores": max(sizes.attention_span, sizes.vocab_size, n_sources),
+        "path_keys": cache_rows,
+        "path_values": cache_rows,
+        "lagged_values": sizes.n_lags,
+        "lagged_asinhs": sizes.n_lags,
+        "future_values": sizes.n_future,
+        "future_asinhs": sizes.n_future,
+        "picked": 2,
+    }
+    return aligned_arrays(*(n_rows[name] * LANES for name in _Workspace._fields))
 
 
 @inlined
-def _row(rows: ndarray, i: int) -> Any:
-    return load(rows, i * LANES)
+def _attend_all_heads(
+    window: int, position: int, layer: int, sizes: _Sizes, inputs: _Inputs, work: _Workspace
+) -> None:
+    """Cache the new keys and values in ``work.wide``, and replace its queries by their outputs."""
+    width = sizes.width
+    wide = work.wide
+    head_size = width // sizes.n_heads
+    cache_length = min(sizes.n_future, sizes.attention_span)
+    first_visible = max(sizes.n_context + position + 1 - sizes.attention_span, 0)
+    counts = first_visible, sizes.n_context, min(position + 1, cache_length)
+    for head in range(sizes.n_heads):
+        query = wide[head * head_size * LANES :]
+        key = wide[(width + head * head_size) * LANES :]
+        value = wide[(2 * width + head * head_size) * LANES :]
+        for part in (query, key):
+            rms_normalize(part, head_size)
+            rotate(part, inputs.rotations, position, head_size)
 
+        start = (layer * sizes.n_heads + head) * cache_length * head_size * LANES
+        path_keys = work.path_keys[start:]
+        path_values = work.path_values[start:]
+        first_row = position % cache_length * head_size  # The oldest position is overwritten.
+        for i in range(head_size):
+            set_row(path_keys, first_row + i, get_row(key, i))
+            set_row(path_values, first_row + i, get_row(value, i))
 
-@inlined
-def _set(rows: ndarray, i: int, vector: Any) -> None:
-    store(rows, i * LANES, vector)
+        head_number = (window * sizes.n_layers + layer) * sizes.n_heads + head
+        start = head_number * sizes.n_context * head_size
+        context_cache = inputs.context_keys[start:], inputs.context_values[start:]
+        attend(query, context_cache, (path_keys, path_values), counts, head_size, work.scores)
 
 
 @compiled
-def _multiply(weights: ndarray, x: ndarray, out: ndarray, n_out: int, n_in: int) -> None:
-    """Eight rows at a time, so that no sum waits for its last addition."""
-    for i in range(0, n_out, 8):
-        a = b = c = d = e = f = g = h = splat(0.0)
-        for j in range(n_in):
-            given, at = _row(x, j), j * n_out + i
-            a, b = a + spread(weights, at) * given, b + spread(weights, at + 1) * given
-            c, d = c + spread(weights, at + 2) * given, d + spread(weights, at + 3) * given
-            e, f = e + spread(weights, at + 4) * given, f + spread(weights, at + 5) * given
-            g, h = g + spread(weights, at + 6) * given, h + spread(weights, at + 7) * given
-        for k, vector in enumerate((a, b, c, d, e, f, g, h)):
-            _set(out, i + k, vector)
+def _run_blocks(
+    window: int, position: int, sizes: _Sizes, inputs: _Inputs, work: _Workspace
+) -> None:
+    """Compute the hidden state from the token's embedding, which is the first source.
+
+    A block's weights are packed in this order. The matrices take up 11 squares of M by M numbers:
+    4 for the queries, keys, values and gates, 1 for the attention's output, 4 for the MLP's gate
+    and input, and 2 for its output. The queries of the two attention residuals follow.
+    """
+    width = sizes.width
+    square = width * width
+    sources, hidden, wide, scores = work.sources, work.hidden, work.wide, work.scores
+    for layer in range(sizes.n_layers):
+        weights = inputs.blocks[layer * (11 * square + 2 * width) :]
+        block_output = sources[(layer + 1) * width * LANES :]
+
+        # Apply the gated self-attention.
+        attention_residual(weights[11 * square :], sources, layer + 1, width, hidden, scores)
+        linear(weights, hidden, wide, 4 * width, width)
+        _attend_all_heads(window, position, layer, sizes, inputs, work)
+        for i in range(width):
+            set_row(hidden, i, get_row(wide, i) * sigmoid(get_row(wide, 3 * width + i)))
+        linear(weights[4 * square :], hidden, block_output, width, width)
+
+        # Apply the MLP, and add its result to the attention's.
+        mlp_query = weights[11 * square + width :]
+        attention_residual(mlp_query, sources, layer + 2, width, hidden, scores)
+        linear(weights[5 * square :], hidden, wide, 4 * width, width)
+        swiglu(wide, 2 * width)
+        linear(weights[9 * square :], wide, hidden, width, 2 * width)
+        for i in range(width):
+            set_row(block_output, i, get_row(block_output, i) + get_row(hidden, i))
+    attention_residual(inputs.output_query, sources, sizes.n_layers + 1, width, hidden, scores)
 
 
 @inlined
-def _weighted(weights: ndarray, x: ndarray, n: int) -> Any:
+def _token_probabilities(slot: int, sizes: _Sizes, inputs: _Inputs, work: _Workspace) -> Any:
+    """Fill ``work.scores`` with the next token's unnormalised probabilities. Return their sum.
+
+    Each is the exponential of a soft-capped logit, times a prior: Student's t density with 5
+    degrees of freedom. Token 0 marks a missing value, and is never drawn.
+    """
+    width = sizes.width
+    hidden, scores, prior_shape = work.hidden, work.scores, inputs.prior_shape
+    linear(inputs.readout, hidden, scores, sizes.vocab_size, width)
+    shift = weighted_sum(prior_shape, hidden, width) + load_splat(prior_shape, 2 * width)
+    lag_weights = inputs.prior_lag_weights[slot * sizes.n_lags :]
+    center = shift + weighted_sum(lag_weights, work.lagged_values, sizes.n_lags)
+    log_sharpness = weighted_sum(prior_shape[width:], hidden, width)
+    log_sharpness = log_sharpness + load_splat(prior_shape, 2 * width + 1)
+    sharpness = exp(clamp(log_sharpness, splat(-4.0), splat(4.0)))
+
     total = splat(0.0)
-    for i in range(n):
-        total = total + spread(weights, i) * _row(x, i)
+    for token in range(1, sizes.vocab_size):
+        # The capped logit is cap * tanh(score), and tanh(x) = 2 * sigmoid(2 * x) - 1.
+        squashed = sigmoid(splat(2.0) * get_row(scores, token))
+        logit = splat(2 * _LOGIT_CAP) * squashed - splat(_LOGIT_CAP)
+        distance = (load_splat(inputs.token_values, token) - center) * sharpness
+        t_base = splat(1.0) + splat(0.2) * distance * distance
+        set_row(scores, token, exp(logit) / (t_base * t_base * t_base))
+        total = total + get_row(scores, token)
     return total
 
 
-@inlined
-def _inverse_rms(x: ndarray, n: int) -> Any:
-    squares = splat(0.0)
-    for i in range(n):
-        squares = squares + _row(x, i) * _row(x, i)
-    return splat(1.0) / sqrt(squares / splat(n) + splat(1e-6))
-
-
-@inlined
-def _normalize(x: ndarray, n: int) -> None:
-    scale = _inverse_rms(x, n)
-    for i in range(n):
-        _set(x, i, scale * _row(x, i))
-
-
 @compiled
-def _mix(
-    query: ndarray, sources: ndarray, n: int, width: int, out: ndarray, shares: ndarray
-) -> None:
-    """The attention residual over the first ``n`` sources."""
-    largest, total = splat(-np.inf), splat(0.0)
-    for s in range(n):
-        source = sources[s * width * LANES :]
-        _set(shares, s, _weighted(query, source, width) * _inverse_rms(source, width))
-        largest = clamp(_row(shares, s), largest, splat(np.inf))
-    for s in range(n):
-        _set(shares, s, exp(_row(shares, s) - largest))
-        total = total + _row(shares, s)
-    for i in range(width):
-        mixed = splat(0.0)
-        for s in range(n):
-            mixed = mixed + _row(shares, s) * _row(sources, s * width + i)
-        _set(out, i, mixed / total)
-    _normalize(out, width)
+def _draw(slot: int, uniforms: Any, sizes: _Sizes, inputs: _Inputs, work: _Workspace) -> Any:
+    """Draw each path's token into ``work.picked``, by inverting the cumulative distribution.
 
-
-@compiled
-def _attend(
-    x: ndarray,
-    shared: tuple[ndarray, ndarray],
-    own: tuple[ndarray, ndarray],
-    counts: tuple[int, int, int],
-    size: int,
-    scores: ndarray,
-) -> None:
-    """One head's query in ``x`` becomes its output. Norms keep the scores small."""
-    (first, n_context, n_own), total, scale = counts, splat(0.0), splat(size**-0.5)
-    for t in range(first, n_context):
-        _set(scores, t - first, exp(scale * _weighted(shared[0][t * size :], x, size)))
-    n_shared = max(n_context - first, 0)
-    for t in range(n_own):
-        score = splat(0.0)
-        for i in range(size):
-            score = score + _row(x, i) * _row(own[0], t * size + i)
-        _set(scores, n_shared + t, exp(scale * score))
-    for t in range(n_shared + n_own):
-        total = total + _row(scores, t)
-    for i in range(size):
-        a = b = splat(0.0)
-        for t in range(n_shared):
-            a = a + _row(scores, t) * spread(shared[1], (first + t) * size + i)
-        for t in range(n_own):
-            b = b + _row(scores, n_shared + t) * _row(own[1], t * size + i)
-        _set(x, i, (a + b) / total)
-
-
-@compiled
-def _read(
-    window: int,
-    step: int,
-    sizes: tuple[int, ...],
-    inputs: tuple[ndarray, ...],
-    room: tuple[ndarray, ...],
-) -> None:
-    """From the embedding, which is the first source, to the hidden state."""
-    n_layers, width, n_heads, _, _, _, _, _, n_places, n_context, reach, _, _ = sizes
-    keys, values, turns, blocks, last_query = inputs[:5]
-    sources, x, wide, scores, own_keys, own_values = room[:6]
-    size, n_kept, area = width // n_heads, min(n_places, reach), width * width
-    counts = max(n_context + step + 1 - reach, 0), n_context, min(step + 1, n_kept)
-    for layer in range(n_layers):
-        weights, running = (
-            blocks[layer * (11 * area + 2 * width) :],
-            sources[(layer + 1) * width * LANES :],
-        )
-        _mix(weights[11 * area :], sources, layer + 1, width, x, scores)
-        _multiply(weights, x, wide, 4 * width, width)  # queries, keys, values and gates
-        for head in range(n_heads):
-            for part in (wide[head * size * LANES :], wide[(width + head * size) * LANES :]):
-                _normalize(part, size)
-                for i in range(size // 2):
-                    cos, sin = (
-                        spread(turns, step * size + i),
-                        spread(turns, step * size + size // 2 + i),
-                    )
-                    a, b = _row(part, i), _row(part, size // 2 + i)
-                    _set(part, i, a * cos - b * sin)
-                    _set(part, size // 2 + i, a * sin + b * cos)
-            at = (layer * n_heads + head) * n_kept * size * LANES
-            own = own_keys[at:], own_values[at:]
-            for i in range(size):
-                _set(own[0], step % n_kept * size + i, _row(wide, width + head * size + i))
-                _set(own[1], step % n_kept * size + i, _row(wide, 2 * width + head * size + i))
-            at = ((window * n_layers + layer) * n_heads + head) * n_context * size
-            _attend(
-                wide[head * size * LANES :], (keys[at:], values[at:]), own, counts, size, scores
-            )
-        for i in range(width):
-            _set(x, i, _row(wide, i) * sigmoid(_row(wide, 3 * width + i)))
-        _multiply(weights[4 * area :], x, running, width, width)
-
-        _mix(weights[11 * area + width :], sources, layer + 2, width, x, scores)
-        _multiply(weights[5 * area :], x, wide, 4 * width, width)
-        for i in range(2 * width):
-            gate = clamp(_row(wide, i), splat(-np.inf), splat(7.0))
-            up = clamp(_row(wide, 2 * width + i), splat(-7.0), splat(7.0))
-            _set(wide, i, gate * sigmoid(gate) * up)
-        _multiply(weights[9 * area :], wide, x, width, 2 * width)
-        for i in range(width):
-            _set(running, i, _row(running, i) + _row(x, i))
-    _mix(last_query, sources, n_layers + 1, width, x, scores)
-
-
-@compiled
-def _draw(
-    slot: int,
-    uniforms: Any,
-    sizes: tuple[int, ...],
-    inputs: tuple[ndarray, ...],
-    room: tuple[ndarray, ...],
-) -> Any:
-    """Each path's token, in the last rows of the scratch, and its draw in bins."""
-    _, width, _, n_tokens, n_lags = sizes[:5]
-    readout, shape, linear, token_values = inputs[5:9]
-    x, chances, recalled, picked = room[1], room[3], room[6], room[10]
-    _multiply(readout, x, chances, n_tokens, width)
-    center = (
-        _weighted(shape, x, width)
-        + spread(shape, 2 * width)
-        + _weighted(linear[slot * n_lags :], recalled, n_lags)
-    )
-    log_sharpness = _weighted(shape[width:], x, width) + spread(shape, 2 * width + 1)
-    sharpness, total = exp(clamp(log_sharpness, splat(-4.0), splat(4.0))), splat(0.0)
-    for token in range(1, n_tokens):
-        capped = splat(30.0) * sigmoid(splat(2.0) * _row(chances, token)) - splat(15.0)
-        distance = (spread(token_values, token) - center) * sharpness
-        bell = splat(1.0) + splat(0.2) * distance * distance
-        _set(chances, token, exp(capped) / (bell * bell * bell))
-        total = total + _row(chances, token)
-    aim, so_far, below, n_below = uniforms * total, splat(0.0), splat(0.0), splat(1.0)
-    for token in range(1, n_tokens - 1):
-        so_far = so_far + _row(chances, token)
-        is_below = is_less(so_far, aim)
-        below, n_below = below + is_below * _row(chances, token), n_below + is_below
-    _set(picked, 0, n_below)
+    Return the draw as a continuous difference, in bins from 0. The part of the uniform number that
+    is left over places it within its bin.
+    """
+    total = _token_probabilities(slot, sizes, inputs, work)
+    probabilities, picked = work.scores, work.picked
+    target_mass = uniforms * total
+    cumulative = splat(0.0)
+    mass_below = splat(0.0)
+    drawn_token = splat(1.0)
+    # Lanes cannot branch separately, so each counts the tokens that lie wholly below its target.
+    for token in range(1, sizes.vocab_size - 1):
+        cumulative = cumulative + get_row(probabilities, token)
+        is_below = is_less(cumulative, target_mass)
+        mass_below = mass_below + is_below * get_row(probabilities, token)
+        drawn_token = drawn_token + is_below
+    set_row(picked, 0, drawn_token)
     for lane in range(LANES):
-        picked[LANES + lane] = chances[int(picked[lane]) * LANES + lane]
-    within = clamp((aim - below) / _row(picked, 1), splat(0.0), splat(1.0))
-    return n_below + within - splat(n_tokens // 2 + 0.5)
+        picked[LANES + lane] = probabilities[int(picked[lane]) * LANES + lane]
+    within_bin = clamp((target_mass - mass_below) / get_row(picked, 1), splat(0.0), splat(1.0))
+    return drawn_token + within_bin - splat(sizes.vocab_size // 2 + 0.5)
 
 
 @inlined
-def _recall(
-    window: int,
-    step: int,
-    sizes: tuple[int, ...],
-    inputs: tuple[ndarray, ...],
-    room: tuple[ndarray, ...],
+def _gather_lags(
+    window: int, position: int, sizes: _Sizes, inputs: _Inputs, work: _Workspace
 ) -> None:
-    """The values at each lag before that step, and their inverse hyperbolic sines."""
-    n_lags, origin, n_places = sizes[4], sizes[7], sizes[8]
-    token_values, squashed, lags, tokens = inputs[8], inputs[9], inputs[10], inputs[11]
-    for i in range(n_lags):
-        back = step - int(lags[i])
-        if back >= 0:
-            _set(room[6], i, _row(room[8], back))
-            _set(room[7], i, _row(room[9], back))
+    """Fill in the value at each lag before this position, and its inverse hyperbolic sine."""
+    window_start = window * (sizes.origin + sizes.n_future)
+    for i in range(sizes.n_lags):
+        lagged_position = position - int(inputs.lags[i])
+        if lagged_position >= 0:  # It lies in the future, where each path has its own value.
+            set_row(work.lagged_values, i, get_row(work.future_values, lagged_position))
+            set_row(work.lagged_asinhs, i, get_row(work.future_asinhs, lagged_position))
         else:
-            token = (
-                int(tokens[window * (origin + n_places) + origin + back])
-                if origin + back >= 0
-                else 0
-            )
-            _set(room[6], i, spread(token_values, token))
-            _set(room[7], i, spread(squashed, token))
+            in_context = sizes.origin + lagged_position
+            # Before the context, the value is missing, which is token 0.
+            token = int(inputs.tokens[window_start + in_context]) if in_context >= 0 else 0
+            set_row(work.lagged_values, i, load_splat(inputs.token_values, token))
+            set_row(work.lagged_asinhs, i, load_splat(inputs.token_asinhs, token))
+
+
+@inlined
+def _embed(window: int, position: int, sizes: _Sizes, inputs: _Inputs, work: _Workspace) -> None:
+    """Record the picked token's value, and write its embedding as the first source."""
+    width = sizes.width
+    sources, picked = work.sources, work.picked
+    for lane in range(LANES):
+        token = int(picked[lane])
+        work.future_values[position * LANES + lane] = inputs.token_values[token]
+        work.future_asinhs[position * LANES + lane] = inputs.token_asinhs[token]
+    _gather_lags(window, position, sizes, inputs, work)
+
+    linear(inputs.lag_embedding, work.lagged_asinhs, sources, width, sizes.n_lags)
+    known_start = (window * sizes.n_future + position) * width
+    for i in range(width):
+        embedded = get_row(sources, i) + load_splat(inputs.known_embeddings, known_start + i)
+        set_row(sources, i, embedded)
+    for lane in range(LANES):
+        for i in range(width):
+            sources[i * LANES + lane] += inputs.embeddings[int(picked[lane]) * width + i]
 
 
 @compiled
 def sample(
     first: int,
     stop: int,
-    sizes: tuple[int, ...],
-    inputs: tuple[ndarray, ...],
+    size_tuple: tuple[int, ...],
+    input_tuple: tuple[ndarray, ...],
     outputs: tuple[ndarray, ...],
-    room: tuple[ndarray, ...],
+    workspace: tuple[ndarray, ...],
 ) -> None:
-    """An item is sixteen paths of one window."""
-    _, width, _, _, n_lags, n_slots, n_known, origin, n_places, _, _, n_groups, n_draws = sizes
-    token_values, squashed, _, tokens, embeddings, embed_recalled, known, hidden, uniforms = inputs[
-        8:
-    ]
-    sources, x, picked = room[0], room[1], room[10]
+    """Fill the one output, (windows, n_draws, paths), with the drawn differences in bins.
+
+    An item is one group of sixteen paths of one window.
+    """
+    sizes = _Sizes(*size_tuple)
+    inputs = _Inputs(*input_tuple)
+    work = _Workspace(*workspace)
     for item in range(first, stop):
-        (window, group), draw = divmod(item, n_groups), 0
-        for i in range(width):
-            _set(x, i, spread(hidden, window * width + i))
-        _recall(window, -1, sizes, inputs, room)
-        for step in range(n_places):
-            if step % n_slots < n_known:
-                _set(picked, 0, spread(tokens, window * (origin + n_places) + origin + step))
+        window, group = divmod(item, sizes.n_groups)
+        for i in range(sizes.width):
+            set_row(work.hidden, i, load_splat(inputs.context_hidden, window * sizes.width + i))
+        _gather_lags(window, -1, sizes, inputs, work)  # Position -1 is the end of the context.
+
+        n_drawn = 0
+        for position in range(sizes.n_future):
+            if position % sizes.n_slots < sizes.n_known_slots:
+                known = window * (sizes.origin + sizes.n_future) + sizes.origin + position
+                set_row(work.picked, 0, load_splat(inputs.tokens, known))
             else:
-                slot, chance = (
-                    (step + n_slots - 1) % n_slots,
-                    _row(uniforms, draw * n_groups + group),
-                )
-                _set(
-                    outputs[0],
-                    (window * n_draws + draw) * n_groups + group,
-                    _draw(slot, chance, sizes, inputs, room),
-                )
-                draw += 1
-            if step + 1 == n_places:
-                break
-            for lane in range(LANES):
-                room[8][step * LANES + lane] = token_values[int(picked[lane])]
-                room[9][step * LANES + lane] = squashed[int(picked[lane])]
-            _recall(window, step, sizes, inputs, room)
-            _multiply(embed_recalled, room[7], sources, width, n_lags)
-            for i in range(width):
-                _set(
-                    sources,
-                    i,
-                    _row(sources, i) + spread(known, (window * n_places + step) * width + i),
-                )
-            for lane in range(LANES):
-                for i in range(width):
-                    sources[i * LANES + lane] += embeddings[int(picked[lane]) * width + i]
-            _read(window, step, sizes, inputs, room)
+                # A token is predicted from the position before it, so that slot's prior is used.
+                previous_slot = (position + sizes.n_slots - 1) % sizes.n_slots
+                uniforms = get_row(inputs.uniforms, n_drawn * sizes.n_groups + group)
+                drawn = _draw(previous_slot, uniforms, sizes, inputs, work)
+                output_row = (window * sizes.n_draws + n_drawn) * sizes.n_groups + group
+                set_row(outputs[0], output_row, drawn)
+                n_drawn += 1
+            if position + 1 < sizes.n_future:  # Nothing is predicted from the last position.
+                _embed(window, position, sizes, inputs, work)
+                _run_blocks(window, position, sizes, inputs, work)

@@ -1,8 +1,15 @@
-"""A numba type for sixteen float32 values in vector registers.
+"""Give numba a SIMD vector of sixteen float32 values, and the operations that the loops need.
 
-LLVM does not vectorise loops as short as a row of the state, so the kernel spells vectors out.
-They lower to whatever the processor has: AVX-512, AVX2 or NEON. Compiled code is cached by the
-date of its own file alone: touch the ``*_loops.py`` files after changing this one.
+LLVM does not vectorise loops as short as a row of the recurrent state, so the loops use explicit
+vectors. These compile to whatever the processor has: AVX-512, AVX2 or NEON. Each of a vector's
+sixteen values is a "lane", and ``+``, ``-``, ``*`` and ``/`` act on each lane separately.
+
+A function marked ``@intrinsic`` runs at compile time. It returns its signature and a function
+``build``, which emits its LLVM instructions. Its first parameter is numba's typing context, which
+callers do not pass. No function here checks the bounds of an array.
+
+numba caches compiled code by the date of that code's own file alone, so touch the ``*_loops.py``
+files after changing this one.
 """
 
 import operator
@@ -21,21 +28,28 @@ from numpy import ndarray
 from skdelta.kernels.sizes import LANES
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_WORDS, _HALF_WORDS = (ir.VectorType(ir.IntType(bits), LANES) for bits in (32, 16))
-_FAST = ("contract", "reassoc")
-# Without reference counts, which would cost more than the arithmetic; so no loop allocates.
+_INT32_VECTOR = ir.VectorType(ir.IntType(32), LANES)
+_INT16_VECTOR = ir.VectorType(ir.IntType(16), LANES)
+# These flags let LLVM fuse a multiplication with an addition, and reorder sums.
+_FAST_MATH = ("contract", "reassoc")
+# numba's reference counting (_nrt) is off, since it would cost more than the arithmetic. As a
+# result, no loop can allocate an array.
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy"}
+# This decorator compiles a small helper into each of its callers.
 inlined = numba.njit(forceinline=True, **_OPTIONS)
 
 
 def compiled(function: Callable[..., None]) -> Any:
+    """Compile a loop on its first call, and cache the machine code on disk if that is possible."""
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # nowhere to write the cache
+    except RuntimeError:  # There is no folder in which the cache can be written.
         return numba.njit(**_OPTIONS)(function)
 
 
 class _Lanes(types.Type):
+    """numba's type for a vector."""
+
     def __init__(self) -> None:
         super().__init__(name="Lanes")
 
@@ -45,46 +59,53 @@ _lanes = _Lanes()
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
+    """The representation of that type in LLVM."""
+
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _vector_pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Emit a pointer to the vector that starts at position ``args[1]`` of the array ``args[0]``."""
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    vector = _HALF_WORDS if _is_bfloat16(signature) else _VECTOR
+    vector = _INT16_VECTOR if _is_bfloat16(signature) else _VECTOR
     return builder.bitcast(builder.gep(data, [args[1]]), vector.as_pointer())
 
 
 def _is_bfloat16(signature: Any) -> bool:
-    """numpy has no such type, so its bits come as int16."""
+    """Tell whether the array holds bfloat16, whose bits come as int16 since numpy lacks it."""
     return bool(signature.args[0].dtype == types.int16)
 
 
-def _words(number: int) -> Any:
-    return ir.Constant(_WORDS, [number] * LANES)
+def _int32_constant(number: int) -> Any:
+    return ir.Constant(_INT32_VECTOR, [number] * LANES)
 
 
-def _mask(picks: list[int]) -> Any:
-    return ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks)
+def _shuffle_mask(lanes: list[int]) -> Any:
+    return ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
 
 
-def _shuffle(builder: Any, vector: Any, picks: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, _mask(picks))
+def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    """Emit a vector that is made of these lanes of another, in this order."""
+    return builder.shuffle_vector(vector, vector, _shuffle_mask(lanes))
 
 
 def _splat(builder: Any, number: Any) -> Any:
+    """Emit a vector with this number in every lane."""
     first = builder.insert_element(cgutils.get_null_value(_VECTOR), number, ir.IntType(32)(0))
     return _shuffle(builder, first, [0] * LANES)
 
 
 @intrinsic
 def load(_: Any, array: Any, start: Any) -> Any:
-    """The lanes that begin at a flat position of a contiguous array."""
+    """Return the vector that starts at this position of a flat float32 or bfloat16 array."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = builder.load(_pointer(context, builder, signature, args), align=2)
+        vector = builder.load(_vector_pointer(context, builder, signature, args), align=2)
         if _is_bfloat16(signature):
-            return builder.bitcast(builder.shl(builder.zext(vector, _WORDS), _words(16)), _VECTOR)
+            # A bfloat16 is the upper 16 bits of a float32.
+            bits = builder.shl(builder.zext(vector, _INT32_VECTOR), _int32_constant(16))
+            return builder.bitcast(bits, _VECTOR)
         return vector
 
     return _lanes(array, types.intp), build
@@ -92,12 +113,15 @@ def load(_: Any, array: Any, start: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
+    """Write a vector from this position of a flat float32 or bfloat16 array."""
+
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = args[2]
         if _is_bfloat16(signature):
-            rounded = builder.add(builder.bitcast(bits, _WORDS), _words(0x8000))
-            bits = builder.trunc(builder.lshr(rounded, _words(16)), _HALF_WORDS)
-        builder.store(bits, _pointer(context, builder, signature, args), align=2)
+            # Adding half of the last kept bit rounds to the nearest bfloat16.
+            rounded = builder.add(builder.bitcast(bits, _INT32_VECTOR), _int32_constant(0x8000))
+            bits = builder.trunc(builder.lshr(rounded, _int32_constant(16)), _INT16_VECTOR)
+        builder.store(bits, _vector_pointer(context, builder, signature, args), align=2)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, _lanes), build
@@ -105,7 +129,7 @@ def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
 
 @intrinsic
 def splat(_: Any, number: Any) -> Any:
-    """One number in every lane."""
+    """Return a vector with this number in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return _splat(builder, args[0])
@@ -114,8 +138,8 @@ def splat(_: Any, number: Any) -> Any:
 
 
 @intrinsic
-def spread(_: Any, array: Any, at: Any) -> Any:
-    """The number at a flat position, in every lane."""
+def load_splat(_: Any, array: Any, position: Any) -> Any:
+    """Return a vector with ``array[position]`` in every lane."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, args[0]).data
@@ -125,19 +149,32 @@ def spread(_: Any, array: Any, at: Any) -> Any:
 
 
 @intrinsic
-def row_totals(_: Any, square: Any) -> Any:
-    """The sum of each of the first sixteen vectors, at a third of the cost of ``total`` on each."""
+def sum_rows(_: Any, square: Any) -> Any:
+    """Return a vector whose lane ``i`` is the sum of row ``i`` of a flat 16 by 16 array.
+
+    This costs a third as much as calling ``sum_lanes`` on each row.
+    """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        places = ([args[0], ir.IntType(64)(i * LANES)] for i in range(LANES))
-        rows = [builder.load(_pointer(context, builder, signature, at), align=4) for at in places]
-        while half := len(rows) // 2:
-            # Each lane adds a neighbour ``half`` away: from one row here, from another there.
-            own = [i + LANES * bool(i & half) for i in range(LANES)]
-            masks = [_mask(own), _mask([i ^ half for i in own])]
+        rows = []
+        for i in range(LANES):
+            array_and_start = [args[0], ir.IntType(64)(i * LANES)]
+            pointer = _vector_pointer(context, builder, signature, array_and_start)
+            rows.append(builder.load(pointer, align=4))
+        # Each round of this butterfly merges pairs of rows. A lane takes its own position from one
+        # row of the pair, and adds the lane that lies ``half`` away in that same row. In a shuffle
+        # of two vectors, the lanes of the second are numbered from LANES.
+        while len(rows) > 1:
+            half = len(rows) // 2
+            own_lanes = [i + LANES if i & half else i for i in range(LANES)]
+            own_mask = _shuffle_mask(own_lanes)
+            partner_mask = _shuffle_mask([i ^ half for i in own_lanes])
             rows = [
-                builder.fadd(*(builder.shuffle_vector(a, b, mask) for mask in masks))
-                for a, b in zip(rows[:half], rows[half:], strict=True)
+                builder.fadd(
+                    builder.shuffle_vector(first, second, own_mask),
+                    builder.shuffle_vector(first, second, partner_mask),
+                )
+                for first, second in zip(rows[:half], rows[half:], strict=True)
             ]
         return rows[0]
 
@@ -145,14 +182,17 @@ def row_totals(_: Any, square: Any) -> Any:
 
 
 @intrinsic
-def total(_: Any, vector: Any) -> Any:
-    """The sum of the lanes."""
+def sum_lanes(_: Any, vector: Any) -> Any:
+    """Return the sum of the lanes, by repeatedly adding the upper half to the lower half."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        folded, width = args[0], LANES
-        while width := width // 2:
-            halves = (list(range(start, start + width)) for start in (0, width))
-            folded = builder.fadd(*(_shuffle(builder, folded, half) for half in halves))
+        folded = args[0]
+        width = LANES
+        while width > 1:
+            width //= 2
+            lower = _shuffle(builder, folded, list(range(width)))
+            upper = _shuffle(builder, folded, list(range(width, 2 * width)))
+            folded = builder.fadd(lower, upper)
         return builder.extract_element(folded, ir.IntType(32)(0))
 
     return types.float32(_lanes), build
@@ -160,6 +200,8 @@ def total(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def clamp(_: Any, vector: Any, low: Any, high: Any) -> Any:
+    """Limit each lane to lie between the same lanes of the vectors ``low`` and ``high``."""
+
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         x, low, high = args
         x = builder.select(builder.fcmp_ordered("<", x, low), low, x)
@@ -170,6 +212,8 @@ def clamp(_: Any, vector: Any, low: Any, high: Any) -> Any:
 
 @intrinsic
 def sqrt(_: Any, vector: Any) -> Any:
+    """Return the square root of each lane."""
+
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR])
         root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f32")
@@ -180,7 +224,7 @@ def sqrt(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def is_less(_: Any, left: Any, right: Any) -> Any:
-    """1 or 0 in each lane."""
+    """Return 1 in the lanes where ``left < right``, and 0 in the others."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.uitofp(builder.fcmp_ordered("<", *args), _VECTOR)
@@ -190,22 +234,27 @@ def is_less(_: Any, left: Any, right: Any) -> Any:
 
 @intrinsic
 def _floor_and_power(_: Any, vector: Any) -> Any:
-    """For lanes from 1 to 254: their whole parts, and the floats with those exponent fields."""
+    """Return ``floor(x)`` and ``2 ** (floor(x) - 127)``, for lanes from 1 to 254.
+
+    The power is made by writing the whole number into the exponent bits of a float32.
+    """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        whole = builder.fptosi(args[0], _WORDS)
-        power = builder.bitcast(builder.shl(whole, _words(23)), _VECTOR)
+        whole = builder.fptosi(args[0], _INT32_VECTOR)
+        power = builder.bitcast(builder.shl(whole, _int32_constant(23)), _VECTOR)
         parts = builder.sitofp(whole, _VECTOR), power
         return context.make_tuple(builder, signature.return_type, parts)
 
     return types.UniTuple(_lanes, 2)(_lanes), build
 
 
-def _define(python_operator: Any, instruction: str) -> None:
+def _define_operator(python_operator: Any, instruction: str) -> None:
+    """Make a Python operator on two vectors compile to this LLVM instruction."""
+
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args, flags=_FAST)
+            return getattr(builder, instruction)(*args, flags=_FAST_MATH)
 
         return _lanes(_lanes, _lanes), build
 
@@ -214,18 +263,25 @@ def _define(python_operator: Any, instruction: str) -> None:
         return (lambda left, right: apply(left, right)) if left == right == _lanes else None
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")
 
 
 @inlined
 def exp(x: Any) -> Any:
-    """Of lanes taken to within 40 of 0: a power of two, times a short series in what is left."""
-    exponent = clamp(x, splat(-40.0), splat(40.0)) * splat(1.4426950408889634)
-    field, power = _floor_and_power(exponent + splat(127.5))
-    rest = (exponent - (field - splat(127.0))) * splat(0.6931471805599453)
+    """Return the exponential of each lane, after clamping it to between -40 and 40.
+
+    This writes ``x = n log(2) + rest`` with a whole ``n``, so that ``exp(x) = 2**n exp(rest)``.
+    The rest is small, so its Taylor series is accurate at degree 6.
+    """
+    exponent = clamp(x, splat(-40.0), splat(40.0)) * splat(
+        1.4426950408889634
+    )  # This is 1 / log(2).
+    # 127 is the bias of a float32's exponent, and the further 0.5 makes the floor round to nearest.
+    biased_n, power = _floor_and_power(exponent + splat(127.5))
+    rest = (exponent - (biased_n - splat(127.0))) * splat(0.6931471805599453)  # This is log(2).
     series = splat(1 / 24) + rest * (splat(1 / 120) + rest * splat(1 / 720))
     series = splat(1.0) + rest * (splat(1 / 2) + rest * (splat(1 / 6) + rest * series))
     return power * (splat(1.0) + rest * series)
@@ -237,16 +293,20 @@ def sigmoid(x: Any) -> Any:
 
 
 @inlined
-def dot(left: ndarray, at: int, right: ndarray, to: int, length: int) -> Any:
-    products = load(left, at) * load(right, to)
+def dot(left: ndarray, left_start: int, right: ndarray, right_start: int, length: int) -> Any:
+    """Return the dot product of two runs of numbers, whose length is a multiple of ``LANES``."""
+    products = load(left, left_start) * load(right, right_start)
     for i in range(LANES, length, LANES):
-        products = products + load(left, at + i) * load(right, to + i)
-    return total(products)
+        products = products + load(left, left_start + i) * load(right, right_start + i)
+    return sum_lanes(products)
 
 
-def aligned(*lengths: int) -> tuple[ndarray, ...]:
-    """Room for so many floats, each part beginning on a cache line."""
-    edges = list(accumulate((-(-n // LANES) * LANES for n in lengths), initial=0))
-    space = np.empty(edges[-1] + LANES, np.float32)
-    space = space[-space.ctypes.data // 4 % LANES :]
-    return tuple(space[start:stop] for start, stop in pairwise(edges))
+def aligned_arrays(*lengths: int) -> tuple[ndarray, ...]:
+    """Return empty float32 arrays of at least these lengths, each starting on a cache line."""
+    padded_lengths = [length + -length % LANES for length in lengths]
+    edges = list(accumulate(padded_lengths, initial=0))
+    memory = np.empty(edges[-1] + LANES, np.float32)
+    # A cache line is 64 bytes, which is one vector of 4-byte floats.
+    floats_to_next_line = -memory.ctypes.data // 4 % LANES
+    memory = memory[floats_to_next_line:]
+    return tuple(memory[start:stop] for start, stop in pairwise(edges))

@@ -103,9 +103,11 @@ def test_cuda_falls_back_where_its_kernels_cannot_serve(monkeypatch, version, ke
         output.register_hook(fail)
         return output, state
 
-    serves = flash.serves.__wrapped__
+    is_usable = flash.is_usable.__wrapped__
     monkeypatch.setattr(recurrence, "_HAS_FLASH", True)
-    monkeypatch.setattr(recurrence, "serves", lambda _, *sizes: serves(torch.device("cpu"), *sizes))
+    monkeypatch.setattr(
+        recurrence, "is_usable", lambda _, *sizes: is_usable(torch.device("cpu"), *sizes)
+    )
     monkeypatch.setattr(flash, "version", lambda _: version)
     monkeypatch.setattr(flash, "flash", fails_backward)
     with pytest.warns(UserWarning, match=cause), torch.no_grad():
