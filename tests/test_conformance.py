@@ -1,4 +1,4 @@
-"""sktime's and scikit-learn's own checks."""
+"""Run sktime's and scikit-learn's own estimator checks."""
 
 import numpy as np
 import pytest
@@ -9,14 +9,14 @@ import skdelta
 from skdelta.networks.time_llm import loading
 from tests.helpers import ESTIMATORS
 
-# Half of the time goes on these, which try only the shared base's indexes. One forecaster serves.
-OF_INDEXES = [
+# These take half of the time and test only the shared base class, so one forecaster runs them.
+INDEX_CHECKS = [
     "test_predict_time_index",
     "test_predict_time_index_with_X",
     "test_update_predict_predicted_index",
 ]
-# These try the shared methods, so one forecaster of values and one of tokens serve.
-OF_METHODS = [
+# These test the shared methods, so only one forecaster of values and one of tokens run them.
+METHOD_CHECKS = [
     "test_predict_interval",
     "test_predict_quantiles",
     "test_predict_proba",
@@ -38,8 +38,8 @@ def test_sktime_checks(name, monkeypatch):
     if name.endswith("Forecaster"):
         # The checks are of the shared base, so a second set of sizes would only cost minutes.
         estimator = estimator.create_test_instance()
-    fewer = {"TPALSTMForecaster": None, "DiffGPTForecaster": OF_INDEXES}
-    skipped = fewer.get(name, OF_INDEXES + OF_METHODS)
+    exceptions = {"TPALSTMForecaster": None, "DiffGPTForecaster": INDEX_CHECKS}
+    skipped = exceptions.get(name, INDEX_CHECKS + METHOD_CHECKS)
     results = check_estimator(estimator, verbose=False, tests_to_exclude=skipped)
     assert len(results) > 30
     assert {test: result for test, result in results.items() if result != "PASSED"} == {}

@@ -140,7 +140,7 @@ def test_the_effects_see_corrected_covariates_of_trimmed_rows():
 @pytest.mark.parametrize(
     "cv", [ExpandingWindowSplitter([1, 2], 40, 25), SlidingWindowSplitter([1, 2], 40, 25)], ids=str
 )
-def test_a_replayed_window_has_no_sight_of_later_rows(cv, reset_forecaster, is_wrapped):
+def test_a_replayed_window_does_not_use_later_rows(cv, reset_forecaster, is_wrapped):
     y = wave(120) + 100 * (np.arange(120) >= 42)
     model = untrained(sp=6, context_length=24)
     model = TransformedTargetForecaster([LogTransformer(), model]) if is_wrapped else model

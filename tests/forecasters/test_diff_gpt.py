@@ -23,8 +23,8 @@ def test_each_column_has_its_own_order(mix_columns):
     y = pd.DataFrame({"flat": noise(80), "walk": noise(80).cumsum(), "line": np.arange(80.0)})
     y += 0.01 * noise(80, 3)
     options = {"mix_columns": mix_columns, "sp": 1, "max_steps": 0, "log_scale": False}
-    found = tiny(DiffGPTForecaster, order=[0, 1, 2], **options).fit(y, fh=2).predict()
-    assert_close(found, [[0, y["walk"].iloc[-1], 80], [0, y["walk"].iloc[-1], 81]], 0.4)
+    medians = tiny(DiffGPTForecaster, order=[0, 1, 2], **options).fit(y, fh=2).predict()
+    assert_close(medians, [[0, y["walk"].iloc[-1], 80], [0, y["walk"].iloc[-1], 81]], 0.4)
 
 
 def test_samples_are_joint_paths():
@@ -46,9 +46,9 @@ def test_samples_keep_to_the_recalibrated_intervals():
     model = tiny(DiffGPTForecaster, sp=1, order=1, context_length=24, n_samples=100)
     model.fit(y.groupby(level=0).head(100), fh=10).update(y, update_params=False)
     paths = model.predict_samples()["y"].unstack("sample")
-    found = np.ptp(np.quantile(paths, [0.1, 0.9], axis=1, method="hazen"), axis=0)
+    widths = np.ptp(np.quantile(paths, [0.1, 0.9], axis=1, method="hazen"), axis=0)
     expected = np.diff(model.predict_interval(coverage=0.8)).ravel()
-    np.testing.assert_allclose(found, expected, rtol=0.05)
+    np.testing.assert_allclose(widths, expected, rtol=0.05)
 
 
 def test_the_same_paths_are_not_drawn_twice(monkeypatch):

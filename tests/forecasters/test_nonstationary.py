@@ -12,7 +12,7 @@ from skdelta.networks.nonstationary import Factors, destationary_attention
 from tests.helpers import assert_close, panel, tiny, wave
 
 
-def test_the_worked_case():
+def test_destationary_attention_on_a_worked_example():
     key, value = torch.tensor([0.5, 0.1, 0.2, 0.8]).view(1, 1, 4, 1), torch.eye(4)[None, None]
     factors = Factors(torch.tensor([2.0]), torch.tensor([[0.3, 0.1, -0.1, 0.5]]))
     weights = destationary_attention(torch.ones(1, 1, 1, 1), key, value, factors)
@@ -27,12 +27,12 @@ def test_attention_and_its_gradients_match_einsum(causal):
     logits = torch.einsum("b,baqe,bake->baqk", tau, query, key)
     logits = logits + (torch.full((5, 5), -torch.inf).triu(1) if causal else delta[:, None, None])
     expected = torch.einsum("baqk,bakv->baqv", (logits / 2).softmax(dim=-1), value)
-    found = destationary_attention(
+    attended = destationary_attention(
         query, key, value, Factors(tau, None if causal else delta), causal
     )
-    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(attended, expected)
     gradients = (
-        torch.autograd.grad(x.square().sum(), inputs[: 5 - causal]) for x in (found, expected)
+        torch.autograd.grad(x.square().sum(), inputs[: 5 - causal]) for x in (attended, expected)
     )
     torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-4)
 

@@ -63,9 +63,9 @@ def test_padding_and_caching_equal_the_whole_model_on_one_window(llm):
     reader, texts = Reader(backbone, "Forecast."), [" min 1", " max -12.5 trend down lags 1 2 3"]
     patches = torch.randn(2, 4, 16, requires_grad=True)
     expected = []
-    for text, own in zip(texts, patches, strict=True):
+    for text, window_patches in zip(texts, patches, strict=True):
         words = model.get_input_embeddings()(torch.tensor(backbone.encode(["Forecast." + text])[0]))
-        expected.append(model(inputs_embeds=torch.cat([words, own])[None])[0][0, -4:])
+        expected.append(model(inputs_embeds=torch.cat([words, window_patches])[None])[0][0, -4:])
     outputs = reader(patches, texts), torch.stack(expected)
     torch.testing.assert_close(*outputs, atol=1e-4, rtol=1e-4)
     gradients = (torch.autograd.grad(x[..., 0].sum(), patches) for x in outputs)
@@ -165,7 +165,7 @@ def test_importing_loads_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-def test_any_text_model_serves_and_no_other(tmp_path):
+def test_any_text_model_is_accepted_and_other_models_are_refused(tmp_path):
     folder = shutil.copytree(tiny_backbone("bert"), tmp_path / "llm")
     sizes = {
         "d_model": 16,

@@ -1,4 +1,4 @@
-"""Totals over series and time, and the period that a plan covers. One forecaster serves."""
+"""Test totals over series and time, and the period that a plan covers, on one forecaster."""
 
 import io
 
@@ -56,7 +56,7 @@ def test_a_gap_in_the_period_so_far_lowers_no_total():
         (None, "W", "needs dates"),
     ],
 )
-def test_a_freq_that_cannot_serve_is_named(index, freq, message):
+def test_an_unusable_freq_is_named_in_the_error(index, freq, message):
     with pytest.raises(ValueError, match=message):
         model().fit(wave(150, index), fh=7).predict_table(freq=freq)
 

@@ -49,11 +49,11 @@ def test_the_autoregressive_term_is_linear_in_the_last_inputs():
 
 
 def test_attention_weights_are_labelled():
-    found = (
+    attention = (
         tiny(TPALSTMForecaster).fit(panel({"a": wave(), "b": wave(50)}), fh=3).attention_weights()
     )
-    assert list(found.index) == [("a", 59), ("b", 49)]
-    assert found.shape == (2, 8)
+    assert list(attention.index) == [("a", 59), ("b", 49)]
+    assert attention.shape == (2, 8)
 
 
 @torch.no_grad()

@@ -1,4 +1,4 @@
-"""Small forecasters and small data."""
+"""Build small forecasters and small data for the tests."""
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,13 @@ FORECASTERS = [getattr(skdelta, name) for name in skdelta.__all__ if name.endswi
 
 
 def tiny(forecaster_class, **changes):
-    """Quick to fit, yet trained enough that every layer bears on the forecast."""
+    """Return a forecaster that fits quickly, but in which every layer affects the forecast."""
     fixed = {"max_steps": 3, "validation_size": 0, "random_state": 0}
     return forecaster_class(**(forecaster_class.get_test_params()[0] | fixed | changes))
 
 
 def capable(forecaster_class, **changes):
-    """The defaults, but for a backbone that needs no download."""
+    """Return a forecaster with the defaults, except for a backbone that needs no download."""
     backbone = {
         k: x for k, x in forecaster_class.get_test_params()[1].items() if k in ("llm", "d_ff")
     }
@@ -27,7 +27,7 @@ def capable(forecaster_class, **changes):
 
 
 def quick(forecaster_class, **changes):
-    """The default path, from the shipped weights, with a few steps of training."""
+    """Return a forecaster that starts from the shipped weights and trains for a few steps."""
     fixed = {"max_steps": 3, "batch_size": 4, "validation_size": 0}
     return capable(forecaster_class, **(fixed | changes))
 
@@ -37,11 +37,13 @@ def noise(*shape, seed=0):
 
 
 def wave(length=60, index=None, seed=0):
+    """Return a noisy sine wave with a period of 6 steps."""
     values = 10 + 3 * np.sin(np.arange(length) * np.pi / 3) + 0.3 * noise(length, seed=seed)
     return pd.Series(values, index, name="y")
 
 
 def panel(series):
+    """Stack a list or a dict of series into one frame with a (series, time) index."""
     series = series if isinstance(series, dict) else dict(enumerate(series))
     frames = {
         key: pd.DataFrame(pd.Series(y, name="y") if y.ndim == 1 else y) for key, y in series.items()
@@ -50,6 +52,7 @@ def panel(series):
 
 
 def weights(forecaster):
+    """Return a copy of the network's weights as one flat vector."""
     return torch.nn.utils.parameters_to_vector(forecaster.network_.parameters()).detach().clone()
 
 
@@ -63,7 +66,7 @@ def r_squared(truth, forecast):
 
 
 def backtest(forecaster, y, X, origins, horizon, ahead=None):
-    """Forecasts (origins, horizon, ...) made one by one."""
+    """Update and forecast at each origin in turn. Return an array (origins, horizon, ...)."""
     forecasts, last = [], origins[0] - 1
     for origin in origins:
         forecaster.update(
@@ -76,7 +79,7 @@ def backtest(forecaster, y, X, origins, horizon, ahead=None):
 
 
 def replay(forecaster, window, X=None):
-    """The forecaster at the end of one window of a backtest, which may lie in its past."""
+    """Move the forecaster to the end of one backtest window, which may lie in its past."""
 
     class OneWindow(ExpandingWindowSplitter):
         def split(self, y):
@@ -87,5 +90,5 @@ def replay(forecaster, window, X=None):
 
 
 def rows_of(*series):
-    """A ``Panel`` of series of one column and one length."""
+    """Return a ``Panel`` of these series, which have one column and the same length."""
     return Panel.of_windows(np.array(series, dtype=float)[..., None])

@@ -25,7 +25,7 @@ def results(function, *inputs):
 
 
 def assert_matches(function, oracle, x, *rest):
-    expected = results(oracle, *(given.double() for given in (x, *rest)))
+    expected = results(oracle, *(tensor.double() for tensor in (x, *rest)))
     for got, want in zip(results(function, x, *rest), expected, strict=True):
         assert (got - want).abs().max() < TOLERANCES[x.dtype] * want.abs().max()
 
@@ -46,7 +46,7 @@ def mixer_inputs(n_tokens=9, size=4, keys=16, values=16):
 @pytest.mark.parametrize("function", [mix, plain_mix])
 @pytest.mark.parametrize("sizes", [(19, 4, 16, 16), (2, 5, 32, 48), (1, 1, 16, 32)], ids=str)
 @pytest.mark.slow
-def test_the_mixer(function, dtype, sizes):
+def test_the_mixer_matches_torch_in_float64(function, dtype, sizes):
     _, size, keys, values = sizes
 
     def oracle(x, taps, *rest):
@@ -68,7 +68,7 @@ def test_the_mixer_refuses_mismatched_shapes():
 
 @pytest.mark.parametrize("dtype", TOLERANCES)
 @pytest.mark.parametrize("shape", [(3, 5, 64), (3, 2, 4, 16), (2, 3, 7)])
-def test_the_norm(shape, dtype):
+def test_the_norm_matches_torch_in_float64(shape, dtype):
     def oracle(x, weight):
         return torch.rms_norm(x, shape[-1:], weight, 1e-6)
 
@@ -77,9 +77,12 @@ def test_the_norm(shape, dtype):
 
 @pytest.mark.slow
 def test_the_custom_operators_are_well_formed():
-    given = [x.requires_grad_() for x in mixer_inputs()]
+    mixer_arguments = [x.requires_grad_() for x in mixer_inputs()]
     for operator, inputs in (
-        (torch.ops.skdelta.mix, given),
-        (torch.ops.skdelta.rms_norm, (given[0], normal(160).requires_grad_(), torch.float32)),
+        (torch.ops.skdelta.mix, mixer_arguments),
+        (
+            torch.ops.skdelta.rms_norm,
+            (mixer_arguments[0], normal(160).requires_grad_(), torch.float32),
+        ),
     ):
         assert set(torch.library.opcheck(operator.default, inputs).values()) == {"SUCCESS"}

@@ -94,7 +94,7 @@ def test_the_cuda_adapter_on_real_triton_kernels():
     ("version", "key_size", "cause"),
     [("0.6.0", 16, "0.6.2 or later"), ("0.6.2", 512, "limit of 256"), ("0.6.2", 16, "going back")],
 )
-def test_cuda_falls_back_where_its_kernels_cannot_serve(monkeypatch, version, key_size, cause):
+def test_cuda_falls_back_where_its_kernels_are_unusable(monkeypatch, version, key_size, cause):
     def fail(_):
         raise RuntimeError("going back")
 

@@ -167,5 +167,7 @@ if __name__ == "__main__":
         if not path.exists():
             path.write_bytes(gzip.compress(pickle.dumps(estimator := make()), mtime=0))
             special = {"shop": shop_outputs, "leader": leader_outputs, "till": till_outputs}
-            found = special.get(name, outputs)(estimator)
-            (FOLDER / f"{name}-{FORMAT_VERSION}.json").write_text(json.dumps(found), "utf-8")
+            saved_outputs = special.get(name, outputs)(estimator)
+            (FOLDER / f"{name}-{FORMAT_VERSION}.json").write_text(
+                json.dumps(saved_outputs), "utf-8"
+            )

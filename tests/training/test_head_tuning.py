@@ -14,12 +14,12 @@ class Counting:
     def __init__(self):
         self.n_made = 0
 
-    def training(self, rng, with_hold_out, turn):
+    def training(self, rng, with_hold_out, batch_seed):
         self.n_made += 1
         return with_hold_out, rng.random()
 
 
-def test_batches_come_round_again_and_do_not_depend_on_where_a_fit_resumed():
+def test_batches_repeat_and_do_not_depend_on_where_a_fit_resumed():
     def draw(batches, steps, with_hold_out=False):
         return [batches.training(None, with_hold_out, BatchSeed(7, step, 0)) for step in steps]
 

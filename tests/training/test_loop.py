@@ -22,7 +22,7 @@ class Level(Network):
 class Overshooting:
     """Training pulls towards 10, but the hold-out is at 1."""
 
-    def training(self, rng, with_hold_out, turn):
+    def training(self, rng, with_hold_out, batch_seed):
         return torch.tensor([10.0])
 
     def validation(self):
@@ -60,7 +60,7 @@ class Scattered(Overshooting):
         return [torch.tensor([10.0 - self.scatter]), torch.tensor([10.0 + self.scatter])]
 
 
-def test_the_less_the_evidence_the_nearer_to_the_start():
+def test_weaker_evidence_shrinks_the_weights_further_towards_the_start():
     def level(n_trials, scatter):
         plan = Plan(300, 0.5, 0, 0, refit=False, n_trials=n_trials)
         return train(
@@ -84,7 +84,7 @@ class Clear(Overshooting):
         return [torch.tensor([x]) for x in (9.0, 10.0, 11.0, 12.0)]
 
 
-def test_a_good_start_is_left_only_for_a_gain_beyond_the_noise():
+def test_good_starting_weights_are_replaced_only_for_a_significant_gain():
     plan = Plan(400, 0.1, 0, 0, refit=False, n_trials=100, probe=12)
     kept, left = (
         train(Level(), x, plan, ProcessGroup(torch.device("cpu"))) for x in (Disagreeing(), Clear())
@@ -100,7 +100,7 @@ class HalfWay(Overshooting):
 
 
 @pytest.mark.parametrize("refit", [False, True])
-def test_the_second_half_of_the_way_must_prove_itself_too(refit):
+def test_fully_trained_weights_must_beat_the_blend_significantly(refit):
     plan = Plan(400, 2.0, 0, 0, refit=refit, n_trials=100, probe=12, reach=0.5)
     half, whole = (
         train(Level(), x, plan, ProcessGroup(torch.device("cpu"))) for x in (HalfWay(), Clear())

@@ -17,5 +17,5 @@ def final_loss(rotates):
     return (inputs @ (weight - truth).T).square().mean().item()
 
 
-def test_rotating_solves_a_badly_conditioned_problem_sooner():
+def test_soap_solves_a_badly_conditioned_problem_sooner():
     assert final_loss(rotates=True) < 0.1 * final_loss(rotates=False)

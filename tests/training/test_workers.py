@@ -54,12 +54,12 @@ class JoinedBatches:
     seed: int
     step: int = -1
 
-    def training(self, _, with_hold_out, turn):
+    def training(self, _, with_hold_out, batch_seed):
         self.step += 1
         generators = (np.random.default_rng([self.seed, self.step, rank]) for rank in range(2))
         first, second = (self.batches.training(rng, with_hold_out) for rng in generators)
-        given = [name for name, x in vars(first).items() if x is not None]
-        return replace(first, **{k: torch.cat([vars(first)[k], vars(second)[k]]) for k in given})
+        names = [name for name, x in vars(first).items() if x is not None]
+        return replace(first, **{k: torch.cat([vars(first)[k], vars(second)[k]]) for k in names})
 
     def validation(self):
         return self.batches.validation()
@@ -77,10 +77,10 @@ def running_workers(parent=None):
 
 def wait_for(condition):
     deadline = time.monotonic() + 120
-    while not (found := condition()):
+    while not (result := condition()):
         assert time.monotonic() < deadline
         time.sleep(0.02)
-    return found
+    return result
 
 
 @pytest.mark.parametrize(
@@ -167,8 +167,8 @@ def test_two_hosts_end_with_the_same_weights(two_hosts, tmp_path):
     with ExitStack() as stack:
         jobs = []
         for rank, host in enumerate(two_hosts):
-            own = [f"--node-rank={rank}", f"--local-addr=10.77.0.{rank + 1}", "fit.py"]
-            command = ["ip", "netns", "exec", host, *torchrun, *own]
+            host_options = [f"--node-rank={rank}", f"--local-addr=10.77.0.{rank + 1}", "fit.py"]
+            command = ["ip", "netns", "exec", host, *torchrun, *host_options]
             jobs.append(
                 stack.enter_context(subprocess.Popen(command, cwd=tmp_path, env=environment))
             )
@@ -328,6 +328,6 @@ def test_dask_scores_equal_serial_ones():
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
     )
     with cluster, Client(cluster) as client:
-        found = scores("dask")
+        dask_scores = scores("dask")
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 5
-    assert_close(found, scores(None), 1e-7)
+    assert_close(dask_scores, scores(None), 1e-7)

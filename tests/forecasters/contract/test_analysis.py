@@ -24,13 +24,13 @@ def test_an_in_sample_forecast_is_that_of_the_rows_before_it(cls):
     y = wave(200)
     model = quick(cls, context_length=18, calibrate=False).fit(y[:150], fh=3)
     model.update(y[150:], update_params=False)
-    found = model.predict_interval([-180, -20, 0, 2])
-    assert found.index.tolist() == [19, 179, 199, 201]
-    assert_close(found.loc[201], model.predict_interval([2]).loc[201], 1e-9)
+    intervals = model.predict_interval([-180, -20, 0, 2])
+    assert intervals.index.tolist() == [19, 179, 199, 201]
+    assert_close(intervals.loc[201], model.predict_interval([2]).loc[201], 1e-9)
     residuals = model.predict_residuals()
     for row in (199, 179, 19):
         replay(model, y[:row])
-        assert_close(found.loc[row], model.predict_interval([1]).loc[row])
+        assert_close(intervals.loc[row], model.predict_interval([1]).loc[row])
         assert_close(residuals[row], y[row] - model.predict([1])[row])
 
 
@@ -38,14 +38,14 @@ def test_an_in_sample_forecast_is_that_of_the_rows_before_it(cls):
 def test_residuals_of_a_panel_and_of_later_rows(cls):
     y = panel({"a": wave(66), "b": 5 * wave(50, seed=1)})
     model = quick(cls).fit(y.drop([("a", t) for t in range(60, 66)]), fh=3)
-    found = model.predict_residuals(y)
-    assert found.index.equals(y.index)
-    assert np.isfinite(found).all(axis=None)
-    assert_close(found.loc["a"][60:], y.loc["a"][60:] - model.predict(6).loc["a"])
+    residuals = model.predict_residuals(y)
+    assert residuals.index.equals(y.index)
+    assert np.isfinite(residuals).all(axis=None)
+    assert_close(residuals.loc["a"][60:], y.loc["a"][60:] - model.predict(6).loc["a"])
 
 
 @pytest.mark.slow
-def test_a_loaded_forecaster_reaches_back_a_bounded_way(cls):
+def test_a_loaded_forecaster_keeps_a_bounded_history(cls):
     model = quick(cls).fit(wave(2000), fh=3)
     loaded = pickle.loads(pickle.dumps(model))
     assert_close(loaded.predict_residuals(), model.predict_residuals()[-SAVED_IN_SAMPLE:])
@@ -60,10 +60,10 @@ def test_every_method_of_reconciling(method):
     months = pd.period_range("2001-01", periods=60, freq="M")
     frames = {key: wave(60, months, seed).to_frame() for seed, key in enumerate(keys)}
     y = pd.concat(frames, names=["region", "shop", "time"])
-    found = ReconcilerForecaster(quick(TPALSTMForecaster), method).fit(y, fh=[1, 2]).predict()
-    assert_close(found.loc["__total", "__total"], sum(found.loc[key] for key in keys), 1e-4)
+    medians = ReconcilerForecaster(quick(TPALSTMForecaster), method).fit(y, fh=[1, 2]).predict()
+    assert_close(medians.loc["__total", "__total"], sum(medians.loc[key] for key in keys), 1e-4)
     if method != "td_share":  # whose total is sktime's own affair
-        assert_close(found.loc["__total", "__total"]["y"], 4 * wave(62)[60:], 5)
+        assert_close(medians.loc["__total", "__total"]["y"], 4 * wave(62)[60:], 5)
 
 
 @pytest.mark.slow
@@ -97,12 +97,12 @@ def test_known_effects_are_recovered(cls):
     )
     y = (truth.sum(axis=1) + 0.5 * noise(514, seed=1)).rename("y")
     model = capable(cls, max_steps=10).fit(y[:500], X[:500], fh=14)
-    found = model.predict_components(X=X[500:])
-    assert list(found) == ["level", "season", "price", "offer", "idle", "rest"]
-    assert_close(found.sum(axis=1), model.predict(X=X[500:]), 1e-9)
+    components = model.predict_components(X=X[500:])
+    assert list(components) == ["level", "season", "price", "offer", "idle", "rest"]
+    assert_close(components.sum(axis=1), model.predict(X=X[500:]), 1e-9)
     for name, part in truth[500:].items():
-        assert (found[name] - part).abs().sum() < 0.15 * part.abs().sum(), name
-    assert found["idle"].abs().mean() < 0.3
+        assert (components[name] - part).abs().sum() < 0.15 * part.abs().sum(), name
+    assert components["idle"].abs().mean() < 0.3
 
 
 @pytest.mark.parametrize("role", ["known", "past", "static", "category"])

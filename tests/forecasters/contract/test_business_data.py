@@ -30,13 +30,13 @@ def untrained(cls, **changes):
 @pytest.mark.slow
 def test_an_outlier_moves_neither_forecast_nor_interval(cls, weights, arrives, age, outlier):
     _, clean = sales(150)
-    found = []
+    intervals_by_case = []
     for y in (clean, clean.mask(clean.index == clean.index[-age], outlier)):
         model = capable(cls, weights=weights, max_steps=0).fit(
             y if arrives == "in fit" else y[:-10], fh=14
         )
-        found.append(model.update(y[-10:], update_params=False).predict_interval())
-    assert_close(*found, 6)
+        intervals_by_case.append(model.update(y[-10:], update_params=False).predict_interval())
+    assert_close(*intervals_by_case, 6)
 
 
 @pytest.mark.parametrize("age", [4, 10, 30])
@@ -51,7 +51,7 @@ def test_a_shift_in_level_is_followed(cls, age):
 
 
 @pytest.mark.slow
-def test_a_rare_flag_has_its_whole_effect_and_no_echo(cls):
+def test_a_rare_flag_has_its_whole_effect_and_is_not_repeated_a_season_later(cls):
     truth, y = sales(600)
     X = pd.DataFrame({"strike": np.arange(600) % 43 == 31, "idle": noise(600, seed=3)}, y.index)
     X.iloc[[583, 595], 0] = True
@@ -61,14 +61,14 @@ def test_a_rare_flag_has_its_whole_effect_and_no_echo(cls):
 
 
 @pytest.mark.slow
-def test_a_panel_teaches_an_effect_that_one_series_never_had(cls):
+def test_a_series_borrows_from_its_panel_an_effect_that_it_never_had(cls):
     truth, _ = sales(70)
     offers = np.random.default_rng(0).random((12, 70)) < 0.1
     offers[0], offers[:, 66] = False, True
     y = panel([sales(70, seed=i)[1] + 30 * on for i, on in enumerate(offers)])
     X = pd.DataFrame({"offer": offers.ravel() * 1.0}, y.index)
-    found = untrained(cls).fit(y.groupby(level=0).head(63), X, fh=7).predict(X=X).loc[0, "y"]
-    assert 15 < (found - truth[63:]).iloc[3] < 45
+    medians = untrained(cls).fit(y.groupby(level=0).head(63), X, fh=7).predict(X=X).loc[0, "y"]
+    assert 15 < (medians - truth[63:]).iloc[3] < 45
 
 
 @pytest.mark.slow
@@ -79,8 +79,8 @@ def test_holiday_features_in_a_pipeline(cls):
     features = HolidayFeatures(closed, return_dummies=False, return_indicator=True)
     pipeline = ForecastingPipeline([features, untrained(cls, calendar=False)])
     X = pd.DataFrame({"open": 1.0}, y.index)
-    found = pipeline.fit((y + dip)[:-10], X[:-10], fh=10).predict(X=X[-10:])
-    assert_close(found, (truth + dip)[-10:], 7)
+    medians = pipeline.fit((y + dip)[:-10], X[:-10], fh=10).predict(X=X[-10:])
+    assert_close(medians, (truth + dip)[-10:], 7)
 
 
 @pytest.mark.slow
@@ -99,8 +99,8 @@ def test_a_new_series_takes_the_panels_year(cls):
     fair = 70 * ((truth.index.month == 8) & (truth.index.day == 15))
     shops = {i: (sales(800, "2023-08-20", i)[1] + fair)[:-10] for i in range(6)}
     model = untrained(cls).fit(panel(shops), fh=10)
-    found = model.update(panel({"new": shops[0][-60:]}), update_params=False).predict().loc["new"]
-    assert found["y"].idxmax() == pd.Timestamp("2023-08-15")
+    medians = model.update(panel({"new": shops[0][-60:]}), update_params=False).predict().loc["new"]
+    assert medians["y"].idxmax() == pd.Timestamp("2023-08-15")
 
 
 @pytest.mark.slow
@@ -136,7 +136,7 @@ def test_zeros_before_a_launch_are_not_demand(cls, arrives):
 
 
 @pytest.mark.slow
-def test_sparse_demand_has_a_median_of_zero_and_an_honest_top(cls):
+def test_sparse_demand_has_a_median_of_zero_and_a_calibrated_upper_quantile(cls):
     rng = np.random.default_rng(0)
     counts = (rng.random((60, 66)) < 0.25) * rng.integers(2, 9, (60, 66))
     model = capable(cls, max_steps=20).fit(panel(counts[:, :60]), fh=6)
@@ -173,9 +173,9 @@ def test_an_untrained_network_is_seasonal_naive_on_clean_data(cls):
 def test_training_on_a_small_panel_does_no_harm(cls):
     """Nothing is to be learnt from random walks, which can only be learnt by heart."""
     values = noise(6, 80, seed=2).cumsum(axis=1)
-    found = capable(cls, max_steps=100).fit(panel(values[:, :64]), fh=16).predict()
+    medians = capable(cls, max_steps=100).fit(panel(values[:, :64]), fh=16).predict()
     errors = (
         np.abs(x - values[:, 64:]).mean()
-        for x in (found.to_numpy().reshape(6, 16), values[:, 63:64])
+        for x in (medians.to_numpy().reshape(6, 16), values[:, 63:64])
     )
     assert next(errors) < 1.15 * next(errors)

@@ -25,7 +25,7 @@ def test_columns_are_matched_by_name(cls, X):
 
 
 @pytest.mark.slow
-def test_what_is_absent_is_named(cls, X):
+def test_errors_name_the_missing_covariates(cls, X):
     model = quick(cls).fit(wave(), X[:60], fh=3)
     with pytest.raises(ValueError, match="lacks the columns.*rain"):
         model.predict(X=X[["price"]])

@@ -1,4 +1,4 @@
-"""Dates and covariates count on evidence, for every forecaster."""
+"""Every forecaster uses the effects of dates and covariates as far as the data support them."""
 
 import pickle
 
@@ -76,11 +76,11 @@ def test_a_leap_february_has_a_day_more(make):
 def test_a_running_total_never_falls(make):
     y = pd.Series(np.random.default_rng(0).poisson(np.linspace(40, 0, 70)).cumsum() * 1.0)
     model = make().fit(y, fh=12)
-    for found in (
+    for predicted in (
         model.predict_quantiles(alpha=[0.001, 0.1, 0.5, 0.9]),
         model.predict_samples().unstack(0),
     ):
-        assert np.diff(found, axis=0, prepend=y.iloc[-1]).min() >= -1e-9
+        assert np.diff(predicted, axis=0, prepend=y.iloc[-1]).min() >= -1e-9
     model.update(pd.Series([y.iloc[-1] - 5], [70]), update_params=False)
     assert model.predict_quantiles(alpha=0.001).min(axis=None) < y.iloc[-1] - 5
 
@@ -110,8 +110,8 @@ def test_a_column_that_is_empty_for_a_series_is_ignored_there(make):
     y = panel(20 + 10 * offers + noise(2, 126) / 5)
     X = pd.DataFrame({"offer": offers.ravel() * 1.0, "cut": np.nan, "rain": noise(252)}, y.index)
     X.loc[1, "rain"] = np.nan
-    found = make().fit(y.groupby(level=0).head(120), X, fh=6).predict(X=X)
-    assert_close(found["y"], 20 + 10 * offers[:, 120:].ravel(), 1.2)
+    medians = make().fit(y.groupby(level=0).head(120), X, fh=6).predict(X=X)
+    assert_close(medians["y"], 20 + 10 * offers[:, 120:].ravel(), 1.2)
 
 
 @pytest.mark.slow

@@ -21,9 +21,9 @@ def test_any_steps_are_rows_of_the_full_forecast(cls, fh):
 def test_an_absolute_horizon_inside_a_pipeline(cls):
     steps = [TabularToSeriesAdaptor(StandardScaler()), quick(cls, prediction_length=6)]
     pipeline = TransformedTargetForecaster(steps).fit(wave(60, MONTHS[:60]))
-    found = pipeline.predict(ForecastingHorizon(MONTHS[[61, 64]], is_relative=False))
-    assert found.index.equals(MONTHS[[61, 64]])
-    assert_close(found, pipeline.predict(range(1, 7)).iloc[[1, 4]], 0)
+    medians = pipeline.predict(ForecastingHorizon(MONTHS[[61, 64]], is_relative=False))
+    assert medians.index.equals(MONTHS[[61, 64]])
+    assert_close(medians, pipeline.predict(range(1, 7)).iloc[[1, 4]], 0)
 
 
 def test_what_was_chosen_can_be_read(cls):

@@ -34,7 +34,7 @@ MODES = {
 
 @pytest.mark.parametrize("mode", MODES)
 @pytest.mark.slow
-def test_torch_s_modes_change_nothing(cls, mode):
+def test_global_torch_settings_do_not_change_the_forecast(cls, mode):
     def run():
         model = pickle.loads(pickle.dumps(quick(cls, validation_size=None).fit(wave(), fh=3)))
         model.update(wave(64)[60:])
@@ -42,8 +42,8 @@ def test_torch_s_modes_change_nothing(cls, mode):
 
     expected = run()
     with MODES[mode]():
-        found = run()
-    assert_close(found, expected, 0)
+        medians = run()
+    assert_close(medians, expected, 0)
 
 
 @pytest.mark.parametrize(

@@ -136,7 +136,7 @@ def test_candidates_that_both_differ_from_the_default_do_not_tie():
 
 
 @pytest.mark.parametrize("seasonal_framing", [True, False])
-def test_from_scratch_the_network_has_a_part_even_if_it_gains_nothing(seasonal_framing):
+def test_from_scratch_the_network_affects_the_forecast_even_if_it_gains_nothing(seasonal_framing):
     y = pd.Series(noise(60, seed=3))
     options = {"weights": None, "seasonal_framing": seasonal_framing, "validation_size": 10}
     # At such a rate no evaluation is better than the first.

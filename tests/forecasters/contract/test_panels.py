@@ -11,12 +11,12 @@ def test_each_series_keeps_its_name_level_and_end(cls):
     shapes = {"T1": (1, 60), "T2": (100, 50), "T11": (10_000, 55)}
     y = panel({key: level * (1 + wave(n, DAYS[:n]) / 100) for key, (level, n) in shapes.items()})
     model = quick(cls).fit(y, fh=3)
-    found, bands = model.predict(), model.predict_interval()
-    assert found.index.names == ["series", "time"]
-    assert bands.index.equals(found.index)
+    medians, bands = model.predict(), model.predict_interval()
+    assert medians.index.names == ["series", "time"]
+    assert bands.index.equals(medians.index)
     for key, (level, n) in shapes.items():
-        assert found.loc[key].index.equals(DAYS[n : n + 3])
-        assert_close(found.loc[key] / level, 1.1, 0.1)
+        assert medians.loc[key].index.equals(DAYS[n : n + 3])
+        assert_close(medians.loc[key] / level, 1.1, 0.1)
 
 
 def test_a_hierarchy_with_several_columns(cls):
@@ -24,10 +24,10 @@ def test_a_hierarchy_with_several_columns(cls):
     frames = {
         key: pd.DataFrame({"u": wave() + 100 * i, "v": -wave()}) for i, key in enumerate(keys)
     }
-    found = quick(cls).fit(pd.concat(frames), fh=2).predict()
-    assert list(found.index) == [(*key, t) for key in keys for t in (60, 61)]
-    assert_close(found["u"], np.repeat([10, 110, 210], 2), 8)
-    assert_close(found["v"], -10, 8)
+    medians = quick(cls).fit(pd.concat(frames), fh=2).predict()
+    assert list(medians.index) == [(*key, t) for key in keys for t in (60, 61)]
+    assert_close(medians["u"], np.repeat([10, 110, 210], 2), 8)
+    assert_close(medians["v"], -10, 8)
 
 
 def test_a_forecast_does_not_depend_on_its_batch(cls):
@@ -39,9 +39,9 @@ def test_a_forecast_does_not_depend_on_its_batch(cls):
 
 
 def test_arrays_come_back_as_arrays(cls):
-    found = quick(cls).fit(wave().to_numpy(), fh=3).predict()
-    assert isinstance(found, np.ndarray)
-    assert_close(found.ravel(), quick(cls).fit(wave(), fh=3).predict(), 0)
+    medians = quick(cls).fit(wave().to_numpy(), fh=3).predict()
+    assert isinstance(medians, np.ndarray)
+    assert_close(medians.ravel(), quick(cls).fit(wave(), fh=3).predict(), 0)
 
 
 def test_a_large_panel_is_worked_in_parts_to_the_same_result(monkeypatch):

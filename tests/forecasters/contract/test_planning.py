@@ -81,9 +81,9 @@ def test_an_item_with_one_row_borrows_the_panels_week_and_spread(cls):
         i: pd.Series(10 * (i + 1) * week * (1 + noise(120, seed=i) / 10), DAYS) for i in range(8)
     }
     model = untrained(cls).fit(panel(items | {99: pd.Series([20.0], DAYS[-1:])}), fh=7)
-    found = model.predict_table().query("series == 99")
-    np.testing.assert_allclose(found["median"], 20 * week[-7:], rtol=0.3)
-    assert (found["upper_80"] - found["lower_80"] > 2).all()
+    plan = model.predict_table().query("series == 99")
+    np.testing.assert_allclose(plan["median"], 20 * week[-7:], rtol=0.3)
+    assert (plan["upper_80"] - plan["lower_80"] > 2).all()
 
 
 def test_an_item_that_only_the_future_names_is_forecast_from_its_peers(cls):
@@ -110,8 +110,8 @@ def test_outliers_are_listed_and_drawn(cls):
     assert untrained(cls).fit(y, fh=3).outliers_.empty
     y.loc[("a", "y", DAYS[-9]), "y"], clean = 900, y.loc[("a", "y", DAYS[-9]), "y"]
     model = untrained(cls).fit(y, fh=3)
-    ((*found, replacement),) = model.outliers_.to_numpy().tolist()
-    assert found == ["a", "y", DAYS[-9], "y", 900]
+    ((*description, replacement),) = model.outliers_.to_numpy().tolist()
+    assert description == ["a", "y", DAYS[-9], "y", 900]
     assert replacement == pytest.approx(clean, abs=2)
     assert [axis.get_title() for axis in model.plot(series="a")] == ["a, x", "a, y"]
     axis = model.plot(series=("a", "y"), ax=plt.subplots()[1])

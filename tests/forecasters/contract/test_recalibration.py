@@ -34,8 +34,8 @@ def test_updates_bring_each_series_coverage_to_its_level(cls):
         inside = []
         for stop in range(1200, 1690, 48):
             forecaster.update(y[time < stop], update_params=False)
-            found = forecaster.predict_interval(coverage=0.8).to_numpy()
-            (low, high), truth = found.T.reshape(2, 2, 20, 8), values[..., stop : stop + 8]
+            intervals = forecaster.predict_interval(coverage=0.8).to_numpy()
+            (low, high), truth = intervals.T.reshape(2, 2, 20, 8), values[..., stop : stop + 8]
             inside.append((low <= truth) & (truth <= high))
         return np.mean(inside, axis=(0, 2, 3))
 
@@ -73,7 +73,7 @@ def test_a_series_is_recalibrated_by_its_own_rows_alone(cls):
 
 @pytest.mark.parametrize("rows", ["missing", "learnt", "taken back"])
 @pytest.mark.slow
-def test_some_rows_are_no_evidence(cls, rows):
+def test_uninformative_rows_do_not_recalibrate(cls, rows):
     y, model = wave(90), quick(cls).fit(wave(), fh=3)
     twins = model, fixed(model)
     for twin in twins:

@@ -119,12 +119,12 @@ def test_a_leading_column_helps_with_no_training(cls):
     model = cls(max_steps=0).fit(y[:400], fh=6)
     widths = np.diff(model.predict_interval(coverage=0.8)["follower"]).ravel()
     assert widths[:4].max() < 0.75 * widths[4:].min()
-    found = backtest(model, y, None, range(400, 460, 4), 4)
-    assert r_squared(y["follower"][400:], found[..., 2]) > 0.7
-    assert r_squared(y["other"][400:], found[..., 1]) > -0.2
+    medians = backtest(model, y, None, range(400, 460, 4), 4)
+    assert r_squared(y["follower"][400:], medians[..., 2]) > 0.7
+    assert r_squared(y["other"][400:], medians[..., 1]) > -0.2
 
 
-def test_each_pretrained_network_has_a_part_in_its_own_forecast():
+def test_each_pretrained_network_affects_its_forecast():
     y = load_airline()
     head = TPALSTMForecaster(weights=SHIPPED / "head.npz").fit(y, fh=12).predict()
     for cls in PRETRAINED_WHOLE:
@@ -145,7 +145,7 @@ def test_attention_is_shown_only_once_it_has_been_trained(cls):
 
 
 @pytest.mark.parametrize("max_steps", [0, None])
-def test_the_language_model_has_a_part_on_little_data(max_steps):
+def test_the_language_model_affects_the_forecast_on_little_data(max_steps):
     model = capable(TimeLLMForecaster, max_steps=max_steps).fit(wave(), fh=3)
     with_language_model = model.predict()
     model.network_._read = lambda patches, _: torch.zeros_like(patches)

@@ -70,10 +70,10 @@ def test_randomized_search(cls):
 
 @pytest.mark.slow
 def test_a_transformed_target(cls):
-    found = (
+    intervals = (
         TransformedTargetForecaster([LogTransformer(), quick(cls)]).fit(Y, fh=3).predict_interval()
     )
-    assert_close(found, np.exp(quick(cls).fit(np.log(Y), fh=3).predict_interval()))
+    assert_close(intervals, np.exp(quick(cls).fit(np.log(Y), fh=3).predict_interval()))
 
 
 @pytest.mark.slow
@@ -98,9 +98,9 @@ def test_reconciled_forecasts_add_up(cls):
     keys = [("a", "x"), ("a", "y"), ("b", "z"), ("b", "w")]
     frames = {key: wave(60, Y.index, seed).to_frame() for seed, key in enumerate(keys)}
     y = pd.concat(frames, names=["region", "shop", "time"])
-    found = (Aggregator() * quick(cls) * Reconciler(method="ols")).fit(y, fh=3).predict()
-    assert_close(found.loc["__total", "__total"], sum(found.loc[key] for key in keys), 1e-9)
-    assert_close(found.loc["__total", "__total"], 40, 20)
+    medians = (Aggregator() * quick(cls) * Reconciler(method="ols")).fit(y, fh=3).predict()
+    assert_close(medians.loc["__total", "__total"], sum(medians.loc[key] for key in keys), 1e-9)
+    assert_close(medians.loc["__total", "__total"], 40, 20)
 
 
 @pytest.mark.slow

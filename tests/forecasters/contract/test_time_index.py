@@ -33,19 +33,19 @@ def forecast(cls, y):
 @pytest.mark.parametrize("kind", INDEXES)
 def test_any_index_gives_the_values_of_a_plain_range(cls, kind):
     index = INDEXES[kind]
-    found = forecast(cls, wave(60, index[:60]))
-    assert found.index.equals(index[60:])
-    assert found.index.dtype == index.dtype
-    assert_close(found, forecast(cls, wave(60)), 1e-9)
+    medians = forecast(cls, wave(60, index[:60]))
+    assert medians.index.equals(index[60:])
+    assert medians.index.dtype == index.dtype
+    assert_close(medians, forecast(cls, wave(60)), 1e-9)
 
 
 @pytest.mark.parametrize("freq", ["D", "B"])
 def test_absent_rows_are_missing_values(cls, freq):
     y = wave(60, pd.date_range("2021-01-04", periods=60, freq=freq))
     absent = y.index[[7, 30, 31, 57]]
-    found, expected = forecast(cls, y.drop(absent)), forecast(cls, y.mask(y.index.isin(absent)))
-    assert found.index.equals(expected.index)
-    assert_close(found, expected, 1e-9)
+    medians, expected = forecast(cls, y.drop(absent)), forecast(cls, y.mask(y.index.isin(absent)))
+    assert medians.index.equals(expected.index)
+    assert_close(medians, expected, 1e-9)
 
 
 def test_an_irregular_index_shows_its_first_odd_gap(cls):
@@ -58,9 +58,9 @@ def test_an_irregular_index_shows_its_first_odd_gap(cls):
 def test_what_read_csv_gives_is_tidied(cls):
     y = wave(60, pd.date_range("2021-01-01", periods=60)).round(3)
     messy = y.astype(str).set_axis(y.index.strftime("%Y-%m-%d")).sample(frac=1, random_state=0)
-    found, expected = forecast(cls, messy), forecast(cls, y)
-    assert list(found.index) == list(expected.index)
-    assert_close(found, expected, 1e-9)
+    medians, expected = forecast(cls, messy), forecast(cls, y)
+    assert list(medians.index) == list(expected.index)
+    assert_close(medians, expected, 1e-9)
 
 
 def test_what_cannot_be_tidied_names_the_remedy(cls):

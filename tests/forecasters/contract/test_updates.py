@@ -11,10 +11,10 @@ def test_an_update_moves_the_context_and_keeps_the_weights(cls):
     y = wave(120)
     model = quick(cls, context_length=24).fit(y[:60], fh=3)
     before = weights(model)
-    found = model.update(y[60:] + 100, update_params=False).predict()
+    medians = model.update(y[60:] + 100, update_params=False).predict()
     assert torch.equal(weights(model), before)
-    assert list(found.index) == [120, 121, 122]
-    assert_close(found, 110, 8)
+    assert list(medians.index) == [120, 121, 122]
+    assert_close(medians, 110, 8)
 
 
 @pytest.mark.slow
@@ -65,9 +65,9 @@ def test_the_batched_backtest_equals_the_loop(cls, cv):
     assert table.shape[1] == cv.get_n_splits(y)
     for window, _ in cv.split(y):
         expected = replay(model, y.iloc[window], X).predict([1, 3], X)
-        found = table[y.index[window[-1]]].dropna()
-        assert found.index.equals(expected.index)
-        assert_close(found, expected)
+        medians = table[y.index[window[-1]]].dropna()
+        assert medians.index.equals(expected.index)
+        assert_close(medians, expected)
 
 
 @pytest.mark.slow

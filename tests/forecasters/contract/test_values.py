@@ -14,8 +14,8 @@ def quantiles(cls, y, **changes):
 @pytest.mark.parametrize("dtype", ["int64", "float32", "Int64", "Float64"])
 def test_any_numeric_type_gives_the_float64_result(cls, dtype):
     y = (10 * wave()).round()
-    found = quick(cls).fit(y.astype(dtype), fh=3).predict()
-    pd.testing.assert_series_equal(found, quick(cls).fit(y, fh=3).predict())
+    medians = quick(cls).fit(y.astype(dtype), fh=3).predict()
+    pd.testing.assert_series_equal(medians, quick(cls).fit(y, fh=3).predict())
 
 
 @pytest.mark.parametrize("gap", [np.s_[:9], np.s_[25:34], np.s_[-4:], np.s_[-30:]], ids=str)
@@ -48,8 +48,8 @@ def test_short_series_get_a_sensible_forecast(cls, length):
 
 
 def test_one_very_short_series_does_not_stop_a_panel(cls):
-    found = quick(cls, validation_size=None).fit(panel([wave(), wave(1) + 90]), fh=3).predict()
-    assert_close(found.loc[1], 100, 6)  # it borrows the others' spread
+    medians = quick(cls, validation_size=None).fit(panel([wave(), wave(1) + 90]), fh=3).predict()
+    assert_close(medians.loc[1], 100, 6)  # it borrows the others' spread
 
 
 @pytest.mark.parametrize("constant", [0.0, 5.0])
@@ -61,9 +61,9 @@ def test_a_constant_stays_constant(cls, constant):
 def test_spikes_and_counts_keep_the_size_of_the_data(cls):
     counts = np.random.default_rng(0).poisson(0.3, 80) * 3.0
     for y in (np.append(np.zeros(50), 100.0), counts):
-        found = quantiles(cls, pd.Series(y), validation_size=None)
-        assert found.min() >= 0
-        assert found.max() <= 3 * y.max()
+        predicted_quantiles = quantiles(cls, pd.Series(y), validation_size=None)
+        assert predicted_quantiles.min() >= 0
+        assert predicted_quantiles.max() <= 3 * y.max()
 
 
 @pytest.mark.parametrize(("a", "b"), [(1e6, 0), (1e-6, 0), (1, 1e9), (2, -50)])
@@ -72,10 +72,10 @@ def test_forecasts_follow_the_units(cls, a, b):
     plain = {"log_scale": False, "non_negative": False} if b else {}
     # The optimiser's first steps amplify rounding, to a few hundredths of the noise.
     for max_steps, tolerance in {0: 0.001, 3: 0.03}.items():
-        found, expected = (
+        predicted_quantiles, expected = (
             quantiles(cls, y, max_steps=max_steps, **plain) for y in (a * wave() + b, wave())
         )
-        assert_close((found - b) / a, expected, tolerance)
+        assert_close((predicted_quantiles - b) / a, expected, tolerance)
 
 
 @pytest.mark.slow
