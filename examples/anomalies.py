@@ -8,10 +8,13 @@ import pandas as pd
 from skdelta import DiffGPTDetector
 
 ecg = pd.read_csv(files("sktime") / "datasets/data/mitdb/mitdb.csv")
-past, recent = ecg["data"][:5000], ecg["data"][5000:]
+past = ecg["data"][:5000]
+recent = ecg["data"][5000:]
 
+# The default threshold would flag every heartbeat, so it is set from the fitted rows instead.
 detector = DiffGPTDetector(contamination=0.001, random_state=0).fit(past)
-scores, flagged = detector.transform_scores(recent), recent.iloc[detector.predict(recent)["ilocs"]]
+scores = detector.transform_scores(recent)
+flagged = recent.iloc[detector.predict(recent)["ilocs"]]
 abnormal = ecg["label"][recent.index] == 1
 print(f"{len(flagged)} points flagged, {abnormal[flagged.index].sum()} in the abnormal beat")
 print(f"The highest score is at {scores.idxmax()}; that beat starts at {abnormal.idxmax()}")

@@ -1,4 +1,4 @@
-"""Replay three years of airline passengers, half a year at a time. Saves backtest.png."""
+"""Backtest on three years of airline passengers, six months at a time. Saves backtest.png."""
 
 import pandas as pd
 from sktime.datasets import load_airline

@@ -1,7 +1,7 @@
 """Backtest the five published forms side by side, and search one model's own parameters.
 
 Time-LLM needs ``pip install '.[llm]'``. It downloads MiniLM, unless the first argument names
-another language model. The published forms learn from scratch, so ten years are few for them.
+another language model. The published forms learn from scratch, so ten years are too few for them.
 """
 
 import sys

@@ -17,26 +17,32 @@ from sktime.transformations.hierarchical.aggregate import Aggregator
 
 from skdelta import DeltaProductForecaster
 
-LEAD_TIME, SERVICE_LEVEL, N_FOLDS = 14, 0.95, 6
-TOTAL = "__total", "__total"
-warnings.filterwarnings(
-    "ignore", "(?s).*named .__total"
-)  # sktime's, on the sums that it made itself
+LEAD_TIME = 14  # The stock must last this many days.
+SERVICE_LEVEL = 0.95  # It should suffice with this probability.
+N_FOLDS = 6
+TOTAL = "__total", "__total"  # This is sktime's key for the whole shop.
+# sktime warns about the rows of totals that it has made itself.
+warnings.filterwarnings("ignore", "(?s).*named .__total")
 
 rows = pd.read_csv(sys.argv[1], parse_dates=["time"])
 rows["brand"] = rows["id"].str.split("_").str[0]
 rows = rows.set_index(["brand", "id", "time"]).sort_index()
-sales, promotions = rows[["y"]].dropna(), rows[["promo"]].fillna(0)
+sales = rows[["y"]].dropna()
+promotions = rows[["promo"]].fillna(0)
 days = rows.index.levels[-1]
 cutoffs = days[-1 - LEAD_TIME * N_FOLDS :: LEAD_TIME][:-1]
 
 
 def until(frame: pd.DataFrame, day: pd.Timestamp) -> pd.DataFrame:
+    """Return the rows up to and including a day."""
     return frame[frame.index.get_level_values("time") <= day]
 
 
 def stock(model: DeltaProductForecaster) -> pd.Series:
-    """Adding up each day's high quantile would order far too much: bad days seldom all coincide."""
+    """Return each item's stock: a high quantile of its total sales over the lead time.
+
+    Adding up each day's high quantile would order far too much, as busy days seldom all coincide.
+    """
     totals = model.predict_samples(X=promotions)["y"].groupby(["sample", "brand", "id"]).sum()
     return totals.groupby(["brand", "id"]).quantile(SERVICE_LEVEL)
 
@@ -44,40 +50,41 @@ def stock(model: DeltaProductForecaster) -> pd.Series:
 # Backtest the items, against each weekday's mean over four weeks. Promotions are known ahead.
 model = DeltaProductForecaster(random_state=0)
 model.fit(until(sales, cutoffs[0]), promotions, fh=LEAD_TIME)
-baseline, folds = NaiveForecaster("mean", sp=7, window_length=28), []
+baseline = NaiveForecaster("mean", sp=7, window_length=28)
+folds = []
 for cutoff in cutoffs:
     past = until(sales, cutoff)
     forecast = model.update(past, promotions, update_params=False).predict(X=promotions)["y"]
     recent = past["y"].unstack(["brand", "id"]).asfreq("D").tail(28)
-    simple = baseline.fit(recent.droplevel(0, axis=1)).predict(range(1, LEAD_TIME + 1))
-    simple = simple.set_axis(recent.columns, axis=1).unstack()
+    naive = baseline.fit(recent.droplevel(0, axis=1)).predict(range(1, LEAD_TIME + 1))
+    naive = naive.set_axis(recent.columns, axis=1).unstack()
     actual = sales["y"].reindex(forecast.index)
+    error = (forecast - actual.to_numpy()).abs().mean()
+    naive_error = (naive - actual.to_numpy()).abs().mean()
     is_enough = actual.groupby(["brand", "id"]).sum() <= stock(model)
-    errors = ((x - actual.to_numpy()).abs().mean() for x in (forecast, simple))
-    folds.append([*errors, is_enough.mean()])
+    folds.append([error, naive_error, is_enough.mean()])
 print(pd.DataFrame(folds, cutoffs, ["error", "baseline's error", "stock sufficed"]).round(2))
 
-# The last fold: forecast items, brands and the shop, and make them add up.
+# For the last fold, forecast the items, the brands and the shop, and reconcile those forecasts.
 shares_on_offer = Aggregator(False).fit_transform(promotions.assign(items=1))
 shares_on_offer = (shares_on_offer["promo"] / shares_on_offer["items"]).to_frame("promo")
 levels = Aggregator(False).fit_transform(past)
 reconciler = ReconcilerForecaster(model.clone(), method="wls_var")
-plan = reconciler.fit(levels, shares_on_offer, fh=range(1, LEAD_TIME + 1)).predict(
-    X=shares_on_offer
-)
+reconciler.fit(levels, shares_on_offer, fh=range(1, LEAD_TIME + 1))
+plan = reconciler.predict(X=shares_on_offer)
 
 figure, axis = plt.subplots(figsize=(9, 3.5), layout="constrained")
-sold = sales["y"].groupby("time").sum().asfreq("D")  # NaN where the shop was closed
+sold = sales["y"].groupby("time").sum().asfreq("D")  # This is NaN on days when the shop was closed.
 axis.plot(sold[-70:], label="sold")
 axis.plot(plan.loc[TOTAL]["y"].where(sold.notna()), label="reconciled forecast")
 axis.set(title="The whole shop", ylabel="packs a day")
 axis.legend()
 figure.savefig("plan.png")
 
-# Why the items that promotions move most are forecast as they are, and what to hold of them.
+# Explain the forecasts of the five items that gain most from promotions, and show their stock.
 parts = model.predict_components(X=promotions)
 items = parts["promo"].groupby(["brand", "id"]).sum().nlargest(5).index
 orders = parts.groupby(["brand", "id"]).sum().assign(stock=stock(model)).loc[items]
 print(orders.round(1))
-item = model.clone().fit(past.loc[items[0]], promotions.loc[items[0]], fh=LEAD_TIME)
-item.plot_components(X=promotions.loc[items[0]]).savefig("parts.png")
+top_item_model = model.clone().fit(past.loc[items[0]], promotions.loc[items[0]], fh=LEAD_TIME)
+top_item_model.plot_components(X=promotions.loc[items[0]]).savefig("parts.png")

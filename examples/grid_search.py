@@ -1,4 +1,4 @@
-"""Choose settings by cross-validation. With --dask, on a local cluster of two workers."""
+"""Choose settings by cross-validation. With --dask, it runs on a local cluster of two workers."""
 
 import sys
 
@@ -20,7 +20,7 @@ def search(backend: str | None) -> None:
     print("Best:", tuner.best_params_)
 
 
-if __name__ == "__main__":  # Dask's workers import this file
+if __name__ == "__main__":  # Dask's workers import this file.
     if "--dask" in sys.argv:
         from dask.distributed import Client
 

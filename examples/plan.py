@@ -1,4 +1,4 @@
-"""From weekly sales to a backtest and a plan by brand and quarter. Saves backtest.png and plan.csv.
+"""Backtest weekly sales, and plan them by brand and quarter. Saves backtest.png and plan.csv.
 
     python examples/plan.py orange_juice.csv.gz
 

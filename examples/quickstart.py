@@ -1,4 +1,4 @@
-"""From a table of airline passengers to next year's forecast. Saves quickstart.png."""
+"""Forecast next year's airline passengers from a table. Saves quickstart.png."""
 
 from sktime.datasets import load_airline
 

@@ -8,6 +8,6 @@ from skdelta import DeltaProductForecaster
 y = load_airline()
 joblib.dump(DeltaProductForecaster(random_state=0).fit(y[:-6], fh=3), "forecaster.joblib")
 
-model = joblib.load("forecaster.joblib")  # only ever load files that you trust
+model = joblib.load("forecaster.joblib")  # Only ever load files that you trust.
 print(model.predict().round())
 print(model.update(y[-6:], update_params=False).predict().round())

@@ -1,4 +1,4 @@
-"""The tokenizer in a scikit-learn pipeline, and what a small vocabulary costs."""
+"""Use the tokenizer in a scikit-learn pipeline, and measure the error of a small vocabulary."""
 
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
@@ -9,7 +9,8 @@ from skdelta import DiffTokenizer
 
 # Growth in US production follows the change in unemployment, not its level.
 changes = load_uschange()[1]
-growth, levels = changes["Production"], changes[["Unemployment"]].cumsum().to_numpy()
+growth = changes["Production"]
+levels = changes[["Unemployment"]].cumsum().to_numpy()
 pipeline = make_pipeline(DiffTokenizer(), LinearRegression())
 search = GridSearchCV(pipeline, {"difftokenizer__order": [1, 2]}, cv=TimeSeriesSplit(3))
 print("Best:", search.fit(levels, growth).best_params_, f"R2 {search.best_score_:.2f}")

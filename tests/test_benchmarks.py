@@ -1,4 +1,4 @@
-"""The benchmarks' scorers, on worked values. They need no data files."""
+"""The benchmarks' scorers give the right results on worked examples, with no data files."""
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ def test_missing_values_and_scales_of_zero_are_skipped():
     assert run_naive(task("GIFT-Eval"))["MASE"] == pytest.approx((1.5 + 8) / 2)
 
 
-def test_the_two_quantile_losses():
+def test_each_leaderboard_scales_the_quantile_loss_in_its_own_way():
     zeros = np.zeros((2, 2, 1, 9))
     assert task("GIFT-Eval").score(zeros)["quantile loss"] == pytest.approx(1)
     assert task("fev-bench").score(zeros)["quantile loss"] == pytest.approx((9 / 2 + 8 * 4) / 2)
@@ -48,25 +48,25 @@ def test_the_mean_is_scored_against_the_median():
 def test_a_model_sees_each_window_only_after_forecasting_it():
     frame = pd.concat({"a": wave(90).round().to_frame()}, names=["id", "time"])
     steps = Task("steps", "GIFT-Eval", frame, horizon=4, n_windows=3, season=1, stride=7)
-    found = run_model(steps, TPALSTMForecaster(weights=None, max_steps=0, sp=1))
-    assert found["MASE"] == pytest.approx(run_naive(steps)["MASE"], rel=1e-3)
+    scores = run_model(steps, TPALSTMForecaster(weights=None, max_steps=0, sp=1))
+    assert scores["MASE"] == pytest.approx(run_naive(steps)["MASE"], rel=1e-3)
 
 
-def test_peaks_are_a_window_apart():
+def test_the_highest_scores_are_taken_at_least_a_window_apart():
     labels = np.array([0, 1, 1, 0, 0, 0, 0, 2, 2, 0])
     scores = np.array([0, 9, 8, 7, np.nan, 0, 0, 0, 1, 0])
     assert windows_found(scores, labels) == {"found": 2, "of": 2}
     assert windows_found(np.arange(10.0), labels) == {"found": 0, "of": 2}
 
 
-def test_finished_work_is_kept(tmp_path):
+def test_finished_work_is_cached(tmp_path):
     calls = []
 
     def double(x):
         calls.append(x)
         return 2 * x
 
-    assert [Options(tmp_path, results=tmp_path).kept(double)(3) for _ in range(2)] == [6, 6]
+    assert [Options(tmp_path, results=tmp_path).cached(double)(3) for _ in range(2)] == [6, 6]
     assert calls == [3]
 
 
@@ -79,7 +79,7 @@ def test_validation_ends_before_any_test_window_of_the_file(tmp_path):
 
 
 def test_the_field_headline_is_a_geometric_mean():
-    found = pd.DataFrame({"quantile loss": [1.0, 8, 3], "80% covers": [0.8, 0.5, 0.8]})
-    scores = field.summary(found, pd.Series([2.0, 2, 6]), pd.Series([True, True, False]))
+    by_task = pd.DataFrame({"quantile loss": [1.0, 8, 3], "80% covers": [0.8, 0.5, 0.8]})
+    scores = field.summary(by_task, pd.Series([2.0, 2, 6]), pd.Series([True, True, False]))
     expected = {"all": 1, "with covariates": 2**0.5, "median": 0.5, "worst": 4, "tasks won": 2}
     assert scores == pytest.approx(expected | {"80% is off by": 0.1})

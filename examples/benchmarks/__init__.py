@@ -1,1 +1,1 @@
-"""The benchmarks behind docs/benchmarks.md. Run ``python -m examples.benchmarks --help``."""
+"""These benchmarks fill docs/benchmarks.md. Run ``python -m examples.benchmarks --help``."""

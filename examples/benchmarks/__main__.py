@@ -58,17 +58,19 @@ def main() -> None:
     parser.add_argument("--validation", action="store_true", help="leave the test data alone")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
-    given = parser.parse_args()
-    if unknown := set(given.parts) - set(PARTS):
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
-    if given.validation and set(given.parts) - set(_CAN_VALIDATE):
+    if arguments.validation and set(arguments.parts) - set(_CAN_VALIDATE):
         parser.error(f"--validation is for the parts {', '.join(_CAN_VALIDATE)}")
 
-    torch.set_num_threads(given.threads)
-    options = Options(given.data, given.seeds, given.only, given.tasks, given.validation)
-    for part in given.parts:
+    torch.set_num_threads(arguments.threads)
+    options = Options(
+        arguments.data, arguments.seeds, arguments.only, arguments.tasks, arguments.validation
+    )
+    for part in arguments.parts:
         for row, scores in PARTS[part](options):
-            if options.is_for_the_record:
+            if options.updates_the_page:
                 report.record(part, row, scores)
             print(part, "|", row, "|", report.cells(scores), flush=True)
 

@@ -1,4 +1,4 @@
-"""Accuracy with default settings, beside the peers."""
+"""Compare the models' default settings with the peers, on M4 Hourly and ETTh1."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,13 +15,13 @@ from skdelta import DeltaProductForecaster, DiffGPTForecaster, TimeLLMForecaster
 
 def m4(options: Options) -> Rows:
     data = datasets.m4_hourly(options.data)
-    fixed = {
+    deterministic = {
         "seasonal naive": statistical.naive_competition,
         "AutoETS": statistical.ets_competition,
         "LightGBM": boosted.competition,
     }
-    yield from _peers(options, data, fixed, {"NHITS": partial(neural.competition, "NHITS")})
-    DeltaProductForecaster(max_steps=1).fit(load_airline(), fh=12)  # loads the compiled kernels
+    yield from _peers(options, data, deterministic, {"NHITS": partial(neural.competition, "NHITS")})
+    DeltaProductForecaster(max_steps=1).fit(load_airline(), fh=12)  # This loads the kernels.
     yield from options.compare(all_models(), partial(run_competition, data=data))
 
 
@@ -31,22 +31,23 @@ def etth1(options: Options) -> Rows:
     def run(model: Any) -> Scores:
         return run_rolling(model, data, isinstance(model, DiffGPTForecaster | TimeLLMForecaster))
 
-    fixed = {
+    deterministic = {
         "seasonal naive": statistical.naive_rolling,
         "AutoETS": statistical.ets_rolling,
         "LightGBM": boosted.rolling,
         "ridge regression": ridge.rolling,
     }
     seeded = {name: partial(neural.rolling, name) for name in ("NHITS", "PatchTST")}
-    yield from _peers(options, data, fixed, seeded)
+    yield from _peers(options, data, deterministic, seeded)
     yield from options.compare(all_models(), run)
 
 
 def _peers(
-    options: Options, data: Any, fixed: dict[str, Callable], seeded: dict[str, Callable]
+    options: Options, data: Any, deterministic: dict[str, Callable], seeded: dict[str, Callable]
 ) -> Rows:
-    for row in filter(options.wants, fixed):
-        yield row, fixed[row](data)
+    """Run each deterministic peer once, and average each seeded one over the seeds."""
+    for row in filter(options.wants, deterministic):
+        yield row, deterministic[row](data)
     for row in filter(options.wants, seeded):
         yield row, options.over_seeds(partial(seeded[row], data))
 

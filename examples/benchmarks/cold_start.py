@@ -1,4 +1,4 @@
-"""CPU time of the first forecast in a new process, with nothing cached."""
+"""Measure the CPU time of the first forecast in a new process, with nothing cached."""
 
 import os
 import pickle
@@ -26,14 +26,14 @@ print(imported - began, time.process_time() - imported)
 
 
 def cold_start(options: Options) -> Rows:
-    """On top of importing torch and sktime. skdelta's own import is counted."""
+    """Time each model, counting skdelta's own import but not torch's or sktime's."""
     days = pd.date_range("2021", periods=1100)
-    daily = pd.Series(
-        50 + 9 * (days.weekday > 4) + np.random.default_rng(0).normal(size=1100), days
-    )
+    noise = np.random.default_rng(0).normal(size=1100)
+    daily = pd.Series(50 + 9 * (days.weekday > 4) + noise, days)
     models = {name: x for name, x in default_models().items() if name != "Time-LLM"}
     for row in filter(options.wants, models):
-        model, scores = models[row].set_params(max_steps=0), {}
+        model = models[row].set_params(max_steps=0)
+        scores = {}
         for name, y in {"144 months": load_airline(), "1,100 days": daily}.items():
             scores[f"load and predict, {name}"] = _seconds(model.clone().fit(y, fh=12), y)
             scores[f"fit and predict, {name}"] = _seconds(model, y)
@@ -41,8 +41,10 @@ def cold_start(options: Options) -> Rows:
 
 
 def _seconds(model: object, y: pd.Series) -> float:
+    """Time a new process that loads the model, fits it if it is unfitted, and forecasts."""
     with tempfile.TemporaryDirectory() as folder:
-        (job := Path(folder, "job")).write_bytes(pickle.dumps((model, y)))
+        job = Path(folder, "job")
+        job.write_bytes(pickle.dumps((model, y)))
         environment = os.environ | {"NUMBA_CACHE_DIR": folder}
         printed = subprocess.check_output([sys.executable, "-c", _SCRIPT, job], env=environment)
     return sum(map(float, printed.split()))

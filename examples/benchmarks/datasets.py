@@ -1,4 +1,4 @@
-"""The benchmark data, split by each one's protocol. docs/benchmarks.md says where to get it."""
+"""Load and split the benchmarks' data. docs/benchmarks.md says where to get it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,20 +29,22 @@ class Rolling:
     """One frame, forecast from many origins in its last part, with no refit."""
 
     y: pd.DataFrame
-    n_train: int
-    n_seen: int  # training and validation rows
+    n_train: int  # The number of training rows.
+    n_seen: int  # The number of training and validation rows together.
     horizon: int
     sp: int
 
     @property
     def origins(self) -> ndarray:
+        """List the row at which each test forecast begins."""
         return np.arange(self.n_seen, len(self.y) - self.horizon + 1)
 
     def truth(self, origins: ndarray) -> ndarray:
+        """Return the actual values (origins, horizon, columns)."""
         return self.y.to_numpy()[origins[:, None] + np.arange(self.horizon)]
 
     def before(self, origins: ndarray, length: int) -> pd.DataFrame:
-        """A long frame with one dated series for each origin and column."""
+        """Return the ``length`` rows before each origin, as a series for each origin and column."""
         rows = origins[:, None] + np.arange(-length, 0)
         windows = self.y.to_numpy()[rows].swapaxes(1, 2).reshape(-1, length)
         stamps = self.y.index[rows.repeat(self.y.shape[1], axis=0).ravel()]
@@ -75,6 +77,7 @@ def exchange(folder: Path) -> Rolling:
 
 
 def as_panel(series: Sequence[ndarray]) -> pd.DataFrame:
+    """Turn arrays into one frame, indexed by series and step."""
     lengths = [len(values) for values in series]
     levels = (
         np.repeat(np.arange(len(series)), lengths),
@@ -84,12 +87,12 @@ def as_panel(series: Sequence[ndarray]) -> pd.DataFrame:
 
 
 def long_frame(series: Sequence[ndarray]) -> pd.DataFrame:
-    """The layout that the peers read."""
+    """Turn arrays into the long frame that the peers read."""
     return as_panel(series).rename_axis(["unique_id", "ds"]).reset_index()
 
 
 def synthetic_panel(n_series: int, length: int, period: int = 24) -> pd.DataFrame:
-    """Noisy cycles, for measuring speed and memory."""
+    """Make a panel of noisy sine waves, for measuring speed and memory."""
     rng = np.random.default_rng(0)
     angles = 2 * np.pi * (np.arange(length) / period + rng.random((n_series, 1)))
     values = np.sin(angles) + rng.normal(0, 0.3, angles.shape)

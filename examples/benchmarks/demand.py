@@ -1,4 +1,4 @@
-"""Means and totals: on sales whose true distribution is known, and on a real table of them."""
+"""Score means and totals, on simulated sales and on a real table of sales."""
 
 import time
 import warnings
@@ -20,11 +20,11 @@ def demand(options: Options) -> Rows:
     """Count the draws whose means or quantiles are too far from the true ones."""
     script = options.script("demand.py")
     seeds = range(script["N_DRAWS"])
-    first = FIRST_VALIDATION_SEED * options.validation
+    first_seed = FIRST_VALIDATION_SEED if options.validation else 0
     by_kind = {}
     with warnings.catch_warnings(action="ignore"):
         for name in filter(options.wants_task, script["KINDS"]):
-            draws = [script["judge"](script["KINDS"][name], first + seed) for seed in seeds]
+            draws = [script["judge"](script["KINDS"][name], first_seed + seed) for seed in seeds]
             by_kind[name] = pd.DataFrame(draws).mean()
     table = pd.DataFrame(by_kind).T
     print(table.round(2).to_string(), flush=True)
@@ -42,13 +42,15 @@ def orange_juice(options: Options) -> Rows:
 
 
 def _backtest(table: pd.DataFrame) -> Scores:
+    """Backtest skdelta twice: by row, which is timed, and by each brand's total."""
     began = time.process_time()
     y, X = skdelta.split_table(
         table, time="week", target="units", series=["store", "brand"], absent="missing"
     )
     model = skdelta.DeltaProductForecaster(max_steps=0, random_state=0)
     run = partial(skdelta.backtest, model, y, X, fh=_WEEKS, windows=_WINDOWS)
-    rows, seconds = run(), time.process_time() - began
+    rows = run()
+    seconds = time.process_time() - began
     totals = run(by="brand", freq="horizon")
     by_window = totals.forecasts.groupby("cutoff")[["mean", "actual"]].sum()
     print(rows.summary.round(3), (by_window["mean"] / by_window["actual"]).round(2), sep="\n")
@@ -59,15 +61,21 @@ def _backtest(table: pd.DataFrame) -> Scores:
 
 
 def _backtest_peer(table: pd.DataFrame) -> Scores:
-    """The peer needs a row for every week. It reads a lost week as the one before, and skips it."""
-    began, weeks = time.process_time(), pd.date_range(*table["week"].agg(["min", "max"]), freq="7D")
+    """Backtest LightGBM on the same windows.
+
+    It needs a row for every week, so a lost week repeats the one before, and is not trained on.
+    """
+    began = time.process_time()
+    weeks = pd.date_range(*table["week"].agg(["min", "max"]), freq="7D")
     table = table.assign(item=table.groupby(["store", "brand"]).ngroup())
     every_week = pd.MultiIndex.from_product([table["item"].unique(), weeks], names=["item", "week"])
     known = table.set_index(["item", "week"]).reindex(every_week)
     filled = known.groupby("item").ffill().assign(is_known=1.0 * known["units"].notna())
-    filled, forecasts = filled.dropna().reset_index(), []
+    filled = filled.dropna().reset_index()
+    forecasts = []
     for origin in weeks[-_WEEKS * _WINDOWS :: _WEEKS]:
-        peer, is_past = boosted.for_sales("7D"), filled["week"] < origin
+        peer = boosted.for_sales("7D")
+        is_past = filled["week"] < origin
         peer.fit(
             filled[is_past], "item", "week", "units", ["store", "brand"], weight_col="is_known"
         )

@@ -1,4 +1,4 @@
-"""The shared framing and head with no network, pretrained alike, to show what a network adds."""
+"""Define a forecaster with the shared head and no network, to show what a network adds."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,8 @@ from skdelta.networks.imitation import HeadAlone
 
 
 class _HeadFamily(Family):
+    """A family that fine-tunes the head on the same budget as a wholly pretrained network."""
+
     def is_pretrained_whole(self, layout: Layout) -> bool:
         return True
 

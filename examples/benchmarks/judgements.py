@@ -1,4 +1,8 @@
-"""What each network, and each kind of input, adds on synthetic series that pose one judgement."""
+"""Measure what each network, and each kind of baseline, adds on series from the synthetic prior.
+
+Each column of the table has one of the prior's scenarios in every series. The effects of dates and
+covariates have no row: they are applied outside the network, so no mask can remove them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,41 +13,42 @@ import torch
 
 from examples.benchmarks.options import Options, Rows
 from skdelta.networks.base import LEVELS
-from skdelta.networks.inputs import EFFECT_BASELINES, FITTED_BASELINES, FULL
+from skdelta.networks.inputs import FITTED_BASELINES, FULL
 from skdelta.persistence.weights import shipped
 from skdelta.pretraining.stages import Stage, network_from
 from skdelta.pretraining.tasks import EMPHASES
 
 _N_BATCHES, _BATCH_SIZE = 48, 48
-_LARGEST = 10.0  # times the head's mean width; a few breaks would otherwise decide it
+# Losses are capped at this many of the head's interval widths, or a few breaks would decide it all.
+_LARGEST_LOSS = 10.0
 _NETWORKS = {
     "DeltaProduct": "delta-product",
     "TPA-LSTM": "tpa-lstm",
     "Non-stationary Transformer": "nonstationary",
 }
-_HIDDEN = {"fitted baselines": FITTED_BASELINES, "effects": EFFECT_BASELINES, "leader": ["leader"]}
+_HIDDEN_BASELINES = {"fitted baselines": FITTED_BASELINES, "leader": ["leader"]}
 
 
 def judgements(options: Options) -> Rows:
-    """The pinball loss over that of the head alone."""
+    """Divide each network's pinball loss by that of the head alone, scenario by scenario."""
     head = _network("head")
-    sets = {
-        name or "all": [
-            replace(head.batches(_BATCH_SIZE), emphasis=name).training(
-                np.random.default_rng([7, i])
-            )
-            for i in range(_N_BATCHES)
-        ]
-        for name in (None, *EMPHASES)
-    }
+    batches_by_scenario = {}
+    for scenario in (None, *EMPHASES):
+        source = replace(head.batches(_BATCH_SIZE), emphasis=scenario)
+        batches = [source.training(np.random.default_rng([7, i])) for i in range(_N_BATCHES)]
+        batches_by_scenario[scenario or "all"] = batches
+
     cases = {row: (model, ()) for row, model in _NETWORKS.items()}
-    cases |= {f"DeltaProduct, {x} hidden": ("delta-product", names) for x, names in _HIDDEN.items()}
+    for label, names in _HIDDEN_BASELINES.items():
+        cases[f"DeltaProduct, {label} hidden"] = "delta-product", names
     for row in filter(options.wants, cases):
-        network, hidden = _network(cases[row][0]), cases[row][1]
-        losses = {
-            k: sum(_losses(head, network, x, hidden) for x in some) for k, some in sets.items()
-        }
-        yield row, {name: x[1] / x[0] for name, x in losses.items()}
+        model, hidden = cases[row]
+        network = _network(model)
+        scores = {}
+        for scenario, batches in batches_by_scenario.items():
+            head_loss, network_loss = sum(_losses(head, network, x, hidden) for x in batches)
+            scores[scenario] = network_loss / head_loss
+        yield row, scores
 
 
 def _network(model: str) -> Any:
@@ -52,13 +57,17 @@ def _network(model: str) -> Any:
 
 @torch.no_grad()
 def _losses(head: Any, network: Any, drawn: Any, hidden: Sequence[str]) -> np.ndarray:
-    batch, is_shown = drawn.batch, torch.tensor([name not in hidden for name in FULL.baselines])
+    """Return the losses (2,) of the head, and of the network with ``hidden`` baselines at 0."""
+    batch = drawn.batch
+    is_shown = torch.tensor([name not in hidden for name in FULL.baselines])
     masked = replace(drawn, batch=replace(batch, baselines=batch.baselines * is_shown))
-    both = torch.stack([head.quantiles(drawn), network.quantiles(masked)])
-    width = (both[0, ..., -3] - both[0, ..., 2]).mean(dim=1, keepdim=True) + 0.03
-    error = batch.target[..., None] - both
-    loss = (error * (torch.tensor(LEVELS) - (error < 0).float())).mean(dim=-1) / width
-    return (loss.clamp(max=_LARGEST) * (batch.weight > 0)).mean(dim=(1, 2, 3)).numpy().astype(float)
+    quantiles = torch.stack([head.quantiles(drawn), network.quantiles(masked)])
+    head_widths = quantiles[0, ..., LEVELS.index(0.9)] - quantiles[0, ..., LEVELS.index(0.1)]
+    scale = head_widths.mean(dim=1, keepdim=True) + 0.03
+    errors = batch.target[..., None] - quantiles
+    losses = (errors * (torch.tensor(LEVELS) - (errors < 0).float())).mean(dim=-1) / scale
+    losses = losses.clamp(max=_LARGEST_LOSS) * (batch.weight > 0)
+    return losses.mean(dim=(1, 2, 3)).numpy().astype(float)
 
 
 PARTS = {"judgements": judgements}

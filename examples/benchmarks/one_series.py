@@ -1,4 +1,4 @@
-"""Each M1 series in a fit of its own, as most users of sktime work."""
+"""Fit each M1 series on its own, as most users of sktime do."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ from examples.benchmarks.scoring import DECILES, pinball, timed
 def one_series(options: Options) -> Rows:
     systems: dict[str, Any] = {name: name for name in ("seasonal naive", "AutoETS", "AutoTheta")}
     systems |= {"head alone": HeadOnlyForecaster()} | default_models()
-    run = options.kept(_run_all)
+    run = options.cached(_run_all)
     for row in filter(options.wants, systems):
         scores = {}
         for frequency in filter(options.wants_task, datasets.M1_PERIODS):
@@ -25,18 +25,24 @@ def one_series(options: Options) -> Rows:
 
 
 def _run_all(system: Any, frequency: str, validation: bool) -> Scores:
-    found = pd.DataFrame([_run(system, *case) for case in _cases(frequency, validation)])
-    scores = found.drop(columns="s").mean().add_prefix(f"{frequency} ").to_dict()
-    return scores | ({"monthly, s a series": found["s"].median()} if frequency == "monthly" else {})
+    """Average one system's scores over the series of one frequency."""
+    by_series = pd.DataFrame([_run(system, *case) for case in _cases(frequency, validation)])
+    scores = by_series.drop(columns="s").mean().add_prefix(f"{frequency} ").to_dict()
+    if frequency == "monthly":
+        scores["monthly, s a series"] = by_series["s"].median()
+    return scores
 
 
 def _cases(frequency: str, validation: bool) -> list[tuple[ndarray, ndarray, int]]:
-    """Past, future and period. Validation cuts one more horizon off series that can spare it."""
+    """List each series' past, future and period.
+
+    For validation, one more horizon is cut off the series that are long enough.
+    """
     data = datasets.m1(frequency)
     pairs = list(zip(data.train, data.test, strict=True))
     if validation:
-        least = data.horizon + max(2 * data.sp, 8)
-        pairs = [(y[: -data.horizon], y[-data.horizon :]) for y in data.train if len(y) >= least]
+        shortest = data.horizon + max(2 * data.sp, 8)
+        pairs = [(y[: -data.horizon], y[-data.horizon :]) for y in data.train if len(y) >= shortest]
     return [(past, future, data.sp) for past, future in pairs]
 
 
@@ -52,6 +58,7 @@ def _run(system: Any, past: ndarray, future: ndarray, sp: int) -> Scores:
 
 
 def _forecast(system: Any, past: ndarray, sp: int, horizon: int) -> ndarray:
+    """Return the deciles (horizon, 9) of a forecaster, or of a peer that is given by name."""
     if system == "seasonal naive":
         return statistical.seasonal_naive(past, sp, horizon, DECILES)
     if isinstance(system, str):

@@ -1,4 +1,4 @@
-"""Each paper's own benchmark: its figure, the published form, and that with its key idea off."""
+"""Run each paper's own benchmark with its published form, and again with its key idea off."""
 
 import re
 import time
@@ -22,11 +22,13 @@ from examples.benchmarks.scoring import STRIDE, fit_rolling, run_competition, ru
 
 
 class Paper(NamedTuple):
-    figure: float  # as published
-    score: Callable[[Any, Path], float]  # fits a model under the paper's protocol
-    model: Any  # the published form, on a budget that one core can afford
-    idea_off: dict[str, Any]
-    is_quick: bool = True  # else it gets one seed
+    """One paper's benchmark."""
+
+    figure: float  # The error that the paper reports.
+    score: Callable[[Any, Path], float]  # It fits and scores a model under the paper's protocol.
+    model: Any  # The published form, on a budget that one core can afford.
+    idea_off: dict[str, Any]  # The parameters that switch the key idea off.
+    is_quick: bool = True  # A slow benchmark gets only one seed.
 
 
 def m4_mase(model: Any, folder: Path) -> float:
@@ -42,7 +44,7 @@ def exchange_96_mse(model: Any, folder: Path) -> float:
 
 
 def exchange_24_rse(model: Any, folder: Path) -> float:
-    """TPA-LSTM's protocol: a 60/20/20 split of the raw rates, with step 24 alone scored."""
+    """Follow TPA-LSTM's protocol: split the raw rates 60/20/20, and score step 24 alone."""
     y = pd.read_csv(folder / "exchange_rate.txt.gz", header=None)
     data = replace(datasets.exchange(folder), y=y, n_train=int(0.6 * len(y)), horizon=24)
     truth, medians = (x[:, -1] for x in _truth_and_medians(model, data, stride=2))
@@ -55,8 +57,9 @@ def _mse(model: Any, data: Rolling, stride: int) -> float:
 
 
 def _truth_and_medians(model: Any, data: Rolling, stride: int) -> tuple[ndarray, ndarray]:
-    """Both are (origins, horizon, columns), at every ``stride``-th test origin."""
-    origins, steps = data.origins[::stride], np.arange(data.horizon)
+    """Return both as (origins, horizon, columns), at every ``stride``-th test origin."""
+    origins = data.origins[::stride]
+    steps = np.arange(data.horizon)
     cv = ExpandingWindowSplitter(steps + 1, initial_window=data.n_seen, step_length=stride)
     table = fit_rolling(model, data)[0].update_predict(data.y, cv, update_params=False)
     by_origin = table.reindex(data.y.index).to_numpy().reshape(len(data.y), len(origins), -1)
@@ -65,7 +68,7 @@ def _truth_and_medians(model: Any, data: Rolling, stride: int) -> tuple[ndarray,
 
 
 def _papers() -> dict[str, Paper]:
-    shared = {"batch_size": 32, "calibrate": False}  # the papers score point forecasts
+    shared = {"batch_size": 32, "calibrate": False}  # The papers score point forecasts.
     return {
         "DeltaProduct: M4 Hourly, MASE; weaving": Paper(
             0.809,
@@ -116,18 +119,20 @@ def _papers() -> dict[str, Paper]:
 
 
 def papers(options: Options) -> Rows:
-    """Both arms get the same seeds and the same number of steps."""
-    run = options.kept(_run)
+    """Score each published form with and without its key idea, on the same seeds and steps."""
+    run = options.cached(_run)
     for row, paper in _papers().items():
         if not options.wants(row):
             continue
         seeds = range(options.n_seeds if paper.is_quick else 1)
-        scores, seconds = {"its paper": paper.figure}, 0.0
+        scores = {"its paper": paper.figure}
+        seconds = 0.0
         for arm, changes in {"published form": {}, "idea off": paper.idea_off}.items():
             models = (paper.model.clone().set_params(random_state=x, **changes) for x in seeds)
             errors, times = np.transpose([run(paper.score, x, options.data) for x in models])
             print(" ", row, "|", arm, "|", errors.round(4).tolist(), flush=True)
-            scores[arm], seconds = errors.mean(), seconds + times.sum()
+            scores[arm] = errors.mean()
+            seconds += times.sum()
             if len(seeds) > 1:
                 scores[f"{arm}, sd"] = errors.std(ddof=1)
         yield row, scores | {"seeds": len(seeds), "CPU, s": seconds}
@@ -145,7 +150,7 @@ def exchange_mse(options: Options) -> Rows:
 
 
 def _errors_only(part: Callable[[Options], Rows], options: Options) -> Rows:
-    """The papers score point forecasts."""
+    """Drop a part's scores of intervals, since the papers score only point forecasts."""
     for row, scores in part(options):
         yield row, {name: x for name, x in scores.items() if not re.search("covers|MSIS", name)}
 

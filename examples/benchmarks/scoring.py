@@ -14,27 +14,29 @@ from examples.benchmarks.options import Scores
 
 LEVELS = [0.025, 0.1, 0.5, 0.9, 0.975]
 DECILES = [n / 10 for n in range(1, 10)]
-STRIDE = 25  # between thinned origins; prime to 24, so that they visit every hour
+STRIDE = 25  # Thinned origins are this far apart. It is prime to 24, so they visit every hour.
 
 
 def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
+    """Return the function's result, and the seconds that it took."""
     start = time.perf_counter()
     return function(*args, **kwargs), time.perf_counter() - start
 
 
 def median_time(function: Callable[[], Any], repeats: int = 5) -> float:
-    """After one call to warm up."""
+    """Return the median seconds of a call, after one call to warm up."""
     function()
     return float(np.median([timed(function)[1] for _ in range(repeats)]))
 
 
 def pinball(truth: ndarray, quantiles: ndarray) -> ndarray:
-    """Doubled, and averaged over ``DECILES``."""
+    """Return twice the pinball loss of quantiles (..., 9), averaged over the ``DECILES``."""
     error = truth[..., None] - quantiles
     return 2 * (error * (np.array(DECILES) - (error < 0))).mean(axis=-1)
 
 
 def coverages(truth: ndarray, quantiles: ndarray) -> Scores:
+    """Measure the coverage of the two intervals in quantiles (..., LEVELS)."""
     return {
         name: float(((quantiles[..., i] <= truth) & (truth <= quantiles[..., -1 - i])).mean())
         for name, i in (("80% covers", 1), ("95% covers", 0))
@@ -42,10 +44,12 @@ def coverages(truth: ndarray, quantiles: ndarray) -> Scores:
 
 
 def competition_scores(data: Competition, quantiles: ndarray) -> Scores:
-    """For quantiles (series, horizon, LEVELS)."""
-    truth, (low, _, median, _, high) = data.test, np.moveaxis(quantiles, -1, 0)
+    """Score quantiles (series, horizon, LEVELS) as the M4 competition does."""
+    truth = data.test
+    low, _, median, _, high = np.moveaxis(quantiles, -1, 0)
     scale = np.array([[np.abs(y[data.sp :] - y[: -data.sp]).mean()] for y in data.train])
     error = np.abs(truth - median)
+    # The interval score charges 2 / 0.05 for each unit by which the 95% interval misses.
     interval = high - low + 40 * ((low - truth).clip(0) + (truth - high).clip(0))
     return {
         "sMAPE": (200 * error / (np.abs(truth) + np.abs(median))).mean(),
@@ -55,8 +59,9 @@ def competition_scores(data: Competition, quantiles: ndarray) -> Scores:
 
 
 def rolling_scores(data: Rolling, everywhere: ndarray | None, thinned: ndarray) -> Scores:
-    """For medians (origins, horizon, columns), and quantiles at the thinned origins."""
-    scores, truth = {}, data.truth(data.origins[::STRIDE])
+    """Score medians (origins, horizon, columns) at every origin, and quantiles at thinned ones."""
+    scores = {}
+    truth = data.truth(data.origins[::STRIDE])
     if everywhere is not None:
         error = data.truth(data.origins) - everywhere
         scores = {"MSE": (error**2).mean(), "MAE": np.abs(error).mean()}
@@ -76,36 +81,40 @@ def run_competition(model: Any, data: Competition) -> Scores:
 
 
 def fit_rolling(model: Any, data: Rolling) -> tuple[Any, float]:
-    """The validation rows stop the training and calibrate, but are not trained on."""
+    """Fit and time a clone. The validation rows stop and calibrate it, but are not trained on."""
     model = model.clone().set_params(validation_size=data.n_seen - data.n_train, refit=False)
     return timed(model.fit, data.y[: data.n_seen], fh=data.horizon)
 
 
 def medians_everywhere(model: Any, data: Rolling) -> ndarray:
-    """(origins, horizon, columns), from the batched backtest."""
-    parts, y = [], data.y
-    for start in range(0, len(data.origins), 500):  # its table grows with the square of the origins
+    """Return the medians (origins, horizon, columns) at every test origin."""
+    parts = []
+    y = data.y
+    # The table of ``update_predict`` grows with the square of the origins, so they go in batches.
+    for start in range(0, len(data.origins), 500):
         origins = data.origins[start : start + 500]
         cv = ExpandingWindowSplitter(range(1, data.horizon + 1), initial_window=int(origins[0]))
         table = model.update_predict(y[: origins[-1] + data.horizon], cv, update_params=False)
-        table, at = table.to_numpy().reshape(len(table), len(origins), -1), np.arange(len(origins))
-        parts.append(table[at[:, None] + np.arange(data.horizon), at[:, None]])
+        table = table.to_numpy().reshape(len(table), len(origins), -1)
+        origin_numbers = np.arange(len(origins))[:, None]
+        parts.append(table[origin_numbers + np.arange(data.horizon), origin_numbers])
     return np.concatenate(parts)
 
 
 def thinned_quantiles(model: Any, data: Rolling, recalibrate: bool = True) -> ndarray:
-    """(thinned origins, horizon, columns, LEVELS), from a loop of updates that keep the weights."""
-    model, found = deepcopy(model), []
-    model.calibrate = recalibrate  # set_params would forget the fit
+    """Return quantiles (thinned origins, horizon, columns, LEVELS), updating with no training."""
+    model = deepcopy(model)
+    by_origin = []
+    model.calibrate = recalibrate  # ``set_params`` would forget the fit.
     for origin in data.origins[::STRIDE]:
         model.update(data.y[origin - STRIDE : origin], update_params=False)
         quantiles = model.predict_quantiles(alpha=LEVELS).to_numpy()
-        found.append(quantiles.reshape(data.horizon, -1, len(LEVELS)))
-    return np.stack(found)
+        by_origin.append(quantiles.reshape(data.horizon, -1, len(LEVELS)))
+    return np.stack(by_origin)
 
 
 def run_rolling(model: Any, data: Rolling, is_slow: bool = False) -> Scores:
-    """A slow model is scored on the thinned origins alone, and only with recalibration."""
+    """Fit and score a model. A slow one gets only the thinned origins, with recalibration."""
     model, fit = fit_rolling(model, data)
     everywhere = None if is_slow else medians_everywhere(model, data)
     scores = rolling_scores(data, everywhere, thinned_quantiles(model, data))

@@ -1,4 +1,4 @@
-"""Synthetic situations whose right forecast is known. The data folder's script draws them."""
+"""Score synthetic situations whose right forecast is known. A script in DATA draws them."""
 
 import warnings
 
@@ -12,12 +12,12 @@ DATES_AND_COVARIATES = (
 
 
 def situations(options: Options) -> Rows:
-    """The share of draws in which the zero-shot median is off by over three times the noise."""
+    """Measure how often the median, with no training, is off by over three times the noise."""
     script = options.script("situations.py")
     names = list(filter(options.wants_task, script["SITUATIONS"]))
-    first = FIRST_VALIDATION_SEED * options.validation
+    first_seed = FIRST_VALIDATION_SEED if options.validation else 0
     with warnings.catch_warnings(action="ignore"):
-        seeds = range(first, first + script["N_DRAWS"])
+        seeds = range(first_seed, first_seed + script["N_DRAWS"])
         table = script["run"](script["SITUATIONS"], names, seeds=seeds)
     print(table.round(2).to_string(), flush=True)
     failed = table["failed"]

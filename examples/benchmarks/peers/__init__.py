@@ -1,1 +1,1 @@
-"""Other libraries' forecasters, under the same protocols."""
+"""These modules run other libraries' forecasters under the same protocols."""

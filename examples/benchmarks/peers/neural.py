@@ -1,4 +1,4 @@
-"""NeuralForecast's NHITS and PatchTST, with validation rows, early stopping and dates."""
+"""Run NeuralForecast's NHITS and PatchTST, with validation rows, early stopping and dates."""
 
 import logging
 import math
@@ -21,7 +21,7 @@ _DATES = ["day_sin", "day_cos", "week_sin", "week_cos"]
 
 
 def competition(name: str, data: Competition, seed: int) -> Scores:
-    """It trains for all its steps on all the rows: stopping early made it worse on these data."""
+    """Train for all the steps on all the rows, since stopping early was worse on these data."""
     is_short = min(map(len, data.train)) < _CONTEXT
     settings = {"h": data.horizon, "input_size": _CONTEXT, "random_seed": seed}
     if is_short:
@@ -35,7 +35,7 @@ def competition(name: str, data: Competition, seed: int) -> Scores:
 
 def rolling(name: str, data: Rolling, seed: int) -> Scores:
     settings = {"h": data.horizon, "input_size": _CONTEXT, "random_seed": seed}
-    if name != "PatchTST":  # which takes no covariates
+    if name != "PatchTST":  # PatchTST takes no covariates.
         settings["futr_exog_list"] = _DATES
     frame = _with_dates(data.before(np.array([data.n_seen]), data.n_seen))
     peer, fit = timed(_fit_to_best, name, frame, "h", data.n_seen - data.n_train, settings)
@@ -49,7 +49,7 @@ def rolling(name: str, data: Rolling, seed: int) -> Scores:
 
 
 def _peer(name: str, freq: str | int, settings: dict[str, Any]) -> Any:
-    """PatchTST has the sizes that its paper gives small data sets; its defaults need a GPU."""
+    """Build a peer. PatchTST gets its paper's sizes for small data, as its defaults need a GPU."""
     from neuralforecast import NeuralForecast, models
     from neuralforecast.losses.pytorch import MQLoss
 
@@ -64,7 +64,7 @@ def _peer(name: str, freq: str | int, settings: dict[str, Any]) -> Any:
 def _fit_to_best(
     name: str, frame: pd.DataFrame, freq: str | int, n_validation: int, settings: dict[str, Any]
 ) -> Any:
-    """A peer with its best weights, which early stopping alone does not restore."""
+    """Fit a peer and restore its best weights, which early stopping alone does not do."""
     from pytorch_lightning import Callback
 
     best: dict[str, Any] = {"loss": math.inf}

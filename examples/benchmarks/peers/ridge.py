@@ -1,4 +1,4 @@
-"""Ridge regression from a centred window to the horizon, shared by all columns."""
+"""Run one ridge regression for all columns, from a centred window to the horizon."""
 
 import numpy as np
 from numpy import ndarray
@@ -13,10 +13,12 @@ _PENALTIES = 1e1, 1e3, 1e4, 1e5
 
 
 def rolling(data: Rolling) -> Scores:
-    """The validation rows choose the penalty, and give the intervals."""
-    values, horizon = data.y.to_numpy(), data.horizon
+    """Score every test origin. The validation rows choose the penalty, and give the intervals."""
+    values = data.y.to_numpy()
+    horizon = data.horizon
 
     def windows(origins: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+        """Return the centred past and future of each origin and column, and their level."""
         both = values[origins[:, None] + np.arange(-_CONTEXT, horizon)].mT
         level = both[..., :_CONTEXT].mean(axis=2, keepdims=True)
         return *np.split((both - level).reshape(-1, both.shape[2]), [_CONTEXT], axis=1), level
@@ -30,6 +32,7 @@ def rolling(data: Rolling) -> Scores:
     models, seconds = timed(lambda: [Ridge(x).fit(past, future) for x in _PENALTIES])
     errors = {model: data.truth(held_out) - forecast(model, held_out) for model in models}
     best = min(models, key=lambda model: np.square(errors[model]).mean())
-    medians, offsets = forecast(best, data.origins), np.quantile(errors[best], LEVELS, axis=0)
+    medians = forecast(best, data.origins)
+    offsets = np.quantile(errors[best], LEVELS, axis=0)
     thinned = medians[::STRIDE, ..., None] + np.moveaxis(offsets - offsets[len(LEVELS) // 2], 0, -1)
     return rolling_scores(data, medians, thinned) | {"fit, s": seconds}

@@ -1,4 +1,4 @@
-"""Seasonal naive, and statsforecast's AutoETS and AutoTheta."""
+"""Run seasonal naive, and statsforecast's AutoETS and AutoTheta."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,17 +12,17 @@ from examples.benchmarks.datasets import Competition, Rolling, long_frame
 from examples.benchmarks.options import Scores
 from examples.benchmarks.scoring import LEVELS, STRIDE, competition_scores, rolling_scores, timed
 
-_ETS_HISTORY = 1008  # hours that AutoETS reads of a long series
+_ETS_HISTORY = 1008  # AutoETS reads this many hours of a long series.
 
 
 def alone(name: str, y: ndarray, sp: int, horizon: int) -> ndarray:
-    """(horizon, deciles) from the statsforecast model of that name."""
+    """Forecast one series' deciles (horizon, 9) by the statsforecast model of that name."""
     from statsforecast import models
 
     levels = [20, 40, 60, 80]
-    found = getattr(models, name)(season_length=sp).forecast(y, horizon, level=levels)
+    outputs = getattr(models, name)(season_length=sp).forecast(y, horizon, level=levels)
     keys = [*(f"lo-{x}" for x in levels[::-1]), "mean", *(f"hi-{x}" for x in levels)]
-    return np.stack([found[key] for key in keys], axis=-1)
+    return np.stack([outputs[key] for key in keys], axis=-1)
 
 
 def ets_competition(data: Competition) -> Scores:
@@ -41,8 +41,10 @@ def ets_rolling(data: Rolling) -> Scores:
     from statsforecast.models import AutoETS
 
     def forecast(model: Any, column: ndarray, origin: int) -> ndarray:
-        found = model.forward(column[origin - _ETS_HISTORY : origin], data.horizon, level=[80, 95])
-        return np.stack([found[key] for key in ("lo-95", "lo-80", "mean", "hi-80", "hi-95")], -1)
+        outputs = model.forward(
+            column[origin - _ETS_HISTORY : origin], data.horizon, level=[80, 95]
+        )
+        return np.stack([outputs[key] for key in ("lo-95", "lo-80", "mean", "hi-80", "hi-95")], -1)
 
     columns = np.ascontiguousarray(data.y.to_numpy().T)
     seen = columns[:, data.n_seen - _ETS_HISTORY : data.n_seen]
@@ -57,7 +59,7 @@ def ets_rolling(data: Rolling) -> Scores:
 def seasonal_naive(
     past: ndarray, sp: int, horizon: int, levels: Sequence[float] = LEVELS
 ) -> ndarray:
-    """(horizon, ..., levels), with the normal intervals of a seasonal random walk."""
+    """Return quantiles (horizon, ..., levels), with a seasonal random walk's normal intervals."""
     steps = np.arange(horizon)
     deviation = np.sqrt(((past[sp:] - past[:-sp]) ** 2).sum(axis=0) / max(len(past) - sp, 1))
     spread = np.multiply.outer(np.sqrt(steps // sp + 1), deviation)
