@@ -24,26 +24,28 @@ METHODS = {
 
 @pytest.fixture(scope="module")
 def names():
-    """What the reference says that its examples start from."""
-    exec(
-        re.findall(r"```python\n(.*?)```", REFERENCE.read_text("utf-8"), re.DOTALL)[0], found := {}
-    )
-    return {name: x for name, x in found.items() if name != "__builtins__"}
+    """Run the code that the reference's examples assume, and return the names that it defines."""
+    code = re.findall(r"```python\n(.*?)```", REFERENCE.read_text("utf-8"), re.DOTALL)[0]
+    namespace = {}
+    exec(code, namespace)
+    return {name: value for name, value in namespace.items() if name != "__builtins__"}
 
 
 @pytest.mark.parametrize("documented", [*PUBLIC, *METHODS], ids=lambda x: x.__qualname__)
 @pytest.mark.slow
-def test_a_docstring_is_whole_and_its_example_holds(documented, names, tmp_path, monkeypatch):
+def test_a_docstring_names_every_parameter_and_its_example_holds(
+    documented, names, tmp_path, monkeypatch
+):
     text = inspect.getdoc(documented)
     sections = dict(re.findall(r"^(\w+)\n-+\n(.*?)(?=^\w+\n---|\Z)", text, re.M | re.DOTALL))
-    if documented is not Backtest:  # which users never build
+    if documented is not Backtest:  # Users never construct one.
         described = re.findall(r"^\**(\w+(?:, \w+)*)", sections.get("Parameters", ""), re.M)
         parameters = set(inspect.signature(documented).parameters) - {"self"}
         assert set(re.findall(r"\w+", " ".join(described))) == parameters
     assert inspect.isclass(documented) or "Returns" in sections
     monkeypatch.chdir(tmp_path)
-    given = {name: x if inspect.ismodule(x) else deepcopy(x) for name, x in names.items()}
-    example = doctest.DocTestParser().get_doctest(sections["Examples"], given, "example", None, 0)
+    scope = {name: x if inspect.ismodule(x) else deepcopy(x) for name, x in names.items()}
+    example = doctest.DocTestParser().get_doctest(sections["Examples"], scope, "example", None, 0)
     failed, attempted = doctest.DocTestRunner().run(example)
     plt.close("all")
     assert attempted > failed == 0

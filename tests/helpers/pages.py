@@ -1,4 +1,4 @@
-"""For each page of the manual: what its text says of the names that its code leaves."""
+"""Check that each page's code gives what its text says. A check gets the page's variables."""
 
 from pathlib import Path
 
@@ -28,9 +28,14 @@ def covariates(page):
     np.testing.assert_allclose(page.cheaper, 150 * (1 + 0.5 * page.X["offer"][400:]), rtol=0.06)
     assert list(page.parts) == ["level", "season", "price", "offer", "rest"]
     assert_close(page.parts.sum(axis=1), page.planned)
+    assert page.economy.effects_["estimate"].item() < -1
+    assert page.economy.predict(X=page.scenario)["2009Q1"] < -2
 
 
 def totals(page):
+    months, total = page.scripts.predict_table(), page.scripts.predict_table(freq="horizon")
+    assert months["median"].sum() < total["mean"].item()
+    assert months["upper_80"].sum() > total["upper_80"].item()
     assert page.means["units"].mean() == pytest.approx(0.3, abs=0.04)
     assert (page.model.predict() == 0).mean(axis=None) > 0.95
     assert_close(page.by_depot["mean"], 9, 2)
@@ -48,6 +53,7 @@ def tuning(page):
 
 
 def alerts(page):
+    assert page.spikes["peak"].tolist() == page.sample.index[page.sample["label"] == 1].tolist()
     (alert,) = page.alerts.itertuples()
     assert [str(x)[:13] for x in (alert.start, alert.end)] == ["2024-03-28 09", "2024-03-28 14"]
     assert alert.value - alert.expected == pytest.approx(-70, abs=15)
