@@ -1,4 +1,20 @@
-"""Conformal calibration: stretch each central interval until it covers the hold-out."""
+"""Calibrate the widths of prediction intervals on a hold-out, by split conformal prediction.
+
+Each central interval is stretched about the median by a factor of its own:
+
+1. The conformity score of a held-out value is the factor at which the interval just covers it,
+   ``|truth - median| / |bound - median|``, for the bound on the value's side.
+2. The interval's factor is the quantile of those scores at its nominal coverage, with the usual
+   finite-sample correction ``(n + 1) / n``.
+3. The factor may grow or shrink as a power of the lead. That exponent is called the tilt.
+
+The method departs from plain split conformal prediction so that a short hold-out does little harm,
+and therefore has no exact guarantee of coverage. One gross error is left out, narrowing factors
+and the tilt are shrunk towards no change, and the factors are capped.
+
+The letters in shapes are explained in ``networks/base.py``. The I central intervals are ordered
+from the narrowest to the widest.
+"""
 
 from typing import NamedTuple
 
@@ -7,111 +23,201 @@ from numpy import ndarray
 
 from skdelta.networks.base import LEVELS, MEDIAN
 
-COVERAGES = 2 * np.array(LEVELS[MEDIAN + 1 :]) - 1  # from the narrowest interval outwards
-_LIMITS = 0.1, 20.0
+# These are the nominal coverages (I,) of the central intervals: 50%, 80%, 95% and 99%.
+COVERAGES = 2 * np.array(LEVELS[MEDIAN + 1 :]) - 1
+# These factors (I,) leave every interval as it is.
 NO_STRETCH = np.ones(MEDIAN)
-_BREAK = 15.0  # times the usual error
-_HEAVIEST_TAILS = np.array([1, 1.6, 2.5, 4])  # the most stretch, beside the innermost interval's
-_MOST_WORSENING = 2.5  # of the hold-out, against the windows before it
-_TILT_TRIALS = 20  # independent forecasts at which half of a measured tilt is believed
+
+# A factor is kept between these limits.
+_FACTOR_LIMITS = 0.1, 20.0
+# An error is gross if its conformity score is this many times the median score.
+_GROSS_ERROR = 15.0
+# Gross errors are typical of the data if more than this share of the other windows have one too.
+_TYPICAL_GROSS_SHARE = 0.01
+# Each interval's factor may be at most this many times that of the innermost interval.
+_MAX_FACTOR_RATIOS = np.array([1, 1.6, 2.5, 4])
+# The hold-out may ask for at most this many times the factor that the windows before it need.
+_MAX_WORSENING = 2.5
+# A narrowing factor is halved, in logs, if it rests on this many values.
+_NARROWING_PRIOR_POINTS = 50
+# A measured tilt is halved if it rests on this many independent forecasts.
+_TILT_PRIOR_FORECASTS = 20
+# The tilt is at most this far from 0.
+_MAX_TILT = 0.6
 
 
 class Hindcast(NamedTuple):
-    quantiles: ndarray  # (B, H, D, Q)
-    truth: ndarray  # (B, H, D)
-    is_floored: ndarray  # (B, 1, D) so often 0 that an interval can miss above it alone
+    """Forecasts from past origins, together with the values that followed."""
+
+    quantiles: ndarray  # (B, H, D, Q) The forecast quantiles.
+    truth: ndarray  # (B, H, D) The observed values, with NaN where one is missing.
+    # (B, 1, D) Whether the series is so often 0 that a value can only lie above its interval.
+    is_floored: ndarray
 
     def needed(self) -> ndarray:
-        """(B, H, D, I): the factor that takes each interval just to the truth; NaN if none can."""
-        quantiles, median = self.quantiles, self.quantiles[..., MEDIAN, None]
-        error, offsets = self.truth[..., None] - median, quantiles - median
+        """Return the conformity scores (B, H, D, I).
+
+        A score is the factor by which an interval must be stretched to just cover the observed
+        value. It is NaN where the value is missing, or where the forecast has no width to stretch.
+        """
+        quantiles = self.quantiles
+        median = quantiles[..., MEDIAN, None]
+        error = self.truth[..., None] - median
         error = np.where(self.is_floored[..., None], error.clip(0), error)
-        sides = np.where(error > 0, offsets[..., MEDIAN + 1 :], -offsets[..., MEDIAN - 1 :: -1])
+
+        offsets = quantiles - median
+        half_widths = np.where(
+            error > 0, offsets[..., MEDIAN + 1 :], -offsets[..., MEDIAN - 1 :: -1]
+        )
         has_width = quantiles[..., -1:] - quantiles[..., :1] > 1e-12
-        return np.where(has_width, np.abs(error) / np.maximum(sides, 1e-12), np.nan)
+        return np.where(has_width, np.abs(error) / np.maximum(half_widths, 1e-12), np.nan)
 
     def allowed(self) -> ndarray:
-        """(B, 1, D, I): the share of values that each interval should miss."""
-        return (1 - COVERAGES) / (1 + self.is_floored[..., None])
+        """Return the share (B, 1, D, I) of values that each interval is meant to miss.
+
+        The share is halved for a floored series, whose intervals can miss on one side only.
+        """
+        return (1 - COVERAGES) / np.where(self.is_floored[..., None], 2, 1)
 
 
 def calibrate(
     held_out: Hindcast, series: ndarray, before: Hindcast, n_points: int
 ) -> tuple[ndarray, float]:
-    """A factor for each interval, and the tilt, from windows of the given (B,) series.
+    """Fit the factors and the tilt that make the intervals cover the hold-out.
 
-    Overlapping windows repeat evidence, so ``n_points`` counts the distinct values held out.
-    Windows from before the hold-out tell a break in it from errors that are always large.
+    Parameters
+    ----------
+    held_out : Hindcast
+        Forecasts of the hold-out, ordered by series and origin.
+    series : ndarray of shape (B,)
+        The series that each of those windows comes from.
+    before : Hindcast
+        Forecasts from before the hold-out. They tell a structural break in the hold-out from
+        errors that are always large.
+    n_points : int
+        The number of distinct values held out. Overlapping windows repeat the same evidence, so
+        this is smaller than the number of scores.
+
+    Returns
+    -------
+    factors : ndarray of shape (I,)
+        The stretch of each interval at the middle of the horizon.
+    tilt : float
+        The power of the lead by which the factors grow.
     """
-    needed, allowed = _without_break(held_out.needed(), series), held_out.allowed().mean((0, 1, 2))
-    horizon = needed.shape[1]
-    tilt = _tilt(needed[..., 1], 1 - allowed[1]) * n_points / (n_points + _TILT_TRIALS * horizon)
-    factors = fit_stretch(needed / tilted(tilt, horizon, horizon), allowed, n_points)
-    usual = fit_stretch(before.needed(), allowed, n_points)[0]
-    inner = max(min(factors[0], _MOST_WORSENING * max(usual, 1)), 1)
-    return np.minimum(factors, inner * _HEAVIEST_TAILS), tilt
+    scores = _without_gross_error(held_out.needed(), series)
+    miss_rates = held_out.allowed().mean((0, 1, 2))
+    horizon = scores.shape[1]
+
+    # The tilt is measured on the 80% interval, and shrunk towards 0.
+    measured_tilt = _fit_tilt(scores[..., 1], 1 - miss_rates[1])
+    tilt = measured_tilt * n_points / (n_points + _TILT_PRIOR_FORECASTS * horizon)
+    factors = _fit_factors(scores / tilted(tilt, horizon, horizon), miss_rates, n_points)
+
+    earlier_inner_factor = _fit_factors(before.needed(), miss_rates, n_points)[0]
+    inner_limit = _MAX_WORSENING * max(earlier_inner_factor, 1)
+    inner_factor = max(min(factors[0], inner_limit), 1)
+    return np.minimum(factors, inner_factor * _MAX_FACTOR_RATIOS), tilt
 
 
-def fit_stretch(needed: ndarray, allowed: ndarray, n_points: int) -> ndarray:
-    needed = needed[~np.isnan(needed).any(axis=-1)]
-    if not len(needed):
+def _fit_factors(scores: ndarray, miss_rates: ndarray, n_points: int) -> ndarray:
+    """Return the conformal quantile (I,) of the scores (..., I), for the miss rates (I,)."""
+    scores = scores[~np.isnan(scores).any(axis=-1)]
+    if not len(scores):
         return NO_STRETCH
 
-    n_points = min(n_points, len(needed))
+    n_points = min(n_points, len(scores))
+    levels = (1 - miss_rates) * (n_points + 1) / n_points
     factors: list[float] = []
-    for scores, level in zip(needed.T, (1 - allowed) * (n_points + 1) / n_points, strict=True):
-        factor = float(np.quantile(scores, min(level, 1)))
-        # With too few points to see this far into the tails, follow the interval inside.
-        factors.append(max([factor, *factors[-1:]]) if level > 1 else factor)
-    # A handful of lucky points is weak evidence for narrowing.
-    clipped = np.clip(factors, *_LIMITS)
-    return np.where(clipped < 1, clipped ** (n_points / (n_points + 50)), clipped)
+    for interval_scores, level in zip(scores.T, levels, strict=True):
+        factor = float(np.quantile(interval_scores, min(level, 1)))
+        if level > 1 and factors:
+            # There are too few points to estimate a quantile this far into the tail, so the
+            # interval is stretched at least as much as the one inside it.
+            factor = max(factor, factors[-1])
+        factors.append(factor)
+
+    # A handful of small errors is weak evidence for narrowing, so factors below 1 are shrunk.
+    clipped = np.clip(factors, *_FACTOR_LIMITS)
+    evidence_weight = n_points / (n_points + _NARROWING_PRIOR_POINTS)
+    return np.where(clipped < 1, clipped**evidence_weight, clipped)
 
 
 def tilted(tilt: float, horizon: int, n_steps: int) -> ndarray:
-    """(n_steps, 1, 1): 1 around the middle of the horizon, and level beyond its end."""
-    steps = np.arange(1, n_steps + 1).clip(max=horizon)
-    return (2 * steps / (horizon + 1))[:, None, None] ** tilt
+    """Return the multiplier (n_steps, 1, 1) that a tilt applies to the factors at each lead.
+
+    It is 1 at the middle of the calibrated ``horizon``, and constant beyond its end.
+    """
+    leads = np.arange(1, n_steps + 1).clip(max=horizon)
+    return (2 * leads / (horizon + 1))[:, None, None] ** tilt
 
 
-def _without_break(needed: ndarray, series: ndarray) -> ndarray:
-    """Leave out the one worst error, if it is gross, from all the windows that meet it."""
-    scores = np.nan_to_num(needed[..., 0])
-    peaks, usual = scores.max(axis=(1, 2)), max(float(np.median(scores)), 1)
-    if peaks[worst := peaks.argmax()] < _BREAK * usual:
-        return needed
-    is_near = np.abs(np.arange(len(peaks)) - worst) <= 2 * needed.shape[1]  # they are in order
-    is_near &= series == series[worst]
-    if (peaks[~is_near] >= _BREAK * usual).sum() > 0.01 * len(peaks):
-        return needed  # they are the rule here
-    is_part = is_near[:, None, None] & (scores > _BREAK / 2 * usual)
-    return np.where(is_part[..., None], np.nan, needed)
+def _without_gross_error(scores: ndarray, series: ndarray) -> ndarray:
+    """Set the worst error to NaN in the scores (B, H, D, I), if it is gross and isolated.
+
+    One outlier or level shift appears in many overlapping windows, and is removed from them all.
+    """
+    inner_scores = np.nan_to_num(scores[..., 0])
+    peaks = inner_scores.max(axis=(1, 2))
+    usual_score = max(float(np.median(inner_scores)), 1)
+    worst_window = peaks.argmax()
+    if peaks[worst_window] < _GROSS_ERROR * usual_score:
+        return scores
+
+    # The windows are in order of time, so neighbours in the array are neighbours in time.
+    horizon = scores.shape[1]
+    is_near = np.abs(np.arange(len(peaks)) - worst_window) <= 2 * horizon
+    is_near &= series == series[worst_window]
+    n_gross_elsewhere = (peaks[~is_near] >= _GROSS_ERROR * usual_score).sum()
+    if n_gross_elsewhere > _TYPICAL_GROSS_SHARE * len(peaks):
+        return scores
+
+    is_same_error = is_near[:, None, None] & (inner_scores > _GROSS_ERROR / 2 * usual_score)
+    return np.where(is_same_error[..., None], np.nan, scores)
 
 
-def _tilt(needed: ndarray, level: float) -> float:
-    """The power of the step by which the factor for (B, H, D) grows."""
-    edges = np.unique(np.geomspace(1, needed.shape[1] + 1, 5).round().astype(int)) - 1
-    parts = [x[~np.isnan(x)] for x in np.split(needed, edges[1:-1], axis=1)]
-    if len(parts) < 2 or not all(map(len, parts)):
+def _fit_tilt(scores: ndarray, coverage: float) -> float:
+    """Estimate the power of the lead by which one interval's factor grows.
+
+    The leads of the scores (B, H, D) are cut into at most four groups of growing length. The tilt
+    is the least-squares slope of each group's log factor on its mean log lead.
+    """
+    edges = np.unique(np.geomspace(1, scores.shape[1] + 1, 5).round().astype(int)) - 1
+    groups = [group[~np.isnan(group)] for group in np.split(scores, edges[1:-1], axis=1)]
+    if len(groups) < 2 or any(len(group) == 0 for group in groups):
         return 0.0
-    factors = np.clip([np.quantile(part, level) for part in parts], *_LIMITS)
-    middles = [x.mean() for x in np.split(np.log(np.arange(1, edges[-1] + 1)), edges[1:-1])]
-    slope = np.polyfit(middles, np.log(factors), 1)[0]
-    return float(np.clip(slope, -0.6, 0.6))
+
+    factors = np.clip([np.quantile(group, coverage) for group in groups], *_FACTOR_LIMITS)
+    log_leads = np.log(np.arange(1, edges[-1] + 1))
+    mean_log_leads = [group.mean() for group in np.split(log_leads, edges[1:-1])]
+    slope = np.polyfit(mean_log_leads, np.log(factors), 1)[0]
+    return float(np.clip(slope, -_MAX_TILT, _MAX_TILT))
 
 
 def transfer_stretch(factors: ndarray, before: ndarray, after: ndarray) -> ndarray:
-    """Factors that make the quantiles ``after`` as wide as ``factors`` made those ``before``."""
-    old, new = (
-        (x[..., MEDIAN + 1 :] - x[..., MEDIAN - 1 :: -1]).reshape(-1, MEDIAN)
-        for x in (before, after)
-    )
-    usable = (old > 1e-12).all(axis=1) & (new > 1e-12).all(axis=1)
-    return factors * np.median(old[usable] / new[usable], axis=0) if usable.any() else factors
+    """Carry calibrated factors (I,) over to a network that has since been trained further.
+
+    ``before`` and ``after`` are its quantiles (..., Q) for the same windows, at the calibration
+    and now. The returned factors (I,) keep the calibrated widths, in the median over the windows.
+    """
+    old_widths = _interval_widths(before)
+    new_widths = _interval_widths(after)
+    has_width = (old_widths > 1e-12).all(axis=1) & (new_widths > 1e-12).all(axis=1)
+    if not has_width.any():
+        return factors
+    return factors * np.median(old_widths[has_width] / new_widths[has_width], axis=0)
+
+
+def _interval_widths(quantiles: ndarray) -> ndarray:
+    """Turn quantiles (..., Q) into the widths of their intervals, with a row (I,) for each."""
+    return (quantiles[..., MEDIAN + 1 :] - quantiles[..., MEDIAN - 1 :: -1]).reshape(-1, MEDIAN)
 
 
 def stretch(quantiles: ndarray, factors: ndarray) -> ndarray:
-    """Scale the distances from the median, and keep them in order."""
+    """Scale the distances of quantiles (..., Q) from their median by the factors (..., I).
+
+    An outer quantile is pushed out where an inner one would cross it.
+    """
     median = quantiles[..., MEDIAN, None]
     above = np.maximum.accumulate((quantiles[..., MEDIAN + 1 :] - median) * factors, axis=-1)
     below = np.maximum.accumulate((median - quantiles[..., MEDIAN - 1 :: -1]) * factors, axis=-1)

@@ -1,10 +1,19 @@
-"""The distribution of noisy demand, from its recent values and the effects on its mean.
+"""Forecast the distribution of noisy or intermittent demand, with no network.
 
-The mean is a smoothed level times the effects. Whether there is a sale follows a compound Poisson
-process, and the size of a sale lies between a gamma and a lognormal distribution. The chance of a
-sale, the spread of the sizes and their skew are all measured on the series' own one-step errors.
+The inputs are a series' recent values and the fitted effects on its mean. The steps are these:
 
-Shapes: R tracks, T steps of history, H steps ahead, and Q knots.
+1. The mean is a level times the effects. The level is simple exponential smoothing, averaged over
+   five smoothing rates by their posterior probabilities (Bayesian model averaging).
+2. Orders arrive as a Poisson process whose rate is uncertain by a gamma factor. That gives the
+   probability of a sale, which is a step with at least one order.
+3. The size of a sale lies between a gamma and a lognormal distribution, whose mean is the overall
+   mean divided by the probability of a sale.
+
+The order size, the spread of the sizes and their skew are all estimated from the series' own
+one-step forecasts, by the method of moments. The result is a hurdle distribution (``marginals``).
+
+In shapes, R counts series, T the steps of history, H the steps ahead, and Q the knots. A dispersion
+is a squared coefficient of variation, and a memory is one over a smoothing rate.
 """
 
 from dataclasses import replace
@@ -15,7 +24,8 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import digamma, gammaincinv
 
-from skdelta.distribution.marginals import SCORES, Marginals
+from skdelta.distribution.marginals import Marginals
+from skdelta.distribution.quantile_function import SCORES
 from skdelta.networks.base import LEVELS
 from skdelta.preprocessing.demand.model import EffectsOnMean
 from skdelta.preprocessing.demand.poisson import (
@@ -25,26 +35,36 @@ from skdelta.preprocessing.demand.poisson import (
     winsorised,
 )
 
-# The prior for the squared coefficient of variation of a sale's size counts as two sales.
-_PRIOR_DISPERSION, _PRIOR_SALES = 0.3, 2.0
-_UNDERDISPERSED = 0.7  # of a Poisson count's variance, below which zeros may be rarer too
-_FEWEST_FOR_SHAPE = 30  # values, before they overrule the usual distributions
-_BULKY = 20.0  # the top size over the upper quartile, from the median; a wide lognormal has 14
-_DRIFT_MEMORIES = 2.0  # the level's variance stops growing after so many memories
+# This is the prior dispersion of continuous sales. The prior of counts is Poisson noise.
+_PRIOR_DISPERSION = 0.3
+# A prior counts as at most this many sales.
+_PRIOR_SALES = 2.0
+# Counts with less than this share of a Poisson variance may also have fewer zeros than Poisson's.
+_UNDERDISPERSED = 0.7
+# It takes this many values to depart from the usual families of distributions.
+_MIN_VALUES_FOR_SHAPE = 30
+# A series has bulk orders if its top size lies this many times as far above the median as its upper
+# quartile does. For a wide lognormal distribution the ratio is 14.
+_BULK_RATIO = 20.0
+# The variance of the level stops growing after this many memories ahead.
+_DRIFT_MEMORIES = 2.0
+# The knots of gamma and lognormal distributions are tabulated at these log dispersions.
 _LOG_DISPERSIONS = np.linspace(np.log(1e-6), np.log(100), 200)
 
 
 class DemandForecast(NamedTuple):
-    marginals: Marginals  # (R, H)
-    level_share: ndarray  # (R,) of the variance, from an error in the level that all steps share
+    """The demand model's forecast of some series."""
+
+    marginals: Marginals  # (R, H) The distribution at each lead.
+    level_share: ndarray  # (R,) The share of the variance from a level error that all leads share.
 
 
 class _Level(NamedTuple):
-    """The variances are relative to the level's square."""
+    """A smoothed level. Its variances are multiples of the variance of one step's noise."""
 
-    path: ndarray  # (R, T + 1) as it was known before each step
-    error_variance: ndarray  # (R,) of the latest one, over the variance of one step's noise
-    drift_variance: ndarray  # (R, H) that it gains by each step ahead, likewise
+    path: ndarray  # (R, T + 1) The level as it was known before each step.
+    error_variance: ndarray  # (R,) The variance of the latest level's estimate.
+    drift_variance: ndarray  # (R, H) The variance that the level gains up to each lead.
 
 
 def forecast_demand(
@@ -54,150 +74,255 @@ def forecast_demand(
     ceiling: ndarray,
     memory_prior: ndarray,
 ) -> DemandForecast:
-    """Forecast from values (R, T): whole multiples of any ``count_unit`` (R,), up to a ceiling."""
+    """Forecast the distribution of demand at each lead.
+
+    Parameters
+    ----------
+    values : ndarray of shape (R, T)
+        The recent sales, with NaN where one is missing.
+    effects : EffectsOnMean
+        The factors by which dates and covariates multiply the mean, in the past and ahead.
+    count_unit : ndarray of shape (R,)
+        Sales are whole multiples of this, or continuous where it is 0.
+    ceiling : ndarray of shape (R,)
+        The highest possible value, or infinity.
+    memory_prior : ndarray
+        The prior probability of each of ``MEMORIES``.
+    """
     is_observed = ~np.isnan(values)
     past_effects = effects.past * is_observed
     sales = winsorised(np.nan_to_num(values), past_effects)
-    # All is worked out in units of the average sale, so that no constant has the data's unit.
-    scale = sales.clip(0).sum(axis=1) / np.maximum((sales > 0).sum(axis=1), 1)
-    scale = np.where(scale > 0, scale, np.where(count_unit > 0, count_unit, 1e-300))[:, None]
-    sales, unit = sales / scale, count_unit[:, None] / scale
+    # Everything is worked out in units of the average sale, so no constant has the data's unit.
+    scale = _average_sale(sales, count_unit)
+    sales = sales / scale
+    unit = count_unit[:, None] / scale
 
     level = _smooth_level(sales, past_effects, memory_prior, effects.ahead.shape[1])
     past_means = level.path[:, :-1] * past_effects
     means = np.maximum(level.path[:, -1:] * effects.ahead, 1e-12)
+
     squared_errors = _sum((sales - past_means) ** 2)
     n_observed = np.maximum(_sum(is_observed), 1)
-    average = _sum(past_means) / n_observed
-    prior_variance = np.where(unit > 0, unit * average, _PRIOR_DISPERSION * average**2)
-    n_prior = _prior_size(n_observed)
-    noise_variance = (squared_errors + n_prior * prior_variance) / (
-        _sum(past_means**2) + n_prior * average**2 + 1e-12
-    )
-    # One-step errors already hold the error of the level. This is what comes on top of them.
+    noise_variance = _relative_noise_variance(squared_errors, past_means, n_observed, unit)
+    # One-step errors already include the error of the level. The further uncertainty of the mean
+    # comes from the level's drift, from a short history, and from the effects.
     level_variance = noise_variance * (level.drift_variance + 1 / n_observed**2)
     added_variance = (level_variance + effects.variance).clip(1e-9, 2)
 
-    is_underdispersed = (squared_errors < _UNDERDISPERSED * unit * _sum(past_means)) & (
-        n_observed >= _FEWEST_FOR_SHAPE
-    )
+    # An order is at least one unit, unless the counts are clearly steadier than Poisson counts.
+    is_underdispersed = squared_errors < _UNDERDISPERSED * unit * _sum(past_means)
+    is_underdispersed &= n_observed >= _MIN_VALUES_FOR_SHAPE
     order_size = _order_size(sales, past_means, is_observed)
     order_size = np.where(is_underdispersed, order_size, np.maximum(order_size, unit))
+
     sale_chance = _sale_chance(means, order_size, unit, added_variance)
     past_sizes = past_means / np.maximum(_sale_chance(past_means, order_size, unit, 1e-9), 1e-300)
     knots = _size_knots(sales, past_sizes, means / sale_chance, unit, added_variance)
+    sizes = Marginals.of(
+        scale[..., None] * knots,
+        floor=0.0,
+        ceiling=ceiling[:, None],
+        count_unit=count_unit[:, None],
+    )
 
-    lasting_variance = noise_variance[:, 0] * level.error_variance + (
-        noise_variance * level.drift_variance
-    ).mean(axis=1).clip(max=2)
-    level_share = lasting_variance / (noise_variance[:, 0] + lasting_variance + 1e-12)
-    sizes = Marginals.of(scale[..., None] * knots, 0.0, 0.0, ceiling[:, None], count_unit[:, None])
-    # Rounding moves the mean size a little. The chance of a sale makes up for that.
-    zero_chance = (1 - scale * means / sizes.mean()).clip(0, 1) * (sale_chance < 1 - 1e-4)
-    return DemandForecast(replace(sizes, zero_chance=zero_chance), level_share)
+    # Rounding moves the mean size a little. The probability of a sale is set to make up for that,
+    # except where a sale is all but certain.
+    may_be_zero = sale_chance < 1 - 1e-4
+    zero_chance = (1 - scale * means / sizes.mean()).clip(0, 1) * may_be_zero
+    marginals = replace(sizes, zero_chance=zero_chance)
+    return DemandForecast(marginals, _level_share(level, noise_variance))
+
+
+def _average_sale(sales: ndarray, count_unit: ndarray) -> ndarray:
+    """Return the mean (R, 1) of the positive sales (R, T). With none, it is the count unit."""
+    average = sales.clip(0).sum(axis=1) / np.maximum((sales > 0).sum(axis=1), 1)
+    fallback = np.where(count_unit > 0, count_unit, 1e-300)
+    return np.where(average > 0, average, fallback)[:, None]
 
 
 def _smooth_level(sales: ndarray, effects: ndarray, memory_prior: ndarray, n_steps: int) -> _Level:
-    """Average the levels of all memories, each by its posterior probability."""
+    """Smooth the sales (R, T) at every memory, and average the levels by posterior probability."""
     levels = levels_at_memories(sales, effects, MEMORIES)
     posterior = memory_prior * np.exp(memory_log_likelihoods(sales, effects, levels))
     posterior /= posterior.sum(axis=1, keepdims=True)
     path = np.einsum("rm,mrt->rt", posterior, np.array([smoothed.level for smoothed in levels]))
-    # These are the local level model's variances, at the smoothing rate 1 / memory.
+
+    # These are the variances of the local level model, at the smoothing rate 1 / memory.
     n_observed = np.maximum((effects > 0).sum(axis=1, keepdims=True), 1)
     error_variance = (posterior * np.maximum(1 / n_observed, 1 / MEMORIES)).sum(axis=1)
-    drift = np.minimum(np.arange(n_steps), _DRIFT_MEMORIES * MEMORIES[:, None])
-    return _Level(path, error_variance, posterior @ (drift / MEMORIES[:, None] ** 2))
+    n_drift_steps = np.minimum(np.arange(n_steps), _DRIFT_MEMORIES * MEMORIES[:, None])
+    drift_variance = posterior @ (n_drift_steps / MEMORIES[:, None] ** 2)
+    return _Level(path, error_variance, drift_variance)
+
+
+def _relative_noise_variance(
+    squared_errors: ndarray, past_means: ndarray, n_observed: ndarray, unit: ndarray
+) -> ndarray:
+    """Estimate the variance (R, 1) of the one-step errors over the squared mean, with a prior."""
+    average = _sum(past_means) / n_observed
+    prior_variance = np.where(unit > 0, unit * average, _PRIOR_DISPERSION * average**2)
+    n_prior = _prior_size(n_observed)
+    squared_means = _sum(past_means**2) + n_prior * average**2 + 1e-12
+    return np.asarray((squared_errors + n_prior * prior_variance) / squared_means)
+
+
+def _level_share(level: _Level, noise_variance: ndarray) -> ndarray:
+    """Return the share (R,) of the forecast variance that is due to the level, for the copula."""
+    mean_drift_variance = (noise_variance * level.drift_variance).mean(axis=1).clip(max=2)
+    lasting_variance = noise_variance[:, 0] * level.error_variance + mean_drift_variance
+    return np.asarray(lasting_variance / (noise_variance[:, 0] + lasting_variance + 1e-12))
 
 
 def _order_size(sales: ndarray, means: ndarray, is_observed: ndarray) -> ndarray:
-    """Find the order size (R, 1) at which Poisson arrivals give as many zeros as were seen."""
+    """Find the order size (R, 1) at which Poisson arrivals give as many zeros as were observed.
+
+    A step with a given mean (R, T) has no order with probability ``exp(-mean / order_size)``.
+    """
     n_zeros = _sum(is_observed & (sales <= 0))
-    low, high = np.full(n_zeros.shape, -8.0), np.full(n_zeros.shape, 2.0)
     means = np.where(is_observed, means, np.inf).astype(np.float32)
-    for _ in range(11):  # a bisection on its log, to within half a percent
+    # This is a bisection on the log of the size, to within half a percent.
+    low = np.full(n_zeros.shape, -8.0)
+    high = np.full(n_zeros.shape, 2.0)
+    for _ in range(11):
         middle = (low + high) / 2
-        is_too_large = _sum(np.exp(-means / np.exp(middle, dtype=np.float32))) > n_zeros
-        low, high = np.where(is_too_large, low, middle), np.where(is_too_large, middle, high)
+        expected_zeros = _sum(np.exp(-means / np.exp(middle, dtype=np.float32)))
+        is_too_large = expected_zeros > n_zeros
+        low = np.where(is_too_large, low, middle)
+        high = np.where(is_too_large, middle, high)
     return np.where(n_zeros > 0, np.exp((low + high) / 2), 1e-9)
 
 
 def _sale_chance(
     means: ndarray, order_size: ndarray, unit: ndarray, rate_variance: ndarray | float
 ) -> ndarray:
-    """The chance of at least one order, when their rate is uncertain by a gamma factor."""
+    """Return the probability of at least one order, in the shape of ``means``.
+
+    The rate of orders is uncertain by a gamma factor with the variance ``rate_variance``, so their
+    number is negative binomial.
+    """
     chance = -np.expm1(-np.log1p(rate_variance * means / order_size) / rate_variance)
-    return np.minimum(chance, means / np.maximum(unit, 1e-30))  # since a sale is a unit at least
+    # A sale is at least one unit, so a higher probability would give too high a mean.
+    return np.minimum(chance, means / np.maximum(unit, 1e-30))
 
 
 def _size_knots(
     sales: ndarray, past_sizes: ndarray, sizes: ndarray, unit: ndarray, added_variance: ndarray
 ) -> ndarray:
-    """The knots (R, H, Q) of a sale's size, whose mean is ``sizes``.
+    """Return the knots (R, H, Q) of the size of a sale.
 
-    A sale is one unit plus an excess. As in a negative binomial, the variance of the excess has a
-    Poisson part, which grows with it, and a part that grows with its square.
+    ``past_sizes`` (R, T) and ``sizes`` (R, H) are the expected sizes in the past and ahead. A sale
+    is one unit plus an excess, whose distribution lies between a gamma and a lognormal one.
     """
     is_sale = sales > 0
-    past_excess, excess = (past_sizes - unit).clip(0), (sizes - unit).clip(1e-12)
-    squared_errors = _sum(is_sale * (sales - past_sizes) ** 2)
-    if_poisson = _sum(is_sale * unit * past_excess)
-    prior_errors = unit**2 + _PRIOR_SALES * if_poisson / np.maximum(_sum(is_sale), 1) + 1e-12
-    poisson_share = ((squared_errors + prior_errors) / (if_poisson + prior_errors)).clip(0, 1)
-    squares = _sum(is_sale * past_excess * past_sizes)
-    prior = _prior_size(_sum(is_sale)) * squares / np.maximum(_sum(is_sale), 1) + 1e-12
-    beyond_poisson = (squared_errors - if_poisson).clip(0) + prior * _PRIOR_DISPERSION * (unit == 0)
-    dispersion = (beyond_poisson / (squares + prior)).clip(max=9)
-
+    poisson_share, dispersion = _size_variance(sales, is_sale, past_sizes, unit)
+    excess = (sizes - unit).clip(1e-12)
     dispersion_ahead = dispersion + added_variance * (1 + dispersion)
-    relative_variance = (poisson_share * unit + dispersion_ahead * sizes) / excess
-    gamma, lognormal = (
-        np.stack([np.interp(np.log(relative_variance), _LOG_DISPERSIONS, x) for x in table.T], -1)
-        for table in _standard_knots()
-    )
-    # The mean log ratio tells the two apart. Rounding hides it in small counts, which are gamma.
-    ratios = np.where(is_sale & (past_sizes > 0), sales / (past_sizes + 1e-300), 1)
-    observed = _sum(np.log(ratios)) / np.maximum(_sum(is_sale), 1)
-    variance = dispersion.clip(1e-3)
-    if_gamma, if_lognormal = digamma(1 / variance) + np.log(variance), -np.log1p(variance) / 2
-    lognormal_weight = ((observed - if_gamma) / (if_lognormal - if_gamma)).clip(0, 1)
-    standard = gamma + (lognormal_weight * (unit < 0.05))[..., None] * (lognormal - gamma)
-    knots = unit[..., None] + excess[..., None] * standard
+    excess_dispersion = (poisson_share * unit + dispersion_ahead * sizes) / excess
+    gamma, lognormal = (_look_up(table, excess_dispersion) for table in _standard_knots())
 
-    # Neither fits ordinary sales with the odd bulk order. These keep the shape of their own sizes.
-    may_be_bulky = (dispersion > 0.5) & (_sum(is_sale) >= _FEWEST_FOR_SHAPE)
-    if len(suspects := np.flatnonzero(may_be_bulky)):
-        own = np.nanquantile(np.where(is_sale, ratios, np.nan)[suspects], LEVELS, axis=1).T
-        median, upper_quartile, top = (own[:, LEVELS.index(x)] for x in (0.5, 0.75, 0.995))
-        is_bulky = top - median > _BULKY * (upper_quartile - median)
-        bulky = suspects[is_bulky]
-        shaped = _with_mean_of_one(own[is_bulky])[:, None] * sizes[bulky, :, None]
-        knots[bulky] = np.maximum(shaped, unit[bulky, :, None])
+    ratios = np.where(is_sale & (past_sizes > 0), sales / (past_sizes + 1e-300), 1)
+    # In small counts rounding hides the skew, so they are taken to be gamma.
+    has_fine_unit = unit < 0.05
+    lognormal_weight = _lognormal_weight(ratios, is_sale, dispersion) * has_fine_unit
+    relative_excess = gamma + lognormal_weight[..., None] * (lognormal - gamma)
+    knots = unit[..., None] + excess[..., None] * relative_excess
+
+    # Neither family fits ordinary sales with the odd bulk order, so these keep their own shape.
+    may_have_bulk = (dispersion > 0.5) & (_sum(is_sale) >= _MIN_VALUES_FOR_SHAPE)
+    candidates = np.flatnonzero(may_have_bulk)
+    if len(candidates):
+        empirical = np.nanquantile(np.where(is_sale, ratios, np.nan)[candidates], LEVELS, axis=1).T
+        has_bulk = _has_bulk_orders(empirical)
+        bulk_series = candidates[has_bulk]
+        bulk_knots = _with_mean_of_one(empirical[has_bulk])[:, None] * sizes[bulk_series, :, None]
+        knots[bulk_series] = np.maximum(bulk_knots, unit[bulk_series, :, None])
     return np.asarray(knots)
 
 
+def _size_variance(
+    sales: ndarray, is_sale: ndarray, past_sizes: ndarray, unit: ndarray
+) -> tuple[ndarray, ndarray]:
+    """Fit the variance of a sale's size to the past sales (R, T), by the method of moments.
+
+    As in a negative binomial distribution, it has a linear and a quadratic part:
+
+        variance = poisson_share * unit * excess + dispersion * excess * size
+
+    Return ``poisson_share`` (R, 1), which is at most 1, and ``dispersion`` (R, 1).
+    """
+    n_sales = _sum(is_sale)
+    past_excess = (past_sizes - unit).clip(0)
+    squared_errors = _sum(is_sale * (sales - past_sizes) ** 2)
+
+    poisson_errors = _sum(is_sale * unit * past_excess)
+    prior_errors = unit**2 + _PRIOR_SALES * poisson_errors / np.maximum(n_sales, 1) + 1e-12
+    poisson_share = ((squared_errors + prior_errors) / (poisson_errors + prior_errors)).clip(0, 1)
+
+    squares = _sum(is_sale * past_excess * past_sizes)
+    prior_squares = _prior_size(n_sales) * squares / np.maximum(n_sales, 1) + 1e-12
+    prior_dispersion = np.where(unit == 0, _PRIOR_DISPERSION, 0.0)
+    beyond_poisson = (squared_errors - poisson_errors).clip(0) + prior_squares * prior_dispersion
+    dispersion = (beyond_poisson / (squares + prior_squares)).clip(max=9)
+    return poisson_share, dispersion
+
+
+def _lognormal_weight(ratios: ndarray, is_sale: ndarray, dispersion: ndarray) -> ndarray:
+    """Place each series (R, 1) between a gamma distribution, at 0, and a lognormal one, at 1.
+
+    At the same dispersion, the two differ in the mean log of the ``ratios`` (R, T) of the sales to
+    their expected sizes.
+    """
+    mean_log_ratio = _sum(np.log(ratios)) / np.maximum(_sum(is_sale), 1)
+    variance = dispersion.clip(1e-3)
+    if_gamma = digamma(1 / variance) + np.log(variance)
+    if_lognormal = -np.log1p(variance) / 2
+    return np.asarray(((mean_log_ratio - if_gamma) / (if_lognormal - if_gamma)).clip(0, 1))
+
+
+def _has_bulk_orders(knots: ndarray) -> ndarray:
+    """Flag the series (R,) whose knots (R, Q) have a far longer tail than a lognormal's."""
+    median, upper_quartile, top = (knots[:, LEVELS.index(level)] for level in (0.5, 0.75, 0.995))
+    return np.asarray(top - median > _BULK_RATIO * (upper_quartile - median))
+
+
 def _with_mean_of_one(knots: ndarray) -> ndarray:
-    """Stretch the top three knots (R, Q), which follow a long tail only roughly, to a mean of 1."""
+    """Stretch the top three of the knots (R, Q) so that the mean is 1.
+
+    Those three are the ones to move, since they follow a long tail only roughly.
+    """
     body = np.minimum(knots, knots[:, LEVELS.index(0.75), None])
-    of_body, of_all = (Marginals.of(x).mean()[:, None] for x in (body, knots))
-    return np.asarray(body + (knots - body) * ((1 - of_body) / (of_all - of_body)).clip(0.1))
+    body_mean = Marginals.of(body).mean()[:, None]
+    full_mean = Marginals.of(knots).mean()[:, None]
+    tail_factor = ((1 - body_mean) / (full_mean - body_mean)).clip(0.1)
+    return np.asarray(body + (knots - body) * tail_factor)
 
 
 @cache
 def _standard_knots() -> tuple[ndarray, ndarray]:
-    """Tabulate the knots of gamma and lognormal variables of mean 1, by their variance."""
+    """Tabulate the knots of gamma and of lognormal variables of mean 1, a row per dispersion."""
     variance = np.exp(_LOG_DISPERSIONS)[:, None]
     gamma = variance * gammaincinv(1 / variance, LEVELS)
     lognormal = np.exp(np.sqrt(np.log1p(variance)) * SCORES)
-    # Lines between the knots are not quite the curve, so the mean is set to 1 again.
-    gamma, lognormal = (x / Marginals.of(x, floor=0.0).mean()[:, None] for x in (gamma, lognormal))
+    # Straight lines between the knots are not quite the curve, so the mean is set to 1 afterwards.
+    gamma = gamma / Marginals.of(gamma, floor=0.0).mean()[:, None]
+    lognormal = lognormal / Marginals.of(lognormal, floor=0.0).mean()[:, None]
     return gamma, lognormal
 
 
+def _look_up(table: ndarray, dispersion: ndarray) -> ndarray:
+    """Interpolate knots (R, H, Q) in a table of ``_standard_knots``, at the dispersions (R, H)."""
+    log_dispersion = np.log(dispersion)
+    return np.stack([np.interp(log_dispersion, _LOG_DISPERSIONS, knot) for knot in table.T], -1)
+
+
 def _prior_size(n_values: ndarray) -> ndarray:
-    """Say how many values the prior counts as. It fades, or it would swamp a small noise."""
+    """Return the number of values that the prior counts as.
+
+    It falls as data come in, since a fixed prior would swamp the variance of a very steady series.
+    """
     return np.asarray(_PRIOR_SALES**2 / np.maximum(n_values, _PRIOR_SALES))
 
 
 def _sum(rows: ndarray) -> ndarray:
+    """Sum an array (R, T) over time, to (R, 1)."""
     return np.asarray(rows.sum(axis=1, keepdims=True))

@@ -1,6 +1,18 @@
-"""How the errors of a forecast's steps go together, which turns its quantiles into paths.
+"""Model the correlation between the errors at different leads of one forecast.
 
-Errors, as normal scores, are a mix of a few simple processes, in shares that the hold-out sets.
+The copula needs this to turn the quantiles of each step into paths. The errors, as normal scores,
+are a sum of nine independent Gaussian processes, and an array of shares splits the variance among
+them, in this order:
+
+    0     white noise
+    1-4   AR(1) processes that fade ever more slowly
+    5     a constant offset
+    6     a constant offset for each phase of the season
+    7     a random walk
+    8     a random walk for each phase of the season
+
+The shares are fitted to the hold-out's rank correlations by non-negative least squares, and shrunk
+towards a mix of noise and a random walk.
 """
 
 from collections.abc import Iterator
@@ -14,75 +26,120 @@ from skdelta.distribution.calibration import Hindcast
 from skdelta.networks.base import MEDIAN
 from skdelta.preprocessing.growth import RANDOM_WALK
 
-_AUTOCORRELATIONS = 0.0, 0.5, 0.8, 0.95, 0.99  # how much of one step's error the next keeps
-_N_PROCESSES = len(_AUTOCORRELATIONS) + 4  # a constant and a random walk too, each also by phase
-_BY_PHASE = _N_PROCESSES - 3, _N_PROCESSES - 1
-_NOISE, _WALK = 0.05, 0.38  # growth exponents that are within chance of 0, and of a half
-_MOST_STEPS = 96
-_PRIOR_TRIALS = 3.0
+# These are the AR(1) coefficients of the first five processes. The first is white noise.
+_AUTOCORRELATIONS = 0.0, 0.5, 0.8, 0.95, 0.99
+_N_PROCESSES = len(_AUTOCORRELATIONS) + 4
+_NOISE = 0
+_SEASONAL_OFFSET, _WALK, _SEASONAL_WALK = range(_N_PROCESSES - 3, _N_PROCESSES)
+
+# A growth exponent up to this is within chance of 0, which is that of noise.
+_NOISE_GROWTH = 0.05
+# A growth exponent from this on is within chance of a half, which is that of a random walk.
+_WALK_GROWTH = 0.38
+# Of a longer horizon, this many leads are drawn at random, since the cost is quadratic in them.
+_MAX_LEADS = 96
+# The assumed shares count as much as this many independent forecasts of the hold-out.
+_PRIOR_FORECASTS = 3.0
 
 
 def assumed_shares(growth: float) -> ndarray:
-    """With no hold-out: noise and a random walk, by how fast the changes grow."""
-    shares, walk = np.zeros(_N_PROCESSES), np.clip((growth - _NOISE) / (_WALK - _NOISE), 0, 1)
-    shares[[0, -2]] = 1 - walk, walk
+    """Return the shares to use without a hold-out, which mix noise and a random walk.
+
+    ``growth`` is the power of the lead by which the series' changes grow.
+    """
+    walk_share = np.clip((growth - _NOISE_GROWTH) / (_WALK_GROWTH - _NOISE_GROWTH), 0, 1)
+    shares = np.zeros(_N_PROCESSES)
+    shares[_NOISE] = 1 - walk_share
+    shares[_WALK] = walk_share
     return shares
 
 
 def fit_shares(hindcast: Hindcast, sp: int, growth: float, n_trials: float) -> ndarray | None:
-    """The shares whose correlations are nearest to those of the errors; None if they show none."""
-    quantiles, horizon = hindcast.quantiles, hindcast.truth.shape[1]
-    steps = np.sort(np.random.default_rng(0).permutation(horizon)[:_MOST_STEPS])
+    """Fit the shares whose correlations are nearest to those of the hold-out's errors.
+
+    ``n_trials`` is the number of independent forecasts in the hold-out. The fewer there are, the
+    more the result is shrunk towards ``assumed_shares(growth)``. Return None if no two leads have
+    errors that can be compared.
+    """
+    horizon = hindcast.truth.shape[1]
+    steps = np.sort(np.random.default_rng(0).permutation(horizon)[:_MAX_LEADS])
+    scores, is_observed = _error_scores(hindcast, steps)
+
+    # Each pair of leads is compared over the forecasts in which both were observed.
+    squares = (scores**2).T @ is_observed
+    counts = is_observed.T.astype(float) @ is_observed
+    is_usable_pair = np.triu(counts > 0, 1) & (squares * squares.T > 0)
+    if not is_usable_pair.any():
+        return None
+    products = (scores.T @ scores)[is_usable_pair]
+    correlations = products / np.sqrt(squares * squares.T)[is_usable_pair]
+
+    # Noise adds nothing to a correlation, so it is left out of the fit and takes what remains.
+    weights = np.sqrt(counts[is_usable_pair])
+    design = _process_correlations(steps, sp)[1:, is_usable_pair].T
+    lasting_shares = nnls(design * weights[:, None], correlations * weights, maxiter=1000)[0]
+    shares = np.append(max(1 - lasting_shares.sum(), 0), lasting_shares)
+
+    sample_weight = n_trials / (n_trials + _PRIOR_FORECASTS)
+    return sample_weight * shares / shares.sum() + (1 - sample_weight) * assumed_shares(growth)
+
+
+def _error_scores(hindcast: Hindcast, steps: ndarray) -> tuple[ndarray, ndarray]:
+    """Rank the errors at some steps (W,), in units of the 80% interval, as normal scores.
+
+    Return the scores (B * D, W), which are 0 where missing, and a mask of the observed ones.
+    """
+    quantiles = hindcast.quantiles
     widths = quantiles[..., MEDIAN + 2] - quantiles[..., MEDIAN - 2]
     errors = (hindcast.truth - quantiles[..., MEDIAN]) / np.where(widths > 1e-12, widths, np.nan)
     errors = errors[:, steps].swapaxes(1, 2).reshape(-1, len(steps))
-    seen, scores = ~np.isnan(errors), np.zeros(errors.shape)
-    scores[seen] = ndtri((errors[seen].argsort().argsort() + 0.5) / seen.sum())
-    squares, counts = (scores**2).T @ seen, seen.T.astype(float) @ seen
-    pairs = np.triu(counts > 0, 1) & (squares * squares.T > 0)
-    if not pairs.any():
-        return None
-    alike = (scores.T @ scores)[pairs] / np.sqrt(squares * squares.T)[pairs]
-    weights = np.sqrt(counts[pairs])
-    processes = _correlations(steps, sp)[1:, pairs].T
-    shares = nnls(processes * weights[:, None], alike * weights, maxiter=1000)[0]
-    shares = np.append(max(1 - shares.sum(), 0), shares)
-    trust = n_trials / (n_trials + _PRIOR_TRIALS)
-    return trust * shares / shares.sum() + (1 - trust) * assumed_shares(growth)
+
+    is_observed = ~np.isnan(errors)
+    ranks = errors[is_observed].argsort().argsort()
+    scores = np.zeros(errors.shape)
+    scores[is_observed] = ndtri((ranks + 0.5) / is_observed.sum())
+    return scores, is_observed
 
 
 def lasting_errors(
     shares: ndarray, sp: int, steps: ndarray, shape: tuple[int, int], seed: int
 ) -> Iterator[ndarray]:
-    """Simulate the part of the errors that is not noise, at some rising steps ahead.
+    """Simulate the part of the errors that is not noise, at the increasing leads ``steps``.
 
-    Each result is a standard normal array of the given shape. Its entries are independent of each
-    other, and each goes with the same entry of the earlier results as the ``shares`` say.
+    One standard normal array of the given shape is yielded for each lead. Its entries are
+    independent of each other, and each is correlated with the same entry at earlier leads as the
+    ``shares`` say. If those are all noise, a random walk is simulated.
     """
     weights = np.append(0, shares[1:]) if shares[1:].any() else assumed_shares(RANDOM_WALK)
     rng = np.random.default_rng([seed, 1])
-    latest: dict[tuple[int, int], tuple[int, ndarray]] = {}  # for each process and phase
+    # Every process is Markov, so only its latest step and draw are kept, by process and phase.
+    latest: dict[tuple[int, int], tuple[int, ndarray]] = {}
     for step in (steps - 1).clip(0).tolist():
         total = np.zeros(shape, np.float32)
         for process in np.flatnonzero(weights).tolist():
-            key = process, step % sp * (process in _BY_PHASE)
-            value = rng.standard_normal(shape, np.float32)
-            if key in latest:  # every process is Markov, so its last value is all that counts
-                earlier, before = latest[key]
-                kept = float(_correlations(np.array([earlier, step]), sp)[process, 0, 1])
-                value = kept * before + (1 - kept**2) ** 0.5 * value
-            latest[key] = step, value
-            total += float(np.sqrt(weights[process] / weights.sum())) * value
+            phase = step % sp if process in (_SEASONAL_OFFSET, _SEASONAL_WALK) else 0
+            draw = rng.standard_normal(shape, np.float32)
+            if (process, phase) in latest:
+                previous_step, previous_draw = latest[process, phase]
+                both_steps = np.array([previous_step, step])
+                correlation = float(_process_correlations(both_steps, sp)[process, 0, 1])
+                draw = correlation * previous_draw + (1 - correlation**2) ** 0.5 * draw
+            latest[process, phase] = step, draw
+            total += float(np.sqrt(weights[process] / weights.sum())) * draw
         yield total
 
 
-def _correlations(steps: ndarray, sp: int) -> ndarray:
-    """(processes, steps, steps)."""
-    apart = np.abs(steps[:, None] - steps)
+def _process_correlations(steps: ndarray, sp: int) -> ndarray:
+    """Return each process's correlation matrix (processes, W, W) at steps (W,) counted from 0."""
+    distance = np.abs(steps[:, None] - steps)
+    is_same_phase = distance % sp == 0
+    autoregressive = [coefficient**distance for coefficient in _AUTOCORRELATIONS]
+    offset = np.ones(distance.shape)
+    walk = _random_walk_correlations(steps + 1)
+    seasonal_walk = is_same_phase * _random_walk_correlations(steps // sp + 1)
+    return np.array([*autoregressive, offset, is_same_phase, walk, seasonal_walk])
 
-    def walk(counts: ndarray) -> ndarray:
-        return np.sqrt(np.minimum.outer(counts, counts) / np.maximum.outer(counts, counts))
 
-    in_phase = apart % sp == 0
-    lasting = np.ones(apart.shape), in_phase, walk(steps + 1), in_phase * walk(steps // sp + 1)
-    return np.array([*(kept**apart for kept in _AUTOCORRELATIONS), *lasting])
+def _random_walk_correlations(n_shocks: ndarray) -> ndarray:
+    """Return the correlations (W, W) between the values of a random walk after ``n_shocks``."""
+    return np.sqrt(np.minimum.outer(n_shocks, n_shocks) / np.maximum.outer(n_shocks, n_shocks))

@@ -7,7 +7,7 @@ from tests.helpers import assert_close, noise
 
 
 def hindcast(truth, is_floored=False):
-    """Standard normal quantiles for the truth (B, H)."""
+    """Pair the truth (B, H) with standard normal forecasts."""
     quantiles = np.broadcast_to(norm.ppf(LEVELS), (*truth.shape, 1, len(LEVELS)))
     return Hindcast(quantiles, truth[..., None], np.full((len(truth), 1, 1), is_floored))
 

@@ -11,7 +11,7 @@ LEVELS = [0.1, 0.5, 0.9, 0.97]
 
 
 @pytest.mark.parametrize(
-    ("law", "unit"),
+    ("distribution", "unit"),
     [
         (stats.poisson(0.2), 1),
         (stats.poisson(6), 1),
@@ -22,12 +22,12 @@ LEVELS = [0.1, 0.5, 0.9, 0.97]
     ],
     ids=lambda x: getattr(getattr(x, "dist", None), "name", None),
 )
-def test_it_finds_the_distribution(law, unit):
-    values = law.rvs((20, 1500), random_state=0).astype(float)
+def test_the_demand_model_recovers_a_known_distribution(distribution, unit):
+    values = distribution.rvs((20, 1500), random_state=0).astype(float)
     effects = EffectsOnMean(np.ones(values.shape), np.ones((20, 1)), np.zeros((20, 1)))
     limits = np.full(20, float(unit)), np.full(20, np.inf)
     marginals = forecast_demand(values, effects, *limits, np.full(5, 0.2)).marginals
-    assert marginals.mean().mean() == pytest.approx(law.mean(), rel=0.04)
-    assert marginals.variance().mean() == pytest.approx(law.var(), rel=0.2)
+    assert marginals.mean().mean() == pytest.approx(distribution.mean(), rel=0.04)
+    assert marginals.variance().mean() == pytest.approx(distribution.var(), rel=0.2)
     quantiles = np.median(marginals.quantiles(LEVELS), axis=(0, 1))
-    np.testing.assert_allclose(quantiles, law.ppf(LEVELS), rtol=0.12, atol=unit)
+    np.testing.assert_allclose(quantiles, distribution.ppf(LEVELS), rtol=0.12, atol=unit)

@@ -1,4 +1,4 @@
-"""The distribution of a row, against scipy's and against plain averages over its quantiles."""
+"""Compare a row's distribution with scipy's, and with plain averages over its quantiles."""
 
 import numpy as np
 import pytest
@@ -32,9 +32,9 @@ def test_moments_and_chances_are_those_of_the_quantiles(marginals):
     assert marginals.mean()[0] == pytest.approx(values.mean(), abs=0.02)
     assert marginals.variance()[0] == pytest.approx(values.var(), rel=0.01, abs=0.01)
     for value in (0, 1, 2.5, 6.4):
-        at = np.array([value])
-        assert marginals.cdf(at)[0] == pytest.approx((values <= value).mean(), abs=1e-4)
-        assert marginals.mass(at)[0] == pytest.approx((values == value).mean(), abs=1e-4)
+        point = np.array([value])
+        assert marginals.cdf(point)[0] == pytest.approx((values <= value).mean(), abs=1e-4)
+        assert marginals.mass(point)[0] == pytest.approx((values == value).mean(), abs=1e-4)
 
 
 def test_a_normal_with_a_floor_has_the_censored_mean():
@@ -62,7 +62,7 @@ def test_a_mixture_keeps_the_zeros_of_a_part_if_another_may_be_negative():
     assert mixture(parts[:, None]).mean()[0] == pytest.approx(5.5)
 
 
-def test_a_long_tail_is_kept_only_as_far_as_the_record():
+def test_a_long_tail_is_kept_only_up_to_the_highest_observed_value():
     long = stats.t(1).ppf(LEVELS)
     skewed, even = np.exp(long.clip(-9, 9)), 100 + long
     assert with_limited_tail(skewed, np.array(30.0))[-1] == pytest.approx(33, abs=0.5)
