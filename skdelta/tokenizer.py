@@ -1,4 +1,9 @@
-"""DiffTokenizer: one transformer for scikit-learn and for sktime."""
+"""Offer DiffGPT's MASH tokens as a transformer that works in both scikit-learn and sktime.
+
+This module checks the input, and gives each result the input's type and labels. The arithmetic is
+in ``features/tokens/mash.py``, and ``features/tokens/history.py`` finds which known rows an input
+continues.
+"""
 
 import warnings
 from typing import Any, ClassVar, Self
@@ -15,8 +20,9 @@ from sktime.exceptions import NotFittedError as SktimeNotFittedError
 from sktime.transformations.base import BaseTransformer
 
 from skdelta.features.tokens.codec import Codec
-from skdelta.features.tokens.history import History, Placed
+from skdelta.features.tokens.history import History
 from skdelta.features.tokens.mash import Mash
+from skdelta.features.tokens.placement import Placed
 from skdelta.forecasters.replays import is_replaying
 from skdelta.frames.cleaning import is_flat
 from skdelta.persistence.pickling import PickledByPublicName
@@ -29,35 +35,46 @@ from skdelta.persistence.serialization import (
 )
 from skdelta.rules import Length, Orders, Vocabulary, check, orders_for
 
+# These are sktime's names for a plain frame, a panel and a hierarchy.
 _FRAMES = ["pd.DataFrame", "pd-multiindex", "pd_multiindex_hier"]
+# These are the records in a saved tokenizer, by the names under which they are saved.
 _RECORDS: dict[str, type] = FRAME_RECORDS | {"history": History}
+# scikit-learn sets these attributes from outside, as in ``set_output``, so a reset must keep them.
 _SKLEARN_STATE = "_parent_callback_ctx", "_sklearn_output_config"
 
 
 class DiffTokenizer(
     PickledByPublicName, OneToOneFeatureMixin, BaseTransformer, TransformerMixin, BaseEstimator
 ):
-    """Turn series into MASH tokens, and tokens back into series, within half a bin.
+    """Turn series into integer tokens, and tokens back into series.
 
-    A token is a quantised difference, shifted by ``vocab_size / 2``. The first ``order * lag``
-    values of a series get the token ``vocab_size / 2``. NaN gets the token 0, and differences skip
-    it. A value too far from the one before saturates with a warning, and later tokens catch up.
+    A token is the change from an earlier value, counted in bins of equal width and shifted so that
+    ``vocab_size / 2`` means no change. These are the MASH (multi-stage noise shaping) tokens that
+    DiffGPT reads. Their rounding errors do not add up, so a restored series stays within half a bin
+    of the original, however long it is.
+
+    The first ``order * lag`` values of a series have nothing to be compared with, and get the token
+    for no change. A missing value gets the token 0, and differences skip over it. A change that is
+    too large for the vocabulary gets the outermost token, with a warning that it saturates, and
+    later tokens make up the rest.
 
     Parameters
     ----------
     vocab_size : int, default=256
-        Number of tokens; even.
+        The number of distinct tokens, which must be even. More tokens give narrower bins.
     order : int or list of int, default=1
-        How often to difference, from 0 up, for all columns or for each.
+        How many times to difference the series, for all columns or for each. With 0, the values
+        themselves are binned.
     lag : int, default=1
-        Steps that a difference spans; the seasonal period gives seasonal differences.
+        The number of steps that a difference spans. The seasonal period gives seasonal differences.
 
     Attributes
     ----------
     domain_ : ndarray
-        Each column's largest absolute difference.
+        The largest absolute difference in each column of the fitted data.
     bin_width_ : ndarray
-        Each column's step between tokens. A domain of 0 gets the bins of the column's size.
+        The width of a bin in each column, in the column's units. If a column's domain is 0, its
+        bins are sized from its largest absolute value instead.
 
     Examples
     --------
@@ -86,21 +103,28 @@ class DiffTokenizer(
     }
 
     def __init__(self, vocab_size: int = 256, order: Any = 1, lag: int = 1) -> None:
-        self.vocab_size, self.order, self.lag = vocab_size, order, lag
+        self.vocab_size = vocab_size
+        self.order = order
+        self.lag = lag
         super().__init__()
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Measure each column's domain, and remember the series, to anchor tokens on.
+        """Set each column's bin width from its largest difference, and remember the series.
+
+        The remembered rows let ``transform`` continue the series, and give ``inverse_transform``
+        the level that tokens lack.
 
         Parameters
         ----------
         X : Series, DataFrame or array
-            Rows in time order, of one series or a panel.
+            The values of one series or of a panel, in order of time.
         y : ignored
+            Accepted so that the tokenizer fits into a pipeline.
 
         Returns
         -------
         self
+            This tokenizer.
 
         Examples
         --------
@@ -114,28 +138,30 @@ class DiffTokenizer(
         mashes = self._mashes()
         for mash in {mash for mash in mashes if not mash.has_headroom}:
             warnings.warn(mash.lost_bound, stacklevel=2)
-        placed = Placed.describe(frame, _has_index(X))
+        placed = Placed.on_own_grid(frame, _has_index(X))
         self.domain_, self.bin_width_ = Codec.measure(mashes, placed.panel)
         self._history = History(placed.schema, placed.panel)
         self._is_fitted = True
         return self
 
     def transform(self, X: Any, y: Any = None) -> Any:
-        """Turn values into tokens. Rows that follow known ones continue from them.
+        """Turn values into tokens. Rows that follow the known ones continue from them.
 
-        It remembers nothing, so rows that arrive one at a time must each go to ``update`` first.
-        An array follows the known rows, unless it repeats them or lies far from where they end.
+        This method remembers nothing, so rows that arrive one at a time must each go to ``update``
+        first. An array is taken to follow the known rows, unless it repeats some of them or lies
+        far from where they end.
 
         Parameters
         ----------
         X : Series, DataFrame or array
-            Rows in time order, of one series or a panel.
+            The values of one series or of a panel, in order of time.
         y : ignored
+            Accepted so that the tokenizer fits into a pipeline.
 
         Returns
         -------
         Series, DataFrame or array
-            Integers from 0 to ``vocab_size - 1``, laid out as ``X`` is.
+            The tokens, from 0 to ``vocab_size - 1``, with the type, shape and labels of ``X``.
 
         Examples
         --------
@@ -147,18 +173,19 @@ class DiffTokenizer(
         return _like(X, frame, self._history.encode(frame, _has_index(X), self._codec))
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
-        """``fit`` and then ``transform``.
+        """Fit the tokenizer to ``X``, and return the tokens of ``X``.
 
         Parameters
         ----------
         X : Series, DataFrame or array
-            Rows in time order, of one series or a panel.
+            The values of one series or of a panel, in order of time.
         y : ignored
+            Accepted so that the tokenizer fits into a pipeline.
 
         Returns
         -------
         Series, DataFrame or array
-            Integers from 0 to ``vocab_size - 1``, laid out as ``X`` is.
+            The tokens, from 0 to ``vocab_size - 1``, with the type, shape and labels of ``X``.
 
         Examples
         --------
@@ -168,18 +195,23 @@ class DiffTokenizer(
         return self.fit(X, y).transform(X, y)
 
     def inverse_transform(self, X: Any, y: Any = None) -> Any:
-        """Turn tokens into values, anchored on the rows that ``fit`` and ``update`` have seen.
+        """Turn tokens back into values.
+
+        Tokens hold only changes, so the level comes from the rows that ``fit`` and ``update`` have
+        seen. To restore any other data, use ``encode`` and ``decode``.
 
         Parameters
         ----------
         X : Series, DataFrame or array
-            Tokens of known rows, or tokens that continue them with no gap. For others, ``decode``.
+            The tokens of known rows, or tokens that continue them with no gap, such as a forecast.
         y : ignored
+            Accepted so that the tokenizer fits into a pipeline.
 
         Returns
         -------
         Series, DataFrame or array
-            Values within half a bin of the originals, laid out as the tokens are.
+            The values, with the type, shape and labels of the tokens. Each is within half a bin of
+            the original, except where tokens have saturated and not yet caught up.
 
         Examples
         --------
@@ -194,20 +226,24 @@ class DiffTokenizer(
         return _like(X, frame, self._history.decode(frame, _has_index(X), self._codec))
 
     def update(self, X: Any, y: Any = None, update_params: bool = True) -> Self:
-        """Remember more rows. The bins never change, so that tokens keep their meaning.
+        """Add rows to the remembered series, so that later rows can continue from them.
 
-        A row that is already known is replaced, and the rows after it stay.
+        A row whose time is already known is replaced, and the rows after it stay. An array is added
+        at the end. The bins never change, so tokens keep their meaning.
 
         Parameters
         ----------
         X : Series, DataFrame or array
-            Rows in time order, of one series or a panel.
+            The values of one series or of a panel, in order of time.
         y : ignored
+            Accepted so that the tokenizer fits into a pipeline.
         update_params : ignored
+            Accepted because sktime passes it.
 
         Returns
         -------
         self
+            This tokenizer.
 
         Examples
         --------
@@ -219,19 +255,22 @@ class DiffTokenizer(
         return self
 
     def encode(self, X: Any) -> tuple[Any, Any]:
-        """Turn any data into tokens, and keep no state.
+        """Turn a separate series into tokens, with the start values that are needed to decode them.
+
+        This uses the fitted bins, but neither reads nor changes the remembered rows.
 
         Parameters
         ----------
         X : Series, DataFrame or array
-            Rows in time order, of one series or a panel.
+            The values of one series or of a panel, in order of time.
 
         Returns
         -------
         tokens : Series, DataFrame or array
-            Laid out as ``X`` is.
+            The tokens, with the type, shape and labels of ``X``.
         starts : Series, DataFrame or array
-            The first values of each series, which ``decode`` needs, and NaN for all the others.
+            A copy of ``X`` that keeps only the first ``order * lag`` values of each series, and is
+            NaN elsewhere.
 
         Examples
         --------
@@ -241,22 +280,24 @@ class DiffTokenizer(
         """
         self._check_fitted()
         frame = self._read(X)
-        placed = Placed.describe(frame, _has_index(X))
-        tokens, starts = self._codec.encode(placed.panel), self._codec.starts(placed.panel)
+        placed = Placed.on_own_grid(frame, _has_index(X))
+        tokens = self._codec.encode(placed.panel)
+        starts = self._codec.starts(placed.panel)
         return _like(X, frame, tokens[placed.rows]), _like(X, frame, starts[placed.rows])
 
     def decode(self, tokens: Any, starts: Any) -> Any:
-        """Undo ``encode``.
+        """Restore values from the tokens and the start values that ``encode`` returned.
 
         Parameters
         ----------
         tokens, starts : Series, DataFrame or array
-            As ``encode`` gives. The tokens may go on beyond the rows of ``starts``.
+            The two results of ``encode``. The tokens may go on beyond the rows of ``starts``.
 
         Returns
         -------
         Series, DataFrame or array
-            Values within half a bin of the originals, laid out as the tokens are.
+            The values, with the type, shape and labels of the tokens. Each is within half a bin of
+            the original, except where tokens have saturated and not yet caught up.
 
         Examples
         --------
@@ -264,12 +305,14 @@ class DiffTokenizer(
         [1112.0, 1118.0]
         """
         self._check_fitted()
-        frame, first = (self._read(x, check_names=False) for x in (tokens, starts))
-        placed = Placed.describe(frame, _has_index(tokens))
-        values = self._codec.decode(placed.panel, placed.align(first))
+        frame = self._read(tokens, check_names=False)
+        starts_frame = self._read(starts, check_names=False)
+        placed = Placed.on_own_grid(frame, _has_index(tokens))
+        values = self._codec.decode(placed.panel, placed.align_starts(starts_frame))
         return _like(tokens, frame, values[placed.rows])
 
     def _mashes(self) -> list[Mash]:
+        """Return the settings of each column's code."""
         orders = orders_for(self.order, self.n_features_in_)
         return [Mash(int(self.vocab_size), order, int(self.lag)) for order in orders]
 
@@ -278,7 +321,11 @@ class DiffTokenizer(
         return Codec(self._mashes(), self.bin_width_)
 
     def _read(self, X: Any, reset: bool = False, check_names: bool = True) -> pd.DataFrame:
-        """Any input as a float64 frame, with scikit-learn's checks of it."""
+        """Convert any input to a float64 frame, and run scikit-learn's checks on it.
+
+        With ``reset``, the number and the names of the columns are recorded. Otherwise they are
+        compared with the recorded ones.
+        """
         if _is_other_panel(X):
             X = convert_to(X, _FRAMES[1:])
         table = X.to_frame() if isinstance(X, pd.Series) else X
@@ -288,7 +335,8 @@ class DiffTokenizer(
         with warnings.catch_warnings():
             if isinstance(X, pd.Series) or not check_names:
                 warnings.filterwarnings("ignore", "X (has|does not have valid) feature names")
-            if isinstance(X, pd.Series) and not reset:  # its name need not be the fitted one
+            if isinstance(X, pd.Series) and not reset:
+                # The name of a series need not be the fitted one.
                 table = table.to_numpy()
             values = validate_data(self, table, reset=reset, copy=reset, **options)
         if not _has_index(X):
@@ -300,11 +348,12 @@ class DiffTokenizer(
             raise _NotFittedError("This DiffTokenizer has not been fitted yet. Call fit first.")
 
     def reset(self) -> Self:
-        """Forget the fit, but not what scikit-learn has noted on this object.
+        """Forget the fit. The parameters, and any choice made with ``set_output``, are kept.
 
         Returns
         -------
         self
+            This tokenizer.
 
         Examples
         --------
@@ -339,14 +388,16 @@ class DiffTokenizer(
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
+        """Return the parameter sets with which sktime's checks build the tokenizer."""
         return [{}, {"vocab_size": 64, "order": 2, "lag": 2}]
 
 
 class _NotFittedError(SklearnNotFittedError, SktimeNotFittedError):
-    """Each library catches its own."""
+    """An error that both scikit-learn and sktime recognise as their ``NotFittedError``."""
 
 
 def _check_numeric(frame: pd.DataFrame) -> None:
+    """Raise an error that names the first column that does not hold numbers."""
     for name, dtype in frame.infer_objects().dtypes.items():
         if not is_numeric_dtype(dtype):
             raise TypeError(
@@ -356,7 +407,7 @@ def _check_numeric(frame: pd.DataFrame) -> None:
 
 
 def _is_other_panel(X: Any) -> bool:
-    """One of sktime's panel types that is not a frame with a MultiIndex."""
+    """Say whether the input is one of sktime's panel types other than a frame with a MultiIndex."""
     if isinstance(X, pd.DataFrame):
         return not is_flat(X)
     is_list = isinstance(X, list) and len(X) > 0 and isinstance(X[0], pd.DataFrame)
@@ -364,10 +415,12 @@ def _is_other_panel(X: Any) -> bool:
 
 
 def _has_index(X: Any) -> bool:
+    """Say whether the input labels its rows, which a plain array does not."""
     return isinstance(X, pd.Series | pd.DataFrame) or _is_other_panel(X)
 
 
 def _like(X: Any, frame: pd.DataFrame, values: ndarray) -> Any:
+    """Give values the type and the labels of the input ``X``, which was read as ``frame``."""
     if not _has_index(X):
         return values
     if isinstance(X, pd.Series):

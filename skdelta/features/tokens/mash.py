@@ -1,39 +1,52 @@
-"""MASH tokens: noise-shaped, quantised differences whose sums stay within half a bin.
+"""Encode series as MASH tokens, which are quantised differences that decode to within half a bin.
 
-A cascade of k sigma-delta loops emits the k-th differences of the series rounded to a lattice,
-so that is what is computed here, exactly and with no loop. Arrays are (T, R): time, then any
-number of independent columns. Each phase of the lag is a track of its own, and differences skip
-the values that a track is missing.
+MASH (multi-stage noise shaping) is a cascade of k sigma-delta modulators. Each passes its rounding
+error on, so that errors do not pile up when the differences are summed again. The cascade's output
+equals the k-th differences of the series after rounding to a lattice, so that is what is computed
+here, exactly and with no loop:
+
+    token = diff(round((value - first value) / bin width), k) + vocab_size / 2
+
+With a lag above 1 the differences are seasonal, and each phase of the lag is a separate subseries.
+Differences skip the values that a subseries is missing. Its first k values have no difference, and
+are called its start values.
+
+In shapes, T counts the steps, R the independent columns, H the steps ahead, and P the paths.
 """
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from numpy import ndarray
 
+from skdelta.features.tokens.saturation import clip_and_carry
 from skdelta.networks.base import MISSING
 
-_EXACT = 2.0**52  # whole numbers up to here survive as float64
+# Whole numbers up to this size are exact in float64.
+_LARGEST_EXACT = 2.0**52
 
 
 @dataclass(frozen=True)
 class Mash:
-    vocab_size: int
-    order: int
-    lag: int
+    """The settings of a MASH code, and its arithmetic on arrays."""
+
+    vocab_size: int  # The number of tokens. One of them stands for a missing value.
+    order: int  # The number of times that the series is differenced, k.
+    lag: int  # The number of steps that a difference spans.
 
     @property
     def zero(self) -> int:
-        """The token of no difference, and of the values that start a track."""
+        """Return the token of a difference of 0, which the start values get too."""
         return self.vocab_size // 2
 
     @property
     def has_headroom(self) -> bool:
+        """Say whether there are tokens to spare for the rounding errors, which span 2**k bins."""
         return self.order <= 1 or self.vocab_size > 2**self.order + 2
 
     @property
     def lost_bound(self) -> str:
+        """Return the text of the warning for a vocabulary with no headroom."""
         return (
             f"vocab_size={self.vocab_size} leaves no headroom at order {self.order}, so only the "
             "first-order error is carried and the half-bin bound is lost. "
@@ -41,168 +54,159 @@ class Mash:
         )
 
     def domain(self, values: ndarray) -> ndarray:
-        """(R,): the largest absolute difference."""
+        """Return the largest absolute difference (R,) in each column of the values (T, R)."""
         return np.fmax.reduce(np.abs(self.differences(values)), axis=0, initial=0)
 
     def bin_width(self, domain: ndarray) -> ndarray:
+        """Return the narrowest bins at which every difference within the domain has a token."""
         headroom = 2**self.order if self.order >= 2 and self.has_headroom else 0
         return 2 * domain / (self.vocab_size - 2 - headroom)
 
     def differences(self, values: ndarray) -> ndarray:
-        """Before rounding. NaN where a value is missing or starts a track."""
-        tracks = _Tracks(values, self.lag)
-        starts = np.full_like(tracks.values[: self.order], np.nan)
-        return tracks.unfold(np.vstack([starts, np.diff(tracks.values, self.order, 0)]))
+        """Return the unrounded differences (T, R), with NaN at missing values and start values."""
+        subseries = _Subseries(values, self.lag)
+        at_starts = np.full_like(subseries.values[: self.order], np.nan)
+        return subseries.unfold(np.vstack([at_starts, np.diff(subseries.values, self.order, 0)]))
 
     def starts(self, values: ndarray) -> ndarray:
-        """The values that decoding starts from, and NaN for all others."""
-        is_early = _folded(~np.isnan(values), self.lag, False).cumsum(axis=0) <= self.order
-        return np.where(is_early.reshape(-1, values.shape[1])[: len(values)], values, np.nan)
+        """Return the start values among the values (T, R), with NaN in place of all the others."""
+        n_observed = _fold_by_phase(~np.isnan(values), self.lag, False).cumsum(axis=0)
+        is_start = (n_observed <= self.order).reshape(-1, values.shape[1])[: len(values)]
+        return np.where(is_start, values, np.nan)
 
     def encode(self, values: ndarray, width: ndarray) -> tuple[ndarray, bool]:
-        """Tokens, and whether any had to saturate. ``width`` is (R,)."""
-        tracks, limit = _Tracks(values, self.lag), self.zero - 1
-        order = self.order if self.has_headroom else 1
+        """Turn values (T, R) into tokens (T, R), with bins of the given widths (R,).
+
+        Also return whether any token saturated, which leaves a value over half a bin off.
+        """
+        subseries = _Subseries(values, self.lag)
+        steps, has_saturated = self._quantised_differences(subseries.values, width)
+
+        tokens = np.empty(subseries.values.shape, np.int64)
+        tokens[: self.order] = self.zero
+        with np.errstate(invalid="ignore"):  # NaN steps are padding, or are replaced below.
+            np.add(steps, self.zero, out=tokens[self.order :], casting="unsafe")
+        tokens = subseries.unfold(tokens)
+        if subseries.has_gaps:
+            tokens = np.where(np.isnan(values), MISSING, tokens)
+        return tokens, has_saturated
+
+    def _quantised_differences(self, folded: ndarray, width: ndarray) -> tuple[ndarray, bool]:
+        """Return the k-th differences of subseries in whole bins, and whether any saturated."""
+        limit = self.zero - 1
+        # With no headroom, all differences but the last are taken before rounding.
+        shaping_order = self.order if self.has_headroom else 1
 
         def in_bins() -> ndarray:
-            exact = np.diff(tracks.values, self.order - order, axis=0)
-            exact = exact - (exact[:1] if order else 0)
-            return np.divide(exact, np.tile(width, self.lag), out=exact)
+            unrounded = np.diff(folded, self.order - shaping_order, axis=0)
+            origin = unrounded[:1] if shaping_order else 0
+            unrounded = unrounded - origin
+            return np.divide(unrounded, np.tile(width, self.lag), out=unrounded)
 
+        # The work is done in place, since fresh memory costs more than the arithmetic.
         steps = _round_in_place(in_bins())
-        for _ in range(order):  # in place, since fresh memory costs more than the arithmetic
+        for _ in range(shaping_order):
             steps = np.subtract(steps[1:], steps[:-1], out=steps[:-1])
-        saturated = False
-        if (steps > limit).any() or (steps < -limit).any():
-            if order:
-                shortfall = _carry(steps, order, limit)
-            else:
-                shortfall = steps - steps.clip(-limit, limit)
-                steps -= shortfall
-            # A tie that rounds the wrong way is carried too, but stays within half a bin.
-            unrounded = in_bins()[order:]
-            rounding = unrounded - _round_in_place(unrounded.copy())
-            saturated = bool((np.abs(rounding + shortfall) > 0.501).any())
+        if not ((steps > limit).any() or (steps < -limit).any()):
+            return steps, False
 
-        tokens = np.empty(tracks.values.shape, np.int64)
-        tokens[: self.order] = self.zero
-        with np.errstate(invalid="ignore"):  # NaN steps are padding, or are replaced below
-            np.add(steps, self.zero, out=tokens[self.order :], casting="unsafe")
-        tokens = tracks.unfold(tokens)
-        return np.where(np.isnan(values), MISSING, tokens) if tracks.has_gaps else tokens, saturated
+        if shaping_order:
+            shortfall = clip_and_carry(steps, shaping_order, limit)
+        else:
+            shortfall = steps - steps.clip(-limit, limit)
+            steps -= shortfall
+        # A tie that rounds the wrong way is clipped too, but stays within half a bin.
+        unrounded = in_bins()[shaping_order:]
+        rounding_error = unrounded - _round_in_place(unrounded.copy())
+        return steps, bool((np.abs(rounding_error + shortfall) > 0.501).any())
 
     def decode(self, tokens: ndarray, starts: ndarray, width: ndarray) -> ndarray:
-        """Undo ``encode``, given ``starts``. Tokens may be fractional, as forecasts are."""
-        tracks = _Tracks(np.where(tokens == MISSING, np.nan, tokens - self.zero), self.lag)
+        """Turn tokens (T, R) into values (T, R), given the start values and the bin widths (R,).
+
+        ``starts`` is laid out as the method of that name returns it. The tokens may be fractional,
+        as forecasts of them are.
+        """
+        steps = _Subseries(np.where(tokens == MISSING, np.nan, tokens - self.zero), self.lag)
         width = np.tile(width, self.lag)
         if not self.order:
-            return tracks.unfold(tracks.values * width)
-        first = _Tracks(starts, self.lag).values[: self.order]
-        lattice = (first - first[:1]) / width
-        lattice = np.floor(lattice + 0.5) if self.has_headroom else lattice
-        lattice = np.vstack([lattice, _sum_up(lattice, tracks.values[self.order :])])
-        return tracks.unfold((first[:1] + lattice * width)[: len(tracks.values)])
+            return steps.unfold(steps.values * width)
+
+        start_values = _Subseries(starts, self.lag).values[: self.order]
+        origin = start_values[:1]
+        start_bins = (start_values - origin) / width
+        if self.has_headroom:
+            start_bins = np.floor(start_bins + 0.5)
+        bins = np.vstack([start_bins, _integrate(start_bins, steps.values[self.order :])])
+        return steps.unfold((origin + bins * width)[: len(steps.values)])
 
     def extend(self, past: ndarray, steps: ndarray) -> ndarray:
-        """(H, R, P): the values that follow ``past`` if their differences are ``steps``.
+        """Return the values (H, R, P) that follow ``past`` (T, R) with differences ``steps``.
 
-        A track with too few values goes on from the latest one it has, or else from 0.
+        A subseries with fewer than k values repeats its earliest, and one with none starts from 0.
         """
         if not self.order:
             return steps
-        spare = np.full((-len(past) % self.lag, past.shape[1]), np.nan)
-        tracks = _Tracks(np.vstack([spare, past]), self.lag).values
-        picks = (~np.isnan(tracks)).sum(axis=0) + np.arange(-self.order, 0)[:, None]
-        last = np.nan_to_num(np.take_along_axis(tracks, picks.clip(0), axis=0))
-        padded = np.pad(steps, ((0, -len(steps) % self.lag), (0, 0), (0, 0)))
-        values = _sum_up(last[..., None], padded.reshape(-1, last.shape[1], steps.shape[2]))
-        return values.reshape(padded.shape)[: len(steps)]
+        # The past is padded at the front, so that the first step ahead has phase 0.
+        padding = np.full((-len(past) % self.lag, past.shape[1]), np.nan)
+        folded_past = _Subseries(np.vstack([padding, past]), self.lag).values
+        n_observed = (~np.isnan(folded_past)).sum(axis=0)
+        last_positions = (n_observed + np.arange(-self.order, 0)[:, None]).clip(0)
+        last_values = np.nan_to_num(np.take_along_axis(folded_past, last_positions, axis=0))
+
+        whole_seasons = np.pad(steps, ((0, -len(steps) % self.lag), (0, 0), (0, 0)))
+        folded_steps = whole_seasons.reshape(-1, last_values.shape[1], steps.shape[2])
+        values = _integrate(last_values[..., None], folded_steps)
+        return values.reshape(whole_seasons.shape)[: len(steps)]
 
 
-class _Tracks:
-    """Values with a column for each phase, and the missing ones moved to the end."""
+class _Subseries:
+    """Values (T, R) rearranged so that plain differences are seasonal and skip missing values.
+
+    The attribute ``values`` (seasons, lag * R) has a column for each phase of each original column.
+    Within a column, the missing values are moved to the end.
+    """
 
     def __init__(self, values: ndarray, lag: int) -> None:
-        self.shape, self.has_gaps = values.shape, bool(np.isnan(values).any())
-        self.values = _folded(values, lag, np.nan)
-        # Sorting is slow, and only a track with a value after a missing one needs it.
-        self.unsorted = np.zeros(0, int)
+        self.original_shape = values.shape
+        self.has_gaps = bool(np.isnan(values).any())
+        self.values = _fold_by_phase(values, lag, np.nan)
+        # Sorting is slow, and only a column with a value after a missing one needs it.
+        self.moved_columns = np.zeros(0, int)
         if self.has_gaps:
             is_missing = np.isnan(self.values)
-            self.unsorted = np.flatnonzero((is_missing[:-1] & ~is_missing[1:]).any(axis=0))
-        if len(self.unsorted):
-            self.places = np.argsort(is_missing[:, self.unsorted], axis=0, kind="stable")
+            self.moved_columns = np.flatnonzero((is_missing[:-1] & ~is_missing[1:]).any(axis=0))
+        if len(self.moved_columns):
+            moved = self.moved_columns
+            self.original_rows = np.argsort(is_missing[:, moved], axis=0, kind="stable")
             self.values = self.values.copy()
-            self.values[:, self.unsorted] = self.values[self.places, self.unsorted]
+            self.values[:, moved] = self.values[self.original_rows, moved]
 
     def unfold(self, folded: ndarray) -> ndarray:
-        if len(self.unsorted):
-            packed, folded = folded[:, self.unsorted], folded.copy()
-            folded[self.places, self.unsorted] = packed
-        return folded.reshape(-1, self.shape[1])[: self.shape[0]]
+        """Put an array that is laid out like ``values`` back into the original layout (T, R)."""
+        if len(self.moved_columns):
+            packed = folded[:, self.moved_columns]
+            folded = folded.copy()
+            folded[self.original_rows, self.moved_columns] = packed
+        n_steps, n_columns = self.original_shape
+        return folded.reshape(-1, n_columns)[:n_steps]
 
 
-def _folded(values: ndarray, lag: int, fill: float) -> ndarray:
-    """(T, R) as (seasons, lag * R), with the last season filled up."""
-    if spare := -len(values) % lag:
-        values = np.vstack([values, np.full((spare, values.shape[1]), fill, values.dtype)])
+def _fold_by_phase(values: ndarray, lag: int, fill: float) -> ndarray:
+    """Reshape values (T, R) to (seasons, lag * R), and pad the last season with ``fill``."""
+    n_padded = -len(values) % lag
+    if n_padded:
+        values = np.vstack([values, np.full((n_padded, values.shape[1]), fill, values.dtype)])
     return values.reshape(len(values) // lag, lag * values.shape[1])
 
 
 def _round_in_place(bins: ndarray) -> ndarray:
-    """Halves go up, as in the cascade."""
+    """Round to whole numbers in place. Halves go up, as they do in the cascade."""
     bins += 0.5
-    return np.floor(bins, out=bins).clip(-_EXACT, _EXACT, out=bins)
+    return np.floor(bins, out=bins).clip(-_LARGEST_EXACT, _LARGEST_EXACT, out=bins)
 
 
-def _sum_up(last: ndarray, steps: ndarray) -> ndarray:
-    """What follows the k values ``last``, given its k-th differences."""
-    for order in reversed(range(len(last))):
-        steps = np.diff(last, order, axis=0)[-1] + steps.cumsum(axis=0)
+def _integrate(last_values: ndarray, steps: ndarray) -> ndarray:
+    """Return the values (H, ...) that follow k ``last_values``, given their k-th differences."""
+    for order in reversed(range(len(last_values))):
+        steps = np.diff(last_values, order, axis=0)[-1] + steps.cumsum(axis=0)
     return steps
-
-
-def _carry(steps: ndarray, order: int, limit: int) -> ndarray:
-    """Clip the steps in place and pay the excess back later. Returns what is owed at each."""
-    owed = np.zeros_like(steps)
-    debt = np.zeros((order, steps.shape[1]))  # what is owed, then its successive differences
-    t = 0
-    for first in np.flatnonzero((np.abs(steps) > limit).any(axis=1)).tolist():
-        t = max(t, first)
-        while t < len(steps) and (t == first or debt.any()):
-            paid = (steps[t] + _repayment(debt, limit)).clip(-limit, limit)
-            debt = debt[::-1].cumsum(axis=0)[::-1] + (steps[t] - paid)
-            debt[:, np.isnan(paid)] = 0  # the track has ended
-            steps[t], owed[t] = paid, debt[0]
-            t += 1
-    return owed
-
-
-def _repayment(debt: ndarray, limit: int) -> ndarray:
-    """The first instalment of the shortest plan that fits the vocabulary.
-
-    Above order 1, paying all that fits at once would overshoot further and further.
-    """
-    if len(debt) == 1:
-        return debt[0]
-    instalments = _plans(len(debt)) @ debt
-    fits = np.abs(instalments).max(axis=1) <= max(limit / 2, min(2 ** len(debt), limit))
-    fits[-1] = True
-    return np.rint(instalments[fits.argmax(axis=0), 0, np.arange(debt.shape[1])])
-
-
-@cache
-def _plans(order: int) -> ndarray:
-    """(plans, 16, order): from a debt to some of the least instalments that clear it in n steps."""
-    plans = []
-    for n in np.unique(np.geomspace(order, 2**16, 80).round().astype(int)):
-        # The effect on each final difference of one unit, by how many steps ago it was paid.
-        effects = [np.ones(n)]
-        for _ in range(order - 1):
-            effects.insert(0, effects[0].cumsum())
-        effect = np.stack(effects)[:, ::-1]
-        drift = np.linalg.matrix_power(np.triu(np.ones((order, order))), n)
-        scale = effect[:, :1]
-        plan = np.linalg.pinv(effect / scale) @ (drift / scale)
-        plans.append(plan[np.linspace(0, n - 1, 16).round().astype(int)])
-    return np.stack(plans)
