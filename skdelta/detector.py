@@ -1,4 +1,9 @@
-"""DiffGPTDetector: incidents in monitored series."""
+"""Detect incidents in monitored series, with ``DiffGPTDetector``.
+
+This module reads the user's rows and holds the fitted state. The scores, the threshold and the
+alerts are computed in ``anomaly/``, and the methods that sktime defines for every detector are in
+``forecasters/detector_overrides.py``.
+"""
 
 import hashlib
 from dataclasses import replace
@@ -9,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from skdelta.anomaly.batches import Batch, counted, in_time_order
+from skdelta.anomaly.batches import Batch, in_time_order, with_row_numbers
 from skdelta.anomaly.monitor import SIGNS, Monitor, by_series
 from skdelta.anomaly.picture import plot_alerts
 from skdelta.anomaly.scan import Scan
@@ -18,6 +23,7 @@ from skdelta.anomaly.threshold import HELD_OUT, find_threshold
 from skdelta.anomaly.watch import Watch
 from skdelta.forecasters.detector_overrides import DetectorOverrides
 from skdelta.forecasters.diff_gpt import DiffGPTForecaster
+from skdelta.forecasting.state.series import SeriesState
 from skdelta.frames import logs
 from skdelta.frames.arrivals import absent_means_zero
 from skdelta.frames.exports import TableNote, is_filled_zero
@@ -31,35 +37,43 @@ from skdelta.rules import Length, NonNegative, Rate, check
 class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
     """Find spikes, shifts, drifts, changes of noise, missing peaks and stuck values.
 
-    A row's score is the largest over its columns. It gathers evidence from the series' recent and
-    longer past, its seasons, and a ``DiffGPTForecaster``, and stays high while an incident lasts.
-    It is NaN where there is no value or no past. Stamps may repeat or be irregular, and an array
-    continues the series.
+    Fit the detector to a history that is mostly normal. Then pass each batch of new rows to
+    ``alerts``, to see its incidents, and to ``update``, to add it to the history.
+
+    Each value gets a score, which grows with its distance from the series' recent past, its longer
+    past and its earlier seasons. The score is higher if a ``DiffGPTForecaster`` also finds the
+    value unlikely, and stays high while an incident lasts. A row's score is the highest over its
+    columns, and is NaN if it has no value or no past. Rows above the threshold that lie close
+    together form an episode, which is reported as one alert.
+
+    Time stamps may repeat or be irregular. An array has none, and is taken to continue the series.
 
     Parameters
     ----------
     forecaster : DiffGPTForecaster, optional
-        Cloned and fitted, with the last fifth of the data held out. Its intervals, which the
-        scores do not use, are left uncalibrated. By default the shipped weights are used as they
-        are, with no training.
+        The model that judges how likely each value is. A clone of it is fitted, with the last fifth
+        of the data held out. Its intervals, which the scores do not use, are left uncalibrated. By
+        default the shipped weights are used as they are, with no training.
     contamination : float, optional
-        Set the threshold so that at most this share of the fitted points, and of their last
-        fifth, passes it. By default it is set for under one false alert in 2,000 steps.
+        Set the threshold so that at most this share of the fitted rows, and of their last fifth,
+        lies above it. By default it is set for under one false alert in 2,000 steps.
     threshold : float, optional
-        Flag scores above this instead.
+        Flag scores above this value. It takes precedence over ``contamination``.
     random_state : int, optional
-        Replaces the forecaster's, if given.
+        The random seed. If given, it replaces that of ``forecaster``.
     min_duration : int, str or timedelta, default=1
-        Steps, or a time such as "30min", that an episode must last to be flagged.
+        How long an episode must last to be flagged, as a number of steps or as a time such as
+        "30min".
     direction : "both", "up" or "down", default="both"
-        On which side of the expected value an incident lies.
+        Whether to flag values on both sides of the expected value, only above it, or only below it.
 
     Attributes
     ----------
     forecaster_ : DiffGPTForecaster
-        Its ``anomaly_scores`` gives the negative log-likelihood in each column.
+        The fitted forecaster. Its ``anomaly_scores`` gives the negative log-likelihood of each
+        value, column by column.
     threshold_ : float
-        The threshold in use.
+        The score above which a row is flagged.
 
     Examples
     --------
@@ -84,7 +98,9 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         "property:randomness": "derandomized",
     }
     _watch: Watch
-    _fitted = 0, 0, ""  # first tick, length and fingerprint, by which an array is known again
+    # The first tick, the length and a hash of the fitted data let an array of them be recognised.
+    _fitted = 0, 0, ""
+    # If the fitted dates were text, later ones are parsed in the same format.
     _date_format: str | None = None
 
     def __init__(
@@ -96,28 +112,36 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         min_duration: int | str | timedelta = 1,
         direction: Literal["both", "up", "down"] = "both",
     ) -> None:
-        self.forecaster, self.random_state = forecaster, random_state
-        self.contamination, self.threshold = contamination, threshold
-        self.min_duration, self.direction = min_duration, direction
+        self.forecaster = forecaster
+        self.random_state = random_state
+        self.contamination = contamination
+        self.threshold = threshold
+        self.min_duration = min_duration
+        self.direction = direction
         super().__init__()
 
     def alerts(self, X: Any) -> pd.DataFrame:
-        """One row for each episode, and for each stretch with no values where they always came.
+        """List the incidents in ``X``, with one row for each.
 
-        An alert that the rows of ``X`` are part of is given whole, even if it began in an earlier
-        call, so its keys, ``column`` and ``start`` identify it. A series of a panel is missing
-        if it has no rows while the others go on.
+        An incident is an episode of high scores, or a stretch with no values in a series that
+        usually has them. A series of a panel counts as having no values if it has no rows while the
+        others go on.
+
+        An incident that began in an earlier call is reported again in full, with its first
+        ``start``. So the series' keys, ``column`` and ``start`` identify an alert across calls. The
+        rows are not remembered; call ``update`` for that.
 
         Parameters
         ----------
         X : Series, DataFrame or array
-            Rows to watch, as for ``predict``.
+            The rows to check. They usually follow those given to ``fit`` and ``update``.
 
         Returns
         -------
         pandas.DataFrame
-            The series' keys, ``column``, and the times ``start``, ``end`` and ``peak``; then the
-            ``value``, ``expected`` value and ``score`` at the peak. A missing value is NaN.
+            The series' keys and ``column`` say where the incident is, and ``start``, ``end`` and
+            ``peak`` say when. ``value``, ``expected`` and ``score`` describe its peak. For a
+            stretch with no values, ``value`` is NaN.
 
         Examples
         --------
@@ -128,20 +152,21 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         return self._scan(self._check_X(X)).alerts()
 
     def plot(self, X: Any, series: Any = None, ax: Any = None) -> Any:
-        """Draw the rows of ``X``, the band that was expected, and the alerts.
+        """Plot the rows of ``X``, with the band in which they were expected and their alerts.
 
         Parameters
         ----------
         X : Series, DataFrame or array
-            Rows to watch. They usually follow the known ones.
+            The rows to check. They usually follow those given to ``fit`` and ``update``.
         series : key or list of keys, optional
-            Which to draw. The first nine by default.
+            The series of a panel to draw. By default, the first nine are drawn.
         ax : matplotlib Axes, or several, optional
-            To draw on.
+            The axes to draw on. By default, a new figure is made.
 
         Returns
         -------
-        matplotlib Axes, or an array of them for several series.
+        matplotlib Axes, or an array of them
+            The axes that were drawn on, one for each series and column.
 
         Examples
         --------
@@ -152,49 +177,74 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         return plot_alerts(scan, scan.alerts(), series, ax)
 
     def _fit(self, X: pd.DataFrame | ndarray, y: Any = None) -> Self:
+        """Fit the forecaster, score the fitted rows to set the threshold, and begin the watch."""
         check("forecaster", self.forecaster, DiffGPTForecaster | None)
         check("contamination", self.contamination, Rate | None)
         check("threshold", self.threshold, NonNegative | None)
         check("direction", self.direction, Literal["both", "up", "down"])
-        # Fine-tuning would be most of the cost, and the scores are no better for it.
-        untrained = DiffGPTForecaster(max_steps=0)
-        forecaster = untrained if self.forecaster is None else self.forecaster.clone()
-        if self.random_state is not None:
-            forecaster.set_params(random_state=self.random_state)
-        # The network knows what it trained on too well, so a part is kept from it.
-        forecaster.set_params(validation_size=HELD_OUT, refit=False, calibrate=False)
+        forecaster = self._unfitted_forecaster()
 
+        # The forecaster needs a regular index with no repeats. If the stamps keep to no calendar,
+        # the rows are numbered instead. Of rows with the same stamp, the last is kept.
         frame = logs.in_time_order(pd.DataFrame(X), None)[0]
-        stamps, has_calendar = frame.index.get_level_values(-1), logs.has_calendar(frame)
-        frame = frame if has_calendar else counted(frame)
+        stamps = frame.index.get_level_values(-1)
+        has_calendar = logs.has_calendar(frame)
+        if not has_calendar:
+            frame = with_row_numbers(frame)
         is_last = ~frame.index.duplicated("last")
         frame = frame[is_last]
+        stamps = stamps[is_last]
         TableNote.of(X).attach(frame)
-        frame = forecaster.fit(frame)._as_update(frame, None)[0]
+
+        forecaster.fit(frame)
+        frame = forecaster._as_update(frame, None)[0]
         self.forecaster_ = forecaster
         self._date_format = date_format_of(pd.DataFrame(X).index)
+        # This checks ``min_duration``, which needs the fitted time step.
         self._min_steps()
 
-        # The forecaster may have dropped rows, such as the zeros before a series' first event.
-        model, context = forecaster._model, forecaster._predictor.including(frame, None).context
-        rows = context.schema.locate(frame.index, "X")
+        # The forecaster may have dropped rows, such as the zeros before a series' first event, so
+        # all the rows are added to its state again.
+        state = forecaster._predictor.including(frame, None).context
+        rows = state.schema.locate(frame.index, "X")
         self._fitted = int(rows.ticks[0]), len(X), _fingerprint(frame)
-        # One side's scores vary more, and would raise a threshold that is read from their spread.
-        direction = "both" if self.contamination is None else self.direction
-        reading, monitor = Monitor.begin(model, context, direction).score(model, context, rows)
-        if np.isnan(scores := np.fmax.reduce(reading.scores, axis=1)).all():
-            raise ValueError("No point of X has the context to be scored. Fit on more data.")
-        self.threshold_ = find_threshold(scores, rows.series, self.threshold, self.contamination)
+        monitor, self.threshold_ = self._fit_monitor(state, rows)
 
-        monitor, stamps = replace(monitor, sign=SIGNS[self.direction]), stamps[is_last]
-        is_listed = np.ones(len(stamps), bool)
+        is_stored = np.ones(len(stamps), bool)
         if has_calendar:
-            is_listed = np.asarray(stamps != context.schema.stamps(*rows))
-        own_stamps = Stamps.none().including(rows, stamps, is_listed)
-        self._watch = Watch.begin(monitor, context.panel, own_stamps, has_calendar).trimmed()
+            is_stored = np.asarray(stamps != state.schema.stamps(*rows))
+        stored_stamps = Stamps.none().including(rows, stamps, is_stored)
+        self._watch = Watch.begin(monitor, state.panel, stored_stamps, has_calendar).trimmed()
         return self
 
+    def _unfitted_forecaster(self) -> DiffGPTForecaster:
+        """Return a clone of the user's forecaster, or the default one, set up for scoring."""
+        if self.forecaster is None:
+            # Fine-tuning would be most of the cost, and the scores are no better for it.
+            forecaster = DiffGPTForecaster(max_steps=0)
+        else:
+            forecaster = self.forecaster.clone()
+        if self.random_state is not None:
+            forecaster.set_params(random_state=self.random_state)
+        # The network finds the rows that it trained on too likely, so a part is held out.
+        forecaster.set_params(validation_size=HELD_OUT, refit=False, calibrate=False)
+        return forecaster
+
+    def _fit_monitor(self, state: SeriesState, rows: Rows) -> tuple[Monitor, float]:
+        """Score the fitted rows. Return the monitor that holds them, and the threshold."""
+        # The default threshold is read from the spread of the scores. One-sided scores vary more
+        # and would raise it, so it is set on two-sided scores.
+        direction = "both" if self.contamination is None else self.direction
+        model = self.forecaster_._model
+        reading, monitor = Monitor.begin(model, state, direction).score(model, state, rows)
+        scores = np.fmax.reduce(reading.scores, axis=1)
+        if np.isnan(scores).all():
+            raise ValueError("No point of X has the context to be scored. Fit on more data.")
+        threshold = find_threshold(scores, rows.series, self.threshold, self.contamination)
+        return replace(monitor, sign=SIGNS[self.direction]), threshold
+
     def _min_steps(self) -> int:
+        """Check ``min_duration``, and return it as a number of steps."""
         if not isinstance(self.min_duration, str | timedelta | np.timedelta64):
             check("min_duration", self.min_duration, Length)
             return self.min_duration
@@ -208,59 +258,86 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
             ) from error
 
     def _batch(self, X: pd.DataFrame | ndarray) -> tuple[Schema, Batch]:
-        """The rows in order, and a schema that has their series. A log's ticks are provisional."""
+        """Read the user's rows. Return a schema that includes their series, and the sorted batch.
+
+        In a log the ticks are provisional, until ``Watch.including`` puts the rows among the known.
+        """
         schema = self.forecaster_._context.schema
+        has_calendar = self._watch.has_calendar
         has_stamps = not (isinstance(X, ndarray) and schema.keys is None)
         if has_stamps:
-            frame, order = in_time_order(pd.DataFrame(X), self._date_format)
+            frame, positions = in_time_order(pd.DataFrame(X), self._date_format)
             index = frame.index
-            frame = logs.on_calendar(frame, schema) if self._watch.has_calendar else counted(frame)
+            frame = logs.on_calendar(frame, schema) if has_calendar else with_row_numbers(frame)
         else:
-            frame = self._continuation(X)
-            index, order = frame.index, np.arange(len(X))
+            frame = self._with_continued_index(X)
+            index = frame.index
+            positions = np.arange(len(X))
 
-        # The forecaster's checks take each stamp once, so its repeats are read in further turns.
-        turns = frame.groupby(level=[*range(frame.index.nlevels)], observed=True).cumcount()
-        values, places = np.empty(frame.shape), np.empty((2, len(frame)), np.int64)
-        for _, part in sorted(turns.groupby(turns.to_numpy()).indices.items()):
-            y = self.forecaster_._as_update(frame.iloc[part], None)[0]
-            schema = schema.including(y.index)
-            values[part], places[:, part] = y.to_numpy(), schema.locate(y.index, "X")
-        batch = Batch(index, order, Rows(*places), values, has_stamps)
-        if has_stamps and self._watch.has_calendar and absent_means_zero(schema, X):
-            is_filled = is_filled_zero(X)[order]
+        schema, rows, values = self._locate(frame, schema)
+        batch = Batch(index, positions, rows, values, has_stamps)
+        if has_stamps and has_calendar and absent_means_zero(schema, X):
+            is_filled = is_filled_zero(X)[positions]
             batch = batch.with_absent_zeros(schema, self._watch.monitor.history, is_filled)
         return schema, batch
 
-    def _continuation(self, X: ndarray) -> pd.DataFrame:
-        """An array follows the known rows, unless it begins with the fitted ones."""
-        schema, (first, length, fingerprint) = self.forecaster_._context.schema, self._fitted
-        if _fingerprint(X[:length]) != fingerprint:
-            first = self._watch.monitor.history.stops[0]
-        ticks = first + np.arange(len(X))
+    def _locate(self, frame: pd.DataFrame, schema: Schema) -> tuple[Schema, Rows, ndarray]:
+        """Check a sorted frame as the forecaster checks an update, and find its series and ticks.
+
+        Return the schema with any new series, the rows' coordinates, and their values (rows, D).
+        """
+        # The forecaster's checks take each stamp once, so repeats are read in further passes.
+        all_levels = list(range(frame.index.nlevels))
+        repeat_numbers = frame.groupby(level=all_levels, observed=True).cumcount().to_numpy()
+        values = np.empty(frame.shape)
+        coordinates = np.empty((2, len(frame)), np.int64)
+        for repeat_number in np.unique(repeat_numbers):
+            part = np.flatnonzero(repeat_numbers == repeat_number)
+            checked = self.forecaster_._as_update(frame.iloc[part], None)[0]
+            schema = schema.including(checked.index)
+            values[part] = checked.to_numpy()
+            coordinates[:, part] = schema.locate(checked.index, "X")
+        return schema, Rows(*coordinates), values
+
+    def _with_continued_index(self, X: ndarray) -> pd.DataFrame:
+        """Give an array the times that follow the known rows.
+
+        An array that begins with the fitted values gets the times of the fitted rows instead.
+        """
+        schema = self.forecaster_._context.schema
+        first_tick, n_fitted, fingerprint = self._fitted
+        if _fingerprint(X[:n_fitted]) != fingerprint:
+            first_tick = self._watch.monitor.history.stops[0]
+        ticks = first_tick + np.arange(len(X))
         columns = schema.columns if X.shape[1] == len(schema.columns) else None
-        return pd.DataFrame(X, schema.index(0 * ticks, ticks), columns)
+        return pd.DataFrame(X, schema.index(np.zeros_like(ticks), ticks), columns)
 
     def _scan(self, X: pd.DataFrame | ndarray) -> Scan:
-        predictor, (schema, batch) = self.forecaster_._predictor, self._batch(X)
+        """Score the rows against a copy of the state that includes them. Nothing is kept."""
+        predictor = self.forecaster_._predictor
+        schema, batch = self._batch(X)
         watch, batch = self._watch.including(predictor, schema, batch)
         return Scan.of(predictor, schema, watch, batch, self.threshold_, self._min_steps())
 
     def _update(self, X: pd.DataFrame | ndarray, y: Any = None) -> Self:
-        predictor, (schema, batch) = self.forecaster_._predictor, self._batch(X)
+        """Add the rows to the watch, and keep the forecaster's own history in step with it."""
+        predictor = self.forecaster_._predictor
+        schema, batch = self._batch(X)
         watch, batch = self._watch.including(predictor, schema, batch)
 
         # The forecaster gets each series from its first changed row to its end.
-        history, spans = watch.monitor.history, []
-        for series, own in by_series(batch.rows.series):
-            ticks = np.arange(batch.rows.ticks[own.start], history.stops[series])
+        history = watch.monitor.history
+        spans = []
+        for series, batch_rows in by_series(batch.rows.series):
+            ticks = np.arange(batch.rows.ticks[batch_rows.start], history.stops[series])
             spans.append([np.full(len(ticks), series), ticks])
         rows = Rows(*np.hstack(spans))
         latest = pd.DataFrame(history.take(*rows)[0], schema.index(*rows), schema.columns)
         predictor = predictor.including(latest, None)
+
         # Its preparation stays as fitted, or a value that is later corrected would leave a trace.
-        context = replace(predictor.trimmed().context, preparation=predictor.context.preparation)
-        self.forecaster_._keep(replace(predictor, context=context))
+        state = replace(predictor.trimmed().context, preparation=predictor.context.preparation)
+        self.forecaster_._keep(replace(predictor, context=state))
         self._watch = watch.trimmed()
         return self
 
@@ -275,6 +352,7 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         return scan.scores().iloc[scan.flagged()].reset_index(drop=True)
 
     def __getstate__(self) -> dict[str, Any]:
+        # In the saved format, the fields of the watch are attributes of the detector itself.
         attributes = dict(vars(self))
         if "_watch" in attributes:
             attributes |= attributes.pop("_watch").as_attributes()
@@ -283,14 +361,18 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
     def __setstate__(self, saved: dict[str, Any]) -> None:
         attributes = saving.unpack_detector(saved)
         if "_monitor" in attributes:
-            attributes["_watch"] = Watch.taken_from(attributes)
+            attributes["_watch"] = Watch.pop_from(attributes)
         self.__dict__.update(attributes)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:
-        first, second = (DiffGPTForecaster(**x) for x in DiffGPTForecaster.get_test_params())
+        """Return the parameter sets with which sktime's checks build the detector."""
+        first, second = (
+            DiffGPTForecaster(**parameters) for parameters in DiffGPTForecaster.get_test_params()
+        )
         return [{"forecaster": first}, {"forecaster": second, "threshold": 5.0}]
 
 
 def _fingerprint(values: pd.DataFrame | ndarray) -> str:
+    """Return a hash of the values, which is the same for a frame and for its array."""
     return hashlib.sha256(np.asarray(values, np.float64).tobytes()).hexdigest()

@@ -199,7 +199,7 @@ def with_incident(kind):
 
 
 @pytest.fixture(scope="module")
-def watching():
+def load_detector():
     y = LOAD[:FITTED].copy()
     y.iloc[900:960] += 80  # an incident in the fitted rows must not blind it
     return quick().fit(y)
@@ -207,26 +207,28 @@ def watching():
 
 @pytest.mark.parametrize("kind", INCIDENTS)
 @pytest.mark.slow
-def test_each_kind_of_incident_is_one_alert(watching, kind):
-    *first, alert = watching.alerts(y := with_incident(kind)).itertuples()
+def test_each_kind_of_incident_is_one_alert(load_detector, kind):
+    *first, alert = load_detector.alerts(y := with_incident(kind)).itertuples()
     assert len(first) <= (kind == "noise")  # whose first large step comes alone
     assert STAMPS[START] <= [*first, alert][0].start <= alert.peak <= alert.end <= STAMPS[STOP + 6]
     assert alert.end - alert.start > pd.Timedelta("1h")
-    assert (alert.value, alert.score) == (y[alert.peak], watching.transform_scores(y).max())
+    assert (alert.value, alert.score) == (y[alert.peak], load_detector.transform_scores(y).max())
     assert alert.expected == pytest.approx(LOAD[alert.peak], abs=6)
 
 
-def test_clean_rows_give_an_empty_table_of_the_same_columns(watching):
-    found = watching.alerts(LOAD[FITTED:])
-    assert (list(found), len(found)) == (
+def test_clean_rows_give_an_empty_table_of_the_same_columns(load_detector):
+    alerts = load_detector.alerts(LOAD[FITTED:])
+    assert (list(alerts), len(alerts)) == (
         ["column", "start", "end", "peak", "value", "expected", "score"],
         0,
     )
 
 
-def test_a_score_does_not_depend_on_later_rows(watching):
+def test_a_score_does_not_depend_on_later_rows(load_detector):
     y = with_incident("shift")
-    assert_close(watching.transform_scores(y[:430]), watching.transform_scores(y)[:430], 1e-3)
+    assert_close(
+        load_detector.transform_scores(y[:430]), load_detector.transform_scores(y)[:430], 1e-3
+    )
 
 
 @pytest.mark.parametrize(
@@ -243,10 +245,10 @@ def test_direction_and_duration_choose_among_episodes(setting, expected):
     y = with_incident("shift")
     y.iloc[50] -= 70
     detector = quick(**setting).fit(LOAD[:FITTED])
-    found = detector.alerts(y)
-    assert len(found) == expected
-    assert ("direction" not in setting) or found["peak"].item() == y.index[50]
-    assert detector.transform(y)["labels"][50] == (y.index[50] in list(found["peak"]))
+    alerts = detector.alerts(y)
+    assert len(alerts) == expected
+    assert ("direction" not in setting) or alerts["peak"].item() == y.index[50]
+    assert detector.transform(y)["labels"][50] == (y.index[50] in list(alerts["peak"]))
 
 
 def test_watching_one_side_does_not_raise_the_threshold():
@@ -263,14 +265,14 @@ def test_a_missing_stretch_is_an_alert_in_the_series_that_has_it(is_absent):
     later = (
         y[is_later].drop(lost) if is_absent else y[is_later].drop(lost).reindex(y.index[is_later])
     )
-    found = detector.alerts(later)
-    assert found[["series", "start", "end"]].to_numpy().tolist() == [["b", *STAMPS[[220, 229]]]]
+    alerts = detector.alerts(later)
+    assert alerts[["series", "start", "end"]].to_numpy().tolist() == [["b", *STAMPS[[220, 229]]]]
     assert len(detector.plot(later)) == 2
     plt.close("all")
 
 
-def test_a_silence_between_two_updates_is_an_alert(watching):
-    detector = deepcopy(watching).update(LOAD[FITTED : FITTED + 5])
+def test_a_silence_between_two_updates_is_an_alert(load_detector):
+    detector = deepcopy(load_detector).update(LOAD[FITTED : FITTED + 5])
     assert detector.alerts(LOAD[FITTED + 20 : FITTED + 21])["start"].tolist() == [
         STAMPS[FITTED + 5]
     ]

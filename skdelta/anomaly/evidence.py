@@ -1,8 +1,20 @@
-"""How strongly one series' past says that something is wrong now. Arrays are (T,), or (n, T).
+"""Score how strongly the past of one series says that each of its latest values is anomalous.
 
-A one-step forecast follows an incident after its first value. So each value is also compared with
-medians of ever longer pasts and with earlier seasons, and what lasts adds up. Every size counts
-against what that size has usually been.
+The score is a tuned sum of robust statistics, not a probability. Each statistic is measured against
+what has been usual for the series (``usual``), and they are combined as follows:
+
+1. The distance is how far the value lies from rolling medians, with and without its season
+   (``residuals``). It is raised a little if DiffGPT also finds the value unlikely.
+2. Exponentially weighted means of the distance are added, so that a small deviation that lasts adds
+   up, as in an EWMA control chart.
+3. Terms are added for a change in volatility, and for a value that is stuck.
+4. The score is ``6 * log(1 + total)``. For counts of a rare event, a Poisson test caps it
+   (``counts``).
+
+A second, "lingering" score also includes a fading memory of earlier distances. It is used to rank
+rows, and never raises an alert.
+
+In shapes, T counts the steps of a series' past, and W its last steps, which are to be scored.
 """
 
 from collections.abc import Sequence
@@ -12,206 +24,243 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from skdelta.anomaly.counts import EventLaw
+from skdelta.anomaly.counts import EventModel
+from skdelta.anomaly.residuals import (
+    FLOOR_SHARE,
+    N_SEASONS,
+    WINDOWS,
+    Comparison,
+    compare_with_medians,
+    spread_floor,
+)
+from skdelta.anomaly.usual import (
+    BLOCK_STEPS,
+    REFERENCE_STEPS,
+    USUAL_LEVEL,
+    Past,
+    TrailingQuantiles,
+)
 
-_WIDTHS = 5, 20, 100, 500, 2000  # of the medians: from a spike to a slow drift
-_WEIGHTS = np.array([2, 2, 2, 3, 3]) / 12  # the longer ones stay high while an incident lasts
-_LARGEST_SHARE = 0.3  # for the one that is furthest off: in a random walk only the shortest sees
-_EXPECTED = 3  # the one that gives the expected value: too long for most incidents to move
-_MOST_WANDERING = 2.0  # as a random walk's residual grows over five times the steps
-_BAND = 1.2  # usual residuals; for normal noise, 99% of the values
-_SEASONS = 7  # that the usual value at a phase is the median of: each weekday once
-_SEASON_GAIN = 0.2  # share by which a season must cut the residuals, to be used
-_PLAIN_SHARE = 0.5  # of the evidence that ignores seasons: what stands out in a plot matters
-_USUAL_STEPS = 6000  # over which sizes are usual; a lasting change is so after a tenth of them
-_USUAL = 0.9  # quantile, which incidents in a few percent of the rows do not move
-_BLOCK = 48  # steps that one measure of the usual serves
-_FLOOR, _LARGE = 0.35, 0.97  # share of a large step, so that a blip in a quiet spell is no incident
-_NETWORK = 0.4  # how far the network's own likelihood may raise the evidence
-_NATS = 3.0  # beyond the usual, that count as one usual residual
-_SPANS, _LASTING, _MOST_ADDED = (8, 60), 0.7, 3.0  # what lasts adds up, but only so far
-_NOISE_WIDTHS = 12, 60  # over which the size of the steps is measured
-_LOUDER, _QUIETER, _STUCK = 0.5, 0.3, 3.0  # weights; the last is of the log of a run's excess
-_LINGERING, _WITH_LINGERING = (1.0, 0.5), 1.8  # by span; what they multiply a usual total by
-_HELD, _HIGHEST_HELD = 0.88, 50.0  # share of a peak that is left a step later, as bursts have lulls
-_LARGEST = 1e6  # usual residuals that can linger, so that the warm-up outlasts them
-_WARM_UP = 900  # steps, after which the longer span has forgotten its start
-_SCALE = 6.0  # puts scores in the range of a negative log-likelihood: 3 is usual, and 15 rare
-_CALM_COUNT, _PER_NAT = 4.0, 0.5  # counts score 9, the least threshold, at a chance of 1 in 20,000
-_COUNT_GAIN = 2.5  # with chance ruled out, a smaller distance is enough for an alert
-_EVENT_FLOOR = 0.25  # events; so that one alone may pass that threshold, if it is rare enough
+# A period is used if it lowers the log of the usual residual by this much, which is about a fifth.
+_MIN_SEASON_GAIN = 0.2
+# This share of the distance ignores seasons, since what stands out in a plot matters too.
+_NON_SEASONAL_SHARE = 0.5
+# The network's likelihood may raise the distance by at most this share.
+_NETWORK_SHARE = 0.4
+# This many nats beyond the usual negative log-likelihood count as one usual residual.
+_NATS_PER_RESIDUAL = 3.0
+
+# These are the spans, in steps, of the two exponentially weighted means of the distance.
+_SHORT_SPAN = 8
+_LONG_SPAN = 60
+# Each of those means is added to the total with this weight.
+_LASTING_WEIGHT = 0.7
+# One step adds at most this many usual residuals to those means.
+_MAX_LASTING_DISTANCE = 3.0
+# This many earlier steps are scored too, after which the long mean has forgotten its start.
+_WARM_UP_STEPS = 900
+
+# Volatility is measured over windows of these widths.
+_VOLATILITY_WINDOWS = 12, 60
+# These are the weights of a rise and of a fall in volatility.
+_RISE_WEIGHT = 0.5
+_FALL_WEIGHT = 0.3
+# This is the weight of the log of the factor by which a run of equal values is too long.
+_STUCK_WEIGHT = 3.0
+
+# These are the weights of the short and the long mean in the lingering score.
+_LINGERING_SHORT_WEIGHT = 1.0
+_LINGERING_LONG_WEIGHT = 0.5
+# The lingering terms multiply a usual total by about this much, so it is divided out again.
+_LINGERING_INFLATION = 1.8
+# A distance lingers with at most this size, so that it has faded by the end of the warm-up.
+_MAX_LINGERING_DISTANCE = 1e6
+# This share of a peak is left one step later, which bridges the lulls within a burst.
+_PEAK_DECAY = 0.88
+# A peak is held at no more than this many usual residuals.
+_MAX_PEAK = 50.0
+
+# This factor puts scores in the range of a negative log-likelihood: 3 is usual, and 15 is rare.
+_SCORE_SCALE = 6.0
+# The band reaches this many usual residuals to each side, which holds 99% of normal noise.
+_BAND_HALF_WIDTH = 1.2
+
+# A rare count scores at least the first of these, and at most that plus the second for each nat of
+# surprise. So it can reach 9, the lowest default threshold, at a probability of 1 in 20,000.
+_CALM_COUNT_SCORE = 4.0
+_SCORE_PER_NAT = 0.5
+# This is added to a rare count's score: once chance is ruled out, a smaller distance is enough.
+_COUNT_BONUS = 2.5
+# The usual residual of rare counts is at least this many events. That is low enough for a single
+# event to pass the threshold, if it is rare enough.
+_MIN_EVENT_SPREAD = 0.25
 
 
 class Evidence(NamedTuple):
-    scores: ndarray  # of the value itself, and of what has lasted up to it
-    lingering: ndarray  # with all that earlier values leave behind, even if this one is ordinary
-    expected: ndarray
-    lower: ndarray  # of the band in which a value usually stays
-    upper: ndarray
+    """The scores and the expected range of some steps. Every field has one entry for each."""
+
+    scores: ndarray  # The score of the value itself, and of any deviation that has lasted up to it.
+    lingering: ndarray  # The score with the memory of earlier values, even if this one is ordinary.
+    expected: ndarray  # The expected value.
+    lower: ndarray  # The lower edge of the band in which a value usually stays.
+    upper: ndarray  # The upper edge of that band.
 
 
-class Past(NamedTuple):
-    """One series, up to the last step that is to be scored."""
-
-    values: ndarray
-    nll: ndarray  # under the network
-    first_tick: int
-    n_fitted: int  # the first so many steps are judged together, and later ones by those before
+def lookback(periods: Sequence[int]) -> int:
+    """Return the number of steps before a value that its score depends on."""
+    seasonal_steps = (N_SEASONS + 1) * max(periods)
+    return _WARM_UP_STEPS + BLOCK_STEPS + REFERENCE_STEPS + WINDOWS[-1] + seasonal_steps
 
 
-def reach(periods: Sequence[int]) -> int:
-    """Steps before a value that its score depends on."""
-    return _WARM_UP + _BLOCK + _USUAL_STEPS + _WIDTHS[-1] + (_SEASONS + 1) * max(periods)
+def score_latest(past: Past, periods: Sequence[int], sign: int, n_steps: int) -> Evidence:
+    """Score the last ``n_steps`` values of a series, trying each of the seasonal ``periods``.
+
+    A ``sign`` of 1 counts only values above the expected one, -1 only those below, and 0 both.
+    """
+    y = pd.Series(past.values)
+    usual = TrailingQuantiles(past, n_steps + _WARM_UP_STEPS)
+    event_unit, surprise = _test_rare_events(past.values, periods, usual)
+    floor = spread_floor(y, usual)
+    # Even a constant series needs a positive spread, at the size of its rounding errors.
+    rounding_error = 1e-9 * np.nan_to_num(usual.quantile(np.abs(past.values), 0.5)) + 1e-30
+    min_spread = np.fmax(rounding_error, _MIN_EVENT_SPREAD * event_unit - floor)
+
+    plain, best = _compare_under_periods(y, periods, usual, min_spread)
+    distance = (1 - _NON_SEASONAL_SHARE) * best.distance + _NON_SEASONAL_SHARE * plain.distance
+    distance += _network_term(past.nll, distance, usual)
+    total = distance + _lasting_term(distance)
+    total += _volatility_term(y, usual, floor + min_spread) + _stuck_term(y, usual)
+    lingering_total = total + _lingering_term(plain.distance)
+
+    # The weight falls from 1, at one usual residual on the watched side, to 0 on the other side.
+    side_weight: ndarray | int = 1
+    if sign:
+        side_weight = (sign * (usual.scored(past.values) - best.expected) / best.spread).clip(0, 1)
+    scores = _SCORE_SCALE * np.log1p(side_weight * total)
+    lingering = _SCORE_SCALE * np.log1p(side_weight * lingering_total / _LINGERING_INFLATION)
+
+    # A rare event scores no more than its probability warrants. The steps with no event score as
+    # calm steps of other series do, since the threshold is read from how much the scores vary.
+    is_rare_count = ~np.isnan(event_unit) & (best.expected < event_unit / 2)
+    highest_count_score = _CALM_COUNT_SCORE + _SCORE_PER_NAT * surprise
+    count_scores = (scores + _COUNT_BONUS).clip(_CALM_COUNT_SCORE, highest_count_score)
+    scores = np.where(is_rare_count, count_scores, scores)
+
+    band = _expected_band(past.values, best, event_unit, usual)
+    return Evidence(*(field[-n_steps:] for field in (scores, lingering, *band)))
 
 
-def weigh(past: Past, periods: Sequence[int], sign: int, n_wanted: int) -> Evidence:
-    """For the last steps. A ``sign`` of 1 or -1 leaves out what lies on the other side."""
-    y, usual = pd.Series(past.values), _Usual(past, n_wanted + _WARM_UP)
-    values, steps = usual.cut(past.values), y.diff().abs()
-    tiny = 1e-9 * np.nan_to_num(usual(np.abs(past.values), 0.5)) + 1e-30
-    event, surprise = _of_rare_events(past.values, periods, usual)
-    tiny = np.fmax(tiny, _EVENT_FLOOR * event - _floor(y, usual))
-
-    plain = best = _against_season(y, 1, usual, tiny)
-    for period in (x for x in periods if x > 1):
-        other = _against_season(y, period, usual, tiny)
-        is_better = other.cost + _SEASON_GAIN < best.cost
-        best = _View(*(np.where(is_better, *pair) for pair in zip(other, best, strict=True)))
-    now = (1 - _PLAIN_SHARE) * best.evidence + _PLAIN_SHARE * plain.evidence
-    unlikely = np.nan_to_num(usual.cut(past.nll) - usual(past.nll, _USUAL)).clip(0) / _NATS
-    now += _NETWORK * np.minimum(unlikely, now)  # it alone would flag the return after a spike
-
-    lasted = pd.Series(now.clip(max=_MOST_ADDED)).rolling(2).min().fillna(0)
-    short, long = (lasted.ewm(span=n).mean() for n in _SPANS)
-    short = np.minimum(short, _MOST_ADDED * now + 0.5)  # so that it ends with the incident
-    total = now + _LASTING * (short + np.minimum(long, short)).to_numpy()
-    total += _of_noise(steps, usual, _floor(y, usual) + tiny) + _of_repeats(y, usual)
-    recent = pd.Series(plain.evidence.clip(max=_LARGEST)).fillna(0)
-    left = _held(recent.to_numpy()) + sum(
-        w * recent.ewm(span=n).mean().to_numpy() for n, w in zip(_SPANS, _LINGERING, strict=True)
-    )
-    side = (sign * (values - best.expected) / best.spread).clip(0, 1) if sign else 1
-    scores = _SCALE * np.log1p(side * total)
-    lingering = _SCALE * np.log1p(side * (total + left) / _WITH_LINGERING)
-
-    # A rare event scores no more than its chance warrants. Its quiet steps score as calm ones do
-    # elsewhere, since the threshold is read from how much the scores vary.
-    is_rare = ~np.isnan(event) & (best.expected < event / 2)
-    ceiling = _CALM_COUNT + _PER_NAT * surprise
-    scores = np.where(is_rare, (scores + _COUNT_GAIN).clip(_CALM_COUNT, ceiling), scores)
-
-    half_width = np.fmax(_BAND * best.spread, event)
-    lowest = np.where(usual(past.values, 0.0) >= 0, 0, -np.inf)
-    band = (np.maximum(best.expected + x, lowest) for x in (0, -half_width, half_width))
-    return Evidence(*(x[-n_wanted:] for x in (scores, lingering, *band)))
+def _compare_under_periods(
+    y: pd.Series, periods: Sequence[int], usual: TrailingQuantiles, min_spread: ndarray
+) -> tuple[Comparison, Comparison]:
+    """Return the comparison with no season, and that under the best period at each step."""
+    plain = compare_with_medians(y, 1, usual, min_spread)
+    best = plain
+    for period in periods:
+        if period > 1:
+            seasonal = compare_with_medians(y, period, usual, min_spread)
+            is_better = seasonal.log_spread + _MIN_SEASON_GAIN < best.log_spread
+            best = Comparison(*np.where(is_better, seasonal, best))
+    return plain, best
 
 
-def _of_rare_events(values: ndarray, periods: Sequence[int], usual: "_Usual") -> ndarray:
-    """(2, T): the value of one event, and the surprise at the latest ones; NaN for other data."""
-    results = np.full((2, len(usual.which)), np.nan)
-    for block, stop in enumerate(usual.stops):
-        first = max(stop - _USUAL_STEPS, 0)
-        if (law := EventLaw.fit(values[first:stop], periods)) is not None:
-            steps = np.flatnonzero(usual.which == block)
-            results[0, steps] = law.unit
-            results[1, steps] = law.surprise(values, usual.first + steps, first)
-    return results
+def _network_term(nll: ndarray, distance: ndarray, usual: TrailingQuantiles) -> ndarray:
+    """Return what an unusually high negative log-likelihood (T,) adds to the distance (W,)."""
+    excess_nats = np.nan_to_num(usual.scored(nll) - usual.quantile(nll, USUAL_LEVEL)).clip(0)
+    # The distance caps this term, since the network alone would flag the return after a spike.
+    return np.asarray(_NETWORK_SHARE * np.minimum(excess_nats / _NATS_PER_RESIDUAL, distance))
 
 
-def _held(evidence: ndarray) -> ndarray:
-    """The highest so far, with each fading."""
-    fading = np.arange(len(evidence)) * np.log(_HELD)
-    logs = np.log(evidence.clip(1e-3, _HIGHEST_HELD))
-    return np.asarray(np.exp(np.maximum.accumulate(logs - fading) + fading))
+def _lasting_term(distance: ndarray) -> ndarray:
+    """Accumulate the part (W,) of the distance (W,) that has lasted for two steps or more."""
+    lasting = pd.Series(distance.clip(max=_MAX_LASTING_DISTANCE)).rolling(2).min().fillna(0)
+    short_mean = lasting.ewm(span=_SHORT_SPAN).mean().to_numpy()
+    long_mean = lasting.ewm(span=_LONG_SPAN).mean().to_numpy()
+    # The present distance caps both means, so that the term ends when the incident does.
+    short_mean = np.minimum(short_mean, _MAX_LASTING_DISTANCE * distance + 0.5)
+    return np.asarray(_LASTING_WEIGHT * (short_mean + np.minimum(long_mean, short_mean)))
 
 
-class _Usual:
-    """For the last steps of a series: a quantile of some size over the steps before each."""
+def _volatility_term(y: pd.Series, usual: TrailingQuantiles, floor: ndarray) -> ndarray:
+    """Measure how far (W,) the recent one-step changes are larger or smaller than is usual.
 
-    def __init__(self, past: Past, n_steps: int) -> None:
-        steps = np.arange(len(past.values))[-n_steps:]
-        stops = steps - (past.first_tick + steps) % _BLOCK  # by the tick, so alike in any batch
-        stops = np.where(stops < _BLOCK, steps, stops).clip(min(past.n_fitted, len(past.values)))
-        self.first, (self.stops, self.which) = steps[0], np.unique(stops, return_inverse=True)
-
-    def cut(self, rows: ndarray) -> ndarray:
-        return rows[..., self.first :]
-
-    def __call__(self, sizes: ndarray, level: float | ndarray) -> ndarray:
-        """NaN with nothing to go by. Several levels are for one row of sizes."""
-        found, rows = [], np.atleast_2d(sizes)
-        for stop in self.stops:
-            ranked = np.sort(rows[:, max(stop - _USUAL_STEPS, 0) : max(stop, 1)])
-            places = np.reshape(level, (-1, 1)) * (
-                ranked.shape[1] - np.isnan(ranked).sum(axis=1) - 1
-            )
-            found.append(ranked[np.arange(len(rows)), places.round().astype(int)].ravel())
-        by_step = np.array(found)[self.which].T
-        return by_step if sizes.ndim > 1 or np.ndim(level) else by_step[0]
+    The volatility is a rolling quantile of the absolute changes, plus the ``floor`` (W,). It counts
+    once its log leaves its trailing 10% to 90% range, in units of that side of the range.
+    """
+    changes = y.diff().abs()
+    levels = np.array([1 - USUAL_LEVEL, 0.5, USUAL_LEVEL])
+    term = np.zeros(len(floor))
+    for width in _VOLATILITY_WINDOWS:
+        volatility = changes.rolling(width, width // 2).quantile(0.6).to_numpy()
+        low, middle, high = np.log(usual.quantile(volatility, levels) + floor)
+        current = np.log(usual.scored(volatility) + floor)
+        term += _RISE_WEIGHT * _log_excess(current - high, high - middle)
+        term += _FALL_WEIGHT * _log_excess(low - current, middle - low)
+    return term
 
 
-class _View(NamedTuple):
-    cost: ndarray  # the log of the usual residual
-    evidence: ndarray  # in usual residuals
-    expected: ndarray
-    spread: ndarray
+def _log_excess(excess: ndarray, usual_range: ndarray) -> ndarray:
+    """Return ``log(1 + excess / range)`` where the excess is positive, and 0 elsewhere."""
+    return np.nan_to_num(np.log1p(excess.clip(0) / (usual_range + FLOOR_SHARE)))
 
 
-def _against_season(y: pd.Series, period: int, usual: _Usual, tiny: ndarray) -> _View:
-    season = _season(y, period)
-    rest = y - season
-    levels = np.array([rest.rolling(n, 1).median().shift() for n in _WIDTHS])
-    sizes = usual(np.abs(rest.to_numpy() - levels), _USUAL) + _floor(rest, usual) + tiny
-    # A series that wanders has shown few of its long swings, so later ones may be far larger.
-    sizes[_EXPECTED:] *= (sizes[_EXPECTED:] / sizes[_EXPECTED - 1]).clip(1, _MOST_WANDERING)
-    rest, levels, season = (usual.cut(np.asarray(x)) for x in (rest, levels, season))
-    ratios = np.abs(rest - levels) / sizes
-    # A value that is back from an incident is far from the short medians, and rightly so.
-    strayed = np.abs(levels - levels[_EXPECTED])[:_EXPECTED] / sizes[_EXPECTED]
-    is_back = strayed > np.maximum(2 * ratios[_EXPECTED], 1)
-    np.minimum(ratios[:_EXPECTED], ratios[_EXPECTED], out=ratios[:_EXPECTED], where=is_back)
-    cost = np.log(sizes[_EXPECTED - 1 :]).mean(axis=0) + 0 * season
-    expected = season + levels[_EXPECTED]
-    evidence = (1 - _LARGEST_SHARE) * (_WEIGHTS @ ratios) + _LARGEST_SHARE * ratios.max(axis=0)
-    return _View(np.nan_to_num(cost, nan=np.inf), evidence, expected, sizes[_EXPECTED])
+def _stuck_term(y: pd.Series, usual: TrailingQuantiles) -> ndarray:
+    """Measure how far (W,) a run of equal values has outlasted twice the usual run."""
+    is_repeat = y.diff() == 0
+    run_number = (~is_repeat).cumsum()
+    n_repeats = is_repeat.groupby(run_number).cumsum().to_numpy(float).clip(max=WINDOWS[-1])
+    longest_normal_run = 2 * usual.quantile(n_repeats, USUAL_LEVEL) + 4
+    run_length = usual.scored(n_repeats) + 1
+    return np.asarray(_STUCK_WEIGHT * np.log(run_length / longest_normal_run).clip(0))
 
 
-def _floor(y: pd.Series, usual: _Usual) -> ndarray:
-    return np.asarray(_FLOOR * np.nan_to_num(usual(y.diff().abs().to_numpy(), _LARGE)))
+def _lingering_term(distance: ndarray) -> ndarray:
+    """Return a fading memory (W,) of the distances (W,): their recent peak, and two means."""
+    capped = pd.Series(distance.clip(max=_MAX_LINGERING_DISTANCE)).fillna(0)
+    short_mean = capped.ewm(span=_SHORT_SPAN).mean().to_numpy()
+    long_mean = capped.ewm(span=_LONG_SPAN).mean().to_numpy()
+    means = _LINGERING_SHORT_WEIGHT * short_mean + _LINGERING_LONG_WEIGHT * long_mean
+    return np.asarray(_decaying_peak(capped.to_numpy()) + means)
 
 
-def _season(y: pd.Series, period: int) -> ndarray:
-    """The median at each value's phase. Of two middle seasons the nearer, so no spike echoes."""
-    if period == 1:
-        return np.zeros(len(y))
-    smooth = y.rolling(2 * (period // 96) + 1, 1, center=True).median().to_numpy()  # half an hour
-    places = np.arange(len(y))[:, None] - period * np.arange(1, _SEASONS + 1)
-    earlier = np.sort(np.where(places >= 0, smooth[places.clip(0)], np.nan))
-    count = (~np.isnan(earlier)).sum(axis=1, keepdims=True)
-    low, high = np.take_along_axis(earlier, np.hstack([(count - 1) // 2, count // 2]), axis=1).T
-    values = y.to_numpy()
-    return np.asarray(np.where(np.abs(values - low) < np.abs(values - high), low, high))
+def _decaying_peak(distance: ndarray) -> ndarray:
+    """Return the running maximum (W,) of distances that each decay geometrically with age."""
+    # In logs the decay is a straight line, so a plain running maximum does this with no loop.
+    log_decay = np.arange(len(distance)) * np.log(_PEAK_DECAY)
+    log_distance = np.log(distance.clip(1e-3, _MAX_PEAK))
+    return np.asarray(np.exp(np.maximum.accumulate(log_distance - log_decay) + log_decay))
 
 
-def _of_noise(steps: pd.Series, usual: _Usual, floor: ndarray) -> ndarray:
-    """Steps that have become larger, or smaller, than they usually are."""
-    found = np.zeros(len(floor))
-    for width in _NOISE_WIDTHS:
-        sizes = steps.rolling(width, width // 2).quantile(0.6).to_numpy()
-        low, middle, high = np.log(usual(sizes, np.array([1 - _USUAL, 0.5, _USUAL])) + floor)
-        now = np.log(usual.cut(sizes) + floor)
-        for weight, beyond, room in (
-            (_LOUDER, now - high, high - middle),
-            (_QUIETER, low - now, middle - low),
-        ):
-            found += weight * np.nan_to_num(np.log1p(beyond.clip(0) / (room + _FLOOR)))
-    return found
+def _test_rare_events(
+    values: ndarray, periods: Sequence[int], usual: TrailingQuantiles
+) -> tuple[ndarray, ndarray]:
+    """Return the value of one event (W,), and the surprise (W,) at the latest counts, in nats.
+
+    Both are NaN at steps whose reference period does not hold counts of a rare event.
+    """
+    event_unit = np.full(len(usual.block_of_step), np.nan)
+    surprise = np.full(len(usual.block_of_step), np.nan)
+    for block, stop in enumerate(usual.reference_stops):
+        first = max(stop - REFERENCE_STEPS, 0)
+        event_model = EventModel.fit(values[first:stop], periods)
+        if event_model is not None:
+            steps = np.flatnonzero(usual.block_of_step == block)
+            event_unit[steps] = event_model.unit
+            surprise[steps] = event_model.surprise(values, usual.first_step + steps, first)
+    return event_unit, surprise
 
 
-def _of_repeats(y: pd.Series, usual: _Usual) -> ndarray:
-    """A value that has stayed the same for far longer than any usually does."""
-    is_same = y.diff() == 0
-    runs = is_same.groupby((~is_same).cumsum()).cumsum().to_numpy(float).clip(max=_WIDTHS[-1])
-    return np.asarray(
-        _STUCK * np.log((usual.cut(runs) + 1) / (2 * usual(runs, _USUAL) + 4)).clip(0)
+def _expected_band(
+    values: ndarray, comparison: Comparison, event_unit: ndarray, usual: TrailingQuantiles
+) -> tuple[ndarray, ndarray, ndarray]:
+    """Return the expected value (W,), and the lower and upper edges (W,) of the band around it.
+
+    The band has room for one rare event, and stays at or above 0 for as long as the series has.
+    """
+    half_width = np.fmax(_BAND_HALF_WIDTH * comparison.spread, event_unit)
+    lowest = np.where(usual.quantile(values, 0.0) >= 0, 0, -np.inf)
+    return (
+        np.maximum(comparison.expected, lowest),
+        np.maximum(comparison.expected - half_width, lowest),
+        np.maximum(comparison.expected + half_width, lowest),
     )

@@ -1,4 +1,4 @@
-"""A series, the band that was expected of it, and its alerts."""
+"""Draw watched series, with the band that was expected of them and with their alerts."""
 
 from typing import Any
 
@@ -10,32 +10,42 @@ from skdelta.frames.flat import flat_keys
 
 
 def plot_alerts(scan: Scan, alerts: pd.DataFrame, series: Any, ax: Any) -> Any:
-    rows, columns, axes = flat_keys(scan.batch.index), scan.schema.columns, []
-    *keys, time = rows.columns
-    tracks = (
-        rows[keys]
-        .assign(_=0)
-        .drop_duplicates()
-        .merge(pd.Series(columns, name="column"), how="cross")
-    )
-    for axis, chosen in plotting.panes(tracks, [*keys, "column"], series, ax):
-        axis.title.set_parse_math(False)  # a name with dollar signs is not a formula
-        own = plotting.rows_of(rows, {name: chosen[name] for name in keys})
-        at, when = (own.index, columns.get_loc(chosen["column"])), plotting.times(own[time])
+    """Draw one chart for each column of each chosen series, and return the axes.
+
+    ``series`` and ``ax`` are the arguments of ``DiffGPTDetector.plot``.
+    """
+    row_labels = flat_keys(scan.batch.index)
+    *keys, time = row_labels.columns
+    columns = scan.schema.columns
+    # The constant column lets a single series, which has no keys, reduce to one row too.
+    distinct_series = row_labels[keys].assign(_=0).drop_duplicates()
+    series_columns = distinct_series.merge(pd.Series(columns, name="column"), how="cross")
+
+    axes = []
+    for axis, chosen in plotting.panes(series_columns, [*keys, "column"], series, ax):
+        # A name with dollar signs must not be read as a formula.
+        axis.title.set_parse_math(False)
+        series_rows = plotting.rows_of(row_labels, {name: chosen[name] for name in keys})
+        cells = series_rows.index, columns.get_loc(chosen["column"])
+        times = plotting.times(series_rows[time])
         axis.fill_between(
-            when,
-            scan.reading.lower[at],
-            scan.reading.upper[at],
+            times,
+            scan.reading.lower[cells],
+            scan.reading.upper[cells],
             color=plotting.FORECAST,
             alpha=0.25,
             lw=0,
             label="expected",
         )
-        axis.plot(when, scan.batch.values[at], color=plotting.HISTORY, lw=0.8, label="value")
-        raised = plotting.rows_of(alerts, chosen)
-        start, end, peak = (plotting.times(raised[name]) for name in ("start", "end", "peak"))
-        for span in zip(start, end, strict=True):
-            axis.axvspan(*span, color=plotting.MARKED, alpha=0.25, label="alert")
-        axis.plot(peak, raised["value"], ".", color=plotting.MARKED)
+        axis.plot(times, scan.batch.values[cells], color=plotting.HISTORY, lw=0.8, label="value")
+        _mark_alerts(axis, plotting.rows_of(alerts, chosen))
         axes.append(axis)
     return plotting.finish(axes)
+
+
+def _mark_alerts(axis: Any, alerts: pd.DataFrame) -> None:
+    """Shade the span of each alert, and put a dot on its peak."""
+    starts, ends, peaks = (plotting.times(alerts[name]) for name in ("start", "end", "peak"))
+    for start, end in zip(starts, ends, strict=True):
+        axis.axvspan(start, end, color=plotting.MARKED, alpha=0.25, label="alert")
+    axis.plot(peaks, alerts["value"], ".", color=plotting.MARKED)

@@ -1,44 +1,46 @@
-"""A batch of rows as a detector reads them, and the alerts that they are part of."""
+"""Score one batch of rows, and report the alerts that those rows are part of.
+
+An alert is one of three things: an episode of high scores (``episodes``), a gap of steps with no
+value, or, in a log with no calendar, a pause with no row (both in ``silences``). An episode may
+have begun in an earlier call, so the history around the batch is scored too, as far as it goes.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from skdelta.anomaly import episodes, silences
+from skdelta.anomaly import silences
 from skdelta.anomaly.batches import Batch
+from skdelta.anomaly.episodes import MAX_STEPS_APART, Episode, ScoredRows
 from skdelta.anomaly.monitor import Reading, by_series
 from skdelta.anomaly.stamps import as_numbers
 from skdelta.anomaly.watch import Watch
 from skdelta.forecasting.prediction.predictor import Predictor
 from skdelta.frames.flat import flat_keys
+from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Rows, Schema
 
-_MARGIN = 64  # known steps on each side of a batch that are scored at first, to follow an episode
-_TIMES, _SIZES = ["start", "end", "peak"], ["value", "expected", "score"]
-
-
-class Episode(NamedTuple):
-    series: int
-    column: int
-    ticks: ndarray  # of its start, end and peak
-    members: ndarray  # those three as rows of the batch; -1 for one that came in another call
-    sizes: tuple[float, float, float]  # the value, the expected value and the score at the peak
-    flagged: ndarray  # the rows of the batch that are over the threshold
+# At first this many steps of the history are scored on each side of a batch. The margin grows for
+# as long as an episode reaches its edge.
+_FIRST_MARGIN = 64
+_TIME_COLUMNS = ["start", "end", "peak"]
+_PEAK_COLUMNS = ["value", "expected", "score"]
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    schema: Schema
-    watch: Watch  # which holds the batch's rows too
+    """The scores of one batch, and the episodes that its rows fall in."""
+
+    schema: Schema  # The labels of the series, including any that are new in the batch.
+    watch: Watch  # The detector's state, with the batch's rows added.
     batch: Batch
-    reading: Reading  # of the batch
-    episodes: list[Episode]  # that some row of the batch falls in
+    reading: Reading  # The reported scores and the expected values of the batch's rows.
+    episodes: list[Episode]  # The episodes that last long enough to be alerts.
     threshold: float
-    min_steps: int
+    min_steps: int  # The shortest episode or gap that is an alert.
 
     @classmethod
     def of(
@@ -50,87 +52,100 @@ class Scan:
         threshold: float,
         min_steps: int,
     ) -> "Scan":
-        readings = np.empty((len(Reading._fields), *batch.values.shape))
-        is_replaced = _read_replaced(predictor, watch, batch, readings)
-        lasting = []
+        """Score a batch whose rows have already been added to the ``watch``."""
+        # This array holds the fields of the batch's reading, and is filled in place.
+        fields = np.empty((len(Reading._fields), *batch.values.shape))
+        is_superseded = _score_superseded(predictor, watch, batch, fields)
+        episodes = []
         for series, span in by_series(batch.rows.series):
-            own = np.arange(span.start, span.stop)
-            ticks, margin, is_whole = batch.rows.ticks[own], _MARGIN, False
-            while not is_whole:
-                around, known = _read_around(watch, series, ticks, margin)
-                kept = own[~is_replaced[own]]
-                readings[:, kept] = known[:, batch.rows.ticks[kept] - around.ticks[0]]
-                readings[:2, own] = np.where(np.isnan(batch.values[own]), np.nan, readings[:2, own])
-                stretch = _Stretch(
-                    np.append(ticks, around.ticks),
-                    np.append(own, np.full(len(around.ticks), -1)),
-                    np.vstack([batch.values[own], watch.monitor.history.take(*around)[0]]),
-                    Reading(*np.hstack([readings[:, own], known])).ranked(threshold),
-                )
-                touched = list(stretch.episodes(series, threshold))
-                is_whole = not any(_may_go_on(x, around, watch) for x in touched)
-                margin *= 4
-            lasting += [x for x in touched if x.ticks[1] - x.ticks[0] + 1 >= min_steps]
-        reading = Reading(*readings).ranked(threshold)
-        return cls(schema, watch, batch, reading, lasting, threshold, min_steps)
+            batch_rows = np.arange(span.start, span.stop)
+            episodes += _scan_series(
+                watch, batch, series, batch_rows, is_superseded, fields, threshold
+            )
+        long_episodes = [episode for episode in episodes if episode.n_steps >= min_steps]
+        reading = Reading(*fields).with_reported_scores(threshold)
+        return cls(schema, watch, batch, reading, long_episodes, threshold, min_steps)
 
     def scores(self) -> pd.Series:
-        """The highest in each row of the batch, by the position at which it was given."""
+        """Return each row's highest score over its columns, by its position in the user's data."""
         scores = np.fmax.reduce(self.reading.scores, axis=1)
-        by_position = pd.Series(scores, self.batch.order, name="scores")
-        return by_position[self.batch.order >= 0].sort_index()
+        by_position = pd.Series(scores, self.batch.positions, name="scores")
+        return by_position[self.batch.positions >= 0].sort_index()
 
     def flagged(self) -> ndarray:
-        """The sorted positions at which the episodes' rows were given."""
-        rows = np.concatenate([np.zeros(0, int), *(x.flagged for x in self.episodes)])
-        return np.setdiff1d(self.batch.order[rows], [-1])
+        """Return the sorted positions, in the user's data, of the episodes' flagged rows."""
+        rows = np.concatenate([np.zeros(0, int), *(episode.flagged for episode in self.episodes)])
+        return np.setdiff1d(self.batch.positions[rows], [-1])
 
     def alerts(self) -> pd.DataFrame:
-        """A row for each episode and each silence, by its start."""
+        """Return the table of ``DiffGPTDetector.alerts``, sorted by the start of each alert."""
         table = pd.DataFrame(
             [*self._episode_alerts(), *self._gap_alerts(), *self._pause_alerts()],
-            columns=["series", "column", *_TIMES, *_SIZES],
+            columns=["series", "column", *_TIME_COLUMNS, *_PEAK_COLUMNS],
         )
-        times = self.batch.index.get_level_values(-1).dtype
+        # The types are set explicitly, so that an empty table has the same ones.
+        time_dtype = self.batch.index.get_level_values(-1).dtype
         table = table.astype(
             {"series": int, "column": int}
-            | dict.fromkeys(_TIMES, times)
-            | dict.fromkeys(_SIZES, float)
-        ).sort_values(["start", "series", "column"], ignore_index=True)
-        series = table.pop("series").to_numpy()
-        keys = flat_keys(self.schema.index(np.append(series, 0), np.zeros(len(series) + 1, int)))
+            | dict.fromkeys(_TIME_COLUMNS, time_dtype)
+            | dict.fromkeys(_PEAK_COLUMNS, float)
+        )
+        table = table.sort_values(["start", "series", "column"], ignore_index=True)
+
+        # The numbers of series and columns are replaced with their labels. One spare row keeps the
+        # index from being empty, and is dropped again together with the column of times.
+        series = np.append(table.pop("series").to_numpy(), 0)
+        keys = flat_keys(self.schema.index(series, np.zeros(len(series), int))).iloc[:-1, :-1]
         table["column"] = self.schema.columns[table["column"]]
-        return pd.concat([keys.iloc[:-1, :-1], table], axis=1)
+        return pd.concat([keys, table], axis=1)
 
     def _episode_alerts(self) -> Iterator[tuple]:
-        given = self.batch.index.get_level_values(-1)
+        """Yield a row of the table for each episode."""
+        batch_stamps = self.batch.index.get_level_values(-1)
         for episode in self.episodes:
-            known = self._stamps(episode.series, episode.ticks)
+            known_stamps = self._stamps(episode.series, episode.ticks)
             stamps = [
-                x if row < 0 else given[row] for x, row in zip(known, episode.members, strict=True)
+                known_stamp if row < 0 else batch_stamps[row]
+                for known_stamp, row in zip(known_stamps, episode.batch_rows, strict=True)
             ]
-            yield episode.series, episode.column, *stamps, *episode.sizes
+            yield episode.series, episode.column, *stamps, *episode.at_peak
 
     def _gap_alerts(self) -> Iterator[tuple]:
-        """For steps with no value. The longer the stretch, the higher its score."""
-        watch, monitor = self.watch, self.watch.monitor
-        tracks = list(silences.tracks_of(monitor.history))
-        for gap in silences.find_silences(watch.gaps, tracks, *self.batch.rows, watch.has_calendar):
-            if (length := gap.last - gap.first + 1) >= self.min_steps:
-                start, end = self._stamps(gap.series, np.array([gap.first, gap.last]))
-                at_end = monitor.reading(Rows(np.array([gap.series]), np.array([gap.last])))
-                sizes = np.nan, at_end.expected[0, gap.column], self.threshold + np.log1p(length)
-                yield gap.series, gap.column, start, end, end, *sizes
+        """Yield a row of the table for each run of steps with no value. Longer ones score more."""
+        monitor = self.watch.monitor
+        arrivals = list(silences.arrivals_of(monitor.history))
+        gaps = silences.find_silences(
+            self.watch.gaps, arrivals, *self.batch.rows, share_clock=self.watch.has_calendar
+        )
+        for gap in gaps:
+            length = gap.last - gap.first + 1
+            if length < self.min_steps:
+                continue
+            start, end = self._stamps(gap.series, np.array([gap.first, gap.last]))
+            last_row = Rows(np.array([gap.series]), np.array([gap.last]))
+            expected = monitor.reading(last_row).expected[0, gap.column]
+            score = self.threshold + np.log1p(length)
+            yield gap.series, gap.column, start, end, end, np.nan, expected, score
 
     def _pause_alerts(self) -> Iterator[tuple]:
-        """For a log's time with no row: from the last stamp before it, to the next or latest."""
-        rule, known = self.watch.pauses, self.watch.stamps
+        """Yield a row of the table for each column of each pause in a log.
+
+        A pause runs from the last stamp before it to the next, or to the latest of any series.
+        """
+        rule = self.watch.pauses
         if rule is None or not self.batch.has_stamps:
             return
-        stamps = known.stamps.sort_values()
-        times, given = as_numbers(stamps), as_numbers(self.batch.index.get_level_values(-1))
-        series = self.batch.rows.series
-        for pause in silences.find_silences(rule, known.tracks(), series, given, in_step=True):
+        stamps = self.watch.stamps.stamps.sort_values()
+        times = as_numbers(stamps)
+        batch_times = as_numbers(self.batch.index.get_level_values(-1))
+        pauses = silences.find_silences(
+            rule,
+            self.watch.stamps.arrivals(),
+            self.batch.rows.series,
+            batch_times,
+            share_clock=True,
+        )
+        for pause in pauses:
             start = stamps[times.searchsorted(pause.first, "right") - 1]
             end = stamps[times.searchsorted(pause.last)]
             score = self.threshold + np.log1p((pause.last - pause.first + 1) / pause.limit)
@@ -138,74 +153,85 @@ class Scan:
                 yield pause.series, column, start, end, end, np.nan, np.nan, score
 
     def _stamps(self, series: int, ticks: ndarray) -> pd.Index:
+        """Return the time stamps by which the user knows these ticks of a series."""
         rows = Rows(np.full(len(ticks), series), ticks)
         if not self.batch.has_stamps:
             return self.schema.stamps(*rows)
-        known = self.watch.stamps
-        return (
-            known.on_calendar(self.schema, rows) if self.watch.has_calendar else known.in_log(rows)
-        )
+        if self.watch.has_calendar:
+            return self.watch.stamps.on_calendar(self.schema, rows)
+        return self.watch.stamps.in_log(rows)
 
 
-class _Stretch(NamedTuple):
-    """One series' rows of a batch, and then its known rows around them."""
+def _scan_series(
+    watch: Watch,
+    batch: Batch,
+    series: int,
+    batch_rows: ndarray,
+    is_superseded: ndarray,
+    fields: ndarray,
+    threshold: float,
+) -> list[Episode]:
+    """Score one series' ``batch_rows`` into ``fields``, and return the episodes that they fall in.
 
-    ticks: ndarray
-    members: ndarray  # rows of the batch; -1 for the known rows
-    values: ndarray
-    reading: Reading
-
-    def episodes(self, series: int, threshold: float) -> Iterator[Episode]:
-        """Those that a row of the batch falls in, however short."""
-        order, given = self.ticks.argsort(kind="stable"), self.ticks[self.members >= 0]
-        for column, scores in enumerate(self.reading.scores.T):
-            for places in episodes.above(scores[order], self.ticks[order], threshold):
-                rows = order[places]
-                peak = rows[scores[rows].argmax()]
-                marks, members = np.array([rows[0], rows[-1], peak]), self.members[rows]
-                start, end = self.ticks[marks[:2]]
-                if given.searchsorted(end, "right") > given.searchsorted(start):
-                    expected = self.reading.expected[peak, column]
-                    sizes = self.values[peak, column], expected, scores[peak]
-                    yield Episode(
-                        series,
-                        column,
-                        self.ticks[marks],
-                        self.members[marks],
-                        sizes,
-                        members[members >= 0],
-                    )
-
-
-def _read_around(watch: Watch, series: int, ticks: ndarray, margin: int) -> tuple[Rows, ndarray]:
-    """The known rows within ``margin`` steps of the span of these ticks, and their reading."""
+    ``fields`` (5, rows, D) is the reading of the whole batch, which already holds the rows that are
+    marked in ``is_superseded``.
+    """
     history = watch.monitor.history
+    ticks = batch.rows.ticks[batch_rows]
+    values = batch.values[batch_rows]
+    kept_rows = batch_rows[~is_superseded[batch_rows]]
+    margin = _FIRST_MARGIN
+    while True:
+        around = _rows_around(history, series, ticks, margin)
+        fields_around = np.array(watch.monitor.reading(around))
+        fields[:, kept_rows] = fields_around[:, batch.rows.ticks[kept_rows] - around.ticks[0]]
+        # A missing value gets neither kind of score, even if the history has a value at its tick.
+        fields[:2, batch_rows] = np.where(np.isnan(values), np.nan, fields[:2, batch_rows])
+
+        reading = Reading(*np.hstack([fields[:, batch_rows], fields_around]))
+        scored = ScoredRows(
+            ticks=np.append(ticks, around.ticks),
+            batch_rows=np.append(batch_rows, np.full(len(around.ticks), -1)),
+            values=np.vstack([values, history.take(*around)[0]]),
+            reading=reading.with_reported_scores(threshold),
+        )
+        episodes = list(scored.episodes(series, threshold))
+        if not any(_may_extend_beyond(episode, around, history) for episode in episodes):
+            return episodes
+        margin *= 4
+
+
+def _rows_around(history: Panel, series: int, ticks: ndarray, margin: int) -> Rows:
+    """Return the rows of the history within ``margin`` steps of the span of these sorted ticks."""
     first = max(ticks[0] - margin, history.starts[series])
     stop = min(ticks[-1] + 1 + margin, history.stops[series])
-    rows = Rows(np.full(stop - first, series), np.arange(first, stop))
-    return rows, np.array(watch.monitor.reading(rows))
+    return Rows(np.full(stop - first, series), np.arange(first, stop))
 
 
-def _may_go_on(episode: Episode, scored: Rows, watch: Watch) -> bool:
-    """Whether it comes so near an end of the scored rows that rows beyond may be part of it."""
-    history, (start, end, _) = watch.monitor.history, episode.ticks
+def _may_extend_beyond(episode: Episode, scored: Rows, history: Panel) -> bool:
+    """Say whether rows of the history outside the scored ones could belong to the episode."""
+    start, end, _ = episode.ticks
     first, last = scored.ticks[[0, -1]]
-    return bool(
-        (start - first < episodes.PAUSE and first > history.starts[episode.series])
-        or (last - end < episodes.PAUSE and last + 1 < history.stops[episode.series])
-    )
+    may_start_earlier = start - first < MAX_STEPS_APART and first > history.starts[episode.series]
+    may_end_later = last - end < MAX_STEPS_APART and last + 1 < history.stops[episode.series]
+    return bool(may_start_earlier or may_end_later)
 
 
-def _read_replaced(predictor: Predictor, watch: Watch, batch: Batch, readings: ndarray) -> ndarray:
-    """Write the readings of the rows that a later one of the same stamp replaced, and mark them."""
+def _score_superseded(predictor: Predictor, watch: Watch, batch: Batch, fields: ndarray) -> ndarray:
+    """Score the rows that a later row of the same stamp has replaced in the history.
+
+    Their readings are written into ``fields`` (5, rows, D). Return a mask (rows,) of them.
+    """
     series, ticks = batch.rows
-    final = watch.monitor.history.take(series, ticks)[0]
-    is_replaced = ((batch.values != final) & ~np.isnan(batch.values)).any(axis=1)
-    replaced = np.flatnonzero(is_replaced)
-    turns = pd.Series(replaced).groupby(series[replaced]).cumcount().to_numpy()
-    for turn in np.unique(turns):
-        own = replaced[turns == turn]
-        readings[:, own] = watch.monitor.reading_if(
-            predictor.model, predictor.context, Rows(series[own], ticks[own]), batch.values[own]
+    kept_values = watch.monitor.history.take(series, ticks)[0]
+    is_superseded = ((batch.values != kept_values) & ~np.isnan(batch.values)).any(axis=1)
+    superseded = np.flatnonzero(is_superseded)
+
+    # Only one row of each series can be tried at a time, so this takes several passes.
+    pass_of_row = pd.Series(superseded).groupby(series[superseded]).cumcount().to_numpy()
+    for pass_number in np.unique(pass_of_row):
+        rows = superseded[pass_of_row == pass_number]
+        fields[:, rows] = watch.monitor.reading_if(
+            predictor.model, predictor.context, Rows(series[rows], ticks[rows]), batch.values[rows]
         )
-    return is_replaced
+    return is_superseded

@@ -7,7 +7,7 @@ from skdelta import DiffGPTDetector, DiffGPTForecaster
 
 
 def quick(**changes):
-    """With a short context and no training, since the network is not what these tests are about."""
+    """Build a detector with a short context and no training, as the network is not under test."""
     forecaster = DiffGPTForecaster(max_steps=0, context_length=24, prediction_length=4)
     return DiffGPTDetector(forecaster, random_state=0, **changes)
 
@@ -21,7 +21,7 @@ def reloaded(detector):
 
 
 def streamed(detector, batches, reloads=False):
-    """The last word on each alert, as a user would keep it who replaces them by their start."""
+    """Feed the batches in one by one, and return the latest report of each alert."""
     detector, reports = reloaded(detector), []
     for batch in batches:
         reports.append(detector.alerts(batch))
@@ -32,7 +32,7 @@ def streamed(detector, batches, reloads=False):
 
 
 def by_time(y, size=1):
-    """In batches of so many stamps."""
+    """Split the rows into batches of ``size`` time stamps each."""
     numbers = pd.factorize(y.index.get_level_values(-1), sort=True)[0] // size
     return [batch for _, batch in y.groupby(numbers)]
 

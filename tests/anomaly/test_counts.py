@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from skdelta.anomaly.counts import EventLaw
+from skdelta.anomaly.counts import EventModel
 from tests.anomaly.helpers import quick
 
 STAMPS = pd.date_range("2025-02-03", periods=1600, freq="30min")
@@ -38,10 +38,10 @@ def test_a_burst_in_the_fitted_rows_does_not_hide_the_next():
 
 
 @pytest.mark.parametrize("count", [2, 3, 6])
-def test_on_a_long_past_the_surprise_is_that_of_a_poisson_law(count):
+def test_on_a_long_past_the_surprise_is_that_of_a_poisson_distribution(count):
     past = np.tile(np.append(np.zeros(49), 1), 400)  # a rate of 0.02
     values = np.append(past, [*np.zeros(70), count])
-    surprise = EventLaw.fit(past, [1]).surprise(values, np.array([len(values) - 1]), 0)
+    surprise = EventModel.fit(past, [1]).surprise(values, np.array([len(values) - 1]), 0)
     assert surprise == pytest.approx(-stats.poisson.logsf(count - 1, 0.02), rel=0.01)
 
 
@@ -49,7 +49,7 @@ def test_on_a_long_past_the_surprise_is_that_of_a_poisson_law(count):
 def test_amounts_and_signed_values_are_not_taken_for_counts(event):
     past = np.zeros(300)
     past[::20] = event + np.arange(15) * event / 500
-    assert EventLaw.fit(past, [1]) is None
+    assert EventModel.fit(past, [1]) is None
 
 
 @pytest.mark.parametrize(("rate", "shift"), [(0.05, 0), (1.5, 0), (1.5, -1)])

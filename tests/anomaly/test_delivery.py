@@ -78,7 +78,7 @@ def test_nightly_exports_without_their_zeros_give_the_whole_table_s_alerts():
 
 @cache
 def fitted(index, n_series, min_duration):
-    """A detector and the clean rows that follow. The second series counts rare events."""
+    """Return a fitted detector and the clean rows that follow. Series "b" counts rare events."""
     y = metric(INDEXES[index])
     if n_series > 1:
         events = pd.Series(np.random.default_rng(1).poisson(0.1, N_ROWS), y.index, float)

@@ -11,7 +11,7 @@ Y = panel({key: metric(DAYS, seed) for seed, key in enumerate("abc")})
 
 
 def rows(first, stop, y=Y, **ends):
-    """Those of these days, without the series that are named from the day given for each."""
+    """Select the rows of these days. Each series named in ``ends`` stops at its given day."""
     keys, days = y.index.get_level_values(0), DAYS.get_indexer(y.index.get_level_values(1))
     return y[(days >= first) & (days < [min(stop, ends.get(key, stop)) for key in keys])]
 
@@ -52,7 +52,7 @@ def test_the_time_between_the_fit_and_the_first_call_is_no_silence(detector):
     assert spans(detector.alerts(rows(130, 140, c=0))) == [("c", 130, 139)]
 
 
-def test_a_silence_must_last_the_least_duration():
+def test_a_silence_must_last_the_minimum_duration():
     detector = quick(min_duration=6).fit(rows(0, 120))
     assert spans(detector.alerts(rows(120, 130, a=124, b=125))) == [("a", 124, 129)]
 
