@@ -147,9 +147,13 @@ class DiffTokenizer(
     def transform(self, X: Any, y: Any = None) -> Any:
         """Turn values into tokens. Rows that follow the known ones continue from them.
 
-        This method remembers nothing, so rows that arrive one at a time must each go to ``update``
-        first. An array is taken to follow the known rows, unless it repeats some of them or lies
-        far from where they end.
+        This method remembers nothing: the known rows are those given to ``fit`` and ``update``. If
+        a series arrives in chunks, pass each chunk to ``update`` and then to ``transform``.
+
+        With a time index, a chunk that skips rows gets an error or a warning. An array has no
+        times, so it is taken to follow the last known row, unless it repeats known rows or lies far
+        from where they end. If earlier chunks were not passed to ``update``, an array's first
+        ``order * lag`` tokens are therefore measured from the wrong rows, usually with no warning.
 
         Parameters
         ----------

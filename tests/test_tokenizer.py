@@ -211,6 +211,25 @@ def test_rows_that_arrive_one_at_a_time_get_the_tokens_of_a_batch(spelling, orde
         assert np.max(np.asarray(error)) <= 0.5001
 
 
+@pytest.mark.parametrize("spelling", SPELLINGS)
+@pytest.mark.parametrize(("order", "lag"), [(1, 1), (2, 3)])
+def test_chunks_that_go_to_update_first_get_the_tokens_of_a_batch(spelling, order, lag):
+    X = SPELLINGS[spelling](walk(70, seed=3, n_columns=2))
+    tokenizer = DiffTokenizer(order=order, lag=lag).fit(X[:60])
+    expected = np.asarray(tokenizer.transform(X[60:]))
+    chunks = X[60:63], X[63:65], X[65:]
+    tokens = [tokenizer.update(chunk).transform(chunk) for chunk in chunks]
+    assert np.array_equal(np.vstack(tokens), expected)
+
+
+def test_two_arrays_may_each_continue_the_known_rows():
+    """Two scenarios make the same calls as two chunks, so ``transform`` must not join them."""
+    history = np.array([[10.0], [13.0], [12.0]])
+    tokenizer = DiffTokenizer(vocab_size=8).fit(history)  # The bins have a width of 1.
+    for scenario, expected in ([13.0, 14.0], [5, 5]), ([14.0, 15.0], [6, 5]):
+        assert tokenizer.transform(np.array(scenario)[:, None]).ravel().tolist() == expected
+
+
 def test_rows_that_do_not_follow_on_never_start_anew_in_silence():
     X = pd.DataFrame(walk(100))
     tokenizer = DiffTokenizer().fit(X[:50])
