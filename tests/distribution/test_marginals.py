@@ -32,9 +32,9 @@ def test_moments_and_chances_are_those_of_the_quantiles(marginals):
     assert marginals.mean()[0] == pytest.approx(values.mean(), abs=0.02)
     assert marginals.variance()[0] == pytest.approx(values.var(), rel=0.01, abs=0.01)
     for value in (0, 1, 2.5, 6.4):
-        point = np.array([value])
-        assert marginals.cdf(point)[0] == pytest.approx((values <= value).mean(), abs=1e-4)
-        assert marginals.mass(point)[0] == pytest.approx((values == value).mean(), abs=1e-4)
+        at = np.array([value])
+        assert marginals.cdf(at)[0] == pytest.approx((values <= value).mean(), abs=1e-4)
+        assert marginals.mass(at)[0] == pytest.approx((values == value).mean(), abs=1e-4)
 
 
 def test_a_normal_with_a_floor_has_the_censored_mean():
