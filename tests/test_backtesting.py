@@ -16,7 +16,7 @@ DAYS = pd.date_range("2024", periods=72)
 
 @pytest.mark.parametrize("refit", [True, False])
 @pytest.mark.parametrize("windows", [3, ExpandingWindowSplitter([1, 2, 3, 4], 60, 4)])
-def test_it_agrees_with_evaluate(windows, refit):
+def test_backtest_agrees_with_evaluate(windows, refit):
     X = pd.DataFrame({"x": noise(72, seed=1)}, DAYS)
     y, cv = wave(72, DAYS) + X["x"], ExpandingWindowSplitter([1, 2, 3, 4], 60, 4)
     result = backtest(MODEL, y, X, fh=4, windows=windows, sp=6, refit=refit)
@@ -48,7 +48,7 @@ def test_steps_and_totals_on_worked_values():
     assert_close(total.summary["MASE"], 7 / 4)
 
 
-def test_its_totals_are_those_of_a_plan_made_at_the_cutoff():
+def test_totals_are_those_of_a_plan_made_at_the_cutoff():
     y = panel(np.random.default_rng(0).poisson(0.8, (6, 72))).rename(dict(enumerate(DAYS)), level=1)
     X = pd.DataFrame({"kind": np.repeat([*"aab", *"bbb"], 72)}, y.index)
     model, totals = MODEL.clone().set_params(random_state=0), {"by": "kind", "freq": "W"}
@@ -61,7 +61,7 @@ def test_its_totals_are_those_of_a_plan_made_at_the_cutoff():
     plt.close("all")
 
 
-def test_it_never_sees_the_future_of_any_series():
+def test_backtest_never_sees_the_future_of_any_series():
     y = panel({"long": wave(72, DAYS), "ended": wave(40, DAYS[:40]), "late": wave(6, DAYS[-6:])})
     later = y.mul(np.where(y.index.get_level_values(1) >= DAYS[-8], 50, 1), axis=0)
     first, second = (backtest(MODEL, x, fh=4, windows=2).forecasts for x in (y, later))
@@ -71,7 +71,7 @@ def test_it_never_sees_the_future_of_any_series():
     assert "late" in set(first["series"])
 
 
-def test_it_draws_each_window_and_shows_progress_when_slow(capsys, monkeypatch):
+def test_backtest_draws_each_window_and_shows_progress_when_slow(capsys, monkeypatch):
     y = pd.DataFrame({"u": wave(72, DAYS), "v": -wave(72, DAYS)})
     result = backtest(MODEL, y, fh=[2, 4], windows=2)
     assert capsys.readouterr().err == ""
@@ -84,6 +84,6 @@ def test_it_draws_each_window_and_shows_progress_when_slow(capsys, monkeypatch):
     assert "2/2" in capsys.readouterr().err
 
 
-def test_too_many_windows_are_named():
+def test_too_many_windows_raise_a_clear_error():
     with pytest.raises(ValueError, match="60 steps, too few for windows=5"):
         backtest(MODEL, wave(), fh=12, windows=5)

@@ -1,1 +1,5 @@
-"""The parts of a backtest: one window's forecasts, and the scores of all windows."""
+"""Provide the parts of ``skdelta.backtest``, whose loop over windows is in ``backtesting.py``.
+
+- ``window.py`` forecasts one window, with the model and with seasonal naive.
+- ``result.py`` has ``Backtest``, which turns all the windows' errors into scores and a picture.
+"""

@@ -1,4 +1,8 @@
-"""The result of a backtest, and its scores."""
+"""Turn the forecasts of a backtest into scores, for the model and for seasonal naive.
+
+``errors_of`` lists the error of each row. ``Backtest`` aggregates those into MASE, WAPE, bias,
+coverage and RMSSE: overall, for each series, and for each step ahead.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -9,7 +13,8 @@ import pandas as pd
 
 from skdelta import plotting
 
-_STEP = "steps after the cutoff"  # a name that no key of a series has
+_STEP = "steps after the cutoff"  # This index level must not have the name of any series' key.
+_PREFIX_OF_METHOD = {"model": "", "seasonal naive": "naive_"}  # It starts their columns' names.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,20 +47,23 @@ class Backtest:
     """
 
     forecasts: pd.DataFrame
-    _errors: pd.DataFrame  # see ``errors_of``
-    _history: pd.DataFrame  # the keys, the time and ``actual``
-    _keys: list[Hashable]
+    _errors: pd.DataFrame  # The error of each row and method; see ``errors_of``.
+    _history: pd.DataFrame  # The keys, the time and ``actual``, for ``plot``.
+    _keys: list[Hashable]  # The names that identify a series, with "column" if y has several.
 
     @property
     def summary(self) -> pd.DataFrame:
+        """The scores over all series, windows and steps."""
         return self._summary([]).rename_axis(None)
 
     @property
     def by_series(self) -> pd.DataFrame:
+        """The scores of each series."""
         return self._summary(self._keys)
 
     @property
     def by_step(self) -> pd.DataFrame:
+        """The scores of each step ahead."""
         return self._summary([_STEP]).rename_axis(["step", "method"])
 
     def __repr__(self) -> str:
@@ -79,10 +87,13 @@ class Backtest:
         --------
         >>> backtest(model, y, fh=12).plot().figure.savefig("backtest.png")
         """
-        time, axes = self._history.columns[len(self._keys) - ("column" in self._keys)], []
+        # In the history, the time follows the keys of the series and precedes "column".
+        n_series_keys = len(self._keys) - 1 if "column" in self._keys else len(self._keys)
+        time = self._history.columns[n_series_keys]
+        axes = []
         for axis, chosen in plotting.panes(self.forecasts, self._keys, series, ax):
-            known = plotting.rows_of(self._history, chosen)
-            plotting.draw_history(axis, known, time, "actual")
+            history = plotting.rows_of(self._history, chosen)
+            plotting.draw_history(axis, history, time, "actual")
             for _, rows in plotting.rows_of(self.forecasts, chosen).groupby("cutoff"):
                 plotting.draw_forecast(axis, rows, time)
                 axis.axvline(plotting.times(rows["cutoff"]).iloc[0], color="0.6", lw=0.8, ls=":")
@@ -90,10 +101,13 @@ class Backtest:
         return plotting.finish(axes)
 
     def _summary(self, keys: list[Hashable]) -> pd.DataFrame:
+        """Return the scores of each method, for each combination of the given index levels."""
+
         def grouped(frame: Any, levels: list) -> Any:
             return frame.groupby(level=[*levels, "method"], observed=True, dropna=False)
 
         errors = self._errors
+        # MASE and RMSSE are computed for each series and window first, and then averaged.
         each_window = list(dict.fromkeys([*self._keys, *keys, "cutoff"]))
         by_window = grouped(errors[["scaled", "scaled_square"]], each_window).mean()
         sums = grouped(errors, keys).sum()
@@ -112,11 +126,15 @@ class Backtest:
 def errors_of(rows: pd.DataFrame, keys: list[Hashable], scores: pd.DataFrame) -> pd.DataFrame:
     """List each method's errors, for the rows of a backtest that have an actual value.
 
-    ``scores`` has the values of ``Window``, for the same rows.
+    ``rows`` has the ``keys`` and the cutoff of each row, and ``scores`` has the values that
+    ``Window`` gave. The result is indexed by the keys, the cutoff, the step and the method.
     """
-    actual, parts = scores["actual"], []
-    for method, prefix in {"model": "", "seasonal naive": "naive_"}.items():
-        median, mean, low, high = (scores[prefix + x] for x in ("median", "mean", "low", "high"))
+    actual = scores["actual"]
+    has_actual = actual.notna().to_numpy()
+    parts = []
+    for method, prefix in _PREFIX_OF_METHOD.items():
+        median, mean = scores[prefix + "median"], scores[prefix + "mean"]
+        low, high = scores[prefix + "low"], scores[prefix + "high"]
         errors = pd.DataFrame(
             {
                 "actual": actual.abs(),
@@ -129,5 +147,5 @@ def errors_of(rows: pd.DataFrame, keys: list[Hashable], scores: pd.DataFrame) ->
             }
         )
         labels = rows[[*keys, "cutoff"]].assign(**{_STEP: scores["step"], "method": method})
-        parts.append(errors.set_axis(pd.MultiIndex.from_frame(labels))[actual.notna().to_numpy()])
+        parts.append(errors.set_axis(pd.MultiIndex.from_frame(labels))[has_actual])
     return pd.concat(parts)

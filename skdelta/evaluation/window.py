@@ -1,7 +1,14 @@
-"""One window of a backtest: a forecaster's rows or totals, beside seasonal naive's."""
+"""Forecast one window of a backtest, with a fitted model and with seasonal naive.
+
+A window is scored either by rows or by totals over series and time. Beside the forecasts, it gives
+the scales of MASE and RMSSE: seasonal naive's mean absolute and squared error within the history.
+
+Shapes: B series that have begun, W steps that are forecast, and D columns. N is the number of rows,
+B * W, or of totals.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,159 +22,216 @@ from skdelta.frames.schema import Rows, Schema
 from skdelta.frames.totals import Groups, add_up, find_totals
 from skdelta.preprocessing.seasons import Seasons
 
-_NAIVE_SEASONS = 8  # that are searched for a value to repeat
-Values = dict[str, ndarray]  # each (rows, D); ``_values`` names them
+_NAIVE_SEASONS = 8  # Seasonal naive looks back this many seasons for a value that is not missing.
+Values = dict[str, ndarray]  # These are arrays (N, D), under the names in ``Window._named_values``.
+
+
+class _Scales(NamedTuple):
+    """The mean errors (N, D) of seasonal naive within the history."""
+
+    absolute: ndarray
+    squared: ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Window:
+    """One split of the data into a history and the steps after it."""
+
     schema: Schema
-    panel: Panel  # all that is known, the window's own rows too
-    series: ndarray  # (B,) those that have begun
-    first: int  # the first tick of the history
-    origin: int  # the first tick after it
-    steps: ndarray  # (W,) that are forecast
-    levels: list[float]  # of the median, and of the interval's two ends
-    sp: int
+    panel: Panel  # All the data, including the rows to be forecast.
+    series: ndarray  # (B,) The series that have a value in the history.
+    first: int  # The first tick of the history.
+    origin: int  # The first tick after the history.
+    steps: ndarray  # (W,) The steps ahead that are forecast.
+    levels: list[float]  # The quantile levels of the median, and of the interval's two ends.
+    sp: int  # The period of seasonal naive.
 
     @property
     def rows(self) -> Rows:
+        """The rows (B * W,) to be forecast, one series after another."""
         ticks = np.tile(self.origin + self.steps - 1, len(self.series))
         return Rows(self.series.repeat(len(self.steps)), ticks)
 
     @property
     def history(self) -> Panel:
+        """The rows of the B series from ``first`` up to the origin."""
         past = self.panel.select(self.series)
         return past.crop(past.starts.clip(self.first), np.full_like(past.stops, self.origin))
 
     def score_rows(self, model: Any, X: pd.DataFrame | None) -> tuple[pd.DataFrame, Values]:
-        """Forecast each row. Gives the rows' keys and times, and their values."""
-        index, history = self.schema.index(*self.rows), self.history
-        if isinstance(model, NeuralForecaster):
-            forecast = model._forecast(X=X)
-            marginals = forecast.marginals[forecast.index.get_indexer(index)]
-            means, quantiles = marginals.mean(), marginals.quantiles(self.levels)
-        else:
-            means = _point_forecast(model, X, index)
-            quantiles = means[..., None] * [1, np.nan, np.nan]
-            if model.get_tag("capability:pred_int"):
-                table = model.predict_quantiles(X=X, alpha=sorted(self.levels)).reindex(index)
-                quantiles = table.to_numpy().reshape(len(index), -1, 3)[..., [1, 0, 2]]
-        changes = history.changes(history.values, self.sp)
-        scales = [history.mean(x)[0].repeat(len(self.steps), 0) for x in (abs(changes), changes**2)]
+        """Forecast each row, and return the rows' keys and times, and their values."""
+        index = self.schema.index(*self.rows)
+        means, quantiles = self._forecast_rows(model, X, index)
+
+        history = self.history
+        naive_errors = history.changes(history.values, self.sp)
+        scales = _Scales(
+            absolute=history.mean(abs(naive_errors))[0].repeat(len(self.steps), axis=0),
+            squared=history.mean(naive_errors**2)[0].repeat(len(self.steps), axis=0),
+        )
         steps = np.tile(self.steps, len(self.series))
-        actual, n_seasons = self.panel.take(*self.rows)[0], (steps - 1) // self.sp + 1
-        naive = self._seasonal_naive(history)
-        return flat_keys(index), self._values(
-            actual, means, quantiles, naive, scales, steps, n_seasons
+        return flat_keys(index), self._named_values(
+            actual=self.panel.take(*self.rows)[0],
+            means=means,
+            quantiles=quantiles,
+            naive=self._seasonal_naive(history),
+            scales=scales,
+            steps=steps,
+            n_lags_ahead=(steps - 1) // self.sp + 1,
         )
 
     def score_totals(
         self, model: Any, X: pd.DataFrame | None, groups: Groups, freq: str | None
     ) -> tuple[pd.DataFrame, Values]:
-        """Forecast each total. It leaves out the rows that have no actual value, on both sides."""
-        index, history = self.schema.index(*self.rows), self.history
+        """Forecast each total, and return the totals' keys and times, and their values.
+
+        A row with no actual value is left out of both the actual total and its forecasts.
+        """
+        index = self.schema.index(*self.rows)
         origins = np.full(self.schema.n_series, self.origin)
         totals = find_totals(self.schema, groups, self.rows, index, origins, freq)
-        actual, n_totals = self.panel.take(*self.rows)[0], len(totals.keys)
-        so_far = np.nan_to_num(
-            add_up(self.panel.take(*totals.earlier)[0], totals.of_earlier, n_totals)
-        )
+        n_totals = len(totals.keys)
+        actual = self.panel.take(*self.rows)[0]
+        is_missing = np.isnan(actual)
+        # A period that began before the origin includes its actual values so far.
+        earlier = self.panel.take(*totals.earlier)[0]
+        so_far = np.nan_to_num(add_up(earlier, totals.of_earlier, n_totals))
 
         def summed(values: ndarray) -> ndarray:
-            return (
-                add_up(np.where(np.isnan(actual), np.nan, values), totals.of_rows, n_totals)
-                + so_far
-            )
+            return add_up(np.where(is_missing, np.nan, values), totals.of_rows, n_totals) + so_far
 
         if isinstance(model, NeuralForecaster):
             forecast = model._forecast(X=X)
-            places = forecast.index.get_indexer(index)
-            of_values = np.full(forecast.marginals.floor.shape, -1)
-            of_values[places] = np.where(np.isnan(actual), -1, totals.of_rows[:, None])
-            means = summed(forecast.marginals.mean()[places])
-            quantiles = (
-                forecast.total_quantiles(of_values, n_totals, self.levels) + so_far[..., None]
-            )
-        else:  # with no joint paths, a total has no interval
+            positions = forecast.index.get_indexer(index)
+            total_of_value = np.full(forecast.marginals.floor.shape, -1)
+            total_of_value[positions] = np.where(is_missing, -1, totals.of_rows[:, None])
+            means = summed(forecast.marginals.mean()[positions])
+            quantiles = forecast.total_quantiles(total_of_value, n_totals, self.levels)
+            quantiles = quantiles + so_far[..., None]
+        else:  # Without joint paths, a total has no interval.
             means = summed(_point_forecast(model, X, index))
-            quantiles = means[..., None] * [1, np.nan, np.nan]
+            quantiles = _without_interval(means)
+        quantiles[np.isnan(means)] = np.nan  # A total with no actual value has no rows to add up.
 
-        quantiles[np.isnan(means)] = np.nan  # a total with no actual value has no rows to add up
+        # Rows that belong to no total are numbered -1, which ``loc[0:]`` drops.
+        steps_by_total = pd.Series(self.rows.ticks - self.origin + 1).groupby(totals.of_rows)
+        n_steps = steps_by_total.nunique().loc[0:].to_numpy()
+        last_step = steps_by_total.max().loc[0:].to_numpy()
+        # Seasonal naive repeats a total from the fewest whole seasons back that span its steps.
+        lags = ((n_steps - 1) // self.sp + 1) * self.sp
+        if freq is None:
+            steps = last_step
+        else:  # The periods after the cutoff are numbered from 1, within each group.
+            steps = pd.Series(totals.groups).groupby(totals.groups).cumcount().to_numpy() + 1
 
-        steps = pd.Series(self.rows.ticks - self.origin + 1).groupby(totals.of_rows)
-        n_steps, last_step = (x.loc[0:].to_numpy() for x in (steps.nunique(), steps.max()))
-        lags = -(-n_steps // self.sp) * self.sp  # whole seasons, as long as the total at least
-        scales = self._scales_of_totals(history, groups, totals.groups, n_steps, lags)
-        step = (
-            last_step
-            if freq is None
-            else pd.Series(totals.groups).groupby(totals.groups).cumcount() + 1
+        history = self.history
+        return totals.keys, self._named_values(
+            actual=summed(actual),
+            means=means,
+            quantiles=quantiles,
+            naive=summed(self._seasonal_naive(history)),
+            scales=self._scales_of_totals(history, groups, totals.groups, n_steps, lags),
+            steps=steps,
+            n_lags_ahead=(last_step - 1) // lags + 1,
         )
-        naive = summed(self._seasonal_naive(history))
-        n_lags = (last_step - 1) // lags + 1
-        return totals.keys, self._values(
-            summed(actual), means, quantiles, naive, scales, np.asarray(step), n_lags
-        )
+
+    def _forecast_rows(
+        self, model: Any, X: pd.DataFrame | None, index: pd.Index
+    ) -> tuple[ndarray, ndarray]:
+        """Return the model's means (N, D), and its quantiles (N, D, 3) at ``levels``."""
+        if isinstance(model, NeuralForecaster):
+            forecast = model._forecast(X=X)
+            marginals = forecast.marginals[forecast.index.get_indexer(index)]
+            return marginals.mean(), marginals.quantiles(self.levels)
+        means = _point_forecast(model, X, index)
+        if not model.get_tag("capability:pred_int"):
+            return means, _without_interval(means)
+        table = model.predict_quantiles(X=X, alpha=sorted(self.levels)).reindex(index)
+        low_median_high = table.to_numpy().reshape(len(index), -1, 3)
+        return means, low_median_high[..., [1, 0, 2]]
 
     def _seasonal_naive(self, history: Panel) -> ndarray:
-        """Repeat each series' last season. Gives (rows, D)."""
+        """Return the forecast (B * W, D) that repeats each series' last season."""
         ticks = history.stops[:, None] + np.arange(-_NAIVE_SEASONS * self.sp, 0)
         latest = history.take(np.arange(history.n_series)[:, None], ticks)[0]
         naive = Seasons.fit(latest, self.sp, int(self.steps.max())).naive[:, self.steps - 1]
         return naive.reshape(-1, naive.shape[2])
 
     def _scales_of_totals(
-        self, history: Panel, groups: Groups, group: ndarray, n_steps: ndarray, lags: ndarray
-    ) -> list[ndarray]:
-        """Give the mean absolute and squared error (totals, D) that naive made on such totals."""
+        self,
+        history: Panel,
+        groups: Groups,
+        group_of_total: ndarray,
+        n_steps: ndarray,
+        lags: ndarray,
+    ) -> _Scales:
+        """Return the mean errors that seasonal naive made on similar totals in the history.
+
+        For each total (N,), those are all the moving sums of its group over ``n_steps``, each
+        forecast by the sum that lies its entry of ``lags`` earlier.
+        """
         series, ticks = history.coordinates()
-        n_ticks, n_groups = self.origin - ticks.min(), len(groups.labels)
-        its_group = groups.of_series[self.series][series]
-        cells = np.where(its_group < 0, -1, its_group * n_ticks + ticks - ticks.min())
-        scales = np.zeros((2, len(group), history.values.shape[1]))
+        n_ticks = self.origin - ticks.min()
+        n_groups = len(groups.labels)
+        group_of_row = groups.of_series[self.series][series]
+        # Each row is added to the cell of its group and tick.
+        cells = np.where(group_of_row < 0, -1, group_of_row * n_ticks + ticks - ticks.min())
+
+        absolute = np.zeros((len(group_of_total), history.values.shape[1]))
+        squared = np.zeros_like(absolute)
         for width, lag in set(zip(n_steps.tolist(), lags.tolist(), strict=True)):
             changes = add_up(history.changes(history.values, lag), cells, n_groups * n_ticks)
             changes = changes.reshape(n_groups, n_ticks, -1)
-            sums, counts = (
-                np.pad(x.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
-                for x in (np.nan_to_num(changes), ~np.isnan(changes))
-            )
-            is_known = 2 * (counts[:, width:] - counts[:, :-width]) > width
-            errors = (sums[:, width:] - sums[:, :-width]) * is_known
-            alike = (n_steps == width) & (lags == lag)
-            for scale, sizes in zip(scales, (abs(errors), errors**2), strict=True):
-                scale[alike] = (sizes.sum(axis=1) / is_known.sum(axis=1).clip(1))[group[alike]]
-        return list(scales)
+            # A sum counts only if more than half of its steps are known.
+            is_known = 2 * _moving_sums(~np.isnan(changes), width) > width
+            errors = _moving_sums(np.nan_to_num(changes), width) * is_known
+            n_known = is_known.sum(axis=1).clip(1)
+            is_alike = (n_steps == width) & (lags == lag)
+            absolute[is_alike] = (abs(errors).sum(axis=1) / n_known)[group_of_total[is_alike]]
+            squared[is_alike] = ((errors**2).sum(axis=1) / n_known)[group_of_total[is_alike]]
+        return _Scales(absolute, squared)
 
-    def _values(
+    def _named_values(
         self,
         actual: ndarray,
         means: ndarray,
         quantiles: ndarray,
         naive: ndarray,
-        scales: list[ndarray],
+        scales: _Scales,
         steps: ndarray,
-        n_seasons: ndarray,
+        n_lags_ahead: ndarray,
     ) -> Values:
-        """Name the values. Seasonal naive's interval is that of a seasonal random walk."""
-        spread = np.sqrt(scales[1] * n_seasons[:, None])
-        names = "median", "low", "high"
-        return {
+        """Name the arrays of N rows or totals, and add seasonal naive's interval.
+
+        That is the normal interval of a seasonal random walk, whose variance is in proportion to
+        ``n_lags_ahead`` (N,), the number of seasonal lags since the value that is repeated.
+        """
+        naive_deviation = np.sqrt(scales.squared * n_lags_ahead[:, None])
+        values = {
             "actual": actual,
             "mean": means,
-            **{name: quantiles[..., i] for i, name in enumerate(names)},
             "naive_mean": naive,
-            **{
-                f"naive_{x}": naive + spread * ndtri(y)
-                for x, y in zip(names, self.levels, strict=True)
-            },
-            "absolute_scale": np.where(scales[0] > 0, scales[0], np.nan),
-            "squared_scale": np.where(scales[1] > 0, scales[1], np.nan),
+            "absolute_scale": np.where(scales.absolute > 0, scales.absolute, np.nan),
+            "squared_scale": np.where(scales.squared > 0, scales.squared, np.nan),
             "step": np.broadcast_to(steps[:, None], actual.shape),
         }
+        for i, name in enumerate(("median", "low", "high")):
+            values[name] = quantiles[..., i]
+            values[f"naive_{name}"] = naive + naive_deviation * ndtri(self.levels[i])
+        return values
 
 
 def _point_forecast(model: Any, X: pd.DataFrame | None, index: pd.Index) -> ndarray:
-    """Another library's forecaster has one point forecast, which serves as its mean."""
+    """Return the point forecast (N, D) of another library's model, which serves as its mean."""
     return np.asarray(model.predict(X=X).reindex(index).to_numpy().reshape(len(index), -1))
+
+
+def _without_interval(point: ndarray) -> ndarray:
+    """Return quantiles (N, D, 3) with a point forecast as the median, and NaN for the interval."""
+    return np.asarray(point[..., None] * [1, np.nan, np.nan])
+
+
+def _moving_sums(values: ndarray, width: int) -> ndarray:
+    """Return the sums of every ``width`` consecutive steps of values (groups, steps, D)."""
+    cumulative = np.pad(values.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+    return np.asarray(cumulative[:, width:] - cumulative[:, :-width])

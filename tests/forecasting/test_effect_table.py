@@ -1,4 +1,4 @@
-"""``effects_`` against the effects that were planted."""
+"""Check that ``effects_`` recovers the effects that the data were simulated with."""
 
 import pickle
 
@@ -70,7 +70,7 @@ def test_holidays_and_closures():
     assert effects.loc["Stocktaking"].tolist() == [0, 0, "factor"]
 
 
-def test_a_flag_s_after_effect_has_its_own_row():
+def test_the_after_effect_of_a_flag_has_its_own_row():
     rng = np.random.default_rng(5)
     X = pd.DataFrame({"mail": 1.0 * (rng.random(len(DAYS)) < 0.2), "constant": 3.0}, DAYS)
     y = 30 * X["mail"] + 12 * X["mail"].shift(fill_value=0) + rng.normal(size=len(DAYS))

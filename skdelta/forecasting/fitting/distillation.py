@@ -18,13 +18,13 @@ from skdelta.training.optimizer import frozen, set_weights
 from skdelta.training.process_group import ProcessGroup
 from skdelta.training.reuse import ReusedBatches
 
-_BATCH_SIZE = 32  # at most, since a teacher's forecasts hold no noise to average out
-_N_BATCHES = 16  # that are made once and cycled through, since making one costs more than a step
-_UNCHANGED_RATE_SHARE = 0.2  # the share of the learning rate for weights that came over unchanged
+_MAX_BATCH_SIZE = 32  # Small batches serve, as a teacher's forecasts have no noise to average out.
+_N_BATCHES = 16  # So many batches are made once and reused, as making one costs more than a step.
+_UNCHANGED_RATE_SHARE = 0.2  # Weights that were copied unchanged get this share of the rate.
 
 
-def adapt(
-    model: Model, sampler: Sampler, given: SharedParameters, family: Family
+def distil(
+    model: Model, sampler: Sampler, parameters: SharedParameters, family: Family
 ) -> tuple[list[tuple[int, float, float]], float]:
     """Train the model's network in place, and return the history and the seconds that it took.
 
@@ -32,23 +32,25 @@ def adapt(
     hold-out, on which the fine-tuning that may follow is judged.
     """
     n_steps = family.adaptation_steps
-    if given.max_steps is not None:
-        n_steps = min(n_steps, (given.max_steps + 1) // 2)
+    if parameters.max_steps is not None:
+        n_steps = min(n_steps, (parameters.max_steps + 1) // 2)
     if not (n_steps and sampler.can_train):
         return [], 0.0
 
     student = model.network
     teacher = cast(Network, model.teacher).to(student.device)
-    sampler = replace(sampler, batch_size=min(sampler.batch_size, _BATCH_SIZE))
+    sampler = replace(sampler, batch_size=min(sampler.batch_size, _MAX_BATCH_SIZE))
     batches = ReusedBatches(sampler, _N_BATCHES, validates=False)
-    # The head is the teacher's own, so it has nothing to learn from it.
-    with frozen(x for name, x in student.named_parameters() if name.startswith("head.")):
+    max_time = None if parameters.max_time is None else parameters.max_time / 2
+    # The head is a copy of the teacher's, so it has nothing to learn from the teacher.
+    head_weights = (x for name, x in student.named_parameters() if name.startswith("head."))
+    with frozen(head_weights):
         plan = replace(
-            family.plan(given, n_steps, model.seed),
+            family.plan(parameters, n_steps, model.seed),
             paces=_learning_rate_shares(student, teacher),
             n_evaluations=1,
-            max_time=given.max_time and given.max_time / 2,
-            compile=False,  # which would take longer than these few steps
+            max_time=max_time,
+            compile=False,  # Compiling would take longer than these few steps.
         )
         outcome = train(
             family.imitation(student, teacher), batches, plan, ProcessGroup(student.device)

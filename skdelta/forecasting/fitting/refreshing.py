@@ -1,100 +1,112 @@
-"""Measure the series anew, once updates have added enough to them."""
+"""Fit the periods and the preparation again, once updates have made them out of date.
+
+The aim is that many updates give about the same forecast as one fit to the same rows. No network is
+trained here. Shipped weights that were never fine-tuned can be rebuilt for any layout, so they get
+the one that a new fit would choose. Other weights keep their layout for as long as it serves.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from skdelta.forecasting.fitting.building import Start, with_layout
+from skdelta.forecasting.fitting.building import with_layout
+from skdelta.forecasting.fitting.preparing import prepare_series
+from skdelta.forecasting.fitting.transfer import Start
 from skdelta.forecasting.prediction.predictor import Predictor
 from skdelta.forecasting.settings.family import Family
 from skdelta.forecasting.settings.layout import choose_layout, on_evidence
-from skdelta.forecasting.settings.parameters import SharedParameters
-from skdelta.forecasting.state.model import Model
-from skdelta.forecasting.state.series import SeriesState
+from skdelta.forecasting.state.series import SeriesState, rows_to_fit
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
-from skdelta.preprocessing.launch import from_launch
-from skdelta.preprocessing.preparation import NO_EFFECTS
+from skdelta.preprocessing.preparation import NO_EFFECTS, Preparation
 
-FindStart = Callable[[Schema], Start | None]
-_OUTGROWN = 2  # times the context that tuned weights read, before they are given a longer one
-
-
-def may_sketch(given: SharedParameters, layout: Layout) -> bool:
-    """Whether the network has no use for the series that the demand model forecasts alone.
-
-    It has if it is to learn from them, or if it gives their likelihood, as DiffGPT does.
-    """
-    return bool(given.non_negative) and layout.pipeline.weighs_effects and not given.max_steps
+FindStart = Callable[[Schema], Start | None]  # It loads the starting weights that suit a schema.
+_OUTGROWN = 2  # A window is too short once a new fit would choose one this many times as long.
 
 
-def brought_up_to_date(predictor: Predictor, family: Family, find_start: FindStart) -> Predictor:
-    """Measure again what new rows have outdated: the whole panel, or just some of its series."""
-    context, log_scale = predictor.context, predictor.parameters.log_scale
-    reopened = context.reopened(predictor.model.layout)
-    if context.is_stale(context.panel.stops) or (len(reopened) and not context.are_few(reopened)):
+def refit_outdated_series(predictor: Predictor, family: Family, find_start: FindStart) -> Predictor:
+    """Fit the preparation again for the whole panel if that is due, or else for single series."""
+    state = predictor.context
+    log_scale = predictor.parameters.log_scale
+    reopened = state.reopened_series(predictor.model.layout)
+    have_many_reopened = len(reopened) > 0 and not state.can_refit_separately(reopened)
+    if state.is_stale(state.panel.stops) or have_many_reopened:
         predictor = refreshed(predictor, family, find_start)
-        context = predictor.context
+        state = predictor.context
     else:
-        context = context.with_series_refitted(reopened, predictor.model.layout, log_scale)
-    context = context.with_young_series_measured(predictor.model.layout, log_scale)
-    return replace(predictor, context=context)
+        state = state.with_series_refitted(reopened, predictor.model.layout, log_scale)
+    state = state.with_young_series_refitted(predictor.model.layout, log_scale)
+    return replace(predictor, context=state)
 
 
 def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Predictor:
-    """With the periods, effects and scales that a new fit would find. Nothing is trained."""
-    model, given, before = predictor.model, predictor.parameters, predictor.context.whole()
-    old, schema, whole = model.layout, before.schema, before.panel
-    panel = from_launch(whole) if "launch" in old.pipeline.steps else whole
-    if (
-        panel.sum(~np.isnan(panel.values)) == 0
-    ).any():  # a series was taken back to before it began
+    """Return the predictor with the periods, effects and scales that a new fit would find."""
+    model, parameters = predictor.model, predictor.parameters
+    old_layout = model.layout
+    old_state = predictor.context.whole()
+    schema = old_state.schema
+    panel = rows_to_fit(old_state.panel, old_layout.pipeline)
+    n_observed = panel.sum(~np.isnan(panel.values))
+    if (n_observed == 0).any():  # A series was rewound to before its first value.
         return predictor
 
-    layout, periods, start, shared = old, model.periods, None, None
-    if model.started_from == "pretrain" and given.max_steps == 0:  # no series bears on another
-        shared = model.effects or NO_EFFECTS
+    # 1. Choose the layout.
+    start = None
+    if model.started_from == "shipped" and not model.is_tuned:
+        start = find_start(schema)
+    if start is not None:
+        schema = _with_measured_covariates(schema, panel)
+    if model.started_from == "pretrain" and parameters.max_steps == 0:
+        # A frozen model keeps its layout and effects, so that no series depends on another.
+        layout, periods = old_layout, model.periods
+        shared_effects = model.effects or NO_EFFECTS
     else:
-        start = _start(model, schema, find_start)
-        if start is not None:
-            schema = _with_measured_covariates(schema, panel)
-        layout, periods = choose_layout(
-            given, family, old.pipeline, schema, panel, old.prediction_length, None, old.holidays
-        )
-    has_outgrown = layout.context_length >= _OUTGROWN * old.context_length
+        layout, periods = _layout_of_new_fit(predictor, family, schema, panel)
+        shared_effects = None
+    is_context_outgrown = layout.context_length >= _OUTGROWN * old_layout.context_length
     if start is None and (model.is_tuned or model.started_from):
-        layout = _for_kept_weights(old, layout, family)
-        periods = periods if layout.sp != old.sp else model.periods
-    context = SeriesState.fit(
-        schema, panel, layout, given.log_scale, shared, may_sketch(given, layout)
-    )
-    preparation = context.preparation
-    if start is not None or layout.other_periods != old.other_periods:
-        layout = on_evidence(layout, given, preparation)
+        layout = _layout_for_kept_weights(old_layout, layout, family)
+        if layout.sp == old_layout.sp:
+            periods = model.periods
 
-    has_outgrown |= layout.n_kept >= _OUTGROWN * old.n_kept
-    has_outgrown |= start is not None and layout.context_length != old.context_length
-    has_effects = any(x.depends_on_time for x in (preparation, before.preparation))
-    has_effects |= any(x.is_sketched is not None for x in (preparation, before.preparation))
-    has_same_periods = (layout.sp, periods) == (old.sp, model.periods)
-    if has_same_periods and not (has_effects or has_outgrown or before.is_corrected):
-        # With nothing found, forecasts stay the same however the rows are split among updates.
-        kept = replace(predictor.context.preparation, demand=preparation.demand)
-        context = replace(predictor.context, preparation=kept, prepared_on=context.prepared_on)
-        return replace(predictor, context=context)
-    if replace(layout, year=old.year) != old:
-        model = with_layout(given, family, model, layout, start)
-    found = {"effects": preparation.shared_effects, "has_year": preparation.has_year}
-    context = replace(context, panel=whole, recalls_from=before.recalls_from)
-    if layout.sp == old.sp:  # else the old errors say nothing of the new
-        context = replace(context, stretch=before.stretch, unscored_from=before.unscored_from)
-    return Predictor(replace(model, layout=layout, periods=periods, **found), context, given)
+    # 2. Fit the preparation.
+    state = prepare_series(parameters, schema, panel, layout, shared_effects)
+    preparation = state.preparation
+    if start is not None or layout.other_periods != old_layout.other_periods:
+        layout = on_evidence(layout, parameters, preparation)
+
+    # 3. If nothing important has changed, keep the old fit. Forecasts then stay the same however
+    # the rows are split among updates.
+    has_new_periods = (layout.sp, periods) != (old_layout.sp, model.periods)
+    needs_new_windows = (
+        is_context_outgrown
+        or layout.n_kept >= _OUTGROWN * old_layout.n_kept
+        or (start is not None and layout.context_length != old_layout.context_length)
+    )
+    has_effects = _needs_renewing(preparation) or _needs_renewing(old_state.preparation)
+    if not (has_new_periods or needs_new_windows or has_effects or old_state.is_corrected):
+        return _with_demand_model_of(state, predictor)
+
+    # 4. Otherwise adopt the new one. The network does not depend on the layout's ``year``.
+    if replace(layout, year=old_layout.year) != old_layout:
+        model = with_layout(parameters, family, model, layout, start)
+    model = replace(
+        model,
+        layout=layout,
+        periods=periods,
+        effects=preparation.shared_effects,
+        has_year=preparation.has_year,
+    )
+    state = replace(state, panel=old_state.panel, recalls_from=old_state.recalls_from)
+    if layout.sp == old_layout.sp:  # With another period, the old errors say nothing of the new.
+        state = replace(state, stretch=old_state.stretch, unscored_from=old_state.unscored_from)
+    return Predictor(model, state, parameters)
 
 
 def _with_measured_covariates(schema: Schema, panel: Panel) -> Schema:
-    """A column that was constant or empty at first may since have become a flag or a price."""
+    """Describe the covariates again. One that was constant or empty may now be a flag or price."""
     covariates = tuple(
         covariate.measured(panel.covariates[:, features])
         for covariate, features in zip(schema.covariates, schema.features, strict=True)
@@ -102,21 +114,49 @@ def _with_measured_covariates(schema: Schema, panel: Panel) -> Schema:
     return replace(schema, covariates=covariates)
 
 
-def _start(model: Model, schema: Schema, find_start: FindStart) -> Start | None:
-    """Shipped weights that were never tuned can be laid out for any window."""
-    return find_start(schema) if model.started_from == "shipped" and not model.is_tuned else None
+def _layout_of_new_fit(
+    predictor: Predictor, family: Family, schema: Schema, panel: Panel
+) -> tuple[Layout, tuple[int, ...]]:
+    """Choose a layout and further periods anew, with the same pipeline, horizon and holidays."""
+    old = predictor.model.layout
+    return choose_layout(
+        predictor.parameters,
+        family,
+        old.pipeline,
+        schema,
+        panel,
+        furthest_lead=old.prediction_length,
+        pretrained=None,
+        holidays=old.holidays,
+    )
 
 
-def _for_kept_weights(old: Layout, new: Layout, family: Family) -> Layout:
-    """Weights that have learnt these windows keep them, unless they have come to fit badly."""
+def _layout_for_kept_weights(old: Layout, new: Layout, family: Family) -> Layout:
+    """Return the layout for weights that cannot be loaded afresh.
+
+    They keep the old one, unless they began as pretrained weights and the context has become far
+    too short or the main period has changed.
+    """
     is_outgrown = family.any_length and new.context_length >= _OUTGROWN * old.context_length
     if not (old.pipeline.is_pretrained and (is_outgrown or new.sp != old.sp)):
         return replace(old, year=new.year)
-    length = new.context_length if family.any_length else old.context_length
+    context_length = new.context_length if family.any_length else old.context_length
     return replace(
         new,
-        context_length=length,
-        extra_history=max(new.extra_history + new.context_length - length, 0),
+        context_length=context_length,
+        extra_history=max(new.extra_history + new.context_length - context_length, 0),
         cycles=old.cycles,
         covariate_gains=old.covariate_gains,
     )
+
+
+def _needs_renewing(preparation: Preparation) -> bool:
+    """Return whether a preparation has steps that vary with time, or has skipped any series."""
+    return bool(preparation.depends_on_time) or preparation.is_sketched is not None
+
+
+def _with_demand_model_of(refitted: SeriesState, predictor: Predictor) -> Predictor:
+    """Take only the demand model from a refitted state, and count the preparation as up to date."""
+    preparation = replace(predictor.context.preparation, demand=refitted.preparation.demand)
+    state = replace(predictor.context, preparation=preparation, prepared_on=refitted.prepared_on)
+    return replace(predictor, context=state)

@@ -21,9 +21,10 @@ from skdelta.networks.head import QuantileNetwork
 from skdelta.networks.imitation import HeadAlone
 from skdelta.networks.pipeline import Pipeline
 
-_NEW_WEIGHT_SIZE = 0.3  # as a share of the size that a weight has in a fit from scratch
-_FEATURE_WEIGHT_STD = 0.003  # of the first weights by which a head reads an untrained network
-_CAUSAL_KERNEL = "convolve.weight"  # its first axis is time, so its last rows are the ones to keep
+_NEW_WEIGHT_SIZE = 0.3  # New weights start at this share of their size in a fit from scratch.
+# This is the standard deviation of the first weights by which a head reads an untrained network.
+_FEATURE_WEIGHT_STD = 0.003
+_CAUSAL_KERNEL = "convolve.weight"  # Its first axis is time, so its last rows are the ones to keep.
 
 
 class Start(Protocol):
@@ -48,16 +49,21 @@ class Start(Protocol):
         """Load the weights into a network that was built with these settings."""
 
 
-def settings_left_to(start: Start, given: SharedParameters, layout: Layout) -> Settings:
+def inherited_settings(start: Start, parameters: SharedParameters, layout: Layout) -> Settings:
     """Give the pretrained value of each hyperparameter that the user has left at its default."""
-    chosen, defaults = own_parameters(given), own_defaults(given)
-    return {k: x for k, x in start.settings(layout).items() if are_equal(chosen[k], defaults[k])}
+    chosen = own_parameters(parameters)
+    defaults = own_defaults(parameters)
+    return {
+        name: value
+        for name, value in start.settings(layout).items()
+        if are_equal(chosen[name], defaults[name])
+    }
 
 
 def start_from(
     start: Start,
     network: Network,
-    given: SharedParameters,
+    parameters: SharedParameters,
     family: Family,
     layout: Layout,
     settings: Settings,
@@ -67,29 +73,33 @@ def start_from(
     Returns the frozen, unchanged network for it to imitate, or None if it is that network already.
     A network that reads several columns at once counts as changed, as the teacher reads only one.
     """
-    if start.is_head_alone and given.max_steps == 0 and given.weights != "auto":
-        start.give_to(network, settings)  # the user asks for the forecast of that very file
+    if start.is_head_alone and parameters.max_steps == 0 and parameters.weights != "auto":
+        start.give_to(network, settings)  # The user wants the forecast of that very file.
         return None
     if start.is_head_alone:
         return _start_under_head(start, network, layout, settings)
 
     shared = {name: settings[name] for name in family.shared_with_teacher}
-    original = family.spelled_out(own_defaults(given) | start.settings(layout) | shared, layout)
+    original = family.spelled_out(
+        own_defaults(parameters) | start.settings(layout) | shared, layout
+    )
     requested = family.spelled_out(settings, layout)
-    if layout.n_columns == 1 and all(are_equal(requested[k], x) for k, x in original.items()):
+    if layout.n_columns == 1 and all(
+        are_equal(requested[name], value) for name, value in original.items()
+    ):
         start.give_to(network, settings)
         return None
 
-    def pretrained(settings: Settings) -> Network:
+    def load_frozen(settings: Settings) -> Network:
         built = family.network(replace(layout, n_columns=1), settings)
         start.give_to(built, settings)
         return built.eval().requires_grad_(False)
 
     # The teacher is imitated, and the donor supplies the weights.
-    teacher = donor = pretrained(original)
+    teacher = donor = load_frozen(original)
     if settings.get("patch_length") != original.get("patch_length"):
         # The file has weights for patches of each length, which fit better than the teacher's.
-        donor = pretrained(original | {"patch_length": settings["patch_length"]})
+        donor = load_frozen(original | {"patch_length": settings["patch_length"]})
     _copy_what_fits(family.weights_for(network, donor), network)
     return teacher
 
@@ -125,9 +135,10 @@ def _start_under_head(
 def _copy_what_fits(weights: Mapping[str, Tensor], network: nn.Module) -> None:
     """Scale down the network's initial matrices, and overwrite what ``weights`` overlaps."""
     for name, parameter in network.named_parameters():
-        if parameter.ndim > 1:  # a vector may be the scale of a norm, which must stay near 1
+        if parameter.ndim > 1:  # A vector may be the scale of a norm, which must stay near 1.
             parameter.mul_(_NEW_WEIGHT_SIZE)
-        if (weight := weights.get(name)) is None:
+        weight = weights.get(name)
+        if weight is None:
             continue
         overlap = [slice(min(sizes)) for sizes in zip(weight.shape, parameter.shape, strict=True)]
         if name.endswith(_CAUSAL_KERNEL):

@@ -1,206 +1,190 @@
-"""Put together the predictive distribution of each row. Every forecast is read from it.
+"""Compute the predictive distribution of each row, from which every kind of forecast is read.
 
-The network gives quantiles, whose upper tail is checked against the series' own record. For
-noisy sales these are averaged with the demand model's. Small counts are rounded, and a series
-that has stopped selling is 0 unless it comes back.
+It is a hurdle distribution: 0 with some chance, and otherwise a value from nine quantiles, which is
+rounded if the series counts in small units (``distribution/marginals.py``).
 
-Shapes: B origins, H steps ahead, D columns, T steps of history, and R = B * D tracks.
+1. The network forecasts quantiles. Their upper tail is limited beyond the series' highest value.
+2. For noisy sales, these are averaged with the demand model's quantiles, or replaced by them.
+3. A series that has stopped selling is 0, except for the chance that it resumes.
+4. The user's bounds are applied.
+
+A "pair" is one column of one series, numbered ``series * D + column``. Shapes: B origins, H steps
+ahead, D columns, Q quantile levels, and R = B * D pairs.
 """
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy import ndarray
 
 from skdelta.distribution.demand import forecast_demand
 from skdelta.distribution.marginals import Marginals, averaged, with_limited_tail
+from skdelta.forecasting.prediction.sales_history import (
+    SalesHistory,
+    chance_of_selling,
+    read_sales_history,
+)
 from skdelta.forecasting.settings.parameters import SharedParameters, limits
 from skdelta.forecasting.state.model import Model
 from skdelta.forecasting.state.series import SeriesState
-from skdelta.frames.schema import Rows, Schema
-from skdelta.networks.base import LEVELS, Layout
+from skdelta.frames.schema import Rows
+from skdelta.networks.base import LEVELS
 from skdelta.preprocessing import amounts
-from skdelta.preprocessing.blocks import blocks_by_origin, in_first_order
+from skdelta.preprocessing.blocks import blocks_by_origin
 from skdelta.preprocessing.demand.model import Demand, Sales
 from skdelta.runtime import map_in_threads
 
-_STEPS_TO_CONFIRM_STOP = 1100  # three years of days, which show an earlier off-season
-_ENDED_SHARE = 0.15  # of all stops; the others are outages
-_OUTAGE_DAYS = 7.0  # that an outage lasts on average
-_MOST_DAYS_A_STEP = 4.0  # that a step counts for, since one empty month is weak evidence
-_OFTEN_ZERO = 0.1  # a share of zeros from which a negative value can only be a refund
-# A series is yes/no if a Poisson count would have had so many values above 1, and it had none.
-_SALES_FOR_YES_NO = 4.0
-
 
 class Predictive(NamedTuple):
+    """The distribution of each step from each origin, with what joint paths need to know of it."""
+
     marginals: Marginals  # (B, H, D)
-    demand_weight: ndarray  # (B, D) the demand model's share of the forecast
-    level_share: ndarray  # (B, D) see ``DemandForecast``
-
-
-class _History(NamedTuple):
-    """What the rows before each origin say of a track. Each field is (R,)."""
-
-    is_amount: ndarray
-    is_often_zero: ndarray
-    count_unit: ndarray
-    record_high: ndarray
-    ceiling: ndarray  # one unit for a yes/no series, and infinite for any other
-    n_stopped: ndarray  # steps since its last sale, if it has stopped selling
+    demand_weight: ndarray  # (B, D) The demand model's share of the forecast.
+    level_share: ndarray  # (B, D) The share of that model's variance that is error in the level.
 
 
 def predictive_distribution(
-    model: Model, context: SeriesState, parameters: SharedParameters, origins: Rows, n_steps: int
+    model: Model, state: SeriesState, parameters: SharedParameters, origins: Rows, n_steps: int
 ) -> Predictive:
-    """Forecast ``n_steps`` from each origin. The context holds the future's covariates."""
-    layout, n_columns = model.layout, len(context.schema.columns)
-    shape, demand = (len(origins.series), n_columns), context.preparation.demand
-    tracks = (origins.series[:, None] * n_columns + np.arange(n_columns)).ravel()
-    first_ticks = origins.ticks.repeat(n_columns)
-    history = _read_history(context, layout, tracks, first_ticks, bool(parameters.non_negative))
-    weight = history.is_amount * (0.0 if demand is None else demand.weights(tracks))
+    """Forecast ``n_steps`` from each origin. ``state`` must hold the future's covariates."""
+    n_columns = len(state.schema.columns)
+    pairs = (origins.series[:, None] * n_columns + np.arange(n_columns)).ravel()
+    origin_ticks = origins.ticks.repeat(n_columns)
+    history = read_sales_history(
+        state, model.layout, pairs, origin_ticks, bool(parameters.non_negative)
+    )
+    demand = state.preparation.demand
+    demand_weight = history.is_amount * (0.0 if demand is None else demand.weights(pairs))
 
-    # Until the end, the arrays have a row for each track.
-    knots: ndarray = np.zeros((len(origins.series), n_columns, n_steps, len(LEVELS)))
-    if (is_needed := (weight.reshape(shape) < 1).any(axis=1)).any():
-        needed, places = np.unique(origins.series[is_needed], return_inverse=True)
-        n_hidden = history.n_stopped.reshape(shape)[is_needed]
-        from_network = model.forecast(
-            context.select(needed),
-            places,
-            origins.ticks[is_needed],
-            n_steps,
-            n_hidden,
-            bool(parameters.verbose),
-        )
-        record_high = history.record_high.reshape(shape)[is_needed, :, None]
-        knots[is_needed] = with_limited_tail(from_network.swapaxes(1, 2), record_high)
-    knots = knots.reshape(len(tracks), n_steps, -1)
-
-    floor = _floor(context, parameters, origins).ravel()
-    cannot_be_negative = (weight > 0) | (history.n_stopped > 0) | history.is_often_zero
+    # 1. Forecast with the network. Until the last step, every array has a row for each pair.
+    knots = _network_quantiles(
+        model, state, origins, n_steps, history, demand_weight, bool(parameters.verbose)
+    )
+    floor = _floor(state, parameters, origins).ravel()
+    cannot_be_negative = (demand_weight > 0) | (history.n_stopped > 0) | history.is_often_zero
     floor = np.where(cannot_be_negative, floor.clip(0), floor)
-    unit = history.count_unit[:, None]
-    marginals = Marginals.of(knots, 0.0, floor[:, None], np.inf, unit)
+    count_unit = history.count_unit[:, None]
+    marginals = Marginals.of(knots, 0.0, floor[:, None], np.inf, count_unit)
 
-    level_share = np.zeros(len(tracks))
-    if demand is not None and len(noisy := np.flatnonzero(weight)):
-        sales, of_network = context.sales(layout), marginals
+    # 2. Blend in the demand model.
+    level_share = np.zeros(len(pairs))
+    if demand is not None and demand_weight.any():
+        sales = state.sales(model.layout)
+        marginals, level_share = _blend_with_demand(
+            marginals, demand, sales, pairs, origin_ticks, history, demand_weight
+        )
 
-        def forecast_block(rows: ndarray) -> Marginals:
-            of_rows = _History(*(field[rows] for field in history))
-            part, level_share[rows] = _demand(
-                demand, sales, tracks[rows], first_ticks[rows], of_rows, n_steps
-            )
-            if not (is_mixed := weight[rows] < 1).any():
-                return part
-            mixed = rows[is_mixed]
-            both = averaged(part[is_mixed], of_network[mixed], weight[mixed, None])
-            return part.with_entries(is_mixed, both)
-
-        blocks = [noisy[x] for x in blocks_by_origin(first_ticks[noisy], layout.n_recent + n_steps)]
-        parts = Marginals.concatenate(map_in_threads(forecast_block, blocks))
-        marginals = marginals.with_entries(np.concatenate(blocks), parts)
-
+    # 3. Allow for series that have stopped.
     zero_chance = marginals.zero_chance
     if history.n_stopped.any():
-        is_back = _chance_of_resuming(context.schema, history.n_stopped, n_steps)
-        zero_chance = 1 - is_back * (1 - zero_chance)
+        selling_chance = chance_of_selling(state.schema, history.n_stopped, n_steps)
+        zero_chance = 1 - selling_chance * (1 - zero_chance)
+
+    # 4. Apply the user's bounds, and arrange the result by origin.
     low, high = limits(parameters.bounds)
-    ceiling = history.ceiling.clip(low, high)
-    marginals = Marginals.of(
-        marginals.knots, zero_chance, floor.clip(low, high)[:, None], ceiling[:, None], unit
-    )
+    floor = floor.clip(low, high)[:, None]
+    ceiling = history.ceiling.clip(low, high)[:, None]
+    marginals = Marginals.of(marginals.knots, zero_chance, floor, ceiling, count_unit)
+    shape = (len(origins.series), n_columns)
     by_origin = marginals.map(lambda x: x.reshape(*shape, *x.shape[1:]).swapaxes(1, 2))
-    return Predictive(by_origin, weight.reshape(shape), level_share.reshape(shape))
+    return Predictive(by_origin, demand_weight.reshape(shape), level_share.reshape(shape))
 
 
-def days_of_silence(schema: Schema, n_steps: ndarray) -> ndarray:
-    """Convert steps with no sale or no row to the days that they count for."""
-    spacing = schema.grid.spacing
-    days_a_step = 1 if spacing is None else min(spacing / pd.Timedelta("1D"), _MOST_DAYS_A_STEP)
-    return np.asarray(n_steps * days_a_step)
+def _network_quantiles(
+    model: Model,
+    state: SeriesState,
+    origins: Rows,
+    n_steps: int,
+    history: SalesHistory,
+    demand_weight: ndarray,
+    verbose: bool,
+) -> ndarray:
+    """Return the network's quantiles (R, H, Q), or zeros where the demand model needs no help.
+
+    The zeros since a stop are hidden from the network, so it forecasts the sales on resuming.
+    """
+    shape = (len(origins.series), len(state.schema.columns))
+    knots = np.zeros((*shape, n_steps, len(LEVELS)))
+    is_needed = (demand_weight.reshape(shape) < 1).any(axis=1)
+    if is_needed.any():
+        series, renumbered = np.unique(origins.series[is_needed], return_inverse=True)
+        n_hidden = history.n_stopped.reshape(shape)[is_needed]
+        quantiles = model.forecast(
+            state.select(series), renumbered, origins.ticks[is_needed], n_steps, n_hidden, verbose
+        )
+        highest = history.highest.reshape(shape)[is_needed, :, None]
+        knots[is_needed] = with_limited_tail(quantiles.swapaxes(1, 2), highest)
+    return knots.reshape(len(demand_weight), n_steps, -1)
 
 
-def _floor(context: SeriesState, parameters: SharedParameters, origins: Rows) -> ndarray:
-    """(B, D): 0 for a series that has never been negative; a running total's latest value."""
-    bounds = context.preparation.bounds
-    is_non_negative = bounds.hold_until(context.panel, *origins) & bool(parameters.non_negative)
-    return np.maximum(
-        np.where(is_non_negative, 0.0, -np.inf), bounds.reached(context.panel, *origins)
-    )
+def _floor(state: SeriesState, parameters: SharedParameters, origins: Rows) -> ndarray:
+    """Return the lowest value (B, D) that a forecast may take, by the history before its origin.
+
+    That is 0 for a series that has never been negative, and the latest value for a running total.
+    """
+    bounds = state.preparation.bounds
+    is_non_negative = bounds.hold_until(state.panel, *origins) & bool(parameters.non_negative)
+    total_so_far = bounds.reached(state.panel, *origins)
+    return np.maximum(np.where(is_non_negative, 0.0, -np.inf), total_so_far)
 
 
-def _read_history(
-    context: SeriesState, layout: Layout, tracks: ndarray, first_ticks: ndarray, may_be_amount: bool
-) -> _History:
-    sales = context.sales(layout)
-
-    def of_block(block: ndarray) -> _History:
-        values = sales.before(tracks[block], first_ticks[block], layout.n_recent)
-        is_amount = amounts.are_amounts(values) & may_be_amount
-        n_observed, n_sales = (~np.isnan(values)).sum(axis=1), (values > 0).sum(axis=1)
-        is_often_zero = is_amount & ((values == 0).sum(axis=1) > _OFTEN_ZERO * n_observed)
-        unit = amounts.count_units(values) * is_amount
-        highest = np.fmax.reduce(values, axis=1)
-        is_yes_no = (unit > 0) & (highest < 1.5 * unit)
-        is_yes_no &= n_sales**2 > 2 * _SALES_FOR_YES_NO * n_observed
-
-        n_stopped = amounts.steps_since_stop(values) * is_amount
-        record_high = np.where(is_amount & (n_observed > 0), highest, np.inf)
-        ceiling = np.where(is_yes_no, unit, np.inf)
-        return _History(is_amount, is_often_zero, unit, record_high, ceiling, n_stopped)
-
-    blocks = blocks_by_origin(first_ticks, layout.n_recent)
-    parts = map_in_threads(of_block, blocks)
-    history = _History(*(in_first_order(blocks, [*field]) for field in zip(*parts, strict=True)))
-    if len(suspects := np.flatnonzero(history.n_stopped)):
-        panel = context.history_of(np.unique(tracks[suspects] // len(context.schema.columns)))
-        sales = context.preparation.sales(context.schema, panel, layout)
-        length = max(_STEPS_TO_CONFIRM_STOP, layout.n_recent)
-        for block in (suspects[x] for x in blocks_by_origin(first_ticks[suspects], length)):
-            longer = sales.before(tracks[block], first_ticks[block], length)
-            history.n_stopped[block] = amounts.steps_since_stop(longer)
-    return history
-
-
-def _demand(
+def _blend_with_demand(
+    of_network: Marginals,
     demand: Demand,
     sales: Sales,
-    tracks: ndarray,
-    first_ticks: ndarray,
-    history: _History,
+    pairs: ndarray,
+    origin_ticks: ndarray,
+    history: SalesHistory,
+    demand_weight: ndarray,
+) -> tuple[Marginals, ndarray]:
+    """Average the network's distributions (R, H) with the demand model's, by ``demand_weight``.
+
+    Returns the blended distributions (R, H), and the ``level_share`` (R,) of ``Predictive``.
+    """
+    n_steps = of_network.knots.shape[1]
+    level_share = np.zeros(len(pairs))
+
+    def blend_block(rows: ndarray) -> Marginals:
+        block_history = SalesHistory(*(field[rows] for field in history))
+        of_demand, level_share[rows] = _demand_forecast(
+            demand, sales, pairs[rows], origin_ticks[rows], block_history, n_steps
+        )
+        is_mixed = demand_weight[rows] < 1
+        if not is_mixed.any():
+            return of_demand
+        mixed = rows[is_mixed]
+        blend = averaged(of_demand[is_mixed], of_network[mixed], demand_weight[mixed, None])
+        return of_demand.with_entries(is_mixed, blend)
+
+    noisy = np.flatnonzero(demand_weight)
+    length = sales.layout.n_recent + n_steps
+    blocks = [noisy[block] for block in blocks_by_origin(origin_ticks[noisy], length)]
+    blended = Marginals.concatenate(map_in_threads(blend_block, blocks))
+    return of_network.with_entries(np.concatenate(blocks), blended), level_share
+
+
+def _demand_forecast(
+    demand: Demand,
+    sales: Sales,
+    pairs: ndarray,
+    origin_ticks: ndarray,
+    history: SalesHistory,
     n_steps: int,
 ) -> tuple[Marginals, ndarray]:
-    """Forecast some tracks by the demand model, as they would sell if they had not stopped."""
+    """Forecast some pairs with the demand model, as they would sell if they had not stopped.
+
+    Returns their distributions (R, H), which are exactly 0 when closed, and ``level_share`` (R,).
+    """
     n_past = sales.layout.n_recent
-    values = sales.before(tracks, first_ticks, n_past)
+    values = sales.before(pairs, origin_ticks, n_past)
     values = amounts.without_last(values, history.n_stopped)
     values = amounts.without_zeros_before_launch(values)
-    ticks = first_ticks[:, None] + np.arange(-n_past, n_steps)
-    effects = demand.effects_on_mean(sales, tracks, ticks, ~np.isnan(values))
+    ticks = origin_ticks[:, None] + np.arange(-n_past, n_steps)
+    effects = demand.effects_on_mean(sales, pairs, ticks, ~np.isnan(values))
     marginals, level_share = forecast_demand(
-        values,
-        effects,
-        history.count_unit,
-        history.ceiling,
-        demand.prior.memory_chances,
+        values, effects, history.count_unit, history.ceiling, demand.prior.memory_chances
     )
-    is_closed = sales.is_closed(tracks, ticks[:, n_past:], is_future=True)
+    is_closed = sales.is_closed(pairs, ticks[:, n_past:], is_future=True)
     zero_chance = np.where(is_closed, 1.0, marginals.zero_chance)
     return replace(marginals, zero_chance=zero_chance), level_share
-
-
-def _chance_of_resuming(schema: Schema, n_stopped: ndarray, n_steps: int) -> ndarray:
-    """The chance (R, H) that a series is selling at each step, after so many steps (R,) of none.
-
-    A stop is either the end or an outage. Outages are short, so the longer it has lasted, the
-    likelier it is the end. An outage is expected to last as long again as it has so far.
-    """
-    still_out = (1 - _ENDED_SHARE) * np.exp(-days_of_silence(schema, n_stopped) / _OUTAGE_DAYS)
-    is_outage = still_out / (still_out + _ENDED_SHARE)
-    is_over = -np.expm1(-np.arange(1, n_steps + 1) / np.maximum(n_stopped, 1)[:, None])
-    return np.where(n_stopped[:, None] > 0, is_outage[:, None] * is_over, 1.0)

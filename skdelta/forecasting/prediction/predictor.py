@@ -1,4 +1,9 @@
-"""A model together with the series that it forecasts. Every request for a forecast starts here."""
+"""Hold a forecaster's fitted state, and answer every request for a forecast from it.
+
+``Predictor.forecast`` works out which rows are wanted, and adds the future's covariates. It has
+``predictive.py`` compute the distribution of each row, and ``new_items.py`` add any series that
+have no history. Shapes follow ``networks/base.py``, with B the number of origins.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -23,34 +28,20 @@ from skdelta.frames.horizon import check_request_size, steps_ahead, true_stamps
 from skdelta.frames.schema import Rows
 from skdelta.networks.base import LEVELS
 
+# This caches each state's latest sampled forecast, with a key for all else that it depends on.
 _LAST_DRAWN: WeakKeyDictionary[SeriesState, tuple[Any, Predictive]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
-    """It never changes: new rows give a new one, so a call that fails loses nothing."""
+    """The fitted state of a forecaster: a model, the series that it forecasts, and the parameters.
+
+    It is immutable. New rows give a new predictor, so a call that fails loses nothing.
+    """
 
     model: Model
     context: SeriesState
     parameters: SharedParameters
-
-    def including(self, y: pd.DataFrame, X: pd.DataFrame | None) -> "Predictor":
-        context = self.context.updated(y, X, self.model.layout, self.parameters.log_scale)
-        return replace(self, context=context)
-
-    def recalibrated(self) -> "Predictor":
-        if not self.parameters.calibrate:
-            return self
-        return replace(self, context=recalibrate(self.model, self.context))
-
-    def trimmed(self) -> "Predictor":
-        return replace(self, context=self.context.trimmed(self.model.layout))
-
-    @property
-    def ends(self) -> Rows:
-        """The origin after each series' last row."""
-        stops = self.context.panel.stops
-        return Rows(np.arange(len(stops)), stops)
 
     def forecast(
         self,
@@ -59,98 +50,182 @@ class Predictor:
         origins: Rows | None = None,
         steps: ndarray | None = None,
     ) -> Forecast:
-        """Forecast each series from its end, and any new items that ``X`` names.
+        """Forecast each series from its end, and also any new items that ``X`` names.
 
-        Other ``origins`` (B,) may be given, and with them ``steps`` (B, W) in place of ``fh``'s.
+        Other ``origins`` (B,) may be given, and with them ``steps`` (B, W) in place of those of
+        ``fh``. Step 1 is the origin itself, and steps of 0 or less are known rows.
         """
-        schema, n_columns = self.context.schema, len(self.context.schema.columns)
-        origins = self.ends if origins is None else origins
-        steps = steps_ahead(fh, schema, origins) if steps is None else steps
-        furthest = steps.max(axis=1).clip(1)
-        check_request_size(int(furthest.sum()) * n_columns * (len(steps) <= schema.n_series))
+        schema = self.context.schema
+
+        # 1. List the wanted rows.
+        if origins is None:
+            origins = self.ends
+        if steps is None:
+            steps = steps_ahead(fh, schema, origins)
+        is_backtest = len(steps) > schema.n_series  # There are several origins for each series.
+        if not is_backtest:
+            check_request_size(int(_furthest_leads(steps).sum()) * len(schema.columns))
         rows = Rows(origins.series.repeat(len(fh)), (origins.ticks[:, None] + steps - 1).ravel())
-        is_ahead = steps > 0
-        context = self._with_future(X, Rows(*(x[is_ahead.ravel()] for x in rows)))
 
-        parts, places = [], []
-        level_weight, level_share = np.zeros((2, len(steps), n_columns))
-        # Series that are late have further to go, which the others need not pay for.
-        is_late = furthest > furthest.min()
-        for is_chosen in (is_ahead.any(axis=1) & ~is_late, is_late):
-            if len(chosen := np.flatnonzero(is_chosen)):
-                marginals, level_weight[chosen], level_share[chosen] = self._ahead(
-                    context, Rows(*(x[chosen] for x in origins)), int(furthest[chosen].max())
-                )
-                origin, position = np.nonzero(is_ahead[chosen])
-                parts.append(marginals[origin, steps[chosen][origin, position] - 1])
-                places.append(chosen[origin] * len(fh) + position)
-        if len(known := np.flatnonzero(~is_ahead)):
-            parts.append(self.in_sample(Rows(*(x[known] for x in rows))))
-            places.append(known)
-        marginals = parts[0]
-        if len(parts) > 1:
-            marginals = Marginals.concatenate(parts)[np.concatenate(places).argsort()]
+        # 2. Read the future's covariates.
+        state = self._with_future_covariates(X, _select(rows, steps.ravel() > 0))
 
-        positions = np.tile(np.arange(len(fh)), len(steps))
-        shape = rows, marginals, steps.min(axis=0), positions, level_weight, level_share
-        forecast = Forecast(self.model, context, schema, *shape, true_stamps(fh, schema))
-        if len(steps) > schema.n_series:  # several origins of each series, as in a backtest
-            return forecast
-        return with_new_items(forecast, X, origins, self.parameters)
+        # 3. Compute the distribution of each row.
+        marginals, demand_weight, level_share = self._forecast_rows(state, origins, steps, rows)
+        forecast = Forecast(
+            model=self.model,
+            state=state,
+            schema=schema,
+            rows=rows,
+            marginals=marginals,
+            steps=steps.min(axis=0),
+            positions=np.tile(np.arange(len(fh)), len(steps)),
+            demand_weight=demand_weight,
+            level_share=level_share,
+            stamps=true_stamps(fh, schema),
+        )
+
+        # 4. Add the series that have no history.
+        return forecast if is_backtest else with_new_items(forecast, X, origins, self.parameters)
+
+    @property
+    def ends(self) -> Rows:
+        """The origins (S,) that follow each series' last row."""
+        stops = self.context.panel.stops
+        return Rows(np.arange(len(stops)), stops)
 
     def in_sample(self, rows: Rows) -> Marginals:
-        """Forecast known rows (n,), each from the rows before it. Before a series they are NaN."""
-        context, origins, has_begun = self.origins_of(rows)
-        knots = np.full((len(has_begun), len(context.schema.columns), len(LEVELS)), np.nan)
+        """Forecast n known rows one step ahead, as (n, D). Rows before a series began are NaN."""
+        state, origins, has_begun = self.in_sample_origins(rows)
+        knots = np.full((len(has_begun), len(state.schema.columns), len(LEVELS)), np.nan)
+        missing = Marginals.of(knots)
         if not has_begun.any():
-            return Marginals.of(knots)
-        predictive = predictive_distribution(self.model, context, self.parameters, origins, 1)
-        return Marginals.of(knots).with_entries(has_begun, predictive.marginals[:, 0])
+            return missing
+        predictive = predictive_distribution(self.model, state, self.parameters, origins, 1)
+        return missing.with_entries(has_begun, predictive.marginals[:, 0])
 
-    def origins_of(self, rows: Rows) -> tuple[SeriesState, Rows, ndarray]:
-        """For known rows: all the history, where to forecast them from, and which ones exist.
+    def in_sample_origins(self, rows: Rows) -> tuple[SeriesState, Rows, ndarray]:
+        """Find the origins from which n known rows are forecast.
 
-        A series' first row has none before it, and gets the forecast that is made from it.
+        Returns the state with its whole history, the origins of the rows whose series had begun,
+        and a mask (n,) of those rows. A series' first row has no history, so it gets the forecast
+        of its second row.
         """
-        context, (series, ticks) = self.context.whole(), rows
-        if (is_lost := ticks < context.recalled()[series]).any():
-            first = context.schema.index(series[is_lost][:1], ticks[is_lost][:1])[0]
+        state = self.context.whole()
+        series, ticks = rows
+        is_lost = ticks < state.first_in_sample_ticks()[series]
+        if is_lost.any():
+            first = state.schema.index(series[is_lost][:1], ticks[is_lost][:1])[0]
             raise ValueError(
                 f"This forecaster was loaded, and reaches back at most {SAVED_IN_SAMPLE} rows "
                 f"from where it was saved, so not to {first}. Ask for later rows, or fit again."
             )
-        starts = context.panel.starts[series]
+        starts = state.panel.starts[series]
         has_begun = ticks >= starts
-        return context, Rows(series[has_begun], np.maximum(ticks, starts + 1)[has_begun]), has_begun
+        origins = Rows(series, np.maximum(ticks, starts + 1))
+        return state, _select(origins, has_begun), has_begun
 
     def current_batches(self) -> Iterator[Any]:
-        """Yield each series' last window, for looking inside the network."""
-        model, source = self.model, self.context.source(self.model.layout)
+        """Yield batches with each series' last window, for looking inside the network."""
+        model = self.model
+        source = self.context.source(model.layout)
         for _, windows in source.ahead(*self.ends, model.layout.prediction_length):
             yield model.framing.batch(windows).to(model.network.device)
 
-    def _ahead(self, context: SeriesState, origins: Rows, n_steps: int) -> Predictive:
-        if not self.model.framing.draws_paths:
-            return predictive_distribution(self.model, context, self.parameters, origins, n_steps)
-        # Tokens are slow to draw, and ``predict_interval`` often follows ``predict``.
-        weights = [x.detach().cpu().numpy() for x in self.model.network.parameters()]
-        arrays = [x.tobytes() for x in (*origins, context.panel.covariates, *weights)]
-        key = n_steps, repr(self.parameters.bounds), self.parameters.non_negative, arrays
-        if (last := _LAST_DRAWN.get(self.context)) is None or last[0] != key:
-            drawn = predictive_distribution(self.model, context, self.parameters, origins, n_steps)
-            last = _LAST_DRAWN[self.context] = key, drawn
-        return last[1]
+    def including(self, y: pd.DataFrame, X: pd.DataFrame | None) -> "Predictor":
+        """Return a predictor whose series end with the rows of ``y``. See ``updated``."""
+        state = self.context.updated(y, X, self.model.layout, self.parameters.log_scale)
+        return replace(self, context=state)
 
-    def _with_future(self, X: pd.DataFrame | None, wanted: Rows) -> SeriesState:
-        """Add to the context the covariates of the wanted rows."""
-        context = self.context
-        if not (len(wanted.ticks) and context.schema.covariates):
-            return context
-        panel = context.schema.extend(context.panel, X, wanted, self.model.layout.prediction_length)
-        if far := context.preparation.far_outside(context.schema, panel, wanted):
+    def recalibrated(self) -> "Predictor":
+        """Return a predictor whose intervals are adjusted to the rows not yet scored."""
+        if not self.parameters.calibrate:
+            return self
+        return replace(self, context=recalibrate(self.model, self.context))
+
+    def trimmed(self) -> "Predictor":
+        """Return a predictor that has set aside the old rows, which forecasts do not read."""
+        return replace(self, context=self.context.trimmed(self.model.layout))
+
+    def _with_future_covariates(self, X: pd.DataFrame | None, future_rows: Rows) -> SeriesState:
+        """Return the state with its panel extended by the covariates of the future rows."""
+        state = self.context
+        if not (len(future_rows.ticks) and state.schema.covariates):
+            return state
+        horizon = self.model.layout.prediction_length
+        panel = state.schema.extend(state.panel, X, future_rows, horizon)
+        names = state.preparation.far_outside(state.schema, panel, future_rows)
+        if names:
             warnings.warn(
-                f"X has values of {far} far outside those that were fitted, so their effect is "
+                f"X has values of {names} far outside those that were fitted, so their effect is "
                 "a guess, which the intervals allow for. Check their units, or fit on such data.",
                 stacklevel=2,
             )
-        return replace(context, panel=panel)
+        return replace(state, panel=panel)
+
+    def _forecast_rows(
+        self, state: SeriesState, origins: Rows, steps: ndarray, rows: Rows
+    ) -> tuple[Marginals, ndarray, ndarray]:
+        """Forecast the ``rows`` (B * W,) that lie ``steps`` (B, W) from the origins.
+
+        Returns their distributions (B * W, D), and the ``demand_weight`` and ``level_share`` (B, D)
+        of ``Predictive``.
+        """
+        n_origins, n_wanted = steps.shape
+        is_future = steps > 0
+        furthest = _furthest_leads(steps)
+        demand_weight = np.zeros((n_origins, len(state.schema.columns)))
+        level_share = np.zeros_like(demand_weight)
+        parts = []
+        rows_of_parts = []
+
+        # Series whose data end early must be forecast further ahead. They go in a group of their
+        # own, so that the others do not pay for the extra steps.
+        goes_further = furthest > furthest.min()
+        for is_in_group in (is_future.any(axis=1) & ~goes_further, goes_further):
+            group = np.flatnonzero(is_in_group)
+            if not len(group):
+                continue
+            predictive = self._predictive(
+                state, _select(origins, group), int(furthest[group].max())
+            )
+            demand_weight[group] = predictive.demand_weight
+            level_share[group] = predictive.level_share
+            member, position = np.nonzero(is_future[group])
+            parts.append(predictive.marginals[member, steps[group[member], position] - 1])
+            rows_of_parts.append(group[member] * n_wanted + position)
+
+        known_rows = np.flatnonzero(~is_future)
+        if len(known_rows):
+            parts.append(self.in_sample(_select(rows, known_rows)))
+            rows_of_parts.append(known_rows)
+
+        marginals = parts[0]
+        if len(parts) > 1:
+            marginals = Marginals.concatenate(parts)[np.concatenate(rows_of_parts).argsort()]
+        return marginals, demand_weight, level_share
+
+    def _predictive(self, state: SeriesState, origins: Rows, n_steps: int) -> Predictive:
+        """Forecast ``n_steps`` from each origin, reusing a sampled forecast where possible."""
+        if not self.model.framing.draws_paths:
+            return predictive_distribution(self.model, state, self.parameters, origins, n_steps)
+
+        # Tokens are slow to draw, and ``predict_interval`` often follows ``predict``.
+        weights = [x.detach().cpu().numpy() for x in self.model.network.parameters()]
+        inputs = [x.tobytes() for x in (*origins, state.panel.covariates, *weights)]
+        key = (n_steps, repr(self.parameters.bounds), self.parameters.non_negative, inputs)
+        cached = _LAST_DRAWN.get(self.context)
+        if cached is not None and cached[0] == key:
+            return cached[1]
+        predictive = predictive_distribution(self.model, state, self.parameters, origins, n_steps)
+        _LAST_DRAWN[self.context] = (key, predictive)
+        return predictive
+
+
+def _furthest_leads(steps: ndarray) -> ndarray:
+    """Return how far ahead (B,), and at least 1, each origin's steps (B, W) go."""
+    return steps.max(axis=1).clip(1)
+
+
+def _select(rows: Rows, selection: ndarray) -> Rows:
+    return Rows(rows.series[selection], rows.ticks[selection])

@@ -1,6 +1,11 @@
-"""Keep each series' intervals honest as ``update`` brings new rows.
+"""Adjust the width of each series' intervals by how well they covered the rows of updates.
 
 This is quantile tracking (Angelopoulos, Candès and Tibshirani, 2023) on the log of each width.
+After each whole horizon of new rows, called a round, the factor on each central interval becomes
+
+    factor * exp(gain * (share of values missed - share that should be missed)).
+
+Shapes follow ``networks/base.py``.
 """
 
 from dataclasses import replace
@@ -12,43 +17,55 @@ from skdelta.distribution.calibration import COVERAGES, Hindcast, stretch
 from skdelta.forecasting.state.model import Model
 from skdelta.forecasting.state.series import SeriesState
 
-_MAX_ROUNDS = 256  # in one update; earlier ones would have been forgotten by its end
-_LIMITS = 0.25, 4.0
-_GAIN, _MAX_GAIN = 0.012, 0.12  # for a horizon of one step, and for any
+_MAX_ROUNDS = 256  # An update scores at most so many, as earlier ones would be forgotten anyway.
+_FACTOR_LIMITS = 0.25, 4.0
+_GAIN = 0.012  # This is the gain for a horizon of one step. It grows with the horizon's root.
+_MAX_GAIN = 0.12
 
 
-def recalibrate(model: Model, context: SeriesState) -> SeriesState:
+def recalibrate(model: Model, state: SeriesState) -> SeriesState:
     """Score a forecast of each whole horizon of new rows, and adjust the widths after each.
 
     The horizons lie end to end, so it makes no difference how the rows are split among updates.
     """
     horizon = model.layout.prediction_length
-    n_rounds = np.maximum(context.panel.stops - context.unscored_from, 0) // horizon
+    n_rounds = np.maximum(state.panel.stops - state.unscored_from, 0) // horizon
     if not n_rounds.any():
-        return context
-    scored_until = context.unscored_from + n_rounds * horizon
-    rounds_ago = np.arange(min(n_rounds.max(), _MAX_ROUNDS), 0, -1)
-    # The widths are the network's, so the series that it does not forecast have no use for them.
-    of_network = context.preparation.network_series
-    rounds, series = np.nonzero(rounds_ago[:, None] <= n_rounds[of_network])
-    ticks = scored_until[of_network[series]] - rounds_ago[rounds] * horizon
+        return state
+    scored_until = state.unscored_from + n_rounds * horizon
 
-    factors, source = context.stretch.copy(), context.select(of_network).source(model.layout)
+    # List the origins, oldest round first. The factors apply only to the network's intervals, so
+    # the series that it does not forecast are skipped.
+    network_series = state.preparation.network_series
+    rounds_ago = np.arange(min(n_rounds.max(), _MAX_ROUNDS), 0, -1)
+    rounds, series = np.nonzero(rounds_ago[:, None] <= n_rounds[network_series])
+    ticks = scored_until[network_series[series]] - rounds_ago[rounds] * horizon
+
+    factors = state.stretch.copy()
+    source = state.select(network_series).source(model.layout)
     for part, windows in source.ahead(series, ticks, horizon, hide=False):
         with model.kernels_for(len(series) * source.n_groups, horizon):
-            quantiles, *rest = map(source.merge_groups, model.hindcast(windows))
-        hindcast = Hindcast(stretch(quantiles, model.factors(horizon)), *rest)
-        needed, allowed = hindcast.needed(), hindcast.allowed()
-        for current in np.unique(rounds[part]):
-            now = rounds[part] == current
-            which = of_network[series[part][now]]
-            factors[which] = _track(factors[which], needed[now], allowed[now])
-    return replace(context, stretch=factors, unscored_from=scored_until)
+            quantiles, actual, is_floored = map(source.merge_groups, model.hindcast(windows))
+        quantiles = stretch(quantiles, model.interval_factors(horizon))
+        hindcast = Hindcast(quantiles, actual, is_floored)
+        needed = hindcast.needed()
+        allowed = hindcast.allowed()
+        for current_round in np.unique(rounds[part]):
+            is_current = rounds[part] == current_round
+            scored = network_series[series[part][is_current]]
+            factors[scored] = _adjusted(factors[scored], needed[is_current], allowed[is_current])
+    return replace(state, stretch=factors, unscored_from=scored_until)
 
 
-def _track(factors: ndarray, needed: ndarray, allowed: ndarray) -> ndarray:
-    """Widen the intervals (B, D, I) that missed more than their share of (B, H, D, I) values."""
+def _adjusted(factors: ndarray, needed: ndarray, allowed: ndarray) -> ndarray:
+    """Return the factors (B, D, I) after one round.
+
+    ``needed`` (B, H, D, I) is the factor that would just have covered each value, or NaN if it is
+    missing. ``allowed`` (B, 1, D, I) is the share of values that each interval should miss.
+    """
     horizon = needed.shape[1]
-    excess = np.where(np.isnan(needed), 0, (needed > factors[:, None]) - allowed)
-    gain = min(_GAIN * np.sqrt(horizon), _MAX_GAIN) / np.sqrt(COVERAGES * (1 - COVERAGES))
-    return (factors * np.exp(gain * excess.mean(axis=1))).clip(*_LIMITS)
+    is_missed = needed > factors[:, None]
+    excess_misses = np.where(np.isnan(needed), 0, is_missed - allowed).mean(axis=1)
+    miss_deviation = np.sqrt(COVERAGES * (1 - COVERAGES))
+    gain = min(_GAIN * np.sqrt(horizon), _MAX_GAIN) / miss_deviation
+    return (factors * np.exp(gain * excess_misses)).clip(*_FACTOR_LIMITS)

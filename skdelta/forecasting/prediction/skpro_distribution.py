@@ -1,4 +1,8 @@
-"""The predictive distribution of a forecast's rows, as the skpro object of ``predict_proba``."""
+"""Wrap a forecast's distributions as the skpro object that ``predict_proba`` returns.
+
+The methods with a leading underscore are skpro's hooks. Most pass the work to ``Marginals``. The
+energies are integrals over the quantile function, which are taken on a grid of normal scores.
+"""
 
 from collections.abc import Iterator
 from typing import Any, ClassVar
@@ -10,17 +14,19 @@ from skpro.distributions.base import BaseDistribution
 
 from skdelta.distribution.marginals import Marginals
 
-_NODES = np.linspace(-6, 6, 481)  # normal scores, at which energies are integrated
-_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+_NORMAL_SCORES = np.linspace(-6, 6, 481)
+_DENSITIES = np.exp(-(_NORMAL_SCORES**2) / 2)
+_WEIGHTS = _DENSITIES / _DENSITIES.sum()
 
 
 class QuantileDistribution(BaseDistribution):
     """A distribution for each row and column. The parameters are the fields of ``Marginals``.
 
-    skpro's own quantile distributions have bounded tails or cannot hold tied quantiles.
+    skpro's own quantile distributions would not serve, since they have bounded tails or cannot hold
+    tied quantiles.
     """
 
-    # For distributions that were pickled without them.
+    # These defaults serve distributions that were pickled before they had these attributes.
     ceiling: Any = np.inf
     zero_chance: Any = 0.0
     count_unit: Any = 0.0
@@ -52,7 +58,9 @@ class QuantileDistribution(BaseDistribution):
         return Marginals.of(self.knots, self.zero_chance, self.floor, self.ceiling, self.count_unit)
 
     def _subset_params(self, rowidx: Any, colidx: Any, coerce_scalar: bool = False) -> dict:
-        rows, columns = (slice(None) if i is None else i for i in (rowidx, colidx))
+        """Return the constructor's arguments for some rows and columns, where None means all."""
+        rows = slice(None) if rowidx is None else rowidx
+        columns = slice(None) if colidx is None else colidx
         marginals = self._marginals
         return vars(marginals[rows, columns] if coerce_scalar else marginals[rows][:, columns])
 
@@ -78,16 +86,19 @@ class QuantileDistribution(BaseDistribution):
         return self._marginals.variance()
 
     def _energy_x(self, x: ndarray) -> ndarray:
-        return _by_row(sum(weight * np.abs(value - x) for weight, _, value in self._nodes()))
+        """Return E|X - x|, summed over the columns."""
+        return _sum_columns(sum(weight * np.abs(value - x) for weight, _, value in self._nodes()))
 
     def _energy_self(self) -> ndarray:
-        return _by_row(sum(w * (4 * level - 2) * value for w, level, value in self._nodes()))
+        """Return E|X - X'| for independent draws: the integral of (4 * level - 2) * quantile."""
+        terms = (weight * (4 * level - 2) * value for weight, level, value in self._nodes())
+        return _sum_columns(sum(terms))
 
     def _nodes(self) -> Iterator[tuple[float, float, ndarray]]:
         """Yield the weight, level and quantile of each node, for integrals."""
-        for weight, level in zip(_WEIGHTS, ndtr(_NODES), strict=True):
+        for weight, level in zip(_WEIGHTS, ndtr(_NORMAL_SCORES), strict=True):
             yield weight, level, self._ppf(level)
 
 
-def _by_row(energy: Any) -> ndarray:
+def _sum_columns(energy: Any) -> ndarray:
     return np.sum(energy, axis=-1) if np.ndim(energy) else energy

@@ -1,4 +1,4 @@
-"""Look inside a network, as it reads the end of each series."""
+"""Read a network's internal values, such as its attention, at the end of each series."""
 
 import warnings
 from collections.abc import Callable
@@ -18,14 +18,19 @@ from skdelta.runtime import torch_defaults
 @torch_defaults()
 @torch.no_grad()
 def inspected(predictor: Predictor, read: Callable[[ValueBatch], Tensor]) -> ndarray:
-    """(S, ...): what ``read`` finds, averaged over columns that are read one at a time."""
-    found = torch.cat([*map(read, predictor.current_batches())]).cpu().numpy().astype(np.float64)
-    found = found.reshape(predictor.context.panel.n_series, -1, *found.shape[1:]).mean(axis=1)
+    """Apply ``read`` to each series' last window, and return the results (S, ...).
+
+    If the network reads a series' columns one at a time, their results are averaged.
+    """
+    batches = [read(batch) for batch in predictor.current_batches()]
+    by_window = torch.cat(batches).cpu().numpy().astype(np.float64)
+    n_series = predictor.context.panel.n_series
+    by_series = by_window.reshape(n_series, -1, *by_window.shape[1:]).mean(axis=1)
     if cast(QuantileNetwork, predictor.model.network).uses_network_features:
-        return found
+        return by_series
     warnings.warn(
         "The network has not trained, and has no part in the forecast, so this is NaN. Start "
         "from the shipped weights, or raise max_steps.",
         stacklevel=3,
     )
-    return np.full_like(found, np.nan)
+    return np.full_like(by_series, np.nan)

@@ -1,4 +1,4 @@
-"""Pictures of a forecast, and of its components."""
+"""Draw the pictures of ``plot`` and ``plot_components``, with the helpers in ``plotting.py``."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,8 +12,12 @@ from skdelta.forecasting.reports.repairs import repaired_values
 from skdelta.frames.flat import flat_keys, long_table
 from skdelta.frames.totals import group_series, history_table
 
-_HORIZONS_SHOWN, _FEWEST_SHOWN = 5, 60  # of history: enough to see the season and the level
-_MOST_LINES = 8  # series in a picture of components
+# By default the history shown is this many horizons, and at least this many steps. That is enough
+# to see the season and the level.
+_HORIZONS_SHOWN = 5
+_FEWEST_SHOWN = 60
+_MOST_LINES = 8  # A picture of components shows at most this many series.
+_MARKERS_BELOW = 40  # A line with fewer points than this gets a marker at each.
 
 
 def plot_plan(
@@ -27,36 +31,44 @@ def plot_plan(
     n_shown: int | None,
     ax: Any,
 ) -> Any:
-    """Draw a plan of ``n_steps`` after the history, which is added up in the same way."""
-    context = predictor.context.whole()
-    schema = context.schema
-    panel = context.panel.tail(n_shown or max(_HORIZONS_SHOWN * n_steps, _FEWEST_SHOWN))
-    if is_by_row := by is None and freq is None:
-        keys, values = flat_keys(schema.index(*panel.coordinates())), panel.values
+    """Draw a plan of ``n_steps`` after ``n_shown`` steps of history, added up in the same way."""
+    state = predictor.context.whole()
+    schema = state.schema
+    panel = state.panel.tail(n_shown or max(_HORIZONS_SHOWN * n_steps, _FEWEST_SHOWN))
+    outliers = None
+    if by is None and freq is None:
+        keys = flat_keys(schema.index(*panel.coordinates()))
+        values = panel.values
+        outliers = repaired_values(predictor)
     else:
         # A series that has ended must not add its own last rows, from long before the others'.
         first = panel.starts[panel.stops.argmax()] if by is not None else panel.starts.min()
         panel = panel.crop(np.clip(first, panel.starts, panel.stops), panel.stops)
-        groups = group_series(schema, context.panel, X, by)
+        groups = group_series(schema, state.panel, X, by)
         keys, values = history_table(schema, panel, groups, freq, n_steps)
     history = long_table(keys, schema.columns, {"actual": values})
     *labels, time = keys.columns
-    labels += ["column"] * (len(schema.columns) > 1)
-    outliers, axes = repaired_values(predictor) if is_by_row else None, []
+    if len(schema.columns) > 1:
+        labels.append("column")
+
+    axes = []
     for axis, chosen in plotting.panes(plan, labels, series, ax):
-        known = plotting.rows_of(history, chosen)
-        plotting.draw_history(axis, known, time, "history")
+        shown = plotting.rows_of(history, chosen)
+        plotting.draw_history(axis, shown, time, "history")
         plotting.draw_forecast(axis, plotting.rows_of(plan, chosen), time)
         if outliers is not None:
-            repaired = plotting.rows_of(outliers[outliers[time].isin(known[time])], chosen)
-            if len(repaired):
-                when = plotting.times(repaired[time])
-                axis.plot(when, repaired["value"], "x", color=plotting.MARKED, label="outlier")
-                axis.plot(
-                    when, repaired["replacement"], ".", color=plotting.MARKED, label="read as"
-                )
+            in_view = outliers[outliers[time].isin(shown[time])]
+            _mark_outliers(axis, plotting.rows_of(in_view, chosen), time)
         axes.append(axis)
     return plotting.finish(axes)
+
+
+def _mark_outliers(axis: Any, outliers: pd.DataFrame, time: Any) -> None:
+    """Mark each outlier, and the value that is read in its place."""
+    if len(outliers):
+        times = plotting.times(outliers[time])
+        axis.plot(times, outliers["value"], "x", color=plotting.MARKED, label="outlier")
+        axis.plot(times, outliers["replacement"], ".", color=plotting.MARKED, label="read as")
 
 
 def plot_components(parts: pd.DataFrame, columns: Sequence, series: Any) -> Any:
@@ -64,20 +76,26 @@ def plot_components(parts: pd.DataFrame, columns: Sequence, series: Any) -> Any:
     keys = flat_keys(parts.index)
     *labels, time = keys.columns
     has_columns = parts.columns.nlevels > 1
-    candidates = long_table(keys, pd.Index(columns), {})
     names = list(parts[columns[0]] if has_columns else parts)
-    size = 8, 1.5 * len(names) + 2
     figure, axes = plotting.pyplot().subplots(
-        len(names) + 1, sharex=True, figsize=size, layout="constrained"
+        len(names) + 1, sharex=True, figsize=(8, 1.5 * len(names) + 2), layout="constrained"
     )
-    lines = plotting.choose(candidates, labels + ["column"] * has_columns, series)[:_MOST_LINES]
+
+    candidates = long_table(keys, pd.Index(columns), {})
+    line_labels = [*labels, "column"] if has_columns else labels
+    lines = plotting.choose(candidates, line_labels, series)[:_MOST_LINES]
     for chosen in lines:
         rows = plotting.rows_of(keys, {name: chosen[name] for name in labels})
-        values = (parts[chosen["column"]] if has_columns else parts).to_numpy()[rows.index]
+        column_parts = parts[chosen["column"]] if has_columns else parts
+        values = column_parts.to_numpy()[rows.index]
+        marker = "." if len(rows) < _MARKERS_BELOW else ""
         for axis, part in zip(axes, [values.sum(axis=1), *values.T], strict=True):
-            axis.plot(plotting.times(rows[time]), part, marker="." * (len(rows) < 40))
-    # The parts that swing around 0 share a scale, so that a small one looks small.
-    low, high = min(x.get_ylim()[0] for x in axes[2:]), max(x.get_ylim()[1] for x in axes[2:])
+            axis.plot(plotting.times(rows[time]), part, marker=marker)
+
+    # The level shares the forecast's scale. The other parts, which swing around 0, share another,
+    # so that a small one looks small.
+    low = min(axis.get_ylim()[0] for axis in axes[2:])
+    high = max(axis.get_ylim()[1] for axis in axes[2:])
     for i, (axis, name) in enumerate(zip(axes, ["forecast", *names], strict=True)):
         axis.set_ylabel(str(name), parse_math=False)
         axis.set_ylim((low, high) if i > 1 else axes[0].get_ylim())

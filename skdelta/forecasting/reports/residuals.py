@@ -1,4 +1,4 @@
-"""What a forecaster missed each row by."""
+"""Compute the residuals of ``predict_residuals``: each actual value less its median forecast."""
 
 import numpy as np
 import pandas as pd
@@ -9,32 +9,38 @@ from skdelta.frames.schema import Rows
 
 
 def known_rows(predictor: Predictor) -> pd.DataFrame:
-    """All that in-sample forecasts can be made of."""
-    context = predictor.context.whole()
-    panel = context.panel.crop(
-        np.maximum(context.panel.starts, context.recalled()), context.panel.stops
-    )
-    return pd.DataFrame(
-        panel.values, context.schema.index(*panel.coordinates()), context.schema.columns
-    )
+    """Return, as a frame like ``y``, all the rows for which in-sample forecasts can be made."""
+    state = predictor.context.whole()
+    starts = np.maximum(state.panel.starts, state.first_in_sample_ticks())
+    panel = state.panel.crop(starts, state.panel.stops)
+    index = state.schema.index(*panel.coordinates())
+    return pd.DataFrame(panel.values, index, state.schema.columns)
 
 
 def residuals(predictor: Predictor, y: pd.DataFrame, X: pd.DataFrame | None) -> pd.DataFrame:
-    """Known rows are forecast one step ahead, and later ones from the end of their series."""
-    schema, ends = predictor.context.schema, predictor.ends
-    series, ticks = schema.locate(y.index, "y")
+    """Return ``y`` less its median forecast.
+
+    Known rows are forecast one step ahead, and later ones from the end of their series.
+    """
+    series, ticks = predictor.context.schema.locate(y.index, "y")
     if (series < 0).any():
         raise ValueError(
             f"y has a series that was not fitted, at {y.index[series.argmin()]}. Drop it."
         )
-    steps, medians = ticks - ends.ticks[series] + 1, np.empty(y.shape)
-    if (is_known := steps < 1).any():
-        rows = Rows(series[is_known], ticks[is_known])
-        medians[is_known] = predictor.in_sample(rows).quantile(0.5)
-    if not is_known.all():
-        (some, which), (wanted, place) = (
-            np.unique(x[~is_known], return_inverse=True) for x in (series, steps)
-        )
-        forecast = predictor.forecast(ForecastingHorizon(wanted), X, Rows(some, ends.ticks[some]))
-        medians[~is_known] = forecast.quantile(0.5)[which * len(wanted) + place]
+    stops = predictor.ends.ticks
+    leads = ticks - stops[series] + 1
+    is_future = leads >= 1
+    medians = np.empty(y.shape)
+
+    if not is_future.all():
+        known = Rows(series[~is_future], ticks[~is_future])
+        medians[~is_future] = predictor.in_sample(known).quantile(0.5)
+    if is_future.any():
+        # Every wanted series is forecast at every wanted lead, and the rows of y are picked out.
+        wanted_series, series_position = np.unique(series[is_future], return_inverse=True)
+        wanted_leads, lead_position = np.unique(leads[is_future], return_inverse=True)
+        origins = Rows(wanted_series, stops[wanted_series])
+        forecast = predictor.forecast(ForecastingHorizon(wanted_leads), X, origins)
+        rows = series_position * len(wanted_leads) + lead_position
+        medians[is_future] = forecast.quantile(0.5)[rows]
     return y - medians

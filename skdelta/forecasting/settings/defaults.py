@@ -1,4 +1,8 @@
-"""What is chosen when the user leaves it open."""
+"""Choose lengths, periods and numbers of training steps that the user has left open.
+
+These are rules of thumb. Throughout, ``periods`` are the seasonal periods with the main one first,
+and ``lengths`` (S,) are the numbers of rows of the series.
+"""
 
 import math
 
@@ -11,73 +15,107 @@ from skdelta.frames.grid import Grid
 from skdelta.networks.base import Layout
 from skdelta.networks.inputs import N_OTHER_PERIODS
 
-_TOO_FEW = 20  # points, which a network would only learn by heart
-_TOO_FEW_TO_TUNE = 500  # points, which say less than pretrained weights know
-_HORIZONS, _SEASONS, _WEEKS = 4, 6, 4  # that a context spans
-_SHORTEST_CONTEXT, _LONGEST_CONTEXT = 64, 4096  # enough for a level; more costs time for nothing
-_MOST_FOR_WEEKS = 1500  # steps that the weeks may add: a fortnight of quarter hours
-_LONGEST_SPANNED = 200  # a further period below this is in the context three times
-_HISTORY_SEASONS, _HISTORY_STEPS = 24, 1300  # of the main period; older ones have drifted
-_FEWEST_CYCLES, _MOST_CYCLES, _CYCLE_STEPS = 4, 6, 4100  # of any period, for a usable mean
-_SHORT_CYCLES, _SHORT_CYCLE_STEPS = 12, 2100  # of a short one, more cost little: a quarter's weeks
-_NOISE_STEPS = 200  # a short cycle gets as many seasons as the main one, to show its noise by phase
-_LONGER_SERIES = 0.75  # the quantile of the lengths that a window may reach
-_SHORTEST_HORIZON = 12  # a year of months
+_SHORTEST_HORIZON = 12  # This is a year of months.
+_LENGTH_QUANTILE = 0.75  # A window is no longer than this quantile of the series' lengths.
+
+# The context spans at least this many horizons, main seasons and weeks.
+_CONTEXT_HORIZONS = 4
+_CONTEXT_SEASONS = 6
+_CONTEXT_WEEKS = 4
+_MOST_STEPS_FOR_WEEKS = 1500  # The weeks may ask for no more: a fortnight of quarter hours.
+_LONGEST_SPANNED_PERIOD = 200  # A further period below this fits into the context three times.
+_SHORTEST_CONTEXT = 64  # This many steps are enough to show the level.
+_LONGEST_CONTEXT = 4096  # More steps cost time and gain nothing.
+
+# The history covers this many main seasons, within this many steps. Older seasons have drifted.
+_HISTORY_SEASONS = 24
+_HISTORY_STEPS = 1300
+# For a usable mean, it covers four cycles of any period, and up to six within this many steps.
+_FEWEST_CYCLES = 4
+_MOST_CYCLES = 6
+_CYCLE_STEPS = 4100
+# More cycles of a short period cost little, so it covers a quarter's weeks within this many steps.
+_SHORT_CYCLES = 12
+_SHORT_CYCLE_STEPS = 2100
+# Within this many steps, a period gets as many cycles as the main one, to show its noise by phase.
+_NOISE_STEPS = 200
+
+_TOO_FEW_TO_TRAIN = 20  # A network would only memorise fewer values than this.
+_TOO_FEW_TO_TUNE = 500  # Fewer values than this add nothing to pretrained weights.
 
 
 def prediction_length(sp: int, lengths: ndarray) -> int:
+    """Return a season or 12 steps, whichever is more, within a quarter of the longest series."""
     return int(np.clip(lengths.max() // 4, 1, max(sp, _SHORTEST_HORIZON)))
 
 
 def context_length(horizon: int, periods: tuple[int, ...], lengths: ndarray) -> int:
-    """Whole seasons: several horizons' worth, or four weeks, but no more than the data have."""
+    """Return whole seasons that span several horizons, seasons and weeks, if the data allow."""
     sp = periods[0]
-    weeks = min(_WEEKS * (week_length(sp) or 0), _MOST_FOR_WEEKS)
-    wanted = max(_HORIZONS * horizon, _SEASONS * sp, _SHORTEST_CONTEXT, weeks)
-    wanted = max([wanted, *(3 * period for period in periods[1:] if period < _LONGEST_SPANNED)])
-    available = max(int(np.quantile(lengths, _LONGER_SERIES)), 2)
-    return math.ceil(min(wanted, available, max(_LONGEST_CONTEXT, sp)) / sp) * sp
+    wanted = max(
+        _SHORTEST_CONTEXT,
+        _CONTEXT_HORIZONS * horizon,
+        _CONTEXT_SEASONS * sp,
+        min(_CONTEXT_WEEKS * (week_length(sp) or 0), _MOST_STEPS_FOR_WEEKS),
+        *(3 * period for period in periods[1:] if period < _LONGEST_SPANNED_PERIOD),
+    )
+    available = max(int(np.quantile(lengths, _LENGTH_QUANTILE)), 2)
+    length = min(wanted, available, max(_LONGEST_CONTEXT, sp))
+    return math.ceil(length / sp) * sp
 
 
 def extra_history(context_length: int, periods: tuple[int, ...], lengths: ndarray) -> int:
-    """Steps before the context, for the baselines to average many seasons over."""
-    wanted = max(
-        min(_HISTORY_SEASONS * periods[0], _HISTORY_STEPS),
-        *(min(_MOST_CYCLES * x, max(_FEWEST_CYCLES * x, _CYCLE_STEPS)) for x in periods),
-        *(min(_SHORT_CYCLES * x, _SHORT_CYCLE_STEPS) for x in periods),
-        *(min(_HISTORY_SEASONS * x, _NOISE_STEPS) for x in periods),
-    )
-    return max(min(wanted, int(np.quantile(lengths, _LONGER_SERIES))) - context_length, 0)
+    """Return the steps to keep before the context, for the baselines to average seasons over."""
+    wanted = min(_HISTORY_SEASONS * periods[0], _HISTORY_STEPS)
+    for period in periods:
+        for_mean = min(_MOST_CYCLES * period, max(_FEWEST_CYCLES * period, _CYCLE_STEPS))
+        for_short_period = min(_SHORT_CYCLES * period, _SHORT_CYCLE_STEPS)
+        for_noise = min(_HISTORY_SEASONS * period, _NOISE_STEPS)
+        wanted = max(wanted, for_mean, for_short_period, for_noise)
+    available = int(np.quantile(lengths, _LENGTH_QUANTILE))
+    return max(min(wanted, available) - context_length, 0)
 
 
 def offered(
     grid: Grid | None, periods: tuple[int, ...], longest: int
 ) -> tuple[tuple[int, ...], int]:
-    """Periods for the network to choose from, and a year to look for a pattern in, or 0.
+    """Return the further periods that the network may follow, and the steps in a year.
 
-    The calendar's own are offered whatever the evidence, so that no one guess decides.
+    The calendar's periods are included whatever the evidence, so that one wrong guess costs little.
+    The year is 0 if no yearly pattern is to be looked for, either because the main period covers it
+    or because the ``longest`` series is too short.
     """
-    sp, natural, year = periods[0], [], 0
-    if grid is not None:
-        natural, year = natural_periods(grid)[:3], steps_in_year(grid) or 0
-    guessed = [] if natural else [week_length(sp) or sp]
-    found = dict.fromkeys([*periods[1:], *(x for x in natural if sp % x), *guessed])
-    others = tuple(x for x in found if x != sp and x < 0.9 * longest)[:N_OTHER_PERIODS]
-    n_years = 1.1 if year < 400 else 2.1  # one earlier year of an hour of the day is mostly noise
-    return others, year * (sp < 0.9 * year and longest > n_years * year)
+    sp = periods[0]
+    calendar_periods = [] if grid is None else natural_periods(grid)[:3]
+    candidates = [*periods[1:], *(period for period in calendar_periods if sp % period != 0)]
+    if not calendar_periods:
+        candidates.append(week_length(sp) or sp)
+    usable = [x for x in dict.fromkeys(candidates) if x != sp and x < 0.9 * longest]
+
+    year = 0 if grid is None else steps_in_year(grid) or 0
+    # With steps shorter than a day, a single earlier year is mostly noise.
+    n_years_needed = 1.1 if year < 400 else 2.1
+    can_fit_year = sp < 0.9 * year and longest > n_years_needed * year
+    return tuple(usable[:N_OTHER_PERIODS]), year if can_fit_year else 0
 
 
 def patch_length(layout: Layout, n_tokens: int) -> int:
-    """A patch that gives about ``n_tokens`` and, where it can, lines up with the season."""
+    """Return a patch length that gives about ``n_tokens`` patches.
+
+    It is a divisor or a multiple of the main period, if there is one within a factor of two.
+    """
     wanted = (layout.context_length + layout.prediction_length) / n_tokens
-    aligned = (n for n in range(1, int(2 * wanted) + 1) if not (layout.sp % n and n % layout.sp))
+    aligned = (n for n in range(1, int(2 * wanted) + 1) if layout.sp % n == 0 or n % layout.sp == 0)
     nearest = min(aligned, key=lambda n: abs(math.log(n / wanted)), default=1)
     return nearest if nearest > wanted / 2 else math.ceil(wanted)
 
 
 def max_steps(n_points: int, effort: float, is_pretrained: bool) -> int:
-    """More data bears more training, with diminishing returns."""
-    if n_points < (_TOO_FEW_TO_TUNE if is_pretrained else _TOO_FEW):
+    """Return a number of training steps that grows slowly with the number of values.
+
+    ``effort`` is the family's multiplier.
+    """
+    if n_points < (_TOO_FEW_TO_TUNE if is_pretrained else _TOO_FEW_TO_TRAIN):
         return 0
     if is_pretrained:
         return int(effort * min(12 * n_points**0.35, 3000))
@@ -85,5 +123,5 @@ def max_steps(n_points: int, effort: float, is_pretrained: bool) -> int:
 
 
 def brief_steps(n_points: int) -> int:
-    """For a network that is pretrained throughout. On little data its gain comes at once."""
+    """Return the most steps for a fully pretrained network, which on little data gains at once."""
     return int(0.8 * n_points**0.5)

@@ -1,4 +1,8 @@
-"""What sets one kind of forecaster apart. Each estimator owns one of these."""
+"""Describe how one kind of forecaster differs from the others.
+
+Shared code never asks which model it serves. It asks the estimator's ``Family``, whose defaults
+suit a network that reads values and gives quantiles. A model with other needs subclasses it.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,80 +19,90 @@ from skdelta.networks.base import Layout, Network
 from skdelta.networks.imitation import QuantileImitation
 from skdelta.training.loop import Plan
 
-Settings = dict[str, Any]  # all that was chosen to build a network and its framing
-_SCORED_IF_PRETRAINED = 32  # steps of a window; a larger head makes each cost twice as much
+Settings = dict[str, Any]  # These are the hyperparameters from which a network is built.
+# A pretrained network's loss scores this many steps of a window. Its larger head makes each step
+# cost twice as much as from scratch.
+_SCORED_IF_PRETRAINED = 32
 
 
 @dataclass(frozen=True)
 class Family:
-    network_type: Callable[..., Network]
-    pretrained: tuple[str, ...] = ()  # the kinds of weights that it takes; the first is shipped
-    mixes_columns: bool = False  # else each column is a series to the network
-    any_length: bool = False  # whether one set of weights serves any window
-    adjustable: tuple[str, ...] = ("dropout",)  # parameters that may change after pretrain
-    n_tokens: int = 24  # that an automatic patch_length aims for
-    effort: float = 1.0  # scales the automatic max_steps
-    output_layers: tuple[str, ...] = ("head.",)  # those that come after the network's features
-    adaptation_steps: int = 80  # in which a changed network imitates the pretrained one
+    """The recipe by which one kind of network is built, given pretrained weights, and trained."""
 
-    # The loss by which a changed network learns from the pretrained one, and the settings that the
-    # two have in common: those that shape a batch, or that do not bear on the weights.
+    network_type: Callable[..., Network]
+    pretrained: tuple[str, ...] = ()  # The kinds of weights that it takes. The first is shipped.
+    mixes_columns: bool = False  # Whether it can read a series' columns together.
+    any_length: bool = False  # Whether one set of weights serves windows of any length.
+    adjustable: tuple[str, ...] = ("dropout",)  # The parameters that may change after ``pretrain``.
+    n_tokens: int = 24  # The number of patches that an automatic ``patch_length`` aims for.
+    effort: float = 1.0  # A factor on the automatic ``max_steps``.
+    output_layers: tuple[str, ...] = ("head.",)  # Prefixes of the weights that count as the head.
+    adaptation_steps: int = 80  # The steps for which a changed network imitates the pretrained one.
+
+    # This is the loss by which a changed network learns from the pretrained one, its teacher.
     imitation: ClassVar[Callable[..., Network]] = QuantileImitation
+    # The teacher takes these settings from it: they shape a batch, or do not affect the weights.
     shared_with_teacher: ClassVar[tuple[str, ...]] = ()
 
-    def settings(self, given: Any, source: WindowSource) -> Settings:
-        """The estimator's own parameters, with the automatic ones chosen."""
-        settings = own_parameters(given)
+    def settings(self, parameters: Any, source: WindowSource) -> Settings:
+        """Return the estimator's own parameters, with the automatic ones chosen."""
+        settings = own_parameters(parameters)
         if settings.get("patch_length", 1) is None:
             settings["patch_length"] = defaults.patch_length(source.layout, self.n_tokens)
         return settings
 
     def spelled_out(self, settings: Settings, layout: Layout) -> Settings:
-        """With a value in place of each None that the network would resolve by itself."""
+        """Return the settings with a value for each None that the network would resolve itself."""
         return settings
 
     def weights_for(self, network: Network, donor: Network) -> dict[str, Tensor]:
-        """The donor's weights by name, arranged as the network reads them."""
+        """Return the pretrained donor's weights by name, arranged as ``network`` reads them."""
         return dict(donor.named_parameters())
 
     def network(self, layout: Layout, settings: Settings) -> Network:
+        """Build a network with random weights."""
         return self.network_type(layout, **settings)
 
     def framing(self, layout: Layout, settings: Settings, seed: int) -> Framing:
+        """Build the framing, which turns windows into batches and outputs into quantiles."""
         if layout.pipeline.is_pretrained:
             return ValueFraming(layout, _SCORED_IF_PRETRAINED)
         return ValueFraming(layout)
 
     def build(self, layout: Layout, settings: Settings, seed: int) -> tuple[Network, Framing]:
+        """Build a network in evaluation mode, and its framing."""
         return self.network(layout, settings).eval(), self.framing(layout, settings, seed)
 
-    def misfit(self, given: Any, schema: Schema) -> str | None:
-        """Why no pretrained weights can serve, if so."""
-        return None if given.seasonal_framing else "they need seasonal_framing=True"
+    def misfit(self, parameters: Any, schema: Schema) -> str | None:
+        """Return the reason why no pretrained weights can be used, or None if they can."""
+        return None if parameters.seasonal_framing else "they need seasonal_framing=True"
 
     def is_pretrained_whole(self, layout: Layout) -> bool:
-        """Whether a network of this layout began from weights for more than its head."""
+        """Return whether a network of this layout began from weights for more than its head."""
         return layout.pipeline.pretrained_part == "network"
 
-    def n_columns_at_once(self, given: Any, n_columns: int) -> int:
+    def n_columns_at_once(self, parameters: Any, n_columns: int) -> int:
+        """Return how many of a series' ``n_columns`` go into one window."""
         return n_columns if self.mixes_columns else 1
 
-    def must_mix_columns(self, given: Any, schema: Schema) -> bool:
-        """Whether the user has asked for several columns to be read together."""
+    def must_mix_columns(self, parameters: Any, schema: Schema) -> bool:
+        """Return whether the user has asked for several columns to be read together."""
         return False
 
     def n_calibration_windows(self, horizon: int) -> int:
+        """Return the most held-out windows to forecast for calibration."""
         return 2048
 
-    def plan(self, given: SharedParameters, max_steps: int, seed: int) -> Plan:
+    def plan(self, parameters: SharedParameters, max_steps: int, seed: int) -> Plan:
+        """Return the training loop's basic settings, which ``Trainer`` then adapts."""
         return Plan(
             max_steps,
-            given.learning_rate,
-            given.weight_decay,
+            parameters.learning_rate,
+            parameters.weight_decay,
             seed,
-            patience=given.patience or Plan.patience,
-            max_time=given.max_time,
-            refit=given.refit,
-            compile=given.compile,
-            verbose=bool(given.verbose),
+            patience=parameters.patience or Plan.patience,
+            max_time=parameters.max_time,
+            refit=parameters.refit,
+            compile=parameters.compile,
+            verbose=bool(parameters.verbose),
         )

@@ -1,4 +1,8 @@
-"""The parameters that all forecasters share, declared and documented once."""
+"""Declare, document and check the parameters that all forecasters share.
+
+Each parameter's annotation is also its check (see ``rules.py``). The docstring of
+``SharedParameters`` becomes part of every estimator's, which is why it has no summary line.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -25,29 +29,33 @@ from skdelta.rules import (
 )
 
 
-def _is_list(x: Any) -> bool:
-    return isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and x.ndim == 1)
+def limits(bounds: Sequence[float | None] | None) -> tuple[float, float]:
+    """Return the parameter ``bounds`` as two floats, which are infinite where it sets no limit."""
+    low, high = (None, None) if bounds is None else bounds
+    return (-np.inf if low is None else float(low)), (np.inf if high is None else float(high))
 
 
-def _are_periods(x: Any) -> bool:
-    is_short = _is_list(x) and 0 < len(x) <= 1 + N_OTHER_PERIODS
-    return is_short and all(map(whole(1, MAX_LENGTH).accepts, x))
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1)
 
 
-def _are_bounds(x: Any) -> bool:
-    if not _is_list(x) or len(x) != 2 or not all(y is None or isinstance(y, Real) for y in x):
+def _are_periods(value: Any) -> bool:
+    is_short_list = _is_list(value) and 0 < len(value) <= 1 + N_OTHER_PERIODS
+    return is_short_list and all(map(whole(1, MAX_LENGTH).accepts, value))
+
+
+def _are_bounds(value: Any) -> bool:
+    is_pair = _is_list(value) and len(value) == 2
+    if not (is_pair and all(limit is None or isinstance(limit, Real) for limit in value)):
         return False
-    low, high = limits(x)
+    low, high = limits(value)
     return low < high
 
 
-def _are_signs(x: Any) -> bool:
-    return isinstance(x, dict) and all(isinstance(y, Real) and y in (1, -1) for y in x.values())
-
-
-def limits(bounds: Sequence[float | None] | None) -> tuple[float, float]:
-    low, high = (None, None) if bounds is None else bounds
-    return -np.inf if low is None else float(low), np.inf if high is None else float(high)
+def _are_signs(value: Any) -> bool:
+    if not isinstance(value, dict):
+        return False
+    return all(isinstance(sign, Real) and sign in (1, -1) for sign in value.values())
 
 
 _HoldOut = Annotated[
@@ -186,22 +194,23 @@ class SharedParameters:
 _SHARED = {field.name for field in fields(SharedParameters)}
 
 
-def own_parameters(given: SharedParameters) -> dict[str, Any]:
-    """Those that an estimator adds to the shared ones."""
-    return {name: getattr(given, name) for name in own_defaults(given)}
+def own_parameters(parameters: SharedParameters) -> dict[str, Any]:
+    """Return the values of the parameters that an estimator adds to the shared ones."""
+    return {name: getattr(parameters, name) for name in own_defaults(parameters)}
 
 
-def own_defaults(given: SharedParameters) -> dict[str, Any]:
-    return {f.name: f.default for f in fields(given) if f.name not in _SHARED}
+def own_defaults(parameters: SharedParameters) -> dict[str, Any]:
+    """Return the defaults of the parameters that an estimator adds to the shared ones."""
+    return {field.name: field.default for field in fields(parameters) if field.name not in _SHARED}
 
 
-def check_together(given: SharedParameters) -> None:
-    """Each parameter, and those that bear on each other."""
-    check_parameters(given)
-    own = own_parameters(given)
-    if own.get("d_model", 1) % own.get("n_heads", 1):
-        raise ValueError(
-            f"d_model ({own['d_model']}) must be divisible by n_heads ({own['n_heads']})."
-        )
-    if given.pin_node is not None and given.n_workers != 1:
+def check_together(parameters: SharedParameters) -> None:
+    """Raise an error if any parameter is invalid, or if two of them conflict."""
+    check_parameters(parameters)
+    hyperparameters = own_parameters(parameters)
+    d_model = hyperparameters.get("d_model", 1)
+    n_heads = hyperparameters.get("n_heads", 1)
+    if d_model % n_heads:
+        raise ValueError(f"d_model ({d_model}) must be divisible by n_heads ({n_heads}).")
+    if parameters.pin_node is not None and parameters.n_workers != 1:
         raise ValueError("pin_node pins a single process. Set n_workers=1 or pin_node=None.")

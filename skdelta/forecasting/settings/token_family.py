@@ -1,4 +1,8 @@
-"""The family of networks that read tokens and draw paths."""
+"""Describe how DiffGPT, which reads tokens and draws sample paths, differs from the other models.
+
+Its tokens encode differences of some order (``features/tokens/``). Each method here overrides one
+of ``Family``.
+"""
 
 import warnings
 from dataclasses import replace
@@ -20,86 +24,107 @@ from skdelta.networks.imitation import TokenImitation
 from skdelta.rules import orders_for
 from skdelta.training.loop import Plan
 
-_OF_THE_FRAMING = {"order", "domains", "mix_columns", "n_samples", "temperature", "top_p"}
+# These settings are for the framing, and the network does not take them.
+_FRAMING_SETTINGS = {"order", "domains", "mix_columns", "n_samples", "temperature", "top_p"}
 
 
 class TokenFamily(Family):
-    imitation = TokenImitation
-    shared_with_teacher = (*_OF_THE_FRAMING, "vocab_size", "gradient_checkpointing")
+    """The family of networks that predict a series one token at a time."""
 
-    def settings(self, given: Any, source: WindowSource) -> Settings:
+    imitation = TokenImitation
+    shared_with_teacher = (*_FRAMING_SETTINGS, "vocab_size", "gradient_checkpointing")
+
+    def settings(self, parameters: Any, source: WindowSource) -> Settings:
+        """Also choose the order of differencing and, without seasonal framing, the value ranges."""
         layout, panel = source.layout, source.panel
-        order = _choose_order(source) if given.order is None else given.order
-        orders = orders_for(order, panel.values.shape[1])
-        mashes = [Mash(given.vocab_size, k, token_lag(layout)) for k in orders]
+        order = _choose_order(source) if parameters.order is None else parameters.order
+        column_orders = orders_for(order, panel.values.shape[1])
+        mashes = [Mash(parameters.vocab_size, x, token_lag(layout)) for x in column_orders]
         if not all(mash.has_headroom for mash in mashes):
-            warnings.warn(mashes[int(np.argmax(orders))].lost_bound, stacklevel=2)
-        return self.spelled_out(super().settings(given, source), layout) | {
-            "order": orders if np.ndim(order) else orders[0],
-            "domains": None
-            if given.seasonal_framing
-            else tuple(Codec.measure(mashes, panel)[0].tolist()),
-        }
+            warnings.warn(mashes[int(np.argmax(column_orders))].lost_bound, stacklevel=2)
+
+        settings = self.spelled_out(super().settings(parameters, source), layout)
+        domains = None
+        if not parameters.seasonal_framing:
+            domains = tuple(Codec.measure(mashes, panel)[0].tolist())
+        order = column_orders if np.ndim(order) else column_orders[0]
+        return settings | {"order": order, "domains": domains}
 
     def spelled_out(self, settings: Settings, layout: Layout) -> Settings:
-        span = SPAN if layout.pipeline.seasonal_framing else layout.context_length
+        """Fill in the automatic ``sigma`` and ``attention_span``."""
         sigma = settings["vocab_size"] / 512 if settings["sigma"] is None else settings["sigma"]
-        return settings | {"sigma": sigma, "attention_span": settings["attention_span"] or span}
+        default_span = SPAN if layout.pipeline.seasonal_framing else layout.context_length
+        attention_span = settings["attention_span"] or default_span
+        return settings | {"sigma": sigma, "attention_span": attention_span}
 
     def weights_for(self, network: Network, donor: Network) -> dict[str, Tensor]:
-        weights, student = super().weights_for(network, donor), cast(DiffGPTNetwork, network)
+        """Adapt the donor's weights to a narrower network, or one that interleaves columns."""
+        weights = super().weights_for(network, donor)
+        student = cast(DiffGPTNetwork, network)
         if student.tokens.shape[1] < weights["tokens"].shape[1]:
             # These read the hidden state, of which a narrower network has lost a part. They
             # would throw its forecast far off, so they start at zero.
             del weights["prior.shape.weight"], weights["prior.trust"]
-        if (n_slots := student.n_slots) == 1:
+        n_slots = student.n_slots
+        if n_slots == 1:
             return weights
-        # Where columns are interleaved, a column's own earlier values lie further back.
-        own_lags = (cast(DiffGPTNetwork, donor).lags + 1) * n_slots - 1
-        is_same_lag = own_lags[:, None] == student.lags
-        to_new_place = (is_same_lag & (is_same_lag.cumsum(dim=1) == 1)).float()
+
+        # Where columns are interleaved, a column's own earlier values lie further back. Each of
+        # the donor's lags is mapped to the first of the student's lags that reads the same value.
+        interleaved_lags = (cast(DiffGPTNetwork, donor).lags + 1) * n_slots - 1
+        is_same_lag = interleaved_lags[:, None] == student.lags
+        lag_mapping = (is_same_lag & (is_same_lag.cumsum(dim=1) == 1)).float()
         return weights | {
             "slots": weights["slots"].expand(n_slots, -1),
-            "prior.linear": (weights["prior.linear"] @ to_new_place).expand(n_slots, -1),
-            "prior.embed.weight": weights["prior.embed.weight"] @ to_new_place,
+            "prior.linear": (weights["prior.linear"] @ lag_mapping).expand(n_slots, -1),
+            "prior.embed.weight": weights["prior.embed.weight"] @ lag_mapping,
         }
 
     def network(self, layout: Layout, settings: Settings) -> Network:
-        return self.network_type(
-            layout, **{k: x for k, x in settings.items() if k not in _OF_THE_FRAMING}
-        )
+        """Build the network from the settings that are not the framing's."""
+        of_network = {name: x for name, x in settings.items() if name not in _FRAMING_SETTINGS}
+        return self.network_type(layout, **of_network)
 
     def framing(self, layout: Layout, settings: Settings, seed: int) -> TokenFraming:
-        drawing = settings["n_samples"], settings["temperature"], settings["top_p"]
-        sampling = Sampling(*drawing, seed, balanced=layout.pipeline.is_pretrained)
+        """Build the framing, which encodes windows as tokens and decodes the drawn paths."""
+        sampling = Sampling(
+            settings["n_samples"],
+            settings["temperature"],
+            settings["top_p"],
+            seed,
+            balanced=layout.pipeline.is_pretrained,
+        )
         return TokenFraming(
             layout, settings["vocab_size"], settings["order"], settings["domains"], sampling
         )
 
-    def misfit(self, given: Any, schema: Schema) -> str | None:
-        return "they read no X" if schema.covariates else super().misfit(given, schema)
+    def misfit(self, parameters: Any, schema: Schema) -> str | None:
+        """Also rule out the pretrained weights if there are covariates."""
+        return "they read no X" if schema.covariates else super().misfit(parameters, schema)
 
-    def must_mix_columns(self, given: Any, schema: Schema) -> bool:
-        return self.n_columns_at_once(given, len(schema.columns)) > 1
+    def must_mix_columns(self, parameters: Any, schema: Schema) -> bool:
+        """Return whether ``mix_columns`` is set and there are several columns."""
+        return self.n_columns_at_once(parameters, len(schema.columns)) > 1
 
-    def n_columns_at_once(self, given: Any, n_columns: int) -> int:
-        return n_columns if given.mix_columns else 1
+    def n_columns_at_once(self, parameters: Any, n_columns: int) -> int:
+        """Return all ``n_columns`` if ``mix_columns`` is set, and otherwise 1."""
+        return n_columns if parameters.mix_columns else 1
 
     def n_calibration_windows(self, horizon: int) -> int:
-        """Every step of every path is a pass through the network, so long horizons get fewer."""
+        """Return fewer windows for a long horizon, as each drawn step is a pass of the network."""
         return int(np.clip(25_000 // horizon, 16, 512))
 
-    def plan(self, given: Any, max_steps: int, seed: int) -> Plan:
-        return replace(super().plan(given, max_steps, seed), betas=(0.9, 0.95), amsgrad=True)
+    def plan(self, parameters: Any, max_steps: int, seed: int) -> Plan:
+        """Train with AMSGrad, and a shorter memory for the squared gradients."""
+        return replace(super().plan(parameters, max_steps, seed), betas=(0.9, 0.95), amsgrad=True)
 
 
 def _choose_order(source: WindowSource) -> int:
-    """0 if the last value is a worse guess than the mean, as in noise."""
-    layout = source.layout
-    if (
-        token_lag(layout) > 1
-        or not layout.pipeline.seasonal_framing
-        or source.panel.lengths.max() < 20
-    ):
+    """Return the order of differencing: 0 for series that look like noise, and otherwise 1."""
+    layout, panel = source.layout, source.panel
+    if token_lag(layout) > 1 or not layout.pipeline.seasonal_framing or panel.lengths.max() < 20:
         return 1
-    return int(np.nanmean(source.panel.changes(source.panel.values, 1) ** 2) < 1)
+    # The prepared values have a variance of about 1. So if their mean squared change is below 1,
+    # the last value is a better forecast than the mean.
+    mean_squared_change = np.nanmean(panel.changes(panel.values, 1) ** 2)
+    return 1 if mean_squared_change < 1 else 0
