@@ -52,8 +52,8 @@ def test_a_table_that_looks_like_an_export_says_so_unless_told():
     ids=["polars", "case", "spelling", "empty rows", "index"],
 )
 def test_tables_as_people_save_them(saved):
-    found, expected = (split_table(x, **NAMES, absent="zero")[0] for x in (saved, TABLE))
-    assert list(found["units"].items()) == list(expected["units"].items())
+    actual, expected = (split_table(x, **NAMES, absent="zero")[0] for x in (saved, TABLE))
+    assert list(actual["units"].items()) == list(expected["units"].items())
 
 
 @pytest.mark.parametrize(
@@ -95,9 +95,9 @@ def test_stock_outs_neither_lower_the_forecast_nor_teach_a_season():
     table = pd.DataFrame({"date": days, "out": is_out})
     table["units"] = np.random.default_rng(0).normal(50, 2, 140) * ~is_out
     y, X = split_table(table, time="date", target="units", stock_out="out")
-    found = DeltaProductForecaster().fit(y, X, fh=7).predict()
-    assert found.index[0] == pd.Timestamp("2024-03-11")
-    assert_close(found, 50, 4)
+    actual = DeltaProductForecaster().fit(y, X, fh=7).predict()
+    assert actual.index[0] == pd.Timestamp("2024-03-11")
+    assert_close(actual, 50, 4)
 
 
 @pytest.mark.parametrize(

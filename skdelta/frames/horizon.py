@@ -1,4 +1,8 @@
-"""Which rows a forecasting horizon asks for."""
+"""This module checks a forecasting horizon ``fh``, and converts it to steps ahead.
+
+sktime accepts three kinds of horizon: numbers of steps, durations from the end of the data, and
+absolute stamps. For the last two, the steps may differ from one series to the next.
+"""
 
 from numbers import Integral
 from typing import Any
@@ -9,63 +13,73 @@ from numpy import ndarray
 from sktime.forecasting.base import ForecastingHorizon
 from sktime.utils.validation.forecasting import check_fh
 
-from skdelta.frames.schema import Rows, Schema
+from skdelta.frames.labels import Rows
+from skdelta.frames.schema import Schema
 from skdelta.rules import MAX_LENGTH
 
-MOST_FORECAST_VALUES = 20_000_000  # in one request, which then takes about 8 GB
+_MAX_FORECAST_VALUES = 20_000_000  # A request for this many values takes about 8 GB.
 
 
 def as_horizon(fh: Any) -> ForecastingHorizon:
-    # sktime would spell out every step of these first.
-    if isinstance(fh, Integral | range):
-        _check_reach(len(fh) if isinstance(fh, range) else int(fh))
+    """Convert the user's ``fh`` to sktime's type, and refuse one with too many steps."""
+    # These two are checked first, since sktime would build an array of all their steps.
+    if isinstance(fh, range):
+        _check_lead(len(fh))
+    elif isinstance(fh, Integral):
+        _check_lead(int(fh))
     horizon = check_fh(fh)
-    if _counts_steps(horizon):
-        _checked(horizon.to_numpy())
+    if _is_in_steps(horizon):
+        _check_lead(horizon.to_numpy().max())
     return horizon
 
 
 def steps_ahead(fh: ForecastingHorizon, schema: Schema, origins: Rows) -> ndarray:
-    """(B, len(fh)): how far ahead each wanted row lies. The last known one is at 0."""
-    values, (series, stops) = fh.to_pandas(), origins
-    if _counts_steps(fh):
-        return np.broadcast_to(values.to_numpy(np.int64), (len(stops), len(values)))
-    if fh.is_relative:
-        ends = schema.stamps(series, stops - 1)
-        ticks = np.stack([schema.ticks(series, ends + delay) for delay in values], axis=1)
+    """Return the lead (B, len(fh)) of each entry of ``fh`` from each of B origins.
+
+    An origin is the first tick that is forecast. It has lead 1, so the last known row has lead 0.
+    """
+    entries = fh.to_pandas()
+    series, origin_ticks = origins
+    if _is_in_steps(fh):
+        return np.broadcast_to(entries.to_numpy(np.int64), (len(origin_ticks), len(entries)))
+
+    if fh.is_relative:  # The entries are durations.
+        last_stamps = schema.stamps(series, origin_ticks - 1)
+        ticks = np.stack([schema.ticks(series, last_stamps + delay) for delay in entries], axis=1)
     elif schema.anchors is None:
-        ticks = schema.grid.ticks(values)
-    else:
-        wanted = values[np.tile(np.arange(len(values)), len(series))]
-        ticks = schema.ticks(series.repeat(len(values)), wanted).reshape(len(series), -1)
-    return _checked(ticks - stops[:, None] + 1)
+        ticks = schema.grid.ticks(entries)
+    else:  # The tick of a stamp depends on the series.
+        stamps = entries[np.tile(np.arange(len(entries)), len(series))]
+        ticks = schema.ticks(series.repeat(len(entries)), stamps).reshape(len(series), -1)
+    leads = ticks - origin_ticks[:, None] + 1
+    _check_lead(leads.max())
+    return leads
 
 
 def check_request_size(n_values: int) -> None:
     """Refuse a forecast that would hold too many values, over all series, steps and columns."""
-    if n_values > MOST_FORECAST_VALUES:
+    if n_values > _MAX_FORECAST_VALUES:
         raise ValueError(
             f"The horizon fh asks for {n_values:,} values over all series and columns, past the "
-            f"limit of {MOST_FORECAST_VALUES:,}. Shorten it, resample to a coarser frequency, or "
+            f"limit of {_MAX_FORECAST_VALUES:,}. Shorten it, resample to a coarser frequency, or "
             "forecast the series in parts."
         )
 
 
 def true_stamps(fh: ForecastingHorizon, schema: Schema) -> pd.Index | None:
-    """Those of an absolute horizon, where they may differ from the calendar's nominal ones."""
+    """Return the stamps of an absolute horizon if they may differ from the grid's, or else None.
+
+    A forecast is then labelled with the dates that the user asked for, such as a Thursday to which
+    a holiday has moved a weekly Friday.
+    """
     return fh.to_pandas() if schema.grid.slack and not fh.is_relative else None
 
 
-def _counts_steps(fh: ForecastingHorizon) -> bool:
+def _is_in_steps(fh: ForecastingHorizon) -> bool:
     return fh.is_relative and pd.api.types.is_integer_dtype(fh.to_pandas())
 
 
-def _checked(steps: ndarray) -> ndarray:
-    _check_reach(steps.max())
-    return steps
-
-
-def _check_reach(n_steps: int) -> None:
+def _check_lead(n_steps: int) -> None:
     if n_steps > MAX_LENGTH:
         raise ValueError(
             f"The horizon fh reaches {n_steps:,} steps ahead, past the limit of {MAX_LENGTH:,}. "

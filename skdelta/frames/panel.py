@@ -1,7 +1,15 @@
-"""Many series of unequal length in flat arrays, and windows cut from them."""
+"""This module stores many series of unequal length in flat arrays, as a ragged array.
+
+The series lie end to end, with one row for each tick and no gaps. The row of a series at a tick is
+
+    row = offsets[series] + tick - starts[series]
+
+A ``Panel`` has no labels; the ``Schema`` has those. In shapes, "rows" is the total length of all
+the series, and C counts the covariates after they have been encoded as numbers.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
@@ -10,29 +18,34 @@ from numpy import ndarray
 
 from skdelta.runtime import map_in_threads
 
-ROWS_AT_ONCE = 250_000  # so that what is worked out for each row never weighs much
+# Large tables are processed in parts of this many rows, so that temporary arrays stay small.
+ROWS_AT_ONCE = 250_000
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Series laid end to end, one row a tick. NaN marks whatever is missing."""
+    """Several series laid end to end, with one row a tick and NaN for whatever is missing."""
 
-    values: ndarray  # (rows, D)
-    covariates: ndarray  # (rows, C)
-    starts: ndarray  # (S,) each series' first tick
-    stops: ndarray  # (S,) one past its last
+    values: ndarray  # (rows, D) The targets.
+    covariates: ndarray  # (rows, C) The encoded covariates.
+    starts: ndarray  # (S,) The first tick of each series.
+    stops: ndarray  # (S,) One past the last tick of each series.
 
     @classmethod
     def blank(cls, starts: ndarray, stops: ndarray, n_columns: int, n_covariates: int) -> "Panel":
+        """Return a panel over these ticks in which everything is NaN."""
         n_rows = int((stops - starts).sum())
-        values, covariates = (np.full((n_rows, n), np.nan) for n in (n_columns, n_covariates))
+        values = np.full((n_rows, n_columns), np.nan)
+        covariates = np.full((n_rows, n_covariates), np.nan)
         return cls(values, covariates, starts, stops)
 
     @classmethod
     def of_windows(cls, values: ndarray) -> "Panel":
-        """Each window of (B, T, D) as a series."""
-        rows, starts = values.reshape(-1, values.shape[2]), np.zeros(len(values), np.int64)
-        return cls(rows, rows[:, :0], starts, starts + values.shape[1])
+        """Return a panel in which each window of (B, T, D) is a series that starts at tick 0."""
+        n_windows, length, n_columns = values.shape
+        rows = values.reshape(-1, n_columns)
+        starts = np.zeros(n_windows, np.int64)
+        return cls(rows, rows[:, :0], starts, starts + length)
 
     @property
     def n_series(self) -> int:
@@ -40,128 +53,190 @@ class Panel:
 
     @cached_property
     def lengths(self) -> ndarray:
+        """Return the number of rows of each series (S,)."""
         return self.stops - self.starts
 
     @cached_property
     def offsets(self) -> ndarray:
-        """Each series' first row."""
+        """Return the first row of each series (S,)."""
         return np.cumsum(self.lengths) - self.lengths
 
     def coordinates(self) -> tuple[ndarray, ndarray]:
-        """The series and the tick of every row."""
-        series = np.repeat(np.arange(self.n_series), self.lengths)
-        return series, np.arange(len(series)) + (self.starts - self.offsets)[series]
+        """Return the series (rows,) and the tick (rows,) of every row."""
+        return tick_ranges(self.starts, self.stops)
 
     def rows(self, series: ndarray, ticks: ndarray) -> tuple[ndarray, ndarray]:
-        """The row of each (series, tick), and whether the series reaches that tick."""
+        """Return the row of each (series, tick), and a mask of those that lie inside the series.
+
+        A tick outside its series gets row 0, so that the result is always safe to index with.
+        """
         rows = ticks - self.starts[series]
-        inside = (rows >= 0) & (rows < self.lengths[series])
+        is_inside = (rows >= 0) & (rows < self.lengths[series])
         rows += self.offsets[series]
-        rows *= inside
-        return rows, inside
+        rows *= is_inside
+        return rows, is_inside
 
     def take(
         self, series: ndarray, ticks: ndarray, column: ndarray | None = None
     ) -> tuple[ndarray, ndarray]:
-        """Values, of all columns or of one each, and covariates; NaN outside the series."""
-        rows, n_columns = ticks + (self.offsets[series] - self.starts[series]), self.values.shape[1]
+        """Look up the values (..., D) and covariates (..., C), with NaN outside the series.
+
+        ``series`` and ``ticks`` broadcast together: (B, 1) and (B, T) cut B windows. If ``column``
+        is passed, it picks one target column for each lookup, and the values are (..., 1).
+        """
+        rows = ticks + (self.offsets[series] - self.starts[series])
         if column is None:
             values = self.values.take(rows, axis=0, mode="clip")
         else:
+            n_columns = self.values.shape[1]
             values = self.values.take(rows * n_columns + column, mode="clip")[..., None]
-        covariates = np.empty((*rows.shape, 0), self.covariates.dtype)
         if self.covariates.shape[1]:
             covariates = self.covariates.take(rows, axis=0, mode="clip")
-        if (outside := (ticks < self.starts[series]) | (ticks >= self.stops[series])).any():
-            for taken in (values, covariates):
-                np.copyto(taken, np.nan, where=outside[..., None])
+        else:
+            covariates = np.empty((*rows.shape, 0), self.covariates.dtype)
+
+        # A tick outside its series has read another series' row, which is now blanked.
+        is_outside = (ticks < self.starts[series]) | (ticks >= self.stops[series])
+        if is_outside.any():
+            np.copyto(values, np.nan, where=is_outside[..., None])
+            np.copyto(covariates, np.nan, where=is_outside[..., None])
         return values, covariates
 
     def crop(self, starts: ndarray, stops: ndarray) -> "Panel":
-        """A copy over other ticks, which may reach beyond the data."""
+        """Return a copy with other starts and stops (S,). Ticks beyond the data hold NaN."""
         n_rows = int((stops - starts).sum())
-        arrays = (np.empty((n_rows, x.shape[1])) for x in (self.values, self.covariates))
-        cropped = Panel(next(arrays), next(arrays), starts, stops)
+        values = np.empty((n_rows, self.values.shape[1]))
+        covariates = np.empty((n_rows, self.covariates.shape[1]))
+        cropped = Panel(values, covariates, starts, stops)
 
-        def fill(numbered_part: tuple[int, Panel]) -> None:
-            first, target = numbered_part
-            source = self._view(first, first + target.n_series)
-            is_read, is_written = source._rows_within(target), target._rows_within(source)
-            for name in ("values", "covariates"):
-                getattr(target, name).fill(np.nan)
-                _copy_rows(getattr(source, name), is_read, getattr(target, name), is_written)
+        def fill_part(numbered_part: tuple[int, Panel]) -> None:
+            first_series, target = numbered_part
+            source = self._view(first_series, first_series + target.n_series)
+            is_read = source._rows_within(target)
+            is_written = target._rows_within(source)
+            target.values.fill(np.nan)
+            _copy_rows(source.values, is_read, target.values, is_written)
+            target.covariates.fill(np.nan)
+            _copy_rows(source.covariates, is_read, target.covariates, is_written)
 
-        map_in_threads(fill, cropped.parts())
+        map_in_threads(fill_part, cropped.parts())
         return cropped
 
     def _rows_within(self, other: "Panel") -> ndarray:
-        """Flag the rows whose ticks another panel of the same series also has."""
-        firsts, stops = (x.clip(self.starts, self.stops) for x in (other.starts, other.stops))
-        runs = np.column_stack([firsts - self.starts, stops - firsts, self.stops - stops])
-        return np.tile([False, True, False], self.n_series).repeat(runs.ravel())
+        """Return a mask (rows,) of the rows that another panel of the same series also has."""
+        overlap_starts = other.starts.clip(self.starts, self.stops)
+        overlap_stops = other.stops.clip(self.starts, self.stops)
+        # Each series has three runs of rows: before the overlap, in it, and after it.
+        run_lengths = np.column_stack(
+            [
+                overlap_starts - self.starts,
+                overlap_stops - overlap_starts,
+                self.stops - overlap_stops,
+            ]
+        )
+        return np.tile([False, True, False], self.n_series).repeat(run_lengths.ravel())
 
     def parts(self) -> Iterator[tuple[int, "Panel"]]:
-        """Views of a bounded number of rows, each with the number of its first series."""
-        firsts = np.unique(self.offsets // ROWS_AT_ONCE, return_index=True)[1]
-        for first, stop in pairwise([*firsts, self.n_series]):
+        """Split the panel into views of whole series, of about ``ROWS_AT_ONCE`` rows each.
+
+        Yields the number of each view's first series, and the view.
+        """
+        first_series = np.unique(self.offsets // ROWS_AT_ONCE, return_index=True)[1]
+        for first, stop in pairwise([*first_series, self.n_series]):
             yield first, self._view(first, stop)
 
     def _view(self, first: int, stop: int) -> "Panel":
-        rows = np.s_[self.offsets[first] : self.offsets[stop - 1] + self.lengths[stop - 1]]
-        starts, stops = self.starts[first:stop], self.stops[first:stop]
-        return Panel(self.values[rows], self.covariates[rows], starts, stops)
+        """Return the series from ``first`` up to ``stop``, sharing this panel's memory."""
+        rows = slice(self.offsets[first], self.offsets[stop - 1] + self.lengths[stop - 1])
+        return Panel(
+            self.values[rows],
+            self.covariates[rows],
+            self.starts[first:stop],
+            self.stops[first:stop],
+        )
 
     def select(self, series: ndarray, n_latest: int | None = None) -> "Panel":
-        """A copy of some series in that order: all their rows, or the latest so many."""
-        stops, lengths = self.stops[series], self.lengths[series].clip(max=n_latest)
-        ends = self.offsets[series] + self.lengths[series]
-        rows = (ends - lengths.cumsum()).repeat(lengths)
+        """Return a copy of these series in this order, with at most their ``n_latest`` rows."""
+        stops = self.stops[series]
+        lengths = self.lengths[series].clip(max=n_latest)
+        # The rows of one series all move by the same distance, which is that of its end.
+        old_ends = self.offsets[series] + self.lengths[series]
+        new_ends = lengths.cumsum()
+        rows = (old_ends - new_ends).repeat(lengths)
         rows += np.arange(len(rows))
-        values, covariates = (x.take(rows, axis=0) for x in (self.values, self.covariates))
+        values = self.values.take(rows, axis=0)
+        covariates = self.covariates.take(rows, axis=0)
         return Panel(values, covariates, stops - lengths, stops)
 
     def lay(self, other: "Panel") -> None:
-        """Write in place what another panel, of these series or the first few, has observed."""
-        common = self._view(0, other.n_series)
-        ours, theirs = common._rows_within(other), other._rows_within(common)
-        for name in ("values", "covariates"):
-            target = getattr(common, name)
-            _copy_rows(getattr(other, name), theirs, target, ours, keeps_known=True)
+        """Overwrite this panel in place with what another has observed at the same ticks.
+
+        The other panel holds the same series, or the first few of them. Its NaNs change nothing.
+        """
+        target = self._view(0, other.n_series)
+        is_read = other._rows_within(target)
+        is_written = target._rows_within(other)
+        _copy_rows(other.values, is_read, target.values, is_written, skip_nan=True)
+        _copy_rows(other.covariates, is_read, target.covariates, is_written, skip_nan=True)
 
     def joined(self, other: "Panel") -> "Panel":
-        """These series, then the other's."""
+        """Return a panel of these series followed by those of the other."""
         return Panel(
-            *(np.concatenate([getattr(x, f.name) for x in (self, other)]) for f in fields(self))
+            np.concatenate([self.values, other.values]),
+            np.concatenate([self.covariates, other.covariates]),
+            np.concatenate([self.starts, other.starts]),
+            np.concatenate([self.stops, other.stops]),
         )
 
     def tail(self, length: int) -> "Panel":
+        """Return a copy with at most the last ``length`` rows of each series."""
         return self.crop(np.maximum(self.starts, self.stops - length), self.stops)
 
     def sum(self, per_row: ndarray) -> ndarray:
-        """Totals by series."""
+        """Add up an array (rows, ...) within each series, giving (S, ...)."""
         return self.reduce(np.add, per_row)
 
     def reduce(self, function: np.ufunc, per_row: ndarray) -> ndarray:
+        """Reduce an array (rows, ...) within each series to (S, ...). Booleans count as 0 or 1."""
         dtype = np.int64 if per_row.dtype == bool else None
         return function.reduceat(per_row, self.offsets, axis=0, dtype=dtype)
 
     def repeat(self, per_series: ndarray) -> ndarray:
+        """Repeat an array (S, ...) for every row of each series, giving (rows, ...)."""
         return np.repeat(per_series, self.lengths, axis=0)
 
     def changes(self, per_row: ndarray, lag: int) -> ndarray:
-        """Each row less the one ``lag`` ticks earlier; NaN where the series had not begun."""
+        """Difference an array (rows, ...) at ``lag``. Each series' first ``lag`` rows are NaN."""
         changes = np.full(per_row.shape, np.nan)
         np.subtract(per_row[lag:], per_row[:-lag], out=changes[lag:])
-        early = np.minimum(self.lengths, lag)
-        firsts = np.repeat(self.offsets - (np.cumsum(early) - early), early)
-        changes[firsts + np.arange(len(firsts))] = np.nan
+        # The first rows of a series were differenced against the series before it.
+        n_early = np.minimum(self.lengths, lag)
+        early_offsets = np.cumsum(n_early) - n_early
+        early_rows = np.repeat(self.offsets - early_offsets, n_early)
+        early_rows += np.arange(len(early_rows))
+        changes[early_rows] = np.nan
         return changes
 
     def mean(self, per_row: ndarray) -> tuple[ndarray, ndarray]:
-        """Means by series of what is not NaN (0 where all is), and how many values each had."""
-        seen = ~np.isnan(per_row)
-        counts = self.sum(seen)
-        return self.sum(np.where(seen, per_row, 0)) / np.maximum(counts, 1), counts
+        """Average an array (rows, ...) within each series, ignoring NaN.
+
+        Returns the means (S, ...), which are 0 where nothing is observed, and the counts (S, ...).
+        """
+        is_observed = ~np.isnan(per_row)
+        counts = self.sum(is_observed)
+        totals = self.sum(np.where(is_observed, per_row, 0))
+        return totals / np.maximum(counts, 1), counts
+
+
+def tick_ranges(starts: ndarray, stops: ndarray) -> tuple[ndarray, ndarray]:
+    """Concatenate the ranges from each start up to its stop.
+
+    Returns the number of the range that each element belongs to, and the element's tick.
+    """
+    lengths = stops - starts
+    offsets = np.cumsum(lengths) - lengths
+    range_numbers = np.repeat(np.arange(len(starts)), lengths)
+    return range_numbers, np.arange(len(range_numbers)) + (starts - offsets)[range_numbers]
 
 
 def _copy_rows(
@@ -169,22 +244,25 @@ def _copy_rows(
     is_read: ndarray,
     target: ndarray,
     is_written: ndarray,
-    keeps_known: bool = False,
+    skip_nan: bool = False,
 ) -> None:
-    """Copy the flagged rows in order. If it ``keeps_known`` values, a NaN overwrites nothing."""
-    if not (width := source.shape[1]):
+    """Copy ``source[is_read]`` to ``target[is_written]``, without its NaNs if ``skip_nan``."""
+    width = source.shape[1]
+    if not width:
         return
     # numpy copies whole runs at once only if the mask and the array are both flat.
     if width > 1:
-        is_read, is_written = is_read.repeat(width), is_written.repeat(width)
-    copied, flat_target = source.reshape(-1)[is_read], target.reshape(-1, copy=False)
-    if keeps_known:
+        is_read = is_read.repeat(width)
+        is_written = is_written.repeat(width)
+    copied = source.reshape(-1)[is_read]
+    flat_target = target.reshape(-1, copy=False)
+    if skip_nan:
         overlay(flat_target, is_written, copied)
     else:
         flat_target[is_written] = copied
 
 
 def overlay(target: ndarray, rows: ndarray, new: ndarray) -> None:
-    """Write what is observed, and leave what is already there under a NaN."""
-    missing = np.isnan(new)
-    target[rows] = np.where(missing, target[rows], new) if missing.any() else new
+    """Assign ``target[rows] = new``, but keep the old value wherever the new one is NaN."""
+    is_missing = np.isnan(new)
+    target[rows] = np.where(is_missing, target[rows], new) if is_missing.any() else new

@@ -1,4 +1,9 @@
-"""Explain rows that share a time stamp. The right way to combine them depends on the cause."""
+"""This module builds the error for rows that share a time stamp.
+
+The right way to combine such rows depends on their cause. An hour that came twice when the clocks
+went back must be averaged. Rows of a long table may be single sales that should be added up, or may
+belong to series that the user did not tell apart.
+"""
 
 import numpy as np
 import pandas as pd
@@ -9,18 +14,21 @@ from skdelta.frames.remedies import Source, TableSource
 
 _ROWS_SHOWN = 4
 _HOUR = pd.Timedelta(hours=1)
-_MOST_OTHER_REPEATS = 0.02  # of the rows; with more, each row is likely a sale to be added up
+# If a larger share of the rows repeat at other times, each row is likely a sale to be added up.
+_MAX_SHARE_OTHER_REPEATS = 0.02
 
 
 def repeated_rows_error(data: pd.Series | pd.DataFrame, source: Source) -> ValueError:
-    """The error for a frame whose index, with its stamps parsed, has duplicates."""
+    """Build the error for a frame whose index has duplicates once its stamps are parsed."""
     index = data.index
     if isinstance(source, TableSource):
         averaging = source.combining("mean")
     else:
         levels = list(range(index.nlevels)) if index.nlevels > 1 else 0
         averaging = source.averaging(data, lambda name: f"{name}.groupby(level={levels})")
-    if (stamp := _repeat_at_clock_change(index)) is not None:
+
+    stamp = _repeat_at_clock_change(index)
+    if stamp is not None:
         return ValueError(
             f"{source.name} has repeated (duplicate) time stamps at {stamp}, when clocks went "
             "back and that hour came twice. Adding the rows up would double it. To keep both "
@@ -33,7 +41,8 @@ def repeated_rows_error(data: pd.Series | pd.DataFrame, source: Source) -> Value
             f"{index[index.duplicated()][0]}. Combine them: {averaging}"
         )
     repeats = data[index.duplicated(keep=False)]
-    shown = repeats[repeats.index.isin(repeats.index[:1])].head(_ROWS_SHOWN).reset_index()
+    has_first_label = repeats.index.isin(repeats.index[:1])
+    shown = repeats[has_first_label].head(_ROWS_SHOWN).reset_index()
     return ValueError(
         f"{len(repeats):,} rows of the table repeat a value of {source.index_columns}, such as\n"
         f"{shown.to_string(index=False)}\n"
@@ -43,20 +52,22 @@ def repeated_rows_error(data: pd.Series | pd.DataFrame, source: Source) -> Value
 
 
 def _repeat_at_clock_change(index: pd.Index) -> pd.Timestamp | None:
-    """A stamp that local clocks showed twice, unless the index has many other repeats too."""
-    stamps, is_repeat = index.get_level_values(-1), index.duplicated()
+    """Return a repeated stamp that some zone's clocks showed twice, unless many others repeat."""
+    stamps = index.get_level_values(-1)
     if not isinstance(stamps, pd.DatetimeIndex) or stamps.tz is not None or stamps.is_normalized:
         return None
-    repeats = stamps[is_repeat]
+    repeats = stamps[index.duplicated()]
     distinct = repeats.unique()
     for zone in ZONES:
         # Meters often stamp an hour with its end, which puts the repeat an hour later.
         is_ambiguous = _is_ambiguous(distinct, zone) | _is_ambiguous(distinct - _HOUR, zone)
         n_others = (~repeats.isin(distinct[is_ambiguous])).sum()
-        if is_ambiguous.any() and n_others <= _MOST_OTHER_REPEATS * len(index):
+        if is_ambiguous.any() and n_others <= _MAX_SHARE_OTHER_REPEATS * len(index):
             return distinct[is_ambiguous].min()
     return None
 
 
 def _is_ambiguous(stamps: pd.DatetimeIndex, zone: str) -> ndarray:
-    return np.asarray(stamps.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna())
+    """Return a mask of the naive stamps that occur twice in this time zone."""
+    localized = stamps.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward")
+    return np.asarray(localized.isna())

@@ -1,21 +1,30 @@
-"""``forecast_partitions``: survey a Dask table, fit a sample of it, and share out the rest."""
+"""This module has ``forecast_partitions``, which forecasts a Dask table in parts.
+
+1. Scan the table for its dates and categories, and then for a catalogue of its series.
+2. Fetch a random sample of whole series, and fit the forecaster to it in this process.
+3. Forecast one series of the sample, so that a wrong request fails before any worker starts.
+4. Return a lazy table. Computing it shuffles the rows into partitions of whole series, and runs
+   ``Planner.plan`` on each.
+
+What the series share is estimated from the sample, so the result is close to that of one process,
+and equal to it only if the sample holds the whole table.
+"""
 
 import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
-from numpy import ndarray
 
 from skdelta.forecasters.base import NeuralForecaster
 from skdelta.forecasting.reports.plan import Share, common_end, ended_series, plan_table
 from skdelta.frames.cleaning import check_unique_columns
-from skdelta.frames.covariates import MAX_CATEGORIES
 from skdelta.frames.flat import read_coverages
+from skdelta.frames.groups import names_in_by
 from skdelta.frames.long_table import find_columns
+from skdelta.partitions import scanning
 from skdelta.partitions.catalogue import Catalogue, keys_that_share_covariates
 from skdelta.partitions.planner import Planner, future_rows, save
 from skdelta.partitions.reading import (
@@ -23,13 +32,10 @@ from skdelta.partitions.reading import (
     hash_rows,
     keys_of,
     pick_calendar_rows,
-    pick_telling_rows,
     split_part,
 )
 from skdelta.rules import check, whole
 from skdelta.tables import Columns
-
-_PARTITION = "__partition"  # a column that says where each row is to go
 
 
 def forecast_partitions(
@@ -93,42 +99,56 @@ def forecast_partitions(
     check("sample_size", sample_size, Annotated[int, whole(1, 10**9)])
     coverages = read_coverages(coverage)
     table, options = _with_options(table, (series, time, target, stock_out), absent, date_format)
-    groups = _read_by(by, table, options)
+    by_names = _read_by(by, table, options)
 
-    # The first reading finds the dates and categories, and the second lists the series.
-    pick = partial(pick_telling_rows, options=options, n_values=MAX_CATEGORIES + 1)
-    telling_rows = _reduce(dask, table, pick)
-    calendar_rows = pick_calendar_rows(telling_rows, options)
-    catalogue = _list_series(dask, table, calendar_rows, options, groups or [])
-    size = catalogue.partition_size(table.npartitions, sample_size)
-    if groups is not None:
-        _check_totals_fit(catalogue, groups, max(size, sample_size))
+    # The first pass finds the dates and categories, and the second lists the series.
+    representative_rows = scanning.find_representative_rows(dask, table, options)
+    calendar_rows = pick_calendar_rows(representative_rows, options)
+    catalogue = scanning.list_series(dask, table, calendar_rows, options, by_names or [])
+    partition_size = catalogue.partition_size(table.npartitions, sample_size)
+    if by_names is not None:
+        _check_totals_fit(catalogue, by_names, max(partition_size, sample_size))
 
-    # The third brings the sample here.
-    hashes = catalogue.sample(sample_size, hash_rows(telling_rows[options.keys]))
-    sample = table.map_partitions(_rows_of, options.keys, hashes, meta=table._meta).compute()
+    # The third pass fetches the sample, to which the forecaster is fitted.
+    sample_hashes = catalogue.sample(sample_size, hash_rows(representative_rows[options.keys]))
+    sample = scanning.fetch_series(table, options.keys, sample_hashes)
     y, X = split_part(sample, calendar_rows, options)
     fitted = forecaster.clone().fit(y, X, fh)
-    schema = fitted._context.schema.including(catalogue.last_rows)
-    end = common_end(schema, schema.locate(catalogue.last_rows, "table").ticks + 1)
+    end = _common_end_of_table(fitted, catalogue)
 
-    # The sample's new items are left to the partitions that they belong to.
-    future = None if X is None else future_rows(y, X[keys_of(X).isin(keys_of(y).unique())])
-    layout = _try_out(fitted, future, end, coverages, groups, freq)
-    labels = options.keys if groups is None else groups
-    layout = layout.astype(_plain_types(table._meta[labels]))
-    quiet = replace(options, absent=absent or "missing")  # the sample has warned of absent rows
-    planner = Planner(save(fitted), future, calendar_rows, quiet, end, coverages, groups, freq)
+    sample_future = None
+    if X is not None:
+        # The sample's new items are left to the partitions that they belong to.
+        has_history = keys_of(X).isin(keys_of(y).unique())
+        sample_future = future_rows(y, X[has_history])
+    empty_plan = _trial_plan(fitted, sample_future, end, coverages, by_names, freq).iloc[:0]
+    label_columns = options.keys if by_names is None else by_names
+    empty_plan = empty_plan.astype(_plain_types(table._meta[label_columns]))
+    planner = Planner(
+        saved_forecaster=save(fitted),
+        sample_future=sample_future,
+        calendar_rows=calendar_rows,
+        # The sample has warned of absent rows, so the workers need not.
+        options=replace(options, absent=absent or "missing"),
+        end=end,
+        coverages=coverages,
+        by=by_names,
+        freq=freq,
+    )
 
-    if groups is None:
-        groups = _keys_to_keep_together(catalogue, sample, options, size)
-    gathered = _gather(dask, table, options.keys, catalogue, catalogue.partitions(groups, size))
-    shared = dask.delayed(planner, traverse=False)
-    parts = [shared.plan(part, layout) for part in gathered.to_delayed()]
-    return dask.dataframe.from_delayed(parts, meta=layout, verify_meta=False)
+    # Series that agree on these columns go to one worker.
+    grouping = by_names
+    if grouping is None:
+        grouping = _keys_to_keep_together(catalogue, sample, options, partition_size)
+    partitions = catalogue.partitions(grouping, partition_size)
+    whole_series = scanning.repartition(dask, table, options.keys, catalogue, partitions)
+    delayed_planner = dask.delayed(planner, traverse=False)
+    plans = [delayed_planner.plan(part, empty_plan) for part in whole_series.to_delayed()]
+    return dask.dataframe.from_delayed(plans, meta=empty_plan, verify_meta=False)
 
 
 def _import_dask() -> Any:
+    """Import Dask only when it is needed, since it is an optional dependency."""
     try:
         import dask.dataframe
     except ImportError as error:
@@ -139,6 +159,7 @@ def _import_dask() -> Any:
 
 
 def _check_inputs(dask: Any, forecaster: Any, table: Any) -> None:
+    """Raise unless the forecaster is one of skdelta's, and the table is a Dask DataFrame."""
     if not isinstance(forecaster, NeuralForecaster):
         raise TypeError(
             "forecaster must be one of skdelta's forecasters, such as DeltaProductForecaster(); "
@@ -166,7 +187,7 @@ def _with_options(
 
 
 def _plain_types(frame: pd.DataFrame) -> dict[Hashable, Any]:
-    """Give each column's type, or that of its categories, which may differ from file to file."""
+    """Return each column's type, or that of its categories, which may differ from file to file."""
     return {
         name: dtype.categories.dtype if isinstance(dtype, pd.CategoricalDtype) else dtype
         for name, dtype in frame.dtypes.items()
@@ -174,37 +195,18 @@ def _plain_types(frame: pd.DataFrame) -> dict[Hashable, Any]:
 
 
 def _read_by(by: Any, table: Any, options: TableOptions) -> list[Hashable] | None:
+    """Check that ``by`` names keys or covariates, and return it as a list."""
     if by is None:
         return None
-    names = list(dict.fromkeys(by if pd.api.types.is_list_like(by) else [by]))
+    names = names_in_by(by)
     allowed = [*options.keys, *table.columns.drop(options.columns)]
     if unknown := [name for name in names if name not in allowed]:
         raise ValueError(f"by names {unknown}, but the keys and covariates are {allowed}.")
     return names
 
 
-def _reduce(dask: Any, table: Any, pick: Any) -> pd.DataFrame:
-    """Pick rows from each partition, and then from a few results at a time."""
-    parts = [dask.delayed(pick)(part) for part in table.to_delayed()]
-    join = dask.delayed(dask.dataframe.dispatch.concat)  # which joins the categories too
-    while len(parts) > 1:
-        parts = [dask.delayed(pick)(join(parts[i : i + 8])) for i in range(0, len(parts), 8)]
-    return parts[0].compute()
-
-
-def _list_series(
-    dask: Any, table: Any, calendar_rows: pd.DataFrame, options: TableOptions, by: list[Hashable]
-) -> Catalogue:
-    if calendar_rows.empty:
-        raise ValueError("The table is empty; it needs at least 1 row.")
-    whole_series = table[list(dict.fromkeys([*options.columns, *by]))].shuffle(options.keys)
-    of_part = partial(Catalogue.of_part, calendar_rows=calendar_rows, options=options, by=by)
-    shared = dask.delayed(of_part, traverse=False)
-    parts = dask.compute(*map(shared, whole_series.to_delayed()))
-    return Catalogue.joined([part for part in parts if part is not None])
-
-
 def _check_totals_fit(catalogue: Catalogue, by: list[Hashable], size: int) -> None:
+    """Raise if the series of some total are too many for one worker to hold."""
     if not catalogue.fits_in_partition(by, size):
         raise ValueError(
             f"by={by} adds up series with {catalogue.group_sizes(by).max():,} rows in all, and a "
@@ -214,11 +216,14 @@ def _check_totals_fit(catalogue: Catalogue, by: list[Hashable], size: int) -> No
         )
 
 
-def _rows_of(rows: pd.DataFrame, keys: list[Hashable], hashes: ndarray) -> pd.DataFrame:
-    return rows[np.isin(hash_rows(rows[keys]), hashes)]
+def _common_end_of_table(fitted: NeuralForecaster, catalogue: Catalogue) -> int | None:
+    """Return the tick at which most of the whole table's series end, on the sample's grid."""
+    schema = fitted._context.schema.including(catalogue.last_rows)
+    stops = schema.locate(catalogue.last_rows, "table").ticks + 1
+    return common_end(schema, stops)
 
 
-def _try_out(
+def _trial_plan(
     fitted: NeuralForecaster,
     X: pd.DataFrame | None,
     end: int | None,
@@ -226,9 +231,13 @@ def _try_out(
     by: list[Hashable] | None,
     freq: str | None,
 ) -> pd.DataFrame:
-    """Plan one series, so that a wrong request fails here, and give that plan's empty layout."""
+    """Forecast one series of the sample, so that a wrong request fails here and not in a worker.
+
+    This also warns of the sample's series that have ended.
+    """
     fh, X = fitted._as_request(None, X)
-    predictor, schema = fitted._predictor, fitted._context.schema
+    predictor = fitted._predictor
+    schema = fitted._context.schema
     has_ended = ended_series(predictor, X, Share(end, np.ones(schema.n_series, bool)))
     if has_ended.any():
         warnings.warn(
@@ -238,38 +247,22 @@ def _try_out(
             "last date, and any future covariates.",
             stacklevel=3,
         )
-    share = Share(end, np.arange(schema.n_series) == has_ended.argmin())
-    return plan_table(predictor, fh, X, coverages, by, freq, share).iloc[:0]
+    is_first_current = np.arange(schema.n_series) == has_ended.argmin()
+    return plan_table(predictor, fh, X, coverages, by, freq, Share(end, is_first_current))
 
 
 def _keys_to_keep_together(
     catalogue: Catalogue, sample: pd.DataFrame, options: TableOptions, size: int
 ) -> list[Hashable]:
-    """Choose which series share a worker: those that fill each other's gaps, or else close peers.
+    """Choose a key whose series go to one worker, or return all the keys if none has room.
 
-    A new item is forecast from its peers, and the closest share the key that has most values.
+    The first choice is a key whose series fill each other's gaps in a covariate. The next is the
+    key with the most values, since it groups the closest peers, from which a new item is forecast.
     """
     finest_first = sorted(options.keys, key=lambda key: -catalogue.labels[key].nunique())
-    sharing = keys_that_share_covariates(sample, options) if len(options.keys) > 1 else []
-    for key in sorted(finest_first, key=lambda key: key not in sharing):
+    sharing_keys = keys_that_share_covariates(sample, options) if len(options.keys) > 1 else []
+    sharing_first = sorted(finest_first, key=lambda key: key not in sharing_keys)
+    for key in sharing_first:
         if catalogue.fits_in_partition([key], size):
             return [key]
     return options.keys
-
-
-def _gather(
-    dask: Any, table: Any, keys: list[Hashable], catalogue: Catalogue, partitions: ndarray
-) -> Any:
-    """Move every row to the partition (S,) that its series has been given."""
-    routes = dask.delayed((catalogue.hashes, partitions), traverse=False)
-    meta = table._meta.assign(**{_PARTITION: 0})
-    routed = table.map_partitions(_with_partition, keys, routes, meta=meta)
-    return routed.set_index(_PARTITION, divisions=list(range(partitions.max() + 2)))
-
-
-def _with_partition(
-    rows: pd.DataFrame, keys: list[Hashable], routes: tuple[ndarray, ndarray]
-) -> pd.DataFrame:
-    hashes, partitions = routes
-    positions = hashes.searchsorted(hash_rows(rows[keys]))
-    return rows.assign(**{_PARTITION: partitions.take(positions, mode="clip")})

@@ -1,4 +1,4 @@
-"""What kind a column of X is taken for."""
+"""The role and the encoding of a column of X are inferred from its values."""
 
 import numpy as np
 import pandas as pd
@@ -60,7 +60,7 @@ def test_a_category_that_is_blank_only_in_the_future_is_unknown_there():
     assert np.isnan(covariate.encode(column)).all(axis=1).tolist() == [False] * 3 + [True] * 2
 
 
-def test_numbers_that_are_mostly_blank_are_named():
+def test_numbers_that_are_mostly_blank_get_a_warning():
     discounts = pd.Series(np.tile([0.1, np.nan, np.nan, np.nan, 0.3, np.nan], 9), name="discount")
     with pytest.warns(UserWarning, match="'discount'.*fillna"):
         Covariate.describe(discounts, np.zeros(54, int), is_past=False)

@@ -1,4 +1,4 @@
-"""Fiscal periods of whole weeks. pandas' 52-53 week years are the oracle for their dates."""
+"""Fiscal calendars are recognised. pandas' 52-53 week years are the oracle for their dates."""
 
 import pickle
 
@@ -9,14 +9,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skdelta import DeltaProductForecaster, split_table
-from skdelta.frames.inference import Stamps, infer_grid
+from skdelta.frames.inference import infer_grid
+from skdelta.frames.stamps import Stamps
 from tests.helpers import assert_close, noise, panel
 
 MONTHS = [(4, 4, 5) * 4, (4, 5, 4) * 4, (5, 4, 4) * 4]
 
 
 def periods(weeks, month, weekday, variation, first_year=2003, n_years=20):
-    """The first day, last day and number of weeks of each period."""
+    """Return the first day, last day and number of weeks of each period."""
     year = pd.offsets.FY5253(weekday=weekday, startingMonth=month, variation=variation)
     year_ends = pd.date_range(str(first_year), periods=n_years, freq=year)
     ends = pd.DatetimeIndex(
@@ -47,7 +48,7 @@ def test_the_calendar_goes_on_through_its_next_53rd_week(weeks, month, weekday, 
     grid = grid_of(past[dating])
     ticks = grid.ticks(pd.DatetimeIndex(past[dating][-1:])) + np.arange(1, n_ahead + 1)
     assert grid.stamps(ticks).tolist() == table[dating][-n_ahead:].tolist()
-    if grid.is_fiscal:  # some quarters are simply the last Saturday of every third month
+    if grid.is_fiscal:  # Some quarters are simply the last Saturday of every third month.
         assert (grid.step.fiscal_periods(ticks)[1] == 7 * table["weeks"][-n_ahead:]).all()
 
 

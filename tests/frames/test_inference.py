@@ -26,7 +26,7 @@ def naive(**changes):
 
 
 def plain(stamps):
-    """With no ``freq``, as read_csv gives them."""
+    """Drop the ``freq`` of the stamps, since read_csv gives none."""
     return pd.Index(list(stamps))
 
 
@@ -120,9 +120,9 @@ def test_jitter(start, step, is_late, seed):
     stamps = pd.date_range(start, periods=206, freq=step)
     share = np.random.default_rng(seed).uniform(0 if is_late else -0.04, 0.04, 200)
     y = wave(200, stamps[:200] + ((stamps[1] - stamps[0]) * share).astype("m8[ms]"))
-    found = naive(sp=6, log_scale=False).fit(y, fh=6).predict()
-    assert found.index.equals(stamps[200:])
-    assert_close(found, y[-6:])
+    actual = naive(sp=6, log_scale=False).fit(y, fh=6).predict()
+    assert actual.index.equals(stamps[200:])
+    assert_close(actual, y[-6:])
 
 
 @pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
@@ -133,12 +133,12 @@ def test_any_unit_and_span(kind, unit):
         "dates": pd.date_range("2020", periods=66, freq="6h"),
         "centuries": pd.date_range("1700", periods=66, freq="8YS"),
     }[kind].as_unit(unit)
-    found = naive(sp=6).fit(wave(60, pd.Index(stamps[:60].to_numpy())), fh=6).predict()
-    assert found.index.equals(stamps[60:])
-    assert found.index.dtype == stamps.dtype
+    actual = naive(sp=6).fit(wave(60, pd.Index(stamps[:60].to_numpy())), fh=6).predict()
+    assert actual.index.equals(stamps[60:])
+    assert actual.index.dtype == stamps.dtype
 
 
-def test_an_outage_is_not_a_closure_and_a_freq_is_believed():
+def test_an_outage_is_not_a_closure_and_a_set_freq_is_kept():
     hours = pd.date_range("2022-03-01", periods=24 * 12, freq="h")
     assert naive().fit(wave(len(hours), hours)[hours.weekday < 5][:150], fh=1).calendar_ == "freq h"
     y = wave(len(hours), hours).where(hours.hour > 8)
@@ -159,15 +159,15 @@ def test_a_short_saturday():
 
 
 @pytest.mark.parametrize("period", ["W", "M"])
-def test_holidays_give_nominal_dates_and_take_the_true_ones(period):
+def test_dates_moved_by_holidays_are_forecast_unmoved_unless_fh_names_them(period):
     ends = plain(TRADING.to_series().groupby(TRADING.to_period(period)).max())[:-1]
     nominal = ends + (pd.offsets.Week(0, weekday=4) if period == "W" else pd.offsets.BMonthEnd(0))
     cut = np.flatnonzero(ends != nominal)[-1]
     X = pd.DataFrame({"x": noise(len(ends))}, ends)
     model = naive().fit(wave(cut, ends[:cut]), X, fh=1)
     assert model.predict(X=X).index[0] == nominal[cut]
-    found = model.predict(ForecastingHorizon(ends[cut : cut + 1], is_relative=False), X)
-    assert found.index[0] == ends[cut]
+    actual = model.predict(ForecastingHorizon(ends[cut : cut + 1], is_relative=False), X)
+    assert actual.index[0] == ends[cut]
     with pytest.raises(ValueError, match="not on the calendar"):
         model.predict(X=X.set_axis(ends + pd.Timedelta(days=2)))
     assert model.update(wave(1, ends[cut : cut + 1]), X, False).cutoff[0] == ends[cut]
@@ -213,7 +213,7 @@ def test_a_calendar_serves_every_method_as_a_plain_range_does(kind):
         model = pickle.loads(pickle.dumps(model.fit(y.iloc[:100], X, fh=3)))
         table = model.update_predict(y, cv, X, update_params=False)
         model.update(y.iloc[100:125], X, update_params=False)
-        if isinstance(stamps, pd.TimedeltaIndex):  # which sktime takes to be relative
+        if isinstance(stamps, pd.TimedeltaIndex):  # sktime takes durations to be relative.
             wanted = ForecastingHorizon(stamps[[126, 131]] - stamps[124])
         else:
             wanted = ForecastingHorizon(stamps[[126, 131]], is_relative=False)
@@ -228,7 +228,7 @@ def test_a_calendar_serves_every_method_as_a_plain_range_does(kind):
 
 
 @pytest.mark.filterwarnings("ignore:The row .* is dated far from the others")
-def test_a_stray_stamp_gets_a_refusal():
+def test_a_stray_stamp_is_refused():
     stamps = [*pd.date_range("2022", periods=99, freq="s"), pd.Timestamp("2200")]
     with pytest.raises(ValueError, match="gap.*limit"):
         naive().fit(wave(100, plain(stamps)), fh=1)

@@ -1,4 +1,4 @@
-"""Tables that would read without an error, and wrongly. Every remedy is run, on X too."""
+"""Tables that would be misread are mended or refused. Every remedy is run, on X too."""
 
 import ast
 import re
@@ -20,9 +20,9 @@ def forecast(y, X=None):
     return DeltaProductForecaster(max_steps=0).fit(y, X, fh=3).predict(X=X)
 
 
-def assert_same(found, expected):
-    assert found.index.tolist() == expected.index.tolist()
-    assert_close(np.ravel(found), np.ravel(expected), 1e-9)
+def assert_same(actual, expected):
+    assert actual.index.tolist() == expected.index.tolist()
+    assert_close(np.ravel(actual), np.ravel(expected), 1e-9)
 
 
 def spread(dates, *names):
@@ -75,8 +75,8 @@ def test_stray_saturdays_keep_their_own_level():
     y = pd.Series(50 + 5.0 * days.weekday + noise(len(days)), days)
     y = pd.concat([y, pd.Series(8.0, pd.to_datetime(["2022-02-05", "2022-06-11"]))])
     with pytest.warns(UserWarning, match="Few rows fall on the weekday"):
-        found = DeltaProductForecaster(max_steps=0).fit(y, fh=12).predict()
-    assert_close(found, np.where(found.index.weekday == 5, 8, 50 + 5.0 * found.index.weekday), 4)
+        actual = DeltaProductForecaster(max_steps=0).fit(y, fh=12).predict()
+    assert_close(actual, np.where(actual.index.weekday == 5, 8, 50 + 5.0 * actual.index.weekday), 4)
 
 
 def test_a_series_that_doubles_has_no_total_row():
@@ -94,7 +94,7 @@ def with_row(y, label, value):
 
 
 JITTERED = DAYS + pd.to_timedelta(np.random.default_rng(0).integers(0, 20, 100), "h")
-# The message, the clean index, and how a frame on it comes to have the fault.
+# Each entry has the message, the clean index, and a function that gives a frame the fault.
 FAULTS = {
     "swapped months": ("dayfirst", MONTHS, lambda y: y.set_axis(swapped(y.index))),
     "swapped days": ("dayfirst", DAYS, lambda y: y.set_axis(swapped(y.index))),
@@ -154,14 +154,14 @@ def test_the_remedy_of_every_message_mends_y_and_x(fault):
     with pytest.raises((TypeError, ValueError), match=message) as caught:
         model.fit(names["y"], names["X"], fh=[-1, 0])
     exec(re.findall(r": (y = .*)", str(caught.value))[0], names)
-    found, expected = (
+    actual, expected = (
         model.fit(*x, fh=[-1, 0]).predict() for x in ((names["y"], names["X"]), (y, X))
     )
-    assert_close(np.ravel(found), np.ravel(expected), 0.5 if "uneven" in fault else 1e-6)
+    assert_close(np.ravel(actual), np.ravel(expected), 0.5 if "uneven" in fault else 1e-6)
 
 
 def test_no_message_with_a_remedy_is_left_out_of_that_test():
-    """A new one must be added there. Two hand their code on, and are met through their callers."""
+    """Each error that prints code must be in FAULTS, but for a few that other tests cover."""
     sources = (Path(skdelta.__file__).parent / "frames").glob("*.py")
     raises = [
         x

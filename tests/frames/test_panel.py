@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from skdelta.frames import schema as schema_module
+from skdelta.frames.labels import Rows
 from skdelta.frames.panel import Panel
-from skdelta.frames.schema import Rows, Schema
+from skdelta.frames.schema import Schema
 from tests.helpers import panel
 
 

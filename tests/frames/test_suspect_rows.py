@@ -36,7 +36,7 @@ def test_a_mistyped_year_is_otherwise_warned_of(absent, years):
         Schema.describe(split_table(table, **NAMES, absent=absent)[0], None, [])
 
 
-def test_shops_that_reopen_are_no_typo():
+def test_shops_that_reopen_are_not_taken_for_a_typo():
     days = pd.date_range("2021-03-01", periods=500).delete(np.s_[60:-1])
     with warnings.catch_warnings(action="error"):
         split_table(panel([pd.Series(9.0, days)] * 4).reset_index(), **NAMES, absent="zero")
@@ -49,7 +49,7 @@ def check_last_period(y):
 
 @pytest.mark.parametrize(("freq", "name"), [("W", "week"), ("ME", "month"), ("QS", "quarter")])
 @pytest.mark.parametrize(("n_series", "share"), [(1, 0.4), (20, 0.75)])
-def test_a_partial_last_period_is_named(freq, name, n_series, share):
+def test_a_partial_last_period_gets_a_warning(freq, name, n_series, share):
     times = pd.date_range("2015-01-01", periods=30, freq=freq)
     values = (100 + 8 * noise(n_series, 30)) * np.append(np.ones(29), share)
     with pytest.warns(UserWarning, match=f"last {name} of y, {times[-1]:%Y-%m-%d}"):

@@ -1,4 +1,4 @@
-"""Tables as people type and save them. Every remedy that an error prints is run."""
+"""Tables are read as people type and save them. Every remedy that an error prints is run."""
 
 import io
 import re
@@ -29,9 +29,9 @@ def remedied(y, match, choice=0):
 
 
 def assert_is_clean(y, clean=SALES):
-    found, expected = forecast(y), forecast(clean)
-    assert found.index.tolist() == expected.index.tolist()
-    assert_close(np.ravel(found), np.ravel(expected), 1e-9)
+    actual, expected = forecast(y), forecast(clean)
+    assert actual.index.tolist() == expected.index.tolist()
+    assert_close(np.ravel(actual), np.ravel(expected), 1e-9)
 
 
 def spelt(y, form):
@@ -88,7 +88,7 @@ def test_arrow_types():
 
 
 @pytest.mark.parametrize("y", [SALES, SHOPS], ids=["series", "panel"])
-def test_what_spreadsheets_leave(y):
+def test_stray_rows_and_columns_from_spreadsheets(y):
     (header, *rows), n = y.to_csv().splitlines(), y.index.nlevels
     keys = "north," * (n - 1)
 
@@ -135,8 +135,8 @@ def test_resampling_keeps_the_datas_own_step(as_panel, form):
     late = pd.to_timedelta(np.random.default_rng(0).integers(0, 700, 300), unit="s")
     y = wave(300, stamps[:300] + late)
     y = panel([y, y]) if as_panel else y
-    found = forecast(remedied(spelt(y, form) if form else y, "20min"))
-    assert found.index.get_level_values(-1)[:6].equals(stamps[300:])
+    actual = forecast(remedied(spelt(y, form) if form else y, "20min"))
+    assert actual.index.get_level_values(-1)[:6].equals(stamps[300:])
 
 
 @pytest.mark.parametrize("twin", ["malmö", "Malmö ", unicodedata.normalize("NFD", "Malmö")])

@@ -1,4 +1,4 @@
-"""A made-up till export, with all that could make one partition read it unlike the others."""
+"""This module makes up a till export with every feature that partitions might read differently."""
 
 import numpy as np
 import pandas as pd
@@ -8,8 +8,9 @@ HORIZON = 14
 
 
 def till_export(n_stores, n_items, n_days=420, seed=0, drops_zeros=True):
-    """Item 0 has ended, item 1 started late, and item 2 has yet to open in store 0.
+    """Return a long table of daily sales.
 
+    Item 0 has ended, item 1 started late, and item 2 has yet to open in store 0.
     An item has one price in all stores. Its future rows hold the planned prices.
     """
     rng = np.random.default_rng(seed)

@@ -1,4 +1,4 @@
-"""``forecast_partitions`` against ``split_table``, ``fit`` and ``predict_table`` in one process."""
+"""``forecast_partitions`` is compared with ``split_table``, ``fit`` and ``predict_table``."""
 
 import subprocess
 import sys
@@ -163,9 +163,9 @@ def test_a_total_that_no_worker_could_hold_is_refused():
 def test_what_a_worker_holds_does_not_grow_with_the_table(monkeypatch):
     held = []
 
-    def note_sizes(planner, rows, layout):
+    def note_sizes(planner, rows, empty_plan):
         held[-1].append((len(rows), len(planner.saved_forecaster), len(planner.calendar_rows)))
-        return layout
+        return empty_plan
 
     monkeypatch.setattr(Planner, "plan", note_sizes)
     for n_files in (2, 10):
