@@ -20,14 +20,15 @@ from skdelta.evaluation.result import Backtest, errors_of
 from skdelta.evaluation.window import Window
 from skdelta.frames.calendar import natural_periods
 from skdelta.frames.cleaning import tidy_targets
-from skdelta.frames.flat import interval_columns, long_table, read_coverages
+from skdelta.frames.groups import Groups, group_series
 from skdelta.frames.horizon import as_horizon
 from skdelta.frames.panel import Panel
 from skdelta.frames.remedies import Source
+from skdelta.frames.result_tables import interval_columns, long_table, read_coverages
 from skdelta.frames.schema import Schema
-from skdelta.frames.tables import without_blanks
+from skdelta.frames.spreadsheets import without_blanks
 from skdelta.frames.time_index import date_format_of, tidy_index
-from skdelta.frames.totals import Groups, group_series, history_table
+from skdelta.frames.totals import history_table
 from skdelta.preprocessing.periods import infer_periods
 from skdelta.rules import Flag, Length, check
 

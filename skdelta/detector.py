@@ -19,15 +19,16 @@ from skdelta.anomaly.monitor import SIGNS, Monitor, by_series
 from skdelta.anomaly.picture import plot_alerts
 from skdelta.anomaly.scan import Scan
 from skdelta.anomaly.stamps import Stamps
+from skdelta.anomaly.state import DetectorState
 from skdelta.anomaly.threshold import HELD_OUT, find_threshold
-from skdelta.anomaly.watch import Watch
 from skdelta.forecasters.detector_overrides import DetectorOverrides
 from skdelta.forecasters.diff_gpt import DiffGPTForecaster
 from skdelta.forecasting.state.series import SeriesState
 from skdelta.frames import logs
 from skdelta.frames.arrivals import absent_means_zero
 from skdelta.frames.exports import TableNote, is_filled_zero
-from skdelta.frames.schema import Rows, Schema
+from skdelta.frames.labels import Rows
+from skdelta.frames.schema import Schema
 from skdelta.frames.time_index import date_format_of
 from skdelta.persistence import saving
 from skdelta.persistence.pickling import PickledByPublicName
@@ -97,7 +98,7 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         "capability:random_state": True,
         "property:randomness": "derandomized",
     }
-    _watch: Watch
+    _detector_state: DetectorState
     # The first tick, the length and a hash of the fitted data let an array of them be recognised.
     _fitted = 0, 0, ""
     # If the fitted dates were text, later ones are parsed in the same format.
@@ -177,7 +178,7 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         return plot_alerts(scan, scan.alerts(), series, ax)
 
     def _fit(self, X: pd.DataFrame | ndarray, y: Any = None) -> Self:
-        """Fit the forecaster, score the fitted rows to set the threshold, and begin the watch."""
+        """Fit the forecaster, set the threshold from the fitted rows, and begin the state."""
         check("forecaster", self.forecaster, DiffGPTForecaster | None)
         check("contamination", self.contamination, Rate | None)
         check("threshold", self.threshold, NonNegative | None)
@@ -205,7 +206,7 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
 
         # The forecaster may have dropped rows, such as the zeros before a series' first event, so
         # all the rows are added to its state again.
-        state = forecaster._predictor.including(frame, None).context
+        state = forecaster._predictor.including(frame, None).series_state
         rows = state.schema.locate(frame.index, "X")
         self._fitted = int(rows.ticks[0]), len(X), _fingerprint(frame)
         monitor, self.threshold_ = self._fit_monitor(state, rows)
@@ -214,7 +215,9 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         if has_calendar:
             is_stored = np.asarray(stamps != state.schema.stamps(*rows))
         stored_stamps = Stamps.none().including(rows, stamps, is_stored)
-        self._watch = Watch.begin(monitor, state.panel, stored_stamps, has_calendar).trimmed()
+        self._detector_state = DetectorState.begin(
+            monitor, state.panel, stored_stamps, has_calendar
+        ).trimmed()
         return self
 
     def _unfitted_forecaster(self) -> DiffGPTForecaster:
@@ -249,7 +252,7 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
             check("min_duration", self.min_duration, Length)
             return self.min_duration
         try:
-            step = self.forecaster_._context.schema.grid.spacing
+            step = self.forecaster_._series_state.schema.grid.spacing
             return max(int(np.ceil(pd.Timedelta(self.min_duration) / step)), 1)
         except (TypeError, ValueError) as error:
             raise ValueError(
@@ -260,10 +263,11 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
     def _batch(self, X: pd.DataFrame | ndarray) -> tuple[Schema, Batch]:
         """Read the user's rows. Return a schema that includes their series, and the sorted batch.
 
-        In a log the ticks are provisional, until ``Watch.including`` puts the rows among the known.
+        In a log the ticks are provisional, until ``DetectorState.including`` puts the rows among
+        the known ones.
         """
-        schema = self.forecaster_._context.schema
-        has_calendar = self._watch.has_calendar
+        schema = self.forecaster_._series_state.schema
+        has_calendar = self._detector_state.has_calendar
         has_stamps = not (isinstance(X, ndarray) and schema.keys is None)
         if has_stamps:
             frame, positions = in_time_order(pd.DataFrame(X), self._date_format)
@@ -278,7 +282,7 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         batch = Batch(index, positions, rows, values, has_stamps)
         if has_stamps and has_calendar and absent_means_zero(schema, X):
             is_filled = is_filled_zero(X)[positions]
-            batch = batch.with_absent_zeros(schema, self._watch.monitor.history, is_filled)
+            batch = batch.with_absent_zeros(schema, self._detector_state.monitor.history, is_filled)
         return schema, batch
 
     def _locate(self, frame: pd.DataFrame, schema: Schema) -> tuple[Schema, Rows, ndarray]:
@@ -304,10 +308,10 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
 
         An array that begins with the fitted values gets the times of the fitted rows instead.
         """
-        schema = self.forecaster_._context.schema
+        schema = self.forecaster_._series_state.schema
         first_tick, n_fitted, fingerprint = self._fitted
         if _fingerprint(X[:n_fitted]) != fingerprint:
-            first_tick = self._watch.monitor.history.stops[0]
+            first_tick = self._detector_state.monitor.history.stops[0]
         ticks = first_tick + np.arange(len(X))
         columns = schema.columns if X.shape[1] == len(schema.columns) else None
         return pd.DataFrame(X, schema.index(np.zeros_like(ticks), ticks), columns)
@@ -316,17 +320,17 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         """Score the rows against a copy of the state that includes them. Nothing is kept."""
         predictor = self.forecaster_._predictor
         schema, batch = self._batch(X)
-        watch, batch = self._watch.including(predictor, schema, batch)
-        return Scan.of(predictor, schema, watch, batch, self.threshold_, self._min_steps())
+        detector_state, batch = self._detector_state.including(predictor, schema, batch)
+        return Scan.of(predictor, schema, detector_state, batch, self.threshold_, self._min_steps())
 
     def _update(self, X: pd.DataFrame | ndarray, y: Any = None) -> Self:
-        """Add the rows to the watch, and keep the forecaster's own history in step with it."""
+        """Add the rows to the detector's state, and keep the forecaster's history in step."""
         predictor = self.forecaster_._predictor
         schema, batch = self._batch(X)
-        watch, batch = self._watch.including(predictor, schema, batch)
+        detector_state, batch = self._detector_state.including(predictor, schema, batch)
 
         # The forecaster gets each series from its first changed row to its end.
-        history = watch.monitor.history
+        history = detector_state.monitor.history
         spans = []
         for series, batch_rows in by_series(batch.rows.series):
             ticks = np.arange(batch.rows.ticks[batch_rows.start], history.stops[series])
@@ -336,9 +340,11 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         predictor = predictor.including(latest, None)
 
         # Its preparation stays as fitted, or a value that is later corrected would leave a trace.
-        state = replace(predictor.trimmed().context, preparation=predictor.context.preparation)
-        self.forecaster_._keep(replace(predictor, context=state))
-        self._watch = watch.trimmed()
+        state = replace(
+            predictor.trimmed().series_state, preparation=predictor.series_state.preparation
+        )
+        self.forecaster_._store_fitted_state(replace(predictor, series_state=state))
+        self._detector_state = detector_state.trimmed()
         return self
 
     def _transform_scores(self, X: pd.DataFrame | ndarray) -> pd.Series:
@@ -352,16 +358,16 @@ class DiffGPTDetector(PickledByPublicName, DetectorOverrides):
         return scan.scores().iloc[scan.flagged()].reset_index(drop=True)
 
     def __getstate__(self) -> dict[str, Any]:
-        # In the saved format, the fields of the watch are attributes of the detector itself.
+        # In the saved format, the fields of ``DetectorState`` are attributes of the detector.
         attributes = dict(vars(self))
-        if "_watch" in attributes:
-            attributes |= attributes.pop("_watch").as_attributes()
+        if "_detector_state" in attributes:
+            attributes |= attributes.pop("_detector_state").as_attributes()
         return saving.pack_detector(attributes)
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         attributes = saving.unpack_detector(saved)
         if "_monitor" in attributes:
-            attributes["_watch"] = Watch.pop_from(attributes)
+            attributes["_detector_state"] = DetectorState.pop_from(attributes)
         self.__dict__.update(attributes)
 
     @classmethod

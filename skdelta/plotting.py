@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-MOST_PLOTTED = 9  # A grid of more series than this cannot be read.
+MAX_PANES = 9  # A grid of more series than this cannot be read.
 # These are matplotlib's colours for the actual values, the forecast, and highlighted points.
 HISTORY = "0.25"
 FORECAST = "C0"
@@ -54,7 +54,7 @@ def choose(table: pd.DataFrame, keys: list, series: Any) -> list[dict]:
 def panes(table: pd.DataFrame, keys: list, series: Any, ax: Any) -> Iterator[tuple[Any, dict]]:
     """Yield titled axes for each chosen series of a flat table, with its key values."""
     chosen = choose(table, keys, series)
-    axes = _grid(min(len(chosen), MOST_PLOTTED)) if ax is None else np.ravel(ax)
+    axes = _grid(min(len(chosen), MAX_PANES)) if ax is None else np.ravel(ax)
     for axis, key_values in zip(axes, chosen, strict=False):
         # matplotlib would read what stands between two dollar signs as a formula.
         axis.set_title(title(key_values), fontsize="medium", parse_math=False)

@@ -24,8 +24,8 @@ from skdelta.frames.index_codes import first_rows, series_and_keys, series_codes
 from skdelta.frames.long_table import as_pandas, complete_index, find_columns, with_dates
 from skdelta.frames.misreads import check_no_total
 from skdelta.frames.remedies import TableSource
+from skdelta.frames.spreadsheets import without_blanks
 from skdelta.frames.suspect_rows import check_stray_dates
-from skdelta.frames.tables import without_blanks
 from skdelta.frames.time_index import tidy_index
 from skdelta.rules import check
 

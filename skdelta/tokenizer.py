@@ -137,7 +137,7 @@ class DiffTokenizer(
         frame = self._read(X, reset=True)
         mashes = self._mashes()
         for mash in {mash for mash in mashes if not mash.has_headroom}:
-            warnings.warn(mash.lost_bound, stacklevel=2)
+            warnings.warn(mash.no_headroom_warning, stacklevel=2)
         placed = Placed.on_own_grid(frame, _has_index(X))
         self.domain_, self.bin_width_ = Codec.measure(mashes, placed.panel)
         self._history = History(placed.schema, placed.panel)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from skdelta.forecasters.base import NeuralForecaster
 from skdelta.forecasting.settings.family import Family
 from skdelta.networks.base import Layout
-from skdelta.networks.imitation import HeadAlone
+from skdelta.networks.distillation import HeadAlone
 
 
 class _HeadFamily(Family):

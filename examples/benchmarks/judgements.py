@@ -12,8 +12,8 @@ import numpy as np
 import torch
 
 from examples.benchmarks.options import Options, Rows
+from skdelta.features.names import FITTED_BASELINES, FULL
 from skdelta.networks.base import LEVELS
-from skdelta.networks.inputs import FITTED_BASELINES, FULL
 from skdelta.persistence.weights import shipped
 from skdelta.pretraining.stages import Stage, network_from
 from skdelta.pretraining.tasks import EMPHASES

@@ -3,7 +3,7 @@
 A batch of rows passes through these modules, in order:
 
 1. ``batches`` sorts the rows, and ``stamps`` keeps the user's own time stamps for them.
-2. ``watch`` adds the rows to the detector's state, of which ``monitor`` holds the history.
+2. ``state`` adds the rows to the detector's state, of which ``monitor`` holds the history.
 3. ``evidence`` scores each value. It draws on ``residuals``, ``usual``, ``counts`` and
    ``likelihood``.
 4. ``episodes`` groups the scores above the ``threshold``, and ``silences`` finds missing values.

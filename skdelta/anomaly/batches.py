@@ -7,9 +7,10 @@ import pandas as pd
 from numpy import ndarray
 
 from skdelta.frames import logs
+from skdelta.frames.index_codes import series_codes
+from skdelta.frames.labels import Rows
 from skdelta.frames.panel import Panel
-from skdelta.frames.schema import Rows, Schema
-from skdelta.frames.time_index import series_codes
+from skdelta.frames.schema import Schema
 
 
 class Batch(NamedTuple):

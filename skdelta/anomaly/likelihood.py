@@ -16,7 +16,7 @@ from skdelta.features.tokens.framing import TokenFraming
 from skdelta.features.windows import Windows
 from skdelta.forecasting.state.model import Model
 from skdelta.forecasting.state.series import SeriesState
-from skdelta.frames.schema import Rows
+from skdelta.frames.labels import Rows
 from skdelta.networks.diff_gpt import DiffGPTNetwork
 from skdelta.runtime import torch_defaults
 
@@ -36,7 +36,7 @@ def value_nll(model: Model, state: SeriesState, rows: Rows) -> ndarray:
     source = state.source(model.layout)
     panel = state.panel
     nll = np.empty((len(rows.ticks), panel.values.shape[1]))
-    for part, windows in source.ahead(*rows, 1, hide=False):
+    for part, windows in source.windows_from(*rows, 1, hide=False):
         nll[part] = source.merge_groups(_last_step_nll(model, windows))[:, 0]
     is_first = rows.ticks == panel.starts[rows.series]
     is_missing = np.isnan(panel.take(*rows)[0])
@@ -50,7 +50,7 @@ def _last_step_nll(model: Model, windows: Windows) -> ndarray:
     network = cast(DiffGPTNetwork, model.network)
     framing = cast(TokenFraming, model.framing)
     batch, overflow = framing.batch_with_overflow(windows)
-    logits, truth = network.judge(batch.to(network.device), 1)
+    logits, truth = network.teacher_forced_logits(batch.to(network.device), 1)
     log_probabilities = logits.log_softmax(dim=-1).cpu().numpy()
     true_class = truth.cpu().numpy()
 
@@ -63,8 +63,8 @@ def _last_step_nll(model: Model, windows: Windows) -> ndarray:
 
     # The overflow puts a saturated token where it would lie in an unlimited vocabulary. Classes
     # are one lower than tokens, since the token of a missing value is never predicted.
-    zero_class = network.zero - 1
+    zero_class = network.zero_token - 1
     unclipped_class = zero_class + (true_class - zero_class) * overflow
     distance_ratio = (np.abs(unclipped_class - median) + 1) / (np.abs(central_class - median) + 1)
     nll = _TAIL_EXPONENT * np.log(distance_ratio.clip(1)) - log_probability
-    return np.where(batch.scored[:, -1:].numpy(), nll, np.nan)
+    return np.where(batch.is_scored[:, -1:].numpy(), nll, np.nan)

@@ -20,8 +20,8 @@ from skdelta.anomaly.usual import Past
 from skdelta.forecasting.state.model import Model
 from skdelta.forecasting.state.series import SeriesState
 from skdelta.frames.calendar import natural_periods
+from skdelta.frames.labels import Rows
 from skdelta.frames.panel import Panel
-from skdelta.frames.schema import Rows
 
 # This maps the detector's ``direction`` to the sign of the residuals that count, with 0 for both.
 SIGNS = {"both": 0, "up": 1, "down": -1}
@@ -73,7 +73,7 @@ class Monitor:
         """Create a monitor for the fitted series, with no values in its history yet."""
         # The calendar's first two periods, such as the day and the week, are always included.
         # Later rows may show them even if the fitted rows were too few to.
-        natural = natural_periods(state.schema.grid)[:2] if model.layout.reads_dates else []
+        natural = natural_periods(state.schema.grid)[:2] if model.layout.effects.reads_dates else []
         periods = tuple(dict.fromkeys([model.layout.sp, *model.periods, *natural]))
         panel = state.panel
         n_columns = panel.values.shape[1]
@@ -155,7 +155,7 @@ class Monitor:
         np.maximum.at(stops, rows.series, rows.ticks + 1)
         state.schema.check_size(stops - starts, len(known.values) + len(rows.ticks))
         history = Panel.blank(starts, stops, self.n_columns, self.n_columns)
-        history.lay(known)
+        history.write_observed(known)
         return history
 
     def _write_nll(self, model: Model, state: SeriesState, history: Panel, rows: Rows) -> None:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from skdelta import plotting
 from skdelta.anomaly.scan import Scan
-from skdelta.frames.flat import flat_keys
+from skdelta.frames.result_tables import flat_keys
 
 
 def plot_alerts(scan: Scan, alerts: pd.DataFrame, series: Any, ax: Any) -> Any:

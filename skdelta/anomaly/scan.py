@@ -17,11 +17,12 @@ from skdelta.anomaly.batches import Batch
 from skdelta.anomaly.episodes import MAX_STEPS_APART, Episode, ScoredRows
 from skdelta.anomaly.monitor import Reading, by_series
 from skdelta.anomaly.stamps import as_numbers
-from skdelta.anomaly.watch import Watch
+from skdelta.anomaly.state import DetectorState
 from skdelta.forecasting.prediction.predictor import Predictor
-from skdelta.frames.flat import flat_keys
+from skdelta.frames.labels import Rows
 from skdelta.frames.panel import Panel
-from skdelta.frames.schema import Rows, Schema
+from skdelta.frames.result_tables import flat_keys
+from skdelta.frames.schema import Schema
 
 # At first this many steps of the history are scored on each side of a batch. The margin grows for
 # as long as an episode reaches its edge.
@@ -35,7 +36,7 @@ class Scan:
     """The scores of one batch, and the episodes that its rows fall in."""
 
     schema: Schema  # The labels of the series, including any that are new in the batch.
-    watch: Watch  # The detector's state, with the batch's rows added.
+    detector_state: DetectorState  # The detector's state, with the batch's rows added.
     batch: Batch
     reading: Reading  # The reported scores and the expected values of the batch's rows.
     episodes: list[Episode]  # The episodes that last long enough to be alerts.
@@ -47,24 +48,24 @@ class Scan:
         cls,
         predictor: Predictor,
         schema: Schema,
-        watch: Watch,
+        detector_state: DetectorState,
         batch: Batch,
         threshold: float,
         min_steps: int,
     ) -> "Scan":
-        """Score a batch whose rows have already been added to the ``watch``."""
+        """Score a batch whose rows have already been added to the ``detector_state``."""
         # This array holds the fields of the batch's reading, and is filled in place.
         fields = np.empty((len(Reading._fields), *batch.values.shape))
-        is_superseded = _score_superseded(predictor, watch, batch, fields)
+        is_superseded = _score_superseded(predictor, detector_state, batch, fields)
         episodes = []
         for series, span in by_series(batch.rows.series):
             batch_rows = np.arange(span.start, span.stop)
             episodes += _scan_series(
-                watch, batch, series, batch_rows, is_superseded, fields, threshold
+                detector_state, batch, series, batch_rows, is_superseded, fields, threshold
             )
         long_episodes = [episode for episode in episodes if episode.n_steps >= min_steps]
         reading = Reading(*fields).with_reported_scores(threshold)
-        return cls(schema, watch, batch, reading, long_episodes, threshold, min_steps)
+        return cls(schema, detector_state, batch, reading, long_episodes, threshold, min_steps)
 
     def scores(self) -> pd.Series:
         """Return each row's highest score over its columns, by its position in the user's data."""
@@ -112,10 +113,13 @@ class Scan:
 
     def _gap_alerts(self) -> Iterator[tuple]:
         """Yield a row of the table for each run of steps with no value. Longer ones score more."""
-        monitor = self.watch.monitor
+        monitor = self.detector_state.monitor
         arrivals = list(silences.arrivals_of(monitor.history))
         gaps = silences.find_silences(
-            self.watch.gaps, arrivals, *self.batch.rows, share_clock=self.watch.has_calendar
+            self.detector_state.gaps,
+            arrivals,
+            *self.batch.rows,
+            share_clock=self.detector_state.has_calendar,
         )
         for gap in gaps:
             length = gap.last - gap.first + 1
@@ -132,15 +136,15 @@ class Scan:
 
         A pause runs from the last stamp before it to the next, or to the latest of any series.
         """
-        rule = self.watch.pauses
+        rule = self.detector_state.pauses
         if rule is None or not self.batch.has_stamps:
             return
-        stamps = self.watch.stamps.stamps.sort_values()
+        stamps = self.detector_state.stamps.stamps.sort_values()
         times = as_numbers(stamps)
         batch_times = as_numbers(self.batch.index.get_level_values(-1))
         pauses = silences.find_silences(
             rule,
-            self.watch.stamps.arrivals(),
+            self.detector_state.stamps.arrivals(),
             self.batch.rows.series,
             batch_times,
             share_clock=True,
@@ -157,13 +161,13 @@ class Scan:
         rows = Rows(np.full(len(ticks), series), ticks)
         if not self.batch.has_stamps:
             return self.schema.stamps(*rows)
-        if self.watch.has_calendar:
-            return self.watch.stamps.on_calendar(self.schema, rows)
-        return self.watch.stamps.in_log(rows)
+        if self.detector_state.has_calendar:
+            return self.detector_state.stamps.on_calendar(self.schema, rows)
+        return self.detector_state.stamps.in_log(rows)
 
 
 def _scan_series(
-    watch: Watch,
+    detector_state: DetectorState,
     batch: Batch,
     series: int,
     batch_rows: ndarray,
@@ -176,14 +180,14 @@ def _scan_series(
     ``fields`` (5, rows, D) is the reading of the whole batch, which already holds the rows that are
     marked in ``is_superseded``.
     """
-    history = watch.monitor.history
+    history = detector_state.monitor.history
     ticks = batch.rows.ticks[batch_rows]
     values = batch.values[batch_rows]
     kept_rows = batch_rows[~is_superseded[batch_rows]]
     margin = _FIRST_MARGIN
     while True:
         around = _rows_around(history, series, ticks, margin)
-        fields_around = np.array(watch.monitor.reading(around))
+        fields_around = np.array(detector_state.monitor.reading(around))
         fields[:, kept_rows] = fields_around[:, batch.rows.ticks[kept_rows] - around.ticks[0]]
         # A missing value gets neither kind of score, even if the history has a value at its tick.
         fields[:2, batch_rows] = np.where(np.isnan(values), np.nan, fields[:2, batch_rows])
@@ -217,13 +221,15 @@ def _may_extend_beyond(episode: Episode, scored: Rows, history: Panel) -> bool:
     return bool(may_start_earlier or may_end_later)
 
 
-def _score_superseded(predictor: Predictor, watch: Watch, batch: Batch, fields: ndarray) -> ndarray:
+def _score_superseded(
+    predictor: Predictor, detector_state: DetectorState, batch: Batch, fields: ndarray
+) -> ndarray:
     """Score the rows that a later row of the same stamp has replaced in the history.
 
     Their readings are written into ``fields`` (5, rows, D). Return a mask (rows,) of them.
     """
     series, ticks = batch.rows
-    kept_values = watch.monitor.history.take(series, ticks)[0]
+    kept_values = detector_state.monitor.history.take(series, ticks)[0]
     is_superseded = ((batch.values != kept_values) & ~np.isnan(batch.values)).any(axis=1)
     superseded = np.flatnonzero(is_superseded)
 
@@ -231,7 +237,10 @@ def _score_superseded(predictor: Predictor, watch: Watch, batch: Batch, fields: 
     pass_of_row = pd.Series(superseded).groupby(series[superseded]).cumcount().to_numpy()
     for pass_number in np.unique(pass_of_row):
         rows = superseded[pass_of_row == pass_number]
-        fields[:, rows] = watch.monitor.reading_if(
-            predictor.model, predictor.context, Rows(series[rows], ticks[rows]), batch.values[rows]
+        fields[:, rows] = detector_state.monitor.reading_if(
+            predictor.model,
+            predictor.series_state,
+            Rows(series[rows], ticks[rows]),
+            batch.values[rows],
         )
     return is_superseded

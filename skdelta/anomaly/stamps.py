@@ -16,8 +16,9 @@ from numpy import ndarray
 
 from skdelta.anomaly.monitor import by_series
 from skdelta.anomaly.silences import Arrivals
+from skdelta.frames.labels import Rows
 from skdelta.frames.panel import Panel
-from skdelta.frames.schema import Rows, Schema
+from skdelta.frames.schema import Schema
 
 # If more than this share of a log's rows repeat a stamp, a repeat is a new event, not a correction.
 _FREQUENT_REPEAT_SHARE = 0.05

@@ -6,11 +6,11 @@ Each central interval is stretched about the median by a factor of its own:
    ``|truth - median| / |bound - median|``, for the bound on the value's side.
 2. The interval's factor is the quantile of those scores at its nominal coverage, with the usual
    finite-sample correction ``(n + 1) / n``.
-3. The factor may grow or shrink as a power of the lead. That exponent is called the tilt.
+3. The factor may grow or shrink as a power of the lead. That power is the lead exponent.
 
 The method departs from plain split conformal prediction so that a short hold-out does little harm,
 and therefore has no exact guarantee of coverage. One gross error is left out, narrowing factors
-and the tilt are shrunk towards no change, and the factors are capped.
+and the lead exponent are shrunk towards no change, and the factors are capped.
 
 The letters in shapes are explained in ``networks/base.py``. The I central intervals are ordered
 from the narrowest to the widest.
@@ -40,10 +40,10 @@ _MAX_FACTOR_RATIOS = np.array([1, 1.6, 2.5, 4])
 _MAX_WORSENING = 2.5
 # A narrowing factor is halved, in logs, if it rests on this many values.
 _NARROWING_PRIOR_POINTS = 50
-# A measured tilt is halved if it rests on this many independent forecasts.
-_TILT_PRIOR_FORECASTS = 20
-# The tilt is at most this far from 0.
-_MAX_TILT = 0.6
+# A measured lead exponent is halved if it rests on this many independent forecasts.
+_EXPONENT_PRIOR_FORECASTS = 20
+# The lead exponent is at most this far from 0.
+_MAX_EXPONENT = 0.6
 
 
 class Hindcast(NamedTuple):
@@ -54,7 +54,7 @@ class Hindcast(NamedTuple):
     # (B, 1, D) Whether the series is so often 0 that a value can only lie above its interval.
     is_floored: ndarray
 
-    def needed(self) -> ndarray:
+    def conformity_scores(self) -> ndarray:
         """Return the conformity scores (B, H, D, I).
 
         A score is the factor by which an interval must be stretched to just cover the observed
@@ -72,7 +72,7 @@ class Hindcast(NamedTuple):
         has_width = quantiles[..., -1:] - quantiles[..., :1] > 1e-12
         return np.where(has_width, np.abs(error) / np.maximum(half_widths, 1e-12), np.nan)
 
-    def allowed(self) -> ndarray:
+    def miss_rates(self) -> ndarray:
         """Return the share (B, 1, D, I) of values that each interval is meant to miss.
 
         The share is halved for a floored series, whose intervals can miss on one side only.
@@ -83,7 +83,7 @@ class Hindcast(NamedTuple):
 def calibrate(
     held_out: Hindcast, series: ndarray, before: Hindcast, n_points: int
 ) -> tuple[ndarray, float]:
-    """Fit the factors and the tilt that make the intervals cover the hold-out.
+    """Fit the factors and the lead exponent that make the intervals cover the hold-out.
 
     Parameters
     ----------
@@ -102,22 +102,24 @@ def calibrate(
     -------
     factors : ndarray of shape (I,)
         The stretch of each interval at the middle of the horizon.
-    tilt : float
+    lead_exponent : float
         The power of the lead by which the factors grow.
     """
-    scores = _without_gross_error(held_out.needed(), series)
-    miss_rates = held_out.allowed().mean((0, 1, 2))
+    scores = _without_gross_error(held_out.conformity_scores(), series)
+    miss_rates = held_out.miss_rates().mean((0, 1, 2))
     horizon = scores.shape[1]
 
-    # The tilt is measured on the 80% interval, and shrunk towards 0.
-    measured_tilt = _fit_tilt(scores[..., 1], 1 - miss_rates[1])
-    tilt = measured_tilt * n_points / (n_points + _TILT_PRIOR_FORECASTS * horizon)
-    factors = _fit_factors(scores / tilted(tilt, horizon, horizon), miss_rates, n_points)
+    # The lead exponent is measured on the 80% interval, and shrunk towards 0.
+    measured_exponent = _fit_lead_exponent(scores[..., 1], 1 - miss_rates[1])
+    lead_exponent = measured_exponent * n_points / (n_points + _EXPONENT_PRIOR_FORECASTS * horizon)
+    factors = _fit_factors(
+        scores / lead_multipliers(lead_exponent, horizon, horizon), miss_rates, n_points
+    )
 
-    earlier_inner_factor = _fit_factors(before.needed(), miss_rates, n_points)[0]
+    earlier_inner_factor = _fit_factors(before.conformity_scores(), miss_rates, n_points)[0]
     inner_limit = _MAX_WORSENING * max(earlier_inner_factor, 1)
     inner_factor = max(min(factors[0], inner_limit), 1)
-    return np.minimum(factors, inner_factor * _MAX_FACTOR_RATIOS), tilt
+    return np.minimum(factors, inner_factor * _MAX_FACTOR_RATIOS), lead_exponent
 
 
 def _fit_factors(scores: ndarray, miss_rates: ndarray, n_points: int) -> ndarray:
@@ -143,13 +145,13 @@ def _fit_factors(scores: ndarray, miss_rates: ndarray, n_points: int) -> ndarray
     return np.where(clipped < 1, clipped**evidence_weight, clipped)
 
 
-def tilted(tilt: float, horizon: int, n_steps: int) -> ndarray:
-    """Return the multiplier (n_steps, 1, 1) that a tilt applies to the factors at each lead.
+def lead_multipliers(lead_exponent: float, horizon: int, n_steps: int) -> ndarray:
+    """Return the multiplier (n_steps, 1, 1) of the factors at each lead, for a lead exponent.
 
     It is 1 at the middle of the calibrated ``horizon``, and constant beyond its end.
     """
     leads = np.arange(1, n_steps + 1).clip(max=horizon)
-    return (2 * leads / (horizon + 1))[:, None, None] ** tilt
+    return (2 * leads / (horizon + 1))[:, None, None] ** lead_exponent
 
 
 def _without_gross_error(scores: ndarray, series: ndarray) -> ndarray:
@@ -176,11 +178,11 @@ def _without_gross_error(scores: ndarray, series: ndarray) -> ndarray:
     return np.where(is_same_error[..., None], np.nan, scores)
 
 
-def _fit_tilt(scores: ndarray, coverage: float) -> float:
+def _fit_lead_exponent(scores: ndarray, coverage: float) -> float:
     """Estimate the power of the lead by which one interval's factor grows.
 
-    The leads of the scores (B, H, D) are cut into at most four groups of growing length. The tilt
-    is the least-squares slope of each group's log factor on its mean log lead.
+    The leads of the scores (B, H, D) are cut into at most four groups of growing length. The lead
+    exponent is the least-squares slope of each group's log factor on its mean log lead.
     """
     edges = np.unique(np.geomspace(1, scores.shape[1] + 1, 5).round().astype(int)) - 1
     groups = [group[~np.isnan(group)] for group in np.split(scores, edges[1:-1], axis=1)]
@@ -191,7 +193,7 @@ def _fit_tilt(scores: ndarray, coverage: float) -> float:
     log_leads = np.log(np.arange(1, edges[-1] + 1))
     mean_log_leads = [group.mean() for group in np.split(log_leads, edges[1:-1])]
     slope = np.polyfit(mean_log_leads, np.log(factors), 1)[0]
-    return float(np.clip(slope, -_MAX_TILT, _MAX_TILT))
+    return float(np.clip(slope, -_MAX_EXPONENT, _MAX_EXPONENT))
 
 
 def transfer_stretch(factors: ndarray, before: ndarray, after: ndarray) -> ndarray:

@@ -27,13 +27,13 @@ from scipy.special import digamma, gammaincinv
 from skdelta.distribution.marginals import Marginals
 from skdelta.distribution.quantile_function import SCORES
 from skdelta.networks.base import LEVELS
-from skdelta.preprocessing.demand.model import EffectsOnMean
-from skdelta.preprocessing.demand.poisson import (
+from skdelta.preprocessing.demand.levels import (
     MEMORIES,
     levels_at_memories,
     memory_log_likelihoods,
     winsorised,
 )
+from skdelta.preprocessing.demand.model import EffectsOnMean
 
 # This is the prior dispersion of continuous sales. The prior of counts is Poisson noise.
 _PRIOR_DISPERSION = 0.3

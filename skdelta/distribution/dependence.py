@@ -54,12 +54,14 @@ def assumed_shares(growth: float) -> ndarray:
     return shares
 
 
-def fit_shares(hindcast: Hindcast, sp: int, growth: float, n_trials: float) -> ndarray | None:
+def fit_shares(
+    hindcast: Hindcast, sp: int, growth: float, n_independent_forecasts: float
+) -> ndarray | None:
     """Fit the shares whose correlations are nearest to those of the hold-out's errors.
 
-    ``n_trials`` is the number of independent forecasts in the hold-out. The fewer there are, the
-    more the result is shrunk towards ``assumed_shares(growth)``. Return None if no two leads have
-    errors that can be compared.
+    ``n_independent_forecasts`` is the effective sample size of the hold-out. The smaller it is,
+    the more the result is shrunk towards ``assumed_shares(growth)``. Return None if no two leads
+    have errors that can be compared.
     """
     horizon = hindcast.truth.shape[1]
     steps = np.sort(np.random.default_rng(0).permutation(horizon)[:_MAX_LEADS])
@@ -80,7 +82,7 @@ def fit_shares(hindcast: Hindcast, sp: int, growth: float, n_trials: float) -> n
     lasting_shares = nnls(design * weights[:, None], correlations * weights, maxiter=1000)[0]
     shares = np.append(max(1 - lasting_shares.sum(), 0), lasting_shares)
 
-    sample_weight = n_trials / (n_trials + _PRIOR_FORECASTS)
+    sample_weight = n_independent_forecasts / (n_independent_forecasts + _PRIOR_FORECASTS)
     return sample_weight * shares / shares.sum() + (1 - sample_weight) * assumed_shares(growth)
 
 

@@ -16,10 +16,12 @@ from numpy import ndarray
 from scipy.special import ndtri
 
 from skdelta.forecasters.base import NeuralForecaster
-from skdelta.frames.flat import flat_keys
+from skdelta.frames.groups import Groups
+from skdelta.frames.labels import Rows
 from skdelta.frames.panel import Panel
-from skdelta.frames.schema import Rows, Schema
-from skdelta.frames.totals import Groups, add_up, find_totals
+from skdelta.frames.result_tables import flat_keys
+from skdelta.frames.schema import Schema
+from skdelta.frames.totals import add_up, find_totals
 from skdelta.preprocessing.seasons import Seasons
 
 _NAIVE_SEASONS = 8  # Seasonal naive looks back this many seasons for a value that is not missing.

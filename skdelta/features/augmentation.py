@@ -66,7 +66,8 @@ def _shift_and_stretch(
     if effects is not None:
         factor = stretch[:, None]
         effects = effects._replace(
-            changes=effects.changes * factor[..., None], doubt=effects.doubt * factor
+            changes=effects.changes * factor[..., None],
+            standard_error=effects.standard_error * factor,
         )
     return replace(
         windows,

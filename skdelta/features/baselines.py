@@ -20,10 +20,25 @@ from numpy import ndarray
 from scipy.ndimage import uniform_filter1d
 
 from skdelta.features.named import Features, name_each, stack
-from skdelta.networks import inputs
+from skdelta.features.names import (
+    CONTEXT_BASELINES,
+    CYCLE_BASELINES,
+    EFFECT_BASELINES,
+    FINE_BASELINES,
+    FITTED_BASELINES,
+    HISTORY_BASELINES,
+    UNSHRUNK_BASELINES,
+)
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.bounds import SPARSE_SHARE
-from skdelta.preprocessing.rows import fold, lagged_changes, recent, row_mean, smooth, zeroed
+from skdelta.preprocessing.rows import (
+    exponential_means,
+    fold,
+    lagged_changes,
+    row_mean,
+    smooth,
+    zeroed,
+)
 
 _SEASON_DECAYS = {"fast": 0.5, "medium": 0.8, "slow": 0.97}
 _RESIDUAL_DECAYS = {"last": 0.0, "recent": 0.7}
@@ -42,11 +57,11 @@ _MEDIAN_STEPS = 256
 # average the past have low limits, so that they cannot pull back to a level that is gone. Those
 # that carry on the last value or an effect must be free to be exact.
 _SIZE_LIMITS = {
-    inputs.CONTEXT_BASELINES: 1.5,
-    inputs.HISTORY_BASELINES: 2.5,
-    inputs.FINE_BASELINES + inputs.FITTED_BASELINES: 3.0,
-    (*inputs.EFFECT_BASELINES, "leader"): 10.0,
-    (*inputs.UNSHRUNK_BASELINES, *inputs.CYCLE_BASELINES, "outlier_excess", "zero"): 50.0,
+    CONTEXT_BASELINES: 1.5,
+    HISTORY_BASELINES: 2.5,
+    FINE_BASELINES + FITTED_BASELINES: 3.0,
+    (*EFFECT_BASELINES, "leader"): 10.0,
+    (*UNSHRUNK_BASELINES, *CYCLE_BASELINES, "outlier_excess", "zero"): 50.0,
 }
 
 
@@ -74,11 +89,11 @@ def from_context(past: ndarray, season: ndarray, sp: int, steps: ndarray) -> Fea
 
     # These two say how far the latest steps lie from the usual shape, and from a season before.
     residual_decays = tuple(_RESIDUAL_DECAYS.values())
-    shape_residuals = recent(-shapes[:, 1], residual_decays)
-    latest_changes = recent(changes, residual_decays)
+    shape_residuals = exponential_means(-shapes[:, 1], residual_decays)
+    latest_changes = exponential_means(changes, residual_decays)
 
     # A drift is a mean change over one season: of about one season, of three, of all, or by phase.
-    drifts_per_season = recent(changes, (1 - 1 / (sp + 1), 1 - 1 / (3 * sp + 6), 1.0))
+    drifts_per_season = exponential_means(changes, (1 - 1 / (sp + 1), 1 - 1 / (3 * sp + 6), 1.0))
     drifts_per_season.append(smooth(fold(changes, sp), (0.6,))[:, 0, phase])
     drifts = [drift * seasons_ahead for drift in drifts_per_season]
 
@@ -89,10 +104,10 @@ def from_context(past: ndarray, season: ndarray, sp: int, steps: ndarray) -> Fea
         **name_each("seasonal_change_{}", _RESIDUAL_DECAYS, latest_changes),
         **name_each("drift_{}", ("short", "long", "all", "by_phase"), drifts),
         "last_value": -naive,  # The last value is 0, as ``past`` is measured from it.
-        "recent_level": recent(past, (0.75,))[0] - naive,
+        "recent_level": exponential_means(past, (0.75,))[0] - naive,
         **_weekly(past, naive, sp, steps),
     }
-    for name in inputs.UNSHRUNK_BASELINES:
+    for name in UNSHRUNK_BASELINES:
         baselines[name] = baselines[name.removeprefix("unshrunk_")]
     return baselines
 
@@ -113,10 +128,10 @@ def from_history(history: ndarray, season: ndarray, layout: Layout, steps: ndarr
     latest = by_season[:, -_MEDIAN_SEASONS:, : steps[-1] + 1].swapaxes(1, 2)
     _, n_phases, n_seasons = latest.shape
     ranked = np.sort(np.where(np.isnan(latest), season[:, :n_phases, None], latest))
-    slow_level = recent(history[:, -_LEVEL_STEPS:], (_LEVEL_DECAYS["slow"],))[0]
+    slow_level = exponential_means(history[:, -_LEVEL_STEPS:], (_LEVEL_DECAYS["slow"],))[0]
 
     # The baselines of a period that the layout lacks stay at 0.
-    baselines = dict.fromkeys(inputs.CYCLE_BASELINES, np.zeros_like(naive[:, :1]))
+    baselines = dict.fromkeys(CYCLE_BASELINES, np.zeros_like(naive[:, :1]))
     baselines |= {
         "long_season": mean_season[:, phase] - naive,
         "long_mean": mean_season.mean(1)[:, None] - naive,
@@ -174,11 +189,11 @@ def fine(
     leads = (steps + 1).astype(np.float32)
     season_ahead = season[:, phase]
 
-    levels = recent(adjusted, tuple(_LEVEL_DECAYS.values()))
+    levels = exponential_means(adjusted, tuple(_LEVEL_DECAYS.values()))
     level_offsets = [level + season_ahead - naive for level in levels]
     baselines = name_each("level_{}", _LEVEL_DECAYS, level_offsets)
 
-    *slopes, drift = recent(lagged_changes(adjusted, 1), (*_SLOPE_DECAYS.values(), 1.0))
+    *slopes, drift = exponential_means(lagged_changes(adjusted, 1), (*_SLOPE_DECAYS.values(), 1.0))
     medium_trend = slopes[1] * leads
     damped_trends = []
     for slope, damping in zip(slopes, _DAMPINGS, strict=True):
@@ -262,7 +277,7 @@ def _long_cycle(history: ndarray, naive: ndarray, layout: Layout, steps: ndarray
     cycle = smooth(fold(history - mean, period), (0.85,))[:, 0]
     n_latest = min(period, history.shape[1])
     residuals = history[:, -n_latest:] - mean - cycle[:, -n_latest:]
-    mean_residuals = recent(residuals, (0.5, 1 - 1 / (layout.sp + 6)))
+    mean_residuals = exponential_means(residuals, (0.5, 1 - 1 / (layout.sp + 6)))
     smoothed_cycle = _smooth_over_phases(cycle, period // 80)
     return {
         "long_cycle": mean + cycle[:, phase] - naive,
@@ -292,5 +307,5 @@ def _weekly(past: ndarray, naive: ndarray, sp: int, steps: ndarray) -> Features:
         "latest_week_offset": latest_week - usual_week,
         "usual_week": usual_week - naive,
         "usual_week_shifted": usual_week + residuals[:, steps % sp] - naive,
-        "week_residual": recent(residuals, (0.85,))[0],
+        "week_residual": exponential_means(residuals, (0.85,))[0],
     }

@@ -22,10 +22,10 @@ from skdelta.features.named import FeatureGroups, name_each
 from skdelta.features.noise import noise_ahead
 from skdelta.features.statistics import log_size
 from skdelta.networks.base import Layout
-from skdelta.networks.inputs import EFFECTS
+from skdelta.preprocessing.effects.prediction import EFFECTS
 from skdelta.preprocessing.effects.step import EffectsAhead
-from skdelta.preprocessing.innovations import Filtered, convolved, filtered
-from skdelta.preprocessing.leaders import N_READ, longest_lead, standardised
+from skdelta.preprocessing.innovations import LinearFilterFit, convolved, fit_linear_filter
+from skdelta.preprocessing.leaders import N_LEADER_STEPS, longest_lead, standardise_innovations
 from skdelta.preprocessing.rows import by_row, row_mean, zeroed
 
 _N_ANALOGUES = 8  # This many stretches are averaged. Further ones would be unlike the present one.
@@ -56,7 +56,7 @@ def from_history(
     leads each row, with NaN for a row that has none.
     """
     recent = recent_steps(history, layout)
-    autoregression = filtered(recent, layout.sp, layout.prediction_length)
+    autoregression = fit_linear_filter(recent, layout.sp, layout.prediction_length)
     squared_innovations = np.where(np.isnan(recent), np.nan, autoregression.innovations**2)
     innovation_size = np.sqrt(row_mean(squared_innovations))
     # This is the standard deviation (R, H) of the forecast error, for innovations of size 1.
@@ -89,7 +89,7 @@ def from_history(
 
 def recent_steps(history: ndarray, layout: Layout) -> ndarray:
     """Give the part of the history (R, T) that the autoregression is fitted to."""
-    return history[:, -max(N_READ, 3 * layout.sp) :]
+    return history[:, -max(N_LEADER_STEPS, 3 * layout.sp) :]
 
 
 def from_effects(effects: EffectsAhead | None, per_unit: ndarray, steps: ndarray) -> FeatureGroups:
@@ -107,7 +107,7 @@ def from_effects(effects: EffectsAhead | None, per_unit: ndarray, steps: ndarray
         by_kind = np.moveaxis(effects.changes, -1, 0)
         changes = [by_row(change[:, steps]) * per_unit for change in by_kind]
         weights = effects.weights.reshape(n_rows, -1).T[..., None]
-        standard_error = by_row(effects.doubt[:, steps]) * per_unit
+        standard_error = by_row(effects.standard_error[:, steps]) * per_unit
     return FeatureGroups(
         baselines=name_each("effect_of_{}", EFFECTS, changes),
         statistics=name_each("weight_of_{}", EFFECTS, weights),
@@ -116,7 +116,7 @@ def from_effects(effects: EffectsAhead | None, per_unit: ndarray, steps: ndarray
 
 
 def _leader_forecast(
-    autoregression: Filtered, history: ndarray, leader: ndarray | None, sp: int
+    autoregression: LinearFilterFit, history: ndarray, leader: ndarray | None, sp: int
 ) -> tuple[ndarray, ndarray]:
     """Forecast what a leader's latest innovations will add, and the variance that they explain.
 
@@ -131,8 +131,10 @@ def _leader_forecast(
     leader = leader[:, -length:]
     is_observed = ~np.isnan(history[:, -length:])
     leader_is_observed = ~np.isnan(leader)
-    leader_innovations = standardised(filtered(leader, sp, 1).innovations, leader_is_observed)
-    innovations = standardised(autoregression.innovations[:, -length:], is_observed)
+    leader_innovations = standardise_innovations(
+        fit_linear_filter(leader, sp, 1).innovations, leader_is_observed
+    )
+    innovations = standardise_innovations(autoregression.innovations[:, -length:], is_observed)
 
     # Both are about white, so the regression coefficient of each lag is its cross-correlation.
     n_pairs = (is_observed & leader_is_observed).sum(axis=1, keepdims=True, dtype=np.float32) + 1

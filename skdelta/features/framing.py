@@ -28,7 +28,7 @@ from skdelta.features.noise import noise_ahead
 from skdelta.features.windows import Windows
 from skdelta.networks.base import Batch, Layout, ValueBatch
 from skdelta.networks.inputs import NOISE
-from skdelta.preprocessing.innovations import filtered
+from skdelta.preprocessing.innovations import fit_linear_filter
 from skdelta.preprocessing.rows import (
     by_row,
     by_window,
@@ -106,7 +106,7 @@ class ValueFraming:
             return np.ones((n_windows, n_steps, n_columns))
         history = np.concatenate([windows.earlier, windows.values[:, : layout.context_length]], 1)
         recent = fitted.recent_steps(by_row(history), layout).astype(np.float32)
-        log_factors = noise_ahead(filtered(recent, layout.sp, n_steps), recent, layout)
+        log_factors = noise_ahead(fit_linear_filter(recent, layout.sp, n_steps), recent, layout)
         weights = network.head.by_noise.detach().cpu().numpy()
         factors = np.exp(weights @ stack(log_factors, NOISE, len(recent), n_steps))
         return by_window(factors, n_windows)

@@ -1,6 +1,6 @@
 """Features are computed under their names, and stacked into an array only at the end.
 
-Each feature has R rows, one for each window and column. ``networks.inputs`` fixes their order.
+Each feature has R rows, one for each window and column. ``names`` fixes their order.
 """
 
 from collections.abc import Iterable, Sequence

@@ -12,7 +12,7 @@ from scipy.ndimage import uniform_filter1d
 from skdelta.features.named import Features
 from skdelta.networks.base import Layout
 from skdelta.networks.inputs import NOISE
-from skdelta.preprocessing.innovations import Filtered, convolved
+from skdelta.preprocessing.innovations import LinearFilterFit, convolved
 from skdelta.preprocessing.rows import fold, row_mean
 
 _FEWEST_SEASONS = 4  # A phase's noise is measured only if it has been observed this many times.
@@ -24,7 +24,7 @@ _PHASES_APART = 40  # A period with this many steps or more is smoothed over nei
 _CHANCE = 2.0
 
 
-def noise_ahead(fitted: Filtered, history: ndarray, layout: Layout) -> Features:
+def noise_ahead(fitted: LinearFilterFit, history: ndarray, layout: Layout) -> Features:
     """Give the log of the factor (R, H) by which seasonal noise scales each forecast error.
 
     The factor is the error's standard deviation over what it would be with a constant variance.

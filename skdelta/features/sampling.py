@@ -57,7 +57,9 @@ class Sampler:
     # drawn.
     new_from: ndarray | None = None
 
-    def training(self, rng: np.random.Generator, with_hold_out: bool, turn: object = None) -> Batch:
+    def training(
+        self, rng: np.random.Generator, with_hold_out: bool, batch_seed: object = None
+    ) -> Batch:
         """Draw a random batch of augmented windows.
 
         With ``with_hold_out``, the held-out steps are trained on too, and recent windows are
@@ -109,7 +111,7 @@ class Sampler:
         return Origins(series, ticks, rng.integers(self.source.n_groups, size=count))
 
     @property
-    def n_trials(self) -> float:
+    def n_independent_forecasts(self) -> float:
         """Estimate how many independent forecasts the hold-out has room for."""
         return self.n_horizons * max(self.source.layout.prediction_length / _STEPS_PER_TRIAL, 1)
 

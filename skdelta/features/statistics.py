@@ -15,9 +15,17 @@ from numpy import ndarray
 
 from skdelta.features import baselines
 from skdelta.features.named import FeatureGroups, Features, name_each
+from skdelta.features.names import LAGS, RECENT_SPANS, SEASON_LAGS
 from skdelta.networks.base import Layout
-from skdelta.networks.inputs import LAGS, N_OTHER_PERIODS, RECENT_SPANS, SEASON_LAGS
-from skdelta.preprocessing.rows import fold, lagged_changes, recent, row_mean, smooth, zeroed
+from skdelta.networks.inputs import N_OTHER_PERIODS
+from skdelta.preprocessing.rows import (
+    exponential_means,
+    fold,
+    lagged_changes,
+    row_mean,
+    smooth,
+    zeroed,
+)
 
 # The mean change over one lag is taken from about this many pairs, for a precision of a tenth.
 _MOST_PAIRS = 96
@@ -119,7 +127,7 @@ def for_pretrained(
         "phase": (phase + 1) / sp,
     }
 
-    latest_level = recent(adjusted[:, -16:], (0.7,))[0]
+    latest_level = exponential_means(adjusted[:, -16:], (0.7,))[0]
     by_step = {
         "level": np.arcsinh(zeroed(adjusted - latest_level)),
         "step_size": np.log1p(zeroed(np.abs(step_changes))),

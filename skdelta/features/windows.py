@@ -20,7 +20,7 @@ from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.effects.step import EffectsAhead, EffectStep
-from skdelta.preprocessing.leaders import N_READ, NO_LEADER
+from skdelta.preprocessing.leaders import N_LEADER_STEPS, NO_LEADER
 from skdelta.preprocessing.preparation import Preparation
 from skdelta.preprocessing.rows import by_row, by_window, row_mean
 from skdelta.preprocessing.step import Places, Step, apply, invert
@@ -76,7 +76,7 @@ class Windows:
         effects = self.effects_ahead
         if effects is not None:
             effects = effects._replace(
-                changes=effects.changes[:, start:], doubt=effects.doubt[:, start:]
+                changes=effects.changes[:, start:], standard_error=effects.standard_error[:, start:]
             )
         return replace(
             self,
@@ -164,12 +164,12 @@ class WindowSource:
         places = Places(origins.series, ticks, selected_columns, n_past)
         values, outlier_excess = self._apply_window_steps(values, places)
 
-        covariates[:, n_past:, list(layout.past_features)] = np.nan
+        covariates[:, n_past:, list(layout.past_covariates)] = np.nan
         if layout.covariate_gains:
             covariates *= np.array(layout.covariate_gains, np.float32)
-        if any(layout.signs):
+        if any(layout.effects.signs):
             # A covariate with a sign is hidden, as a network could learn to act against the sign.
-            is_unconstrained = np.array(layout.signs) == 0
+            is_unconstrained = np.array(layout.effects.signs) == 0
             covariates *= is_unconstrained
 
         from_context = np.s_[:, layout.extra_history :]
@@ -189,7 +189,7 @@ class WindowSource:
             effects_ahead=self._effects_ahead(
                 values[from_context], origins, selected_columns, n_steps
             ),
-            leader=self._leader(series, ticks[:, :n_past][:, -N_READ:], columns),
+            leader=self._leader(series, ticks[:, :n_past][:, -N_LEADER_STEPS:], columns),
         )
 
     def _effects_ahead(
@@ -218,7 +218,8 @@ class WindowSource:
         slope = (apply(scaling, raised_level, places) - level) / _FINITE_DIFFERENCE
         effects = effect_step.ahead(places)
         return effects._replace(
-            changes=effects.changes * slope[..., None], doubt=effects.doubt * abs(slope)
+            changes=effects.changes * slope[..., None],
+            standard_error=effects.standard_error * abs(slope),
         )
 
     def _leader(self, series: ndarray, ticks: ndarray, columns: ndarray) -> ndarray | None:
@@ -254,12 +255,12 @@ class WindowSource:
         The windows' origins are ``series`` and ``ticks``, both (B,). The result is (B, n_steps, D,
         Q).
         """
-        wanted = prepared[np.arange(len(prepared))[:, None], self.places(ticks, n_steps)]
+        wanted = prepared[np.arange(len(prepared))[:, None], self.clock_positions(ticks, n_steps)]
         scaled = invert([*self.steps.values()], wanted, Places(series))
         places = Places(series, ticks[:, None] + np.arange(n_steps))
         return invert(self.panel_steps, scaled, places)
 
-    def places(self, ticks: ndarray, n_steps: int) -> ndarray:
+    def clock_positions(self, ticks: ndarray, n_steps: int) -> ndarray:
         """Return where (B, n_steps) each step lies in the future of the windows at ``ticks``.
 
         Windows follow the local clock, so positions shift after a change to or from daylight
@@ -270,7 +271,7 @@ class WindowSource:
         places = steps + self.calendar.clock_change(origins, origins + steps)
         return np.broadcast_to(places.clip(0), (len(ticks), n_steps))
 
-    def ahead(
+    def windows_from(
         self,
         series: ndarray,
         ticks: ndarray,

@@ -127,7 +127,7 @@ class NeuralForecaster(LearningMethods, ReportMethods, SavingMethods):
     def periods_(self) -> tuple[int, ...]:
         """Return all the seasonal periods in use, with the main one first."""
         model = self._learnt_model
-        year = [model.layout.year] if model.has_year and model.layout.year else []
+        year = [model.layout.effects.year] if model.has_year and model.layout.effects.year else []
         without_repeats = dict.fromkeys([self.sp_, *model.periods, *year])
         return tuple(without_repeats)
 
@@ -135,7 +135,7 @@ class NeuralForecaster(LearningMethods, ReportMethods, SavingMethods):
     def calendar_(self) -> str:
         """Describe in words the time grid that the index was read as."""
         self.check_is_fitted()
-        return self._context.schema.describe_calendar()
+        return self._series_state.schema.describe_calendar()
 
     @property
     def weights_(self) -> str | None:

@@ -30,7 +30,7 @@ class ForecasterCore(SharedParameters, BaseForecaster):
     # These are hidden at run time, when the dataclass would take them for parameters.
     if TYPE_CHECKING:
         _model: Model = field(init=False)
-        _context: SeriesState = field(init=False)
+        _series_state: SeriesState = field(init=False)
         _fh: ForecastingHorizon | None = field(init=False)
         pretrained_: Model = field(init=False)
 
@@ -49,13 +49,13 @@ class ForecasterCore(SharedParameters, BaseForecaster):
     @property
     def _predictor(self) -> Predictor:
         """Bundle the fitted state with the parameters, as ``skdelta.forecasting`` takes them."""
-        return Predictor(self._model, self._context, self)
+        return Predictor(self._model, self._series_state, self)
 
-    def _keep(self, predictor: Predictor) -> None:
+    def _store_fitted_state(self, predictor: Predictor) -> None:
         """Store the predictor's model and series state as this forecaster's fitted state."""
         self._model = predictor.model
-        self._context = predictor.context
-        self._cutoff = predictor.context.cutoff
+        self._series_state = predictor.series_state
+        self._cutoff = predictor.series_state.cutoff
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. This discards any fit, but keeps the weights from ``pretrain``.

@@ -13,7 +13,7 @@ from sktime.detection.base import BaseDetector
 
 from skdelta.frames.cleaning import is_flat
 from skdelta.frames.exports import TableNote
-from skdelta.frames.tables import is_blank, without_blanks
+from skdelta.frames.spreadsheets import is_blank, without_blanks
 
 
 class DetectorOverrides(BaseDetector):

@@ -164,7 +164,7 @@ class DiffGPTForecaster(NeuralForecaster):
             framing = self._family.framing(model.layout, settings, model.seed)
             self._model = replace(model, settings=settings, framing=framing)
             # The latest paths are cached for the series state, so a new state discards them.
-            self._context = replace(self._context)
+            self._series_state = replace(self._series_state)
         super().__setattr__(name, value)
 
     def anomaly_scores(self, y: Any, X: Any = None) -> pd.DataFrame:
@@ -192,7 +192,7 @@ class DiffGPTForecaster(NeuralForecaster):
         """
         self.check_is_fitted()
         y, X = self._as_update(y, X)
-        series_state = self._predictor.including(y, X).context
+        series_state = self._predictor.including(y, X).series_state
         rows = series_state.schema.locate(y.index, "y")
         scores = value_nll(self._model, series_state, rows)
         return pd.DataFrame(np.where(y.isna(), np.nan, scores), y.index, y.columns)

@@ -16,7 +16,7 @@ from skdelta.forecasters.replays import is_replaying
 from skdelta.frames.cleaning import check_unique_columns, is_flat, tidy_targets
 from skdelta.frames.exports import TableNote
 from skdelta.frames.horizon import as_horizon
-from skdelta.frames.tables import without_blanks
+from skdelta.frames.spreadsheets import without_blanks
 from skdelta.frames.time_index import date_format_of, tidy_index
 
 
@@ -73,11 +73,11 @@ class InputChecks(ForecasterCore):
 
     def _match_fitted_layout(self, y: Any) -> Any:
         """Give the new rows of an update the columns and the type of the ``y`` that was fitted."""
-        schema = self._context.schema
+        schema = self._series_state.schema
         columns = schema.columns
         if isinstance(y, np.ndarray) and y.ndim < 3 and schema.keys is None:
             # An array has no time index, so it is taken to continue the only series.
-            ticks = self._context.panel.stops[0] + np.arange(len(y))
+            ticks = self._series_state.panel.stops[0] + np.arange(len(y))
             index = schema.index(np.zeros_like(ticks), ticks)
             y = tidy_targets(pd.DataFrame(y.reshape(len(y), -1), index, columns))
         if not is_flat(y):
@@ -113,7 +113,7 @@ class InputChecks(ForecasterCore):
         backtest moves the cutoff back, and it moves forward only once the update has succeeded.
         """
         if self.is_fitted and is_replaying():
-            self._context = self._context.rewound(y.index)
+            self._series_state = self._series_state.rewound(y.index)
 
     def _as_update(self, y: Any, X: Any) -> tuple[pd.DataFrame, pd.DataFrame | None]:
         """Return further rows of the fitted series as tidy frames, without changing any state.

@@ -15,7 +15,7 @@ from sktime.forecasting.base import ForecastingHorizon
 from skdelta.forecasters.input_checks import InputChecks
 from skdelta.forecasting.fitting import fit_and_update as fitting
 from skdelta.forecasting.fitting.building import encoded_as
-from skdelta.forecasting.prediction.moving_cutoff import backtest
+from skdelta.forecasting.prediction.moving_cutoff import moving_forecasts
 from skdelta.forecasting.prediction.predictor import Predictor
 from skdelta.forecasting.settings.parameters import check_together
 from skdelta.frames.exports import TableNote
@@ -56,7 +56,7 @@ class LearningMethods(InputChecks):
         return super().fit(y, X, fh)
 
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: ForecastingHorizon | None) -> Self:
-        self._keep(self._fitted(y, X, fh).trimmed())
+        self._store_fitted_state(self._fitted(y, X, fh).trimmed())
         return self
 
     def fit_predict(self, y: Any, X: Any = None, fh: Any = None, X_pred: Any = None) -> Any:
@@ -170,7 +170,7 @@ class LearningMethods(InputChecks):
     def _update(
         self, y: pd.DataFrame, X: pd.DataFrame | None = None, update_params: bool = True
     ) -> Self:
-        self._keep(self._updated(self._predictor, y, X, update_params))
+        self._store_fitted_state(self._updated(self._predictor, y, X, update_params))
         return self
 
     @torch_defaults()
@@ -233,10 +233,10 @@ class LearningMethods(InputChecks):
             forecaster.calibrate = False  # Only the medians are used, so this would be wasted.
         fh = forecaster._check_fh(cv.get_fh())
         update = partial(forecaster._updated, X=X, update_params=update_params)
-        result = backtest(forecaster._predictor, y, X, cv, fh, update, not update_params)
+        result = moving_forecasts(forecaster._predictor, y, X, cv, fh, update, not update_params)
         if result is None:
             return pd.DataFrame()
-        forecaster._keep(result.predictor)
+        forecaster._store_fitted_state(result.predictor)
         has_several_steps = len(result.values) > len(result.cutoffs)
         if has_several_steps:
             return result.table(names_columns=not self._was_fitted_on_series)

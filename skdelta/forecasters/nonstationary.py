@@ -21,7 +21,7 @@ from skdelta.rules import Count, Depth, Flag, Positive, Rate, Size
 class _NonstationaryFamily(Family):
     """A family that also knows the automatic sizes of this network."""
 
-    def spelled_out(self, settings: Settings, layout: Layout) -> Settings:
+    def resolved(self, settings: Settings, layout: Layout) -> Settings:
         """Return the settings with each None replaced by the value that the network would use."""
         head_size = settings["d_model"] // settings["n_heads"]
         automatic = {
@@ -137,8 +137,8 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
             return torch.column_stack([tau, delta])
 
         factors = inspected(self._predictor, tau_and_delta)
-        last_ticks = self._context.panel.stops - 1
-        index = self._context.schema.index(np.arange(len(last_ticks)), last_ticks)
+        last_ticks = self._series_state.panel.stops - 1
+        index = self._series_state.schema.index(np.arange(len(last_ticks)), last_ticks)
         return (
             pd.DataFrame({"tau": factors[:, 0]}, index),
             pd.DataFrame({"delta": factors[:, 1:].ravel()}, self._patch_index()),
@@ -175,11 +175,11 @@ class NonstationaryTransformerForecaster(NeuralForecaster):
     def _patch_index(self) -> pd.Index:
         """Return an index of the past patches of each series, labelled by their last times."""
         embed = cast(NonstationaryNetwork, self.network_).embed
-        last_ticks = self._context.panel.stops - 1
+        last_ticks = self._series_state.panel.stops - 1
         steps_back = np.arange(embed.n_past)[::-1] * embed.patch_length
         ticks = last_ticks[:, None] - steps_back
         series = np.arange(len(last_ticks)).repeat(embed.n_past)
-        return self._context.schema.index(series, ticks.ravel())
+        return self._series_state.schema.index(series, ticks.ravel())
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

@@ -14,7 +14,7 @@ from skdelta.forecasting.reports import pictures
 from skdelta.forecasting.reports.components import components
 from skdelta.forecasting.reports.plan import ended_series, plan_table
 from skdelta.forecasting.reports.residuals import known_rows, residuals
-from skdelta.frames.flat import flat_keys, read_coverages
+from skdelta.frames.result_tables import flat_keys, read_coverages
 from skdelta.rules import Length, check
 
 
@@ -90,8 +90,10 @@ class ReportMethods(PredictionMethods):
         self.check_is_fitted()
         X = self._check_X_y(X=X)[0]
         has_ended = ended_series(self._predictor, X)
-        last_ticks = self._context.panel.stops - 1
-        last_rows = flat_keys(self._context.schema.index(np.arange(len(last_ticks)), last_ticks))
+        last_ticks = self._series_state.panel.stops - 1
+        last_rows = flat_keys(
+            self._series_state.schema.index(np.arange(len(last_ticks)), last_ticks)
+        )
         return last_rows[has_ended].reset_index(drop=True)
 
     def predict_residuals(self, y: Any = None, X: Any = None) -> Any:
@@ -138,7 +140,9 @@ class ReportMethods(PredictionMethods):
             )
         # sktime lays out a panel as (series, columns, time).
         rows = y.swapaxes(1, 2) if y.ndim == 3 else y
-        return pd.DataFrame(rows.reshape(known.shape), known.index, self._context.schema.columns)
+        return pd.DataFrame(
+            rows.reshape(known.shape), known.index, self._series_state.schema.columns
+        )
 
     def predict_components(self, fh: Any = None, X: Any = None) -> pd.DataFrame:
         """Split the median forecast into components that add up to it.
@@ -241,4 +245,4 @@ class ReportMethods(PredictionMethods):
         >>> model.plot_components().savefig("parts.png")
         """
         parts = self.predict_components(fh, X)
-        return pictures.plot_components(parts, self._context.schema.columns, series)
+        return pictures.plot_components(parts, self._series_state.schema.columns, series)

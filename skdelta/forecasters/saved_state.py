@@ -18,7 +18,7 @@ from skdelta.runtime import resolve_device, torch_defaults
 
 # These attributes are saved under other names, or are rebuilt on loading. Any other attribute that
 # is not a parameter belongs to the user or to sktime, and is saved as it is.
-_HANDLED_SEPARATELY = "_model", "_context", "pretrained_", "_fh", "_cutoff", "_y_metadata"
+_HANDLED_SEPARATELY = "_model", "_series_state", "pretrained_", "_fh", "_cutoff", "_y_metadata"
 
 
 class SavingMethods(PickledByPublicName, ForecasterCore):
@@ -30,8 +30,8 @@ class SavingMethods(PickledByPublicName, ForecasterCore):
         parameters = self.get_params(deep=False)
 
         series_state = None
-        if "_context" in attributes:
-            series_state = self._context.bounded(self._model.layout)
+        if "_series_state" in attributes:
+            series_state = self._series_state.for_saving(self._model.layout)
         horizon = None
         if self._fh is not None:
             horizon = {"values": self._fh.to_pandas(), "is_relative": self._fh.is_relative}
@@ -74,7 +74,7 @@ class SavingMethods(PickledByPublicName, ForecasterCore):
         if state["pretrained"] is not None:
             self.pretrained_ = state["pretrained"]
         if state["model"] is not None:
-            self._keep(Predictor(state["model"], state["context"], self).trimmed())
+            self._store_fitted_state(Predictor(state["model"], state["context"], self).trimmed())
 
     @torch_defaults()
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:

@@ -31,7 +31,7 @@ class _TimeLLMFamily(Family):
         )
         return settings | {"backbone": backbone}
 
-    def spelled_out(self, settings: Settings, layout: Layout) -> Settings:
+    def resolved(self, settings: Settings, layout: Layout) -> Settings:
         """Return the settings with each None replaced by the value that the network would use."""
         head_size = settings["d_model"] // settings["n_heads"]
         automatic = {"stride": settings["patch_length"], "key_size": head_size}

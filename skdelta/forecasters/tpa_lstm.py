@@ -97,8 +97,8 @@ class TPALSTMForecaster(NeuralForecaster):
             return weights
 
         weights = inspected(self._predictor, attention_of)
-        last_ticks = self._context.panel.stops - 1
-        index = self._context.schema.index(np.arange(len(last_ticks)), last_ticks)
+        last_ticks = self._series_state.panel.stops - 1
+        index = self._series_state.schema.index(np.arange(len(last_ticks)), last_ticks)
         return pd.DataFrame(weights, index).rename_axis(columns="hidden_feature")
 
     def _check_parameters(self) -> None:

@@ -23,7 +23,7 @@ Reading tables
     ``logs``           handles event logs, whose stamps may repeat or be irregular.
 
 Explaining what is wrong with a table
-    ``tables``         handles blank rows, wrong separators and inconsistent labels.
+    ``spreadsheets``   handles blank rows, wrong separators and inconsistent labels.
     ``misreads``       finds time spread over levels, swapped days and months, and total rows.
     ``repeats``        explains duplicate stamps.
     ``suspect_rows``   finds mistyped dates and an unfinished last period.
@@ -51,5 +51,5 @@ The panel
 Totals and results
     ``groups``         groups the series by keys or by fixed columns.
     ``totals``         assigns rows to totals over groups of series and over periods.
-    ``flat``           builds the columns of the result tables.
+    ``result_tables``  builds the columns of the result tables.
 """

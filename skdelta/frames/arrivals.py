@@ -99,7 +99,7 @@ def with_absent_rows(
     is_listed = _row_mask(panel, y_rows, ~is_filled_zero(y))
     filled_from = _previous_filled_from(schema, known, panel)
     if X is not None and schema.covariates:
-        schema.lay_covariates(panel, X, after=merged.stops)
+        schema.write_covariates(panel, X, after=merged.stops)
         note = TableNote.of(X)
         X_rows, positions = schema.locate_covariates(X.index)
         is_listed |= _row_mask(panel, X_rows, note.is_listed(X.index)[positions])

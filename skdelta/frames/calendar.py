@@ -40,7 +40,7 @@ def natural_periods(grid: Grid) -> list[int]:
     if spacing is None:
         return []
     per_day, per_week, per_year = (pd.Timedelta(days=days) / spacing for days in (1, 7, 365.25))
-    if grid.skips_slots and spacing < 7 * DAY:
+    if grid.has_uneven_steps and spacing < 7 * DAY:
         # With opening hours the mean spacing says nothing of a day, so its slots are counted.
         periods = [_slots_per_open_day(grid, n_ticks=round(4 * per_week)), per_week, per_year]
     else:
@@ -87,7 +87,7 @@ class Calendar:
     def build(cls, grid: Grid, layout: Layout, first: int, stop: int) -> "Calendar":
         """Tabulate what the layout needs, for the ticks from ``first`` up to ``stop``."""
         needs_clock = _needs_clock(grid, layout)
-        if not (layout.cycles or needs_clock):
+        if not (layout.calendar_cycles or needs_clock):
             return cls(first, None, None)
         if stop - first > _MAX_TICKS:
             raise ValueError(
@@ -95,7 +95,7 @@ class Calendar:
                 "calendar features. Set calendar=False, and drop any time zone."
             )
         dates = grid.local_dates(np.arange(first, stop))
-        table = _fourier_terms(dates, layout.cycles) if layout.cycles else None
+        table = _fourier_terms(dates, layout.calendar_cycles) if layout.calendar_cycles else None
         clock = _clock_shifts(dates, grid) if needs_clock else None
         return cls(first, table, clock)
 

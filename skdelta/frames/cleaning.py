@@ -13,7 +13,7 @@ from pandas.api.types import is_complex_dtype, is_integer_dtype, is_numeric_dtyp
 from skdelta.frames.index_codes import series_codes, time_level
 from skdelta.frames.misreads import check_no_total
 from skdelta.frames.remedies import Source
-from skdelta.frames.tables import check_not_long, without_blanks
+from skdelta.frames.spreadsheets import check_not_long, without_blanks
 from skdelta.frames.time_index import Data, tidy_index
 
 _YES = "true", "t", "yes", "y", "on", "x", "ja", "j", "oui", "si", "sí", "sim", "wahr", "vrai"

@@ -17,7 +17,7 @@ from pandas.api.types import infer_dtype
 
 from skdelta.frames.cleaning import as_floats, is_text, means_no, text_as_numbers
 from skdelta.frames.panel import ROWS_AT_ONCE
-from skdelta.frames.tables import warn_of_lookalikes
+from skdelta.frames.spreadsheets import warn_of_lookalikes
 
 MAX_CATEGORIES = 32  # Rarer categories than the commonest so many get no indicator.
 # Most columns that are not static change within this many rows, which makes for a quick test.
@@ -134,7 +134,7 @@ class Covariate:
         """Return whether the column is a changing quantity, which each series scales for itself."""
         return self.categories is None and self.role != "static" and self.off is None
 
-    def usual(self, centers: ndarray) -> ndarray:
+    def reference_encoding(self, centers: ndarray) -> ndarray:
         """Return the reference encoding (rows, width), against which an effect is reported.
 
         That is "off" for a flag, the reference category for categories, and for any other number

@@ -184,7 +184,7 @@ class Grid:
         return isinstance(self.step, Slots) and self.step.dated_by is not None
 
     @property
-    def skips_slots(self) -> bool:
+    def has_uneven_steps(self) -> bool:
         """Return whether the steps differ in length, as business days and months do."""
         return not isinstance(self.step, int) and self.duration is None
 
@@ -195,7 +195,7 @@ class Grid:
         In a time zone, days and uneven steps do so. Hours do not, since they are even in UTC.
         """
         has_zone = bool(self.zone) or getattr(self.origin, "tz", None) is not None
-        return has_zone and (self.skips_slots or isinstance(self.step, pd.offsets.Day))
+        return has_zone and (self.has_uneven_steps or isinstance(self.step, pd.offsets.Day))
 
     def __str__(self) -> str:
         phrases = [self._describe_step()]

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from skdelta.frames.flat import flat_keys
 from skdelta.frames.index_codes import series_and_keys
 from skdelta.frames.panel import Panel
+from skdelta.frames.result_tables import flat_keys
 from skdelta.frames.schema import Schema
 
 _SKTIME_TOTAL = "__total"  # This is sktime's key for a series that is the sum of others.

@@ -106,7 +106,9 @@ def _serial_day_grid(stamps: Stamps) -> tuple[Grid, ndarray | None] | None:
     is_weekly = not (stamps.gaps % 7).any()
     has_several_months = len(numbers) > 3 and stamps.modal_gap >= 28
     is_long_enough = len(numbers) >= _MIN_SERIAL_DAYS or has_several_months
-    if integer_dates.is_date_name(name) or (is_long_enough and (is_weekly or grid.skips_slots)):
+    if integer_dates.is_date_name(name) or (
+        is_long_enough and (is_weekly or grid.has_uneven_steps)
+    ):
         return replace(grid, spelling=integer_dates.SERIAL), anchors
     return None
 

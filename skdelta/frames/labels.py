@@ -20,7 +20,7 @@ from skdelta.frames.index_codes import (
     series_and_keys,
     stamps_and_codes,
 )
-from skdelta.frames.tables import check_key_types, warn_of_lookalike_keys
+from skdelta.frames.spreadsheets import check_key_types, warn_of_lookalike_keys
 
 
 class Rows(NamedTuple):

@@ -168,7 +168,7 @@ class Panel:
         covariates = self.covariates.take(rows, axis=0)
         return Panel(values, covariates, stops - lengths, stops)
 
-    def lay(self, other: "Panel") -> None:
+    def write_observed(self, other: "Panel") -> None:
         """Overwrite this panel in place with what another has observed at the same ticks.
 
         The other panel holds the same series, or the first few of them. Its NaNs change nothing.

@@ -60,7 +60,7 @@ def ticks_within(stamps: pd.Index, period: str, grid: Grid) -> tuple[ndarray, nd
     rough_first = (start_times.min() - origin) / grid.spacing
     rough_last = (stop_times.max() - origin) / grid.spacing
     margin = 64
-    if grid.skips_slots:
+    if grid.has_uneven_steps:
         margin += int(0.25 * max(abs(rough_first), abs(rough_last)))
     ticks = np.arange(int(rough_first) - margin, int(rough_last) + margin)
     dates = grid.local_dates(ticks).tz_localize(None).to_numpy()

@@ -33,11 +33,9 @@ from skdelta.frames.labels import Labels, Rows, latest_stamp
 from skdelta.frames.panel import ROWS_AT_ONCE, Panel, overlay, tick_ranges
 from skdelta.frames.price_lists import are_whole_periods, listing_period, ticks_within
 from skdelta.frames.remedies import Source, grouped_by_step
+from skdelta.frames.spreadsheets import warn_of_lookalike_keys
 from skdelta.frames.suspect_rows import check_stray_dates, warn_of_stray_slots
-from skdelta.frames.tables import warn_of_lookalike_keys
 from skdelta.runtime import map_in_threads
-
-__all__ = ["Rows", "Schema", "series_keys"]
 
 # Gaps may add this many rows to a panel, or ten for each row that is present if that is more.
 MAX_ABSENT_ROWS = 5_000_000
@@ -152,13 +150,13 @@ class Schema(Labels):
         n_features = sum(covariate.width for covariate in self.covariates)
         panel = Panel.blank(starts, stops, len(self.columns), n_features)
         if past is not None:
-            panel.lay(past)
+            panel.write_observed(past)
         for part, rows in zip(parts, rows_of_parts, strict=True):
             overlay(panel.values, panel.rows(*rows)[0], part.to_numpy(np.float64))
         del rows_of_parts  # This frees two integers a row before the covariates are read.
         self._check_observed(panel, first_new=0 if past is None else past.n_series)
 
-        is_in_X = self.lay_covariates(panel, X)
+        is_in_X = self.write_covariates(panel, X)
         if is_in_X is not None:
             has_covariates = np.logical_or.reduceat(is_in_X, panel.offsets)[end_rows.series]
             if not has_covariates.all():
@@ -192,7 +190,7 @@ class Schema(Labels):
         extended = panel.crop(panel.starts, stops)
         if X is not None:
             X = self.rows_from(X, min(wanted.ticks.min(), panel.stops.min()))
-        is_in_X = self.lay_covariates(extended, X, ("future",), after=panel.stops)
+        is_in_X = self.write_covariates(extended, X, ("future",), after=panel.stops)
         if is_in_X is None:
             return extended
 
@@ -236,7 +234,7 @@ class Schema(Labels):
         positions, ticks = tick_ranges(starts[codes], stops[codes])
         return Rows(series[positions], ticks), positions
 
-    def lay_covariates(
+    def write_covariates(
         self,
         panel: Panel,
         X: pd.DataFrame | None,

@@ -15,13 +15,11 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from skdelta.frames.flat import flat_keys
-from skdelta.frames.groups import Groups, group_series
+from skdelta.frames.groups import Groups
 from skdelta.frames.labels import Rows
 from skdelta.frames.panel import Panel
+from skdelta.frames.result_tables import flat_keys
 from skdelta.frames.schema import Schema
-
-__all__ = ["Groups", "Totals", "add_up", "find_totals", "group_series", "history_table"]
 
 HORIZON = "horizon"  # This ``freq`` makes one period of all of ``fh``.
 
@@ -159,7 +157,9 @@ def _max_steps_in_period(schema: Schema, freq: str) -> int:
     """Return a generous upper bound on the number of steps in a period."""
     period = pd.Period("2001-01-01", freq)
     length = period.end_time - period.start_time
-    if schema.grid.skips_slots:  # Opening hours are uneven, so one day may hold a week's steps.
+    if (
+        schema.grid.has_uneven_steps
+    ):  # Opening hours are uneven, so one day may hold a week's steps.
         length += pd.Timedelta(days=7)
     return int(1.2 * (length / schema.grid.spacing)) + 2
 

@@ -24,7 +24,7 @@ from torch import Tensor
 from skdelta.kernels.chunked import chunked
 from skdelta.kernels.flash import flash, is_usable
 from skdelta.kernels.fused import fused
-from skdelta.kernels.sizes import CHOICE
+from skdelta.kernels.sizes import LOOP_SWITCH
 
 Backend = Callable[[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 BACKENDS: dict[str, Backend] = {"fused": fused, "chunked": chunked, "flash": flash}
@@ -52,7 +52,7 @@ def delta_product(
 
 def choose_backend(device: torch.device, dtype: torch.dtype, *sizes: int) -> str:
     """Return the name of the fastest back end that works here. ``sizes`` are N, K and V."""
-    if device.type == "cpu" and dtype == torch.float32 and CHOICE.uses_loops:
+    if device.type == "cpu" and dtype == torch.float32 and LOOP_SWITCH.uses_loops:
         return "fused"
     if device.type == "cuda" and _HAS_FLASH and is_usable(device, *sizes):
         return "flash"

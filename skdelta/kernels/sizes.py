@@ -13,13 +13,13 @@ LANES = 16  # One SIMD vector holds this many float32 values.
 SPAN = 8
 
 
-class _Choice(threading.local):
+class _LoopSwitch(threading.local):
     """A switch, separate for each thread, between the compiled loops and plain torch."""
 
     uses_loops = True
 
 
-CHOICE = _Choice()
+LOOP_SWITCH = _LoopSwitch()
 
 
 @contextmanager
@@ -28,12 +28,12 @@ def loops_if(is_much_work: bool) -> Iterator[None]:
 
     Compiling them takes seconds, so a small job finishes sooner in plain torch.
     """
-    previous = CHOICE.uses_loops
-    CHOICE.uses_loops = is_much_work
+    previous = LOOP_SWITCH.uses_loops
+    LOOP_SWITCH.uses_loops = is_much_work
     try:
         yield
     finally:
-        CHOICE.uses_loops = previous
+        LOOP_SWITCH.uses_loops = previous
 
 
 def fits_loops(x: Tensor, weight: Tensor, *widths: int) -> bool:
@@ -41,7 +41,7 @@ def fits_loops(x: Tensor, weight: Tensor, *widths: int) -> bool:
 
     Each of the ``widths`` must be a whole number of vectors.
     """
-    if not CHOICE.uses_loops:
+    if not LOOP_SWITCH.uses_loops:
         return False
     has_types = x.dtype in (torch.float32, torch.bfloat16) and weight.dtype == torch.float32
     has_shape = x.numel() > 0 and x.shape[-1] == weight.shape[-1]

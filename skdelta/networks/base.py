@@ -17,21 +17,21 @@ The wanted steps are those of the horizon at which the head is evaluated. A fore
 them, while training on a long horizon wants only a sample.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from skdelta.networks.inputs import BASIC, FULL, Inputs
-from skdelta.networks.pipeline import Pipeline
+from skdelta.networks.inputs import Inputs
+from skdelta.networks.pipeline import EffectSettings, Pipeline
 
 LEVELS = (0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995)  # The quantiles forecast.
 MEDIAN = len(LEVELS) // 2  # The position of the median in ``LEVELS``.
 N_FEATURES = 16  # E, the number of features that a network gives the head per step and column.
 # At least this many rows count as recent, so that even a slow seller has a few dozen sales in them.
 _FEWEST_RECENT = 365
-MISSING = 0  # DiffGPT's token for a missing value. No difference is encoded as this token.
+MISSING_TOKEN = 0  # DiffGPT's token for a missing value. No difference is encoded as this token.
 
 
 @dataclass(frozen=True)
@@ -46,27 +46,21 @@ class Layout:
     sp: int  # The main seasonal period, or 1 if there is none.
     n_columns: int  # D, the target columns that the network reads at once.
     n_covariates: int  # C.
-    past_features: tuple[int, ...]  # The positions of covariates whose future is unknown.
-    cycles: tuple[str, ...]  # The calendar cycles that the network is shown, such as "week".
+    past_covariates: tuple[int, ...]  # The positions of covariates whose future is unknown.
+    calendar_cycles: tuple[str, ...]  # The cycles that the network is shown, such as "week".
     pipeline: Pipeline  # How the series are prepared and framed.
-    year: int = 0  # The steps in a year if the time of year may be an effect, and otherwise 0.
     other_periods: tuple[int, ...] = ()  # The periods that the network is offered beside ``sp``.
     extra_history: int = 0  # The steps before the context, which only the baselines read.
     # How much of the extra history is read for series that do not follow the year.
     history_without_year: int | None = None
-    # The holidays' dates, in one of the forms of ``effects.holidays.Holidays``.
-    holidays: str | tuple | None = None
-    holidays_code: str | None = None  # The code, such as "US-IL", that they were looked up by.
-    reads_dates: bool = False  # Whether the dates are searched for effects.
-    # The direction in which each covariate may act: 1, -1 or 0 for either.
-    signs: tuple[int, ...] = ()
     # Each covariate is multiplied by its gain before the network sees it. Empty means 1 for all.
     covariate_gains: tuple[float, ...] = ()
+    effects: EffectSettings = field(default_factory=EffectSettings)  # No network reads these.
 
     @property
     def inputs(self) -> Inputs:
         """Return the names of the features that the network is given."""
-        return FULL if self.pipeline.is_pretrained else BASIC
+        return self.pipeline.inputs
 
     @property
     def n_recent(self) -> int:

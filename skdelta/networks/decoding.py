@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from skdelta.kernels.operators import run_loop
-from skdelta.kernels.sizes import CHOICE, LANES
+from skdelta.kernels.sizes import LANES, LOOP_SWITCH
 from skdelta.networks.diff_gpt import (
     DOMAIN,
     LOGIT_CAP,
@@ -156,7 +156,11 @@ def decode(network: DiffGPTNetwork, batch: TokenBatch, sampling: Sampling) -> tu
     """
     n_steps = batch.tokens.shape[1] - network.layout.context_length
     uniforms = sampling.uniforms(n_steps * network.layout.n_columns).to(network.device)
-    if CHOICE.uses_loops and network.prior is not None and _fits_loop(network, sampling):
+    if (
+        LOOP_SWITCH.uses_loops
+        and network.prior is not None
+        and _can_use_compiled_loop(network, sampling)
+    ):
         bins = _decode_fused(network, network.prior, batch, uniforms).unflatten(1, (n_steps, -1))
         return bins, torch.zeros_like(bins[..., :1])
 
@@ -201,7 +205,9 @@ def _decode(
     lookback = int(network.lags.max()) + 1
     values = pad(network.values_of(window_tokens), (lookback, 0))[:, origin:, None]
     values = values.repeat(1, 1, n_paths)
-    bins = torch.arange(1 - network.zero, network.zero, device=window_tokens.device).float()
+    bins = torch.arange(
+        1 - network.zero_token, network.zero_token, device=window_tokens.device
+    ).float()
     bins_and_squares = torch.stack([bins, bins**2], dim=1)
     draws: list[Tensor] = []
     for position in range(origin, n_positions):
@@ -216,7 +222,7 @@ def _decode(
             variance = (mean_square - mean**2).clamp(min=0)
             draws.append(torch.stack([bins[classes] + within_bin, variance]))
             tokens = classes + 1
-            values[:, value_index] = bins[classes] * (DOMAIN / network.zero)
+            values[:, value_index] = bins[classes] * (DOMAIN / network.zero_token)
         if position + 1 < n_positions:
             positions = positions + 1
             lagged = values[:, value_index - network.lags].mT
@@ -226,7 +232,7 @@ def _decode(
     return torch.stack(draws, dim=2)
 
 
-def _fits_loop(network: DiffGPTNetwork, sampling: Sampling) -> bool:
+def _can_use_compiled_loop(network: DiffGPTNetwork, sampling: Sampling) -> bool:
     """Say whether the compiled loop supports this network and this way of sampling."""
     embeddings = network.tokens
     vocab_size, d_model = embeddings.shape

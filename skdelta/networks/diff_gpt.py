@@ -25,7 +25,7 @@ from torch.utils.checkpoint import checkpoint
 
 from skdelta.kernels.norm import rms_normalize
 from skdelta.networks.base import (
-    MISSING,
+    MISSING_TOKEN,
     Batch,
     Layout,
     Network,
@@ -40,7 +40,9 @@ from skdelta.networks.layers import (
 )
 
 DOMAIN = 12.0  # A window's bins cover this many of its typical changes on either side of zero.
-SPAN = 24  # Attention reads this many steps of the context, unless the user sets another span.
+DEFAULT_ATTENTION_SPAN = (
+    24  # Attention reads this many steps of the context, unless the user sets another span.
+)
 _N_SEASON_LAGS = 7  # Each position reads the values at its phase in this many past seasons.
 LOGIT_CAP = 15.0  # The transformer's logits are softly capped at this size.
 
@@ -54,7 +56,7 @@ class TokenBatch(Batch):
 
     tokens: Tensor  # (B, T, N) The token in each slot of each step.
     # (B, T, D) Whether a target's token is a real difference, and so is in the loss.
-    scored: Tensor
+    is_scored: Tensor
     calendar: Tensor | None  # (B, T, features) Cosines and sines of the calendar's cycles.
 
 
@@ -193,7 +195,7 @@ class DiffGPTNetwork(Network):
         self.sigma = sigma  # The standard deviation of the label smoothing, in bins.
         self.gradient_checkpointing = gradient_checkpointing
         self.n_slots = layout.n_covariates + layout.n_columns
-        self.zero = vocab_size // 2  # The token for a difference of zero.
+        self.zero_token = vocab_size // 2  # The token for a difference of zero.
         self.head_size = d_model // n_heads
         self.attention_span = attention_span
 
@@ -228,8 +230,8 @@ class DiffGPTNetwork(Network):
 
     def values_of(self, tokens: Tensor) -> Tensor:
         """Return the difference that each token stands for, in typical changes, or 0 if missing."""
-        is_observed = tokens != MISSING
-        return (tokens - self.zero) * is_observed * (DOMAIN / self.zero)
+        is_observed = tokens != MISSING_TOKEN
+        return (tokens - self.zero_token) * is_observed * (DOMAIN / self.zero_token)
 
     def inputs(self, batch: TokenBatch, stop: int) -> tuple[Tensor, Tensor, Tensor | None, Tensor]:
         """Return the first four arguments of ``forward``, for the positions before ``stop``."""
@@ -285,7 +287,7 @@ class DiffGPTNetwork(Network):
             return logits
         return logits + self.prior(hidden, lagged, positions % self.n_slots)
 
-    def judge(self, batch: TokenBatch, n_steps: int) -> tuple[Tensor, Tensor]:
+    def teacher_forced_logits(self, batch: TokenBatch, n_steps: int) -> tuple[Tensor, Tensor]:
         """Predict each target of the last ``n_steps`` steps from the true tokens before it.
 
         This is teacher forcing. Return the logits (B, n_steps, D, V - 1) and the true classes (B,
@@ -308,7 +310,7 @@ class DiffGPTNetwork(Network):
 
     def nll(self, batch: TokenBatch, n_steps: int, sigma: float = 0.0) -> Tensor:
         """Return the cross-entropy (B, n_steps, D) of each target in the last steps."""
-        return soft_cross_entropy(*self.judge(batch, n_steps), sigma)
+        return soft_cross_entropy(*self.teacher_forced_logits(batch, n_steps), sigma)
 
     def loss(self, batch: TokenBatch) -> Tensor:
         """Return the mean cross-entropy of the horizon, and in training of the context too."""
@@ -318,7 +320,7 @@ class DiffGPTNetwork(Network):
 
     def mean_nll(self, batch: TokenBatch, n_steps: int) -> Tensor:
         """Average the smoothed cross-entropy of the last steps, with 0 for unscored tokens."""
-        return (self.nll(batch, n_steps, self.sigma) * batch.scored[:, -n_steps:]).mean()
+        return (self.nll(batch, n_steps, self.sigma) * batch.is_scored[:, -n_steps:]).mean()
 
 
 def soft_cross_entropy(logits: Tensor, truth: Tensor, sigma: float) -> Tensor:

@@ -31,7 +31,7 @@ from skdelta.networks.base import (
     Network,
     ValueBatch,
 )
-from skdelta.networks.inputs import CALENDAR, NOISE, UNSHRUNK_BASELINES, Inputs
+from skdelta.networks.inputs import CALENDAR, NOISE, Inputs
 from skdelta.networks.layers import GatedMLP, bfloat16_autocast, zeroed
 
 _COVARIATE_LAGS = 12  # A covariate may act this many steps later: a year of months, or half a day.
@@ -235,7 +235,7 @@ def _hidden_layer(inputs: Inputs, width: int, n_spare: int) -> nn.Linear:
     """
     n_inputs = N_FEATURES + len(inputs.baselines) + len(inputs.horizon)
     layer = nn.Linear(n_inputs + n_spare, width)
-    first = N_FEATURES + inputs.baselines.index(UNSHRUNK_BASELINES[-1]) + 1
+    first = N_FEATURES + inputs.baselines.index("unshrunk_last_value") + 1
     before, _, after = layer.weight.detach().tensor_split([first, first + n_spare], dim=1)
     layer.weight, layer.in_features = nn.Parameter(torch.cat([before, after], dim=1)), n_inputs
     return layer

@@ -1,7 +1,13 @@
-"""A pipeline lists the steps that prepare a model's series, and says how its network reads them."""
+"""This module defines the two records that say how a model's series are prepared for its network.
 
-from dataclasses import dataclass, replace
+A ``Pipeline`` lists the preparation steps and the network's inputs. ``EffectSettings`` says which
+effects those steps may look for. Both are fields of the model's ``Layout``.
+"""
+
+from dataclasses import dataclass
 from typing import Literal
+
+from skdelta.networks.inputs import Inputs
 
 PretrainedPart = Literal["head", "network"]
 
@@ -11,6 +17,7 @@ class Pipeline:
     """The recipe by which series are prepared for a network.
 
     It is saved with the weights, which only make sense on series that are prepared in this way.
+    ``features.pipelines`` has the pipelines that a new fit chooses from.
     """
 
     # The steps, in the order in which they are applied. Each is a file of
@@ -20,6 +27,7 @@ class Pipeline:
     seasonal_framing: bool
     # Whether a day earlier means the same local time, across a change to or from daylight saving.
     follows_local_clock: bool
+    inputs: Inputs  # The names of the features that the network reads, in order.
     # Which part began from pretrained weights, if any. A whole pretrained network reads one column
     # at a time.
     pretrained_part: PretrainedPart | None = None
@@ -31,16 +39,14 @@ class Pipeline:
         return self.pretrained_part is not None
 
 
-# This is for ``seasonal_framing=False``, where a network reads its series much as in its paper.
-PAPER = Pipeline(("bounds", "log", "scale"), seasonal_framing=False, follows_local_clock=False)
-# This is the default.
-SEASONAL = Pipeline(
-    ("bounds", "closures", "effects", "log", "scale", "forgetting", "launch", "outliers"),
-    seasonal_framing=True,
-    follows_local_clock=True,
-)
+@dataclass(frozen=True)
+class EffectSettings:
+    """The settings with which the effects, the closures and the demand model are fitted."""
 
-
-def pretrained_pipeline(part: PretrainedPart, weighs_effects: bool) -> Pipeline:
-    """Return the default pipeline, for a model whose ``part`` starts from pretrained weights."""
-    return replace(SEASONAL, pretrained_part=part, weighs_effects=weighs_effects)
+    # The holidays' dates, in one of the forms of ``preprocessing.effects.holidays.Holidays``.
+    holidays: str | tuple | None = None
+    holidays_code: str | None = None  # The code, such as "US-IL", that they were looked up by.
+    reads_dates: bool = False  # Whether the dates are searched for effects.
+    # The direction in which each covariate may act: 1, -1 or 0 for either.
+    signs: tuple[int, ...] = ()
+    year: int = 0  # The steps in a year if the time of year may be an effect, and otherwise 0.

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from skdelta.forecasters.base import NeuralForecaster
-from skdelta.forecasting.reports.plan import Share, ended_series, plan_table
+from skdelta.forecasting.reports.plan import WorkerShare, ended_series, plan_table
 from skdelta.frames.exports import TableNote
 from skdelta.partitions.catalogue import series_labels
 from skdelta.partitions.reading import TableOptions, keys_of, split_part
@@ -53,7 +53,7 @@ class Planner:
         # So if there is one, the sample is forecast too, and its rows are dropped afterwards.
         has_new_items = is_in_partition.sum() < len(partition_keys)
         is_wanted = is_in_partition | has_new_items
-        share = Share(self.end, is_wanted)
+        share = WorkerShare(self.end, is_wanted)
         if not (is_wanted & ~ended_series(predictor, future, share)).any():
             return empty_plan
 
@@ -110,6 +110,6 @@ def _add_series(forecaster: NeuralForecaster, y: pd.DataFrame, X: pd.DataFrame |
 
 def _fitted_keys(forecaster: NeuralForecaster) -> pd.MultiIndex:
     """Return the keys of the forecaster's series, as a MultiIndex even if there is one level."""
-    keys = forecaster._context.schema.keys
+    keys = forecaster._series_state.schema.keys
     assert keys is not None
     return pd.MultiIndex.from_frame(keys.to_frame())

@@ -19,11 +19,11 @@ import numpy as np
 import pandas as pd
 
 from skdelta.forecasters.base import NeuralForecaster
-from skdelta.forecasting.reports.plan import Share, common_end, ended_series, plan_table
+from skdelta.forecasting.reports.plan import WorkerShare, common_end, ended_series, plan_table
 from skdelta.frames.cleaning import check_unique_columns
-from skdelta.frames.flat import read_coverages
 from skdelta.frames.groups import names_in_by
 from skdelta.frames.long_table import find_columns
+from skdelta.frames.result_tables import read_coverages
 from skdelta.partitions import scanning
 from skdelta.partitions.catalogue import Catalogue, keys_that_share_covariates
 from skdelta.partitions.planner import Planner, future_rows, save
@@ -218,7 +218,7 @@ def _check_totals_fit(catalogue: Catalogue, by: list[Hashable], size: int) -> No
 
 def _common_end_of_table(fitted: NeuralForecaster, catalogue: Catalogue) -> int | None:
     """Return the tick at which most of the whole table's series end, on the sample's grid."""
-    schema = fitted._context.schema.including(catalogue.last_rows)
+    schema = fitted._series_state.schema.including(catalogue.last_rows)
     stops = schema.locate(catalogue.last_rows, "table").ticks + 1
     return common_end(schema, stops)
 
@@ -237,8 +237,8 @@ def _trial_plan(
     """
     fh, X = fitted._as_request(None, X)
     predictor = fitted._predictor
-    schema = fitted._context.schema
-    has_ended = ended_series(predictor, X, Share(end, np.ones(schema.n_series, bool)))
+    schema = fitted._series_state.schema
+    has_ended = ended_series(predictor, X, WorkerShare(end, np.ones(schema.n_series, bool)))
     if has_ended.any():
         warnings.warn(
             "The plan leaves out the series that seem to have ended: "
@@ -248,7 +248,7 @@ def _trial_plan(
             stacklevel=3,
         )
     is_first_current = np.arange(schema.n_series) == has_ended.argmin()
-    return plan_table(predictor, fh, X, coverages, by, freq, Share(end, is_first_current))
+    return plan_table(predictor, fh, X, coverages, by, freq, WorkerShare(end, is_first_current))
 
 
 def _keys_to_keep_together(

@@ -23,7 +23,8 @@ from skdelta.forecasting.state.model import Model
 from skdelta.forecasting.state.series import SeriesState
 from skdelta.frames.covariates import Covariate
 from skdelta.networks.base import Layout, Network
-from skdelta.networks.pipeline import Pipeline
+from skdelta.networks.inputs import Inputs
+from skdelta.networks.pipeline import EffectSettings, Pipeline
 from skdelta.networks.time_llm.backbone import Backbone
 from skdelta.persistence.conversion.formats import convert_detector, convert_forecaster
 from skdelta.persistence.conversion.refitting import complete_detector, complete_forecaster
@@ -38,7 +39,7 @@ from skdelta.preprocessing.bounds import Bounds
 from skdelta.preprocessing.closures import Closures
 from skdelta.preprocessing.demand.fitting import DemandFit, DemandPrior
 from skdelta.preprocessing.demand.model import Demand
-from skdelta.preprocessing.effects.fitting import Fitted, Shared
+from skdelta.preprocessing.effects.fitting import FittedTerms, SharedTerms
 from skdelta.preprocessing.effects.series import Moments, TypicalVariation
 from skdelta.preprocessing.effects.step import Effects
 from skdelta.preprocessing.effects.terms import Term
@@ -59,10 +60,12 @@ _RECORDS: dict[str, type] = FRAME_RECORDS | {
     "demand": Demand,
     "demand fit": DemandFit,
     "demand prior": DemandPrior,
-    "fitted terms": Fitted,
+    "effect settings": EffectSettings,
+    "fitted terms": FittedTerms,
+    "inputs": Inputs,
     "monitor": Monitor,
     "moments": Moments,
-    "shared terms": Shared,
+    "shared terms": SharedTerms,
     "term": Term,
     "typical variation": TypicalVariation,
     "weighted effects": Effects,

@@ -22,7 +22,7 @@ from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.frames.slots import DayOfMonth, Slots
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _TAG = "__kind__"
 # These records describe the labels and the time grid. The tokenizer saves them too.
 FRAME_RECORDS: dict[str, type] = {

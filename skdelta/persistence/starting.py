@@ -14,7 +14,7 @@ from skdelta.persistence.weights import Weights, patch_length, shipped
 
 
 @dataclass(frozen=True)
-class StartingWeights:
+class WeightsFromFile:
     """Pretrained weights, with what a fit must know in order to use them."""
 
     weights: Weights
@@ -34,14 +34,14 @@ class StartingWeights:
             settings["patch_length"] = patch_length(layout)
         return settings
 
-    def give_to(self, network: Network, settings: Settings) -> None:
+    def load_into(self, network: Network, settings: Settings) -> None:
         """Copy the weights into a network that was built with these settings."""
-        self.weights.give_to(network, settings.get("patch_length"))
+        self.weights.load_into(network, settings.get("patch_length"))
 
 
 def choose_start(
     parameters: SharedParameters, family: Family, schema: Schema
-) -> StartingWeights | None:
+) -> WeightsFromFile | None:
     """Return the weights that the ``weights`` parameter asks for, or None to start from scratch.
 
     If the weights cannot be used with the other parameters, that is an error for a file that the
@@ -49,7 +49,7 @@ def choose_start(
     """
     if parameters.weights is None or (parameters.weights == "auto" and not family.pretrained):
         return None
-    mismatch = family.misfit(parameters, schema)
+    mismatch = family.reason_against_pretrained(parameters, schema)
     if parameters.weights != "auto":
         weights = Weights.load(parameters.weights)
         name = os.fspath(parameters.weights)
@@ -72,7 +72,7 @@ def choose_start(
     if family.must_mix_columns(parameters, schema):
         # A fully pretrained network reads one column at a time, so only its head can be used.
         pipeline = replace(pipeline, pretrained_part="head")
-    return StartingWeights(weights, name, pipeline)
+    return WeightsFromFile(weights, name, pipeline)
 
 
 def _mismatch_of_file(weights: Weights, parameters: SharedParameters, family: Family) -> str | None:

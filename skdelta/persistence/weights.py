@@ -22,9 +22,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from skdelta.networks.base import MISSING, Layout
-from skdelta.networks.inputs import FULL, Inputs
-from skdelta.networks.pipeline import Pipeline, pretrained_pipeline
+from skdelta.features.names import FULL
+from skdelta.features.pipelines import pretrained_pipeline
+from skdelta.networks.base import MISSING_TOKEN, Layout
+from skdelta.networks.inputs import Inputs
+from skdelta.networks.pipeline import Pipeline
 from skdelta.persistence.conversion.weights import convert_file
 
 SHIPPED = Path(__file__).with_name("shipped")
@@ -32,7 +34,7 @@ PATCH_LENGTHS = 1, 2, 4, 7, 12, 24  # Each of these has its own input and output
 # One more set of layers, under this name, serves multiples of the longest of those lengths. It
 # treats several neighbouring steps as one.
 LONG = "long"
-MOST_TOKENS = 48  # This many tokens on each side of the origin have weights of their own.
+MAX_TOKENS = 48  # This many tokens on each side of the origin have weights of their own.
 
 _FORMAT = 3  # Weights files are versioned separately from saved estimators.
 _TARGET_N_TOKENS = 24  # The patch length is chosen to give a window about this many tokens.
@@ -104,7 +106,7 @@ class Weights:
         return weights
 
     @torch.no_grad()
-    def give_to(self, network: nn.Module, patch_length: int | None) -> None:
+    def load_into(self, network: nn.Module, patch_length: int | None) -> None:
         """Copy the weights into the network's parameters of the same names.
 
         Inputs that pretraining never had, such as a user's covariates, start with weights of 0.
@@ -200,7 +202,7 @@ def resized(name: str, weights: Tensor, shape: torch.Size) -> Tensor:
         # Any vocabulary spans the same range, so a token takes the embedding of the nearest bin.
         positions = torch.arange(shape[0], device=weights.device) * (len(weights) / shape[0])
         bins = positions.round().long().clamp(1, len(weights) - 1)
-        bins[MISSING] = MISSING
+        bins[MISSING_TOKEN] = MISSING_TOKEN
         weights = weights[bins]
 
     # torch's pad takes a pair of margins for each axis, last axis first. A negative margin cuts.

@@ -23,6 +23,14 @@ def blocks_by_origin(origins: ndarray, length: int) -> list[ndarray]:
     return [order[first : first + size] for first in range(0, len(order), size)]
 
 
-def in_first_order(blocks: list[ndarray], parts: list[ndarray]) -> ndarray:
+def consecutive_blocks(n_series: int, length: int) -> list[ndarray]:
+    """Split the positions of series with ``length`` steps into consecutive blocks.
+
+    The blocks are half the usual size, since larger regressions outgrow the processor's cache.
+    """
+    return blocks_by_origin(np.zeros(n_series, int), 2 * length)
+
+
+def in_original_order(blocks: list[ndarray], parts: list[ndarray]) -> ndarray:
     """Join the results for the blocks of ``blocks_by_origin``, in the order of the origins."""
     return np.concatenate(parts)[np.concatenate(blocks).argsort(kind="stable")]

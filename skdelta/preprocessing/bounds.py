@@ -48,10 +48,10 @@ class Bounds:
 
     def invert(self, values: ndarray, places: Places) -> ndarray:
         """Keep quantiles (B, T, D, Q) of running totals from falling, and round tiny sales to 0."""
-        never_falls = places.of(self.never_falls)[..., None]
+        never_falls = places.look_up(self.never_falls)[..., None]
         if never_falls.any():
             values = np.where(never_falls, np.maximum.accumulate(values, axis=1), values)
-        smallest_sale = places.of(self.least_sale)[..., None]
+        smallest_sale = places.look_up(self.least_sale)[..., None]
         if not smallest_sale.any():
             return values
         return np.where(np.abs(values) < smallest_sale / 2, 0, values)
@@ -65,7 +65,7 @@ class Bounds:
         non_negative = self.non_negative & ~_has_negative(panel)
         return replace(self, non_negative=non_negative, never_falls=never_falls)
 
-    def hold_until(self, panel: Panel, series: ndarray, ticks: ndarray) -> ndarray:
+    def is_non_negative_before(self, panel: Panel, series: ndarray, ticks: ndarray) -> ndarray:
         """Flag (B, D) the series (B,) that were still non-negative before their origins (B,)."""
         is_non_negative = self.non_negative[series]
         if (self.non_negative & _has_negative(panel)).any():
@@ -73,7 +73,7 @@ class Bounds:
             is_non_negative = is_non_negative & (first_negative >= ticks[:, None])
         return is_non_negative
 
-    def reached(self, panel: Panel, series: ndarray, ticks: ndarray) -> ndarray:
+    def running_total_floor(self, panel: Panel, series: ndarray, ticks: ndarray) -> ndarray:
         """Return the lower limit (B, D) of running totals for forecasts from origins (B,).
 
         The limit is the last value before the origin. It is -inf for a series that is not a

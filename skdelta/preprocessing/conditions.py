@@ -14,7 +14,7 @@ from numpy import ndarray
 from skdelta.frames.covariates import per_feature
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
-from skdelta.preprocessing.effects.dates import NOWHERE
+from skdelta.preprocessing.effects.dates import NO_EVENT
 from skdelta.preprocessing.effects.series import dates_at
 
 Kind = str | int  # This is a kind of date, or the number of an encoded covariate.
@@ -40,16 +40,16 @@ class Conditions:
         is_known = per_feature(self.schema.covariates, "role") == "future"
         is_flag = ~per_feature(self.schema.covariates, "scaled_by_series").astype(bool)
         kinds: list[Kind] = [int(feature) for feature in np.flatnonzero(is_known & is_flag)]
-        dates = dates_at(self.schema.grid, ticks, self.layout.holidays)
+        dates = dates_at(self.schema.grid, ticks, self.layout.effects.holidays)
         if dates is None:
             return kinds
-        if dates.is_daily_or_finer and self.layout.reads_dates:
+        if dates.is_daily_or_finer and self.layout.effects.reads_dates:
             kinds.append("weekday")
-        if self.layout.reads_dates and dates.step < _LONGEST_STEP_FOR_MONTHS:
+        if self.layout.effects.reads_dates and dates.step < _LONGEST_STEP_FOR_MONTHS:
             kinds.append("month")
         if dates.is_daily_or_finer:
             kinds += [name for name in dates.named_days if name.startswith("holiday")]
-            if self.layout.reads_dates:
+            if self.layout.effects.reads_dates:
                 kinds += ["date", "Easter"]
         return kinds
 
@@ -61,7 +61,7 @@ class Conditions:
     def date_codes(self, kind: str, ticks: ndarray) -> ndarray:
         """Return the codes of a kind of date, in the shape of the ticks."""
         positions, distinct_ticks = pd.factorize(ticks.ravel(), sort=True)
-        dates = dates_at(self.schema.grid, distinct_ticks, self.layout.holidays)
+        dates = dates_at(self.schema.grid, distinct_ticks, self.layout.effects.holidays)
         if dates is None:
             return np.full(ticks.shape, -1)
         if kind == "weekday":
@@ -70,7 +70,7 @@ class Conditions:
             codes = np.asarray(dates.stamps.month)
         else:
             codes = dates.codes(kind)[:, 0]
-            codes = np.where(codes == NOWHERE, -1, codes + _CODE_OFFSET)
+            codes = np.where(codes == NO_EVENT, -1, codes + _CODE_OFFSET)
         return np.asarray(codes[positions].reshape(ticks.shape))
 
     @cached_property

@@ -15,7 +15,8 @@ from numpy import ndarray
 
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.effects.excursions import is_within
-from skdelta.preprocessing.effects.step import CREDIBLE, Effects
+from skdelta.preprocessing.effects.panels import CREDIBLE_WEIGHT
+from skdelta.preprocessing.effects.step import Effects
 from skdelta.preprocessing.effects.terms import YEARLY
 from skdelta.preprocessing.step import Places
 
@@ -32,7 +33,7 @@ class Forgetting:
     @classmethod
     def of(cls, effects: Effects, layout: Layout, shape: tuple[int, ...]) -> "Forgetting":
         """Build the step from the fitted effects of a panel whose ``shape`` is (S, D)."""
-        has_no_yearly_pattern = effects.weights_of(YEARLY).reshape(shape) < CREDIBLE
+        has_no_yearly_pattern = effects.weights_of(YEARLY).reshape(shape) < CREDIBLE_WEIGHT
         window_holds_a_year = layout.history_without_year is not None
         n_kept = layout.context_length + (layout.history_without_year or 0)
         one_offs = effects.fitted.one_offs.reshape(*shape, -1, 2)
@@ -43,12 +44,12 @@ class Forgetting:
     def apply(self, values: ndarray, places: Places) -> ndarray:
         """Mask the history of windows (B, T, D) in place, and return them."""
         n_past = places.n_past
-        hides_last_year = places.of(self.hides_last_year)
+        hides_last_year = places.look_up(self.hides_last_year)
         if hides_last_year.any():
             n_hidden = max(n_past - self.n_kept, 0)
             np.copyto(values[:, :n_hidden], np.nan, where=hides_last_year)
         if self.one_offs is not None and places.ticks is not None:
-            spans = places.of(self.one_offs)[:, 0]  # (B, D, excursions, 2)
+            spans = places.look_up(self.one_offs)[:, 0]  # (B, D, excursions, 2)
             past_ticks = places.ticks[:, None, :n_past]  # (B, 1, n_past)
             ends = spans[..., 1:]
             lengths = np.diff(spans)

@@ -35,7 +35,7 @@ _SHORT_LAG = 8  # Dependence at lags below this is likelier, and needs less evid
 _TAPER_SHARE = 0.05
 
 
-class Filtered(NamedTuple):
+class LinearFilterFit(NamedTuple):
     """What the linear model gives for each row."""
 
     innovations: ndarray  # (R, T) The one-step errors.
@@ -43,7 +43,7 @@ class Filtered(NamedTuple):
     response: ndarray  # (R, H) The impulse response to an innovation of 1, from its own step on.
 
 
-def filtered(rows: ndarray, sp: int, horizon: int) -> Filtered:
+def fit_linear_filter(rows: ndarray, sp: int, horizon: int) -> LinearFilterFit:
     """Fit the linear model to rows (R, T) of period ``sp``, and forecast ``horizon`` steps."""
     length = rows.shape[1]
     n_observed = (~np.isnan(rows)).sum(axis=1, keepdims=True, dtype=np.float32) + 1
@@ -65,7 +65,7 @@ def filtered(rows: ndarray, sp: int, horizon: int) -> Filtered:
     ar_forecast = adjusted[:, -1:] * ar_coefficient * ar_response
     forecast = seasonal_forecast + ar_forecast + convolved(prewhitened_forecast, ar_response)
     response = convolved(fft.irfft(transfer, n_fft)[:, :horizon], ar_response)
-    return Filtered(innovations, forecast, response)
+    return LinearFilterFit(innovations, forecast, response)
 
 
 def convolved(first: ndarray, second: ndarray) -> ndarray:

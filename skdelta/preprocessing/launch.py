@@ -31,7 +31,7 @@ class Launch:
     def apply(self, values: ndarray, places: Places) -> ndarray:
         """Mask the history of windows (B, T, D) in place, and return them."""
         past = values[:, : places.n_past]
-        zero = places.of(self.zero)[:, 0]
+        zero = places.look_up(self.zero)[:, 0]
         if np.isnan(zero).all():
             return values
         first_observed_step = np.isnan(past).argmin(axis=1, keepdims=True)

@@ -13,11 +13,13 @@ from scipy.ndimage import uniform_filter1d
 
 from skdelta.frames.panel import Panel
 from skdelta.preprocessing.effects.series import LONGEST_LAG
-from skdelta.preprocessing.innovations import filtered
+from skdelta.preprocessing.innovations import fit_linear_filter
 from skdelta.preprocessing.rows import by_row, row_mean, zeroed
 
 NO_LEADER = -1
-N_READ = 1024  # This many of the latest steps are read, enough to show a correlation of 0.15.
+N_LEADER_STEPS = (
+    1024  # This many of the latest steps are read, enough to show a correlation of 0.15.
+)
 _MARGIN = 8.0  # A leader's squared z-score must exceed the best expected by chance by this much.
 # Innovations are clipped at this many deviations, so that two nearby spikes are no evidence.
 _CLIP_DEVIATIONS = 3.0
@@ -33,7 +35,7 @@ def find_leaders(scaled: Panel, sp: int) -> ndarray | None:
     The result is None if no column of any series has a leader.
     """
     n_columns = scaled.values.shape[1]
-    length = min(int(scaled.lengths.max()), N_READ)
+    length = min(int(scaled.lengths.max()), N_LEADER_STEPS)
     n_lags = longest_lead(length)
     if n_columns == 1 or not n_lags:
         return None
@@ -45,7 +47,9 @@ def find_leaders(scaled: Panel, sp: int) -> ndarray | None:
         series = np.arange(first, min(first + block_size, scaled.n_series))[:, None]
         values, _ = scaled.take(series, scaled.stops[series] + np.arange(-length, 0))
         rows = by_row(values).astype(np.float32)
-        innovations = standardised(filtered(rows, sp, 1).innovations, ~np.isnan(rows))
+        innovations = standardise_innovations(
+            fit_linear_filter(rows, sp, 1).innovations, ~np.isnan(rows)
+        )
         scores = _lead_scores(innovations.reshape(len(series), n_columns, length), n_lags)
         has_leader = scores.max(axis=2) > threshold
         leaders_by_block.append(np.where(has_leader, scores.argmax(axis=2), NO_LEADER))
@@ -76,7 +80,7 @@ def longest_lead(length: int) -> int:
     return min(LONGEST_LAG, length // 6)
 
 
-def standardised(innovations: ndarray, is_seen: ndarray) -> ndarray:
+def standardise_innovations(innovations: ndarray, is_seen: ndarray) -> ndarray:
     """Turn innovations (R, T) into clipped z-scores, with 0 where the value was not observed.
 
     A trend gives the innovations a mean and a slow drift, so both are removed first.

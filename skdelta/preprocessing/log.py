@@ -73,10 +73,10 @@ class Log:
 
     def apply(self, values: ndarray, places: Places) -> ndarray:
         """Transform values (B, T, D)."""
-        floor = places.of(self.floor)
+        floor = places.look_up(self.floor)
         if np.isnan(floor).all():
             return values
-        curve = _BoxCox(floor, places.of(self.ceiling), places.of(self.power))
+        curve = _BoxCox(floor, places.look_up(self.ceiling), places.look_up(self.power))
         clipped = values.clip(curve.floor, curve.ceiling)
         # What lies outside the range follows the tangent at its edge.
         transformed = curve.transform(clipped) + (values - clipped) * curve.slope(clipped)
@@ -84,10 +84,12 @@ class Log:
 
     def invert(self, values: ndarray, places: Places) -> ndarray:
         """Undo the transformation on quantiles (B, T, D, Q)."""
-        floor = places.of(self.floor)[..., None]
+        floor = places.look_up(self.floor)[..., None]
         if np.isnan(floor).all():
             return values
-        curve = _BoxCox(floor, places.of(self.ceiling)[..., None], places.of(self.power)[..., None])
+        curve = _BoxCox(
+            floor, places.look_up(self.ceiling)[..., None], places.look_up(self.power)[..., None]
+        )
         clipped = values.clip(curve.transform(curve.floor), curve.transform(curve.ceiling))
         restored = curve.inverse(clipped)
         restored = restored + (values - clipped) / curve.slope(restored)

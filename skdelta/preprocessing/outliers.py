@@ -80,7 +80,7 @@ class Outliers:
     def apply(self, values: ndarray, places: Places) -> ndarray:
         """Repair outliers and a level shift in the history of windows (B, T, D), in place."""
         past = values[:, : places.n_past]
-        limit = places.of(self.limit)[:, 0]
+        limit = places.look_up(self.limit)[:, 0]
         changes = past[:, self.sp :] - past[:, : -self.sp]
         largest_change = np.fmax.reduce(np.abs(changes, out=changes), axis=1, initial=0)
         has_large_change = largest_change > limit  # (B, D)

@@ -217,7 +217,7 @@ def _detrended_pairs(sample: ndarray, period: int) -> tuple[ndarray, ndarray, nd
     return later, earlier, is_paired
 
 
-def profile(past: ndarray, period: int) -> ndarray:
+def seasonal_profile(past: ndarray, period: int) -> ndarray:
     """Return the mean seasonal profile (B, period, D) of histories (B, T, D) around their trends.
 
     The profile is centred on 0, and its first phase is that of the step after the history.

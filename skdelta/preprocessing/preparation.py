@@ -14,8 +14,9 @@ from typing import Any, Self
 import numpy as np
 from numpy import ndarray
 
+from skdelta.frames.labels import Rows
 from skdelta.frames.panel import Panel
-from skdelta.frames.schema import Rows, Schema
+from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.blocks import pairs_of
 from skdelta.preprocessing.bounds import Bounds
@@ -24,6 +25,8 @@ from skdelta.preprocessing.demand.model import Demand
 from skdelta.preprocessing.demand.noisy_sales import fit_demand
 from skdelta.preprocessing.demand.sales import Sales
 from skdelta.preprocessing.demand.survey import Survey, survey
+from skdelta.preprocessing.effects.panels import CREDIBLE_WEIGHT
+from skdelta.preprocessing.effects.reading import n_steps_read
 from skdelta.preprocessing.effects.revising import (
     effects_of,
     with_moments,
@@ -31,7 +34,7 @@ from skdelta.preprocessing.effects.revising import (
     without_effects,
 )
 from skdelta.preprocessing.effects.series import LONGEST_LAG
-from skdelta.preprocessing.effects.step import CREDIBLE, Effects, n_steps_read
+from skdelta.preprocessing.effects.step import Effects
 from skdelta.preprocessing.effects.terms import YEARLY
 from skdelta.preprocessing.forgetting import Forgetting
 from skdelta.preprocessing.growth import measure_growth
@@ -304,7 +307,7 @@ class Preparation:
         """Flag the series (S,) that the demand model does not forecast alone."""
         if self.demand is None:
             return np.ones(len(self.typical_change), bool)
-        demand_weight = self.demand.weights(np.arange(self.typical_change.size))
+        demand_weight = self.demand.demand_weights(np.arange(self.typical_change.size))
         return np.asarray((demand_weight.reshape(self.typical_change.shape) < 1).any(axis=1))
 
     @property
@@ -329,7 +332,7 @@ class Preparation:
     @property
     def has_year(self) -> bool:
         """Tell whether any series has a credible yearly effect."""
-        return self.effects is not None and self.effects.weights_of(YEARLY).max() > CREDIBLE
+        return self.effects is not None and self.effects.weights_of(YEARLY).max() > CREDIBLE_WEIGHT
 
     @property
     def candidates(self) -> list[str | int]:
@@ -360,7 +363,7 @@ class Preparation:
         effects = self.effects
         if self.is_sketched is not None and self.demand is not None:
             # Only the demand model has measured the covariates of the sketched series.
-            effects = with_moments(effects, self.demand.tracks, self.demand.moments)
+            effects = with_moments(effects, self.demand.pairs, self.demand.moments)
         _, covariates = panel.take(*rows)
         return list(effects.far_outside(schema, rows.series, covariates))
 

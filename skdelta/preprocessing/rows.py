@@ -45,7 +45,7 @@ def fold(past: ndarray, period: int, fill: float = np.nan) -> ndarray:
     return past.reshape(len(past), -1, period)
 
 
-def recent(past: ndarray, decays: tuple[float, ...]) -> list[ndarray]:
+def exponential_means(past: ndarray, decays: tuple[float, ...]) -> list[ndarray]:
     """Return one exponentially weighted mean (R, 1) of the rows (R, T) for each decay."""
     return list(smooth(past[:, :, None], decays).swapaxes(0, 1))
 

@@ -49,11 +49,13 @@ class Scale:
 
     def apply(self, values: ndarray, places: Places) -> ndarray:
         """Standardise values (B, T, D)."""
-        return (values - places.of(self.center)) / places.of(self.spread)
+        return (values - places.look_up(self.center)) / places.look_up(self.spread)
 
     def invert(self, values: ndarray, places: Places) -> ndarray:
         """Undo the standardisation on quantiles (B, T, D, Q)."""
-        return values * places.of(self.spread)[..., None] + places.of(self.center)[..., None]
+        return (
+            values * places.look_up(self.spread)[..., None] + places.look_up(self.center)[..., None]
+        )
 
 
 def _mean_and_deviation(panel: Panel, per_row: ndarray) -> tuple[ndarray, ndarray]:

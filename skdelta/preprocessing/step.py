@@ -28,7 +28,7 @@ class Places(NamedTuple):
     columns: ndarray | None = None  # (B, D) None stands for all columns, in order.
     n_past: int = 0  # This many ticks are history, and the rest are to be forecast.
 
-    def of(self, by_series: ndarray) -> ndarray:
+    def look_up(self, by_series: ndarray) -> ndarray:
         """Look up the windows' entries of an array (S, D), as (B, 1, D) to broadcast over time."""
         if self.columns is None:
             return by_series[self.series, None]

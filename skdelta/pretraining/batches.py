@@ -19,20 +19,20 @@ from numpy.random import Generator
 from skdelta.features.framing import Framing
 from skdelta.features.windows import Origins, WindowSource
 from skdelta.forecasting.settings import defaults
-from skdelta.forecasting.settings.layout import on_evidence
+from skdelta.forecasting.settings.layout import without_unproven_year
 from skdelta.forecasting.settings.parameters import SharedParameters
 from skdelta.frames.grid import Grid
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Batch, Layout
-from skdelta.networks.pipeline import Pipeline
+from skdelta.networks.pipeline import EffectSettings, Pipeline
 from skdelta.preprocessing.preparation import Preparation
 from skdelta.pretraining.drivers import draw_covariates, led_by, with_covariates
 from skdelta.pretraining.events import with_events
 from skdelta.pretraining.parts import Parts
 from skdelta.pretraining.series import draw_series, with_flaws
 from skdelta.pretraining.tasks import Task
-from skdelta.training.loop import BatchSeed
+from skdelta.training.plan import BatchSeed
 
 _VALIDATION_SEED = 2**40  # The validation batches are drawn from this seed in every stage.
 _UNDATED_GRID = Grid(pd.Index([0]), 1)  # These are the steps 0, 1, 2, ... with no dates.
@@ -71,12 +71,12 @@ class SyntheticBatches:
     n_validation: int = 96  # The number of validation batches.
 
     def training(
-        self, rng: Generator, with_hold_out: bool = False, turn: BatchSeed | None = None
+        self, rng: Generator, with_hold_out: bool = False, batch_seed: BatchSeed | None = None
     ) -> SyntheticBatch:
         """Draw a batch from new series, since a network soon memorises any that it meets again."""
         # The step decides whether there are effects, so that all workers are slow at the same
         # steps.
-        step = rng.integers(_EFFECTS_EVERY) if turn is None else turn.step
+        step = rng.integers(_EFFECTS_EVERY) if batch_seed is None else batch_seed.step
         task, schema = self._task(rng, has_effects=step % _EFFECTS_EVERY == 0)
         source = self._prepared(task, schema, rng)
 
@@ -118,7 +118,7 @@ class SyntheticBatches:
         history = _panel(values[:, : task.history], covariates[:, : task.history])
         log_scale = "auto" if rng.random() < 0.9 else False
         preparation = Preparation.fit(schema, history, layout, log_scale)
-        layout = on_evidence(layout, SharedParameters(), preparation)
+        layout = without_unproven_year(layout, SharedParameters(), preparation)
         return WindowSource.build(_panel(values, covariates), preparation, schema, layout, 0)
 
     def _n_windows(self, layout: Layout) -> int:
@@ -141,7 +141,7 @@ def _layout(task: Task, schema: Schema, pipeline: Pipeline, rng: Generator) -> L
     """Choose a layout for a task, by the defaults that a forecaster would use."""
     lengths = np.array([task.history])
     periods = (task.sp,)
-    others, year = defaults.offered(schema.grid, periods, task.history)
+    others, year = defaults.further_periods_and_year(schema.grid, periods, task.history)
     length = defaults.context_length(task.horizon, periods, lengths)
     extra_history = defaults.extra_history(length, (*periods, *others), lengths)
     if rng.random() < 0.05:  # Now and then a user sets the context's length.
@@ -153,13 +153,12 @@ def _layout(task: Task, schema: Schema, pipeline: Pipeline, rng: Generator) -> L
         task.sp,
         n_columns=1,
         n_covariates=len(schema.covariates),
-        past_features=tuple(i for i, x in enumerate(schema.covariates) if x.role == "past"),
-        cycles=(),
+        past_covariates=tuple(i for i, x in enumerate(schema.covariates) if x.role == "past"),
+        calendar_cycles=(),
         pipeline=pipeline,
-        year=year,
         other_periods=others,
         extra_history=extra_history,
-        reads_dates=True,
+        effects=EffectSettings(reads_dates=True, year=year),
     )
 
 

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from skdelta.features.framing import Framing, ValueFraming
+from skdelta.features.pipelines import pretrained_pipeline
 from skdelta.features.tokens.framing import TokenFraming
 from skdelta.forecasters.delta_product import DeltaProductForecaster
 from skdelta.forecasters.nonstationary import NonstationaryTransformerForecaster
@@ -23,12 +24,12 @@ from skdelta.forecasting.settings.family import Family
 from skdelta.forecasting.settings.parameters import own_parameters
 from skdelta.networks.base import LEVELS, N_FEATURES, Layout, Network, ValueBatch
 from skdelta.networks.decoding import Sampling
-from skdelta.networks.diff_gpt import SPAN, DiffGPTNetwork
+from skdelta.networks.diff_gpt import DEFAULT_ATTENTION_SPAN, DiffGPTNetwork
 from skdelta.networks.head import QuantileHead
-from skdelta.networks.pipeline import Pipeline, pretrained_pipeline
+from skdelta.networks.pipeline import Pipeline
 from skdelta.persistence.weights import (
     LONG,
-    MOST_TOKENS,
+    MAX_TOKENS,
     PATCH_LENGTHS,
     for_patch,
     is_by_patch,
@@ -42,13 +43,13 @@ from skdelta.runtime import seeded
 _PIPELINE = pretrained_pipeline("network", weighs_effects=True)
 # With patches of one step, this layout has the most tokens that any window can have.
 _LARGEST = Layout(
-    context_length=MOST_TOKENS,
-    prediction_length=MOST_TOKENS,
+    context_length=MAX_TOKENS,
+    prediction_length=MAX_TOKENS,
     sp=1,
     n_columns=1,
     n_covariates=0,
-    past_features=(),
-    cycles=(),
+    past_covariates=(),
+    calendar_cycles=(),
     pipeline=_PIPELINE,
 )
 _PINBALL_PER_WIDTH = 0.066  # A normal's mean pinball loss over the width of its 80% interval.
@@ -220,7 +221,7 @@ class SharedDiffGPT(SharedNetwork):
             replace(_LARGEST, context_length=1, prediction_length=1, pipeline=self.pipeline),
             dropout=0,
             sigma=0.5,
-            attention_span=SPAN,
+            attention_span=DEFAULT_ATTENTION_SPAN,
             gradient_checkpointing=False,
             **tied,
         )

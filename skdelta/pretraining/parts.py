@@ -182,10 +182,6 @@ class Parts:
         reshaping = self.sometimes(0.5, lambda few: few.pattern(period, roughness) * drift(few))
         return self.pattern(period, roughness) * np.exp(self.sometimes(0.6, drift)) + reshaping
 
-    # examples/benchmarks/planted.py calls these two methods by their short names.
-    size = log_uniform
-    white = white_noise
-
 
 def _standardised(rows: ndarray) -> ndarray:
     """Scale each row to a mean of 0 and a standard deviation of 1."""

@@ -17,8 +17,8 @@ from skdelta.persistence.weights import Weights, resized
 from skdelta.pretraining.networks import NETWORKS, SharedNetwork, Together
 from skdelta.runtime import resolve_device, seeded, torch_defaults
 from skdelta.training.checkpoint import Checkpoint
-from skdelta.training.loop import Plan
 from skdelta.training.optimizer import set_weights
+from skdelta.training.plan import Plan
 from skdelta.training.workers import run_training
 
 SIZES = "d_model", "n_layers", "n_heads"  # The networks' parameters that a stage may set.
@@ -26,7 +26,11 @@ SIZES = "d_model", "n_layers", "n_heads"  # The networks' parameters that a stag
 
 @dataclass(frozen=True)
 class Stage:
-    """The settings of one stage. Each numeric field is an option of ``python -m skdelta.prior``."""
+    """The settings of one stage.
+
+    Each numeric field is an option of ``python -m skdelta.prior``, and a key in the list of stages
+    that a weights file keeps, so its name cannot change.
+    """
 
     model: str = "delta-product"  # A key of ``NETWORKS``.
     sizes: dict[str, int] = field(default_factory=dict)  # Values for any of ``SIZES``.
@@ -38,9 +42,9 @@ class Stage:
     weight_decay: float = 0.02
     seed: int = 0
     n_workers: int = 1
-    # The result lies this share of the way from the starting weights to the trained ones, so 0.5
-    # gives their mean.
-    reach: float = 1.0
+    # This is ``Plan.blend_weight``. The result lies this share of the way from the starting weights
+    # to the trained ones, so 0.5 gives their mean.
+    blend_weight: float = 1.0
 
 
 def pretrain(stage: Stage, start: Weights | None = None, *options: Any, **named: Any) -> Weights:
@@ -72,7 +76,7 @@ def pretrain_together(
         for model, shared in members.items()
         for name in _inherited_weights(starts[model], model)
     }
-    paces = tuple(
+    learning_rate_factors = tuple(
         stage.kept_pace if id(weight) in inherited_ids else 1 for weight in together.parameters()
     )
     # A later stage has another seed, so that it draws new series.
@@ -85,13 +89,13 @@ def pretrain_together(
         stage.weight_decay,
         seed,
         betas=(0.95, 0.99),
-        rotates=True,
-        paces=paces,
+        uses_soap=True,
+        learning_rate_factors=learning_rate_factors,
         patience=stage.max_steps,
         max_time=max_time,
         refit=False,
         verbose=verbose,
-        reach=stage.reach,
+        blend_weight=stage.blend_weight,
         checkpoint=Checkpoint(checkpoint.absolute(), fingerprint) if checkpoint else None,
     )
     batches = together.batches(stage.batch_size)

@@ -8,6 +8,10 @@ from typing import Any
 
 import torch
 
+# Raise this when the keys of the state change. Checkpoints are temporary, so an older one is
+# refused and not converted.
+_FORMAT = 2
+
 
 @dataclass(frozen=True)
 class Checkpoint:
@@ -20,7 +24,7 @@ class Checkpoint:
         """Write the state to a temporary file and rename it, so that a crash corrupts nothing."""
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with self._temporary_path.open("wb") as file:
-            torch.save({"fingerprint": self.fingerprint, "state": state}, file)
+            torch.save({"format": _FORMAT, "fingerprint": self.fingerprint, "state": state}, file)
             file.flush()
             os.fsync(file.fileno())
         self._temporary_path.replace(self.path)
@@ -35,6 +39,10 @@ class Checkpoint:
             fingerprint = saved["fingerprint"]
         except (pickle.UnpicklingError, OSError, RuntimeError, EOFError, LookupError) as error:
             raise ValueError(f"{self.path} is not a skdelta checkpoint. {remedy}") from error
+        if saved.get("format") != _FORMAT:
+            raise ValueError(
+                f"The checkpoint {self.path} is from another version of skdelta. {remedy}"
+            )
         if fingerprint != self.fingerprint:
             raise ValueError(f"The checkpoint {self.path} is from other data or settings. {remedy}")
         return saved["state"]

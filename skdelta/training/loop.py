@@ -72,7 +72,7 @@ class _Objective(nn.Module):
 
 def _make_optimizer(network: Network, plan: Plan) -> ScheduleFreeAdamW:
     """Build the optimiser, with a warm-up that ends well before the probe or the last step."""
-    first_decision = plan.probe or plan.max_steps
+    first_decision = plan.probe_step or plan.max_steps
     warmup_steps = min(plan.max_steps // 20, first_decision // 3, _MAX_WARMUP_STEPS)
     return ScheduleFreeAdamW(
         network.parameters(),
@@ -81,8 +81,8 @@ def _make_optimizer(network: Network, plan: Plan) -> ScheduleFreeAdamW:
         plan.betas,
         plan.amsgrad,
         warmup=max(warmup_steps, 1),
-        rotates=plan.rotates,
-        learning_rate_factors=plan.paces,
+        uses_soap=plan.uses_soap,
+        learning_rate_factors=plan.learning_rate_factors,
     )
 
 
@@ -113,9 +113,9 @@ class _Training:
             start=starting_weights,
             best_weights=starting_weights,
             last_step=plan.max_steps - refit_steps,
-            reach=plan.reach,
+            blend_weight=plan.blend_weight,
         )
-        shortest_interval = min(plan.probe or 10, 20)
+        shortest_interval = min(plan.probe_step or 10, 20)
         even_interval = self.progress.last_step // plan.n_evaluations
         self.evaluation_interval = max(even_interval, shortest_interval)
 
@@ -170,7 +170,10 @@ class _Training:
         """Step until the phase ends, patience runs out, or this share of ``max_time`` is spent."""
         progress = self.progress
         training_losses = []
-        while progress.step < progress.last_step and progress.stale < self.plan.patience:
+        while (
+            progress.step < progress.last_step
+            and progress.evaluations_since_best < self.plan.patience
+        ):
             training_losses.append(self._step())
             bar.update()
             if self.plan.max_time is not None:
@@ -186,7 +189,7 @@ class _Training:
 
     def _is_evaluation_due(self) -> bool:
         step = self.progress.step
-        is_probe = self.has_hold_out and step == self.plan.probe
+        is_probe = self.has_hold_out and step == self.plan.probe_step
         return step % self.evaluation_interval == 0 or step == self.progress.last_step or is_probe
 
     def _step(self) -> float:
@@ -229,7 +232,7 @@ class _Training:
         if self.has_hold_out:
             # The blend is scored, and not the trained weights, since it is what would be kept.
             batch_losses = self._validation_losses(
-                progress.start.lerp(self.optimizer.average, progress.reach)
+                progress.start.lerp(self.optimizer.average, progress.blend_weight)
             )
             validation_loss = self._mean_over_windows(batch_losses)
             self._raise_if_diverged(validation_loss)
@@ -245,14 +248,14 @@ class _Training:
     def _update_early_stopping(self, validation_loss: float, batch_losses: list[float]) -> None:
         """Keep the weights if they are the best so far, and end the phase if the probe fails."""
         plan, progress = self.plan, self.progress
-        progress.stale += 1
+        progress.evaluations_since_best += 1
         if not self.has_hold_out or validation_loss < progress.best_loss:
             self._keep_as_best(validation_loss, batch_losses)
-        if not plan.probe:
+        if not plan.probe_step:
             return
         if 0 < self._blend_weight() < 1:
             self._try_unshrunk_weights()
-        is_past_probe = self.has_hold_out and progress.step >= plan.probe
+        is_past_probe = self.has_hold_out and progress.step >= plan.probe_step
         if is_past_probe and measure_gain(plan, progress).is_unpromising:
             progress.last_step = progress.step
 
@@ -261,7 +264,7 @@ class _Training:
         progress.best_weights = self.optimizer.average.clone()
         progress.best_step = progress.step
         progress.best_loss = validation_loss
-        progress.stale = 0
+        progress.evaluations_since_best = 0
         progress.gains = [
             math.log((first_loss + 1e-6) / (loss + 1e-6))
             for first_loss, loss in zip(progress.first_losses, batch_losses, strict=True)
@@ -278,7 +281,7 @@ class _Training:
         validation_loss = self._mean_over_windows(batch_losses)
         required_gain = measure_gain(self.plan, progress).significance_threshold
         if validation_loss < progress.best_loss * math.exp(-required_gain):
-            progress.reach = 1.0
+            progress.blend_weight = 1.0
             step, training_loss, _ = progress.history[-1]
             progress.history[-1] = (step, training_loss, validation_loss)
             self._keep_as_best(validation_loss, batch_losses)
@@ -309,7 +312,7 @@ class _Training:
         refit_steps = max(proportional_steps, _MIN_REFIT_STEPS)
         progress.last_step = min(progress.step + refit_steps, self.plan.max_steps)
         progress.refitting = True
-        progress.stale = 0
+        progress.evaluations_since_best = 0
         self.optimizer.restart(progress.best_weights)
 
     def _adjust_refit_length(self) -> None:

@@ -32,8 +32,8 @@ class ScheduleFreeAdamW:
     because a small network on a CPU would otherwise spend longer on calls than on arithmetic.
 
     ``warmup`` is a number of steps, and ``max_norm`` is the limit on the gradient's norm.
-    ``rotates`` turns SOAP on. ``learning_rate_factors`` has one for each trainable parameter, or is
-    empty.
+    ``uses_soap`` turns SOAP on. ``learning_rate_factors`` has one factor for each trainable
+    parameter, or is empty.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class ScheduleFreeAdamW:
         amsgrad: bool,
         warmup: int,
         max_norm: float = 1.0,
-        rotates: bool = False,
+        uses_soap: bool = False,
         learning_rate_factors: Sequence[float] = (),
     ) -> None:
         self.parameters = _trainable(parameters)
@@ -62,7 +62,7 @@ class ScheduleFreeAdamW:
         self.rate_factors: Tensor | int = 1
         if learning_rate_factors:
             self.rate_factors = _flat(map(torch.full_like, self.parameters, learning_rate_factors))
-        self.rotation = Rotation(self.parameters) if rotates else None
+        self.rotation = Rotation(self.parameters) if uses_soap else None
         self.restart(weights_of(self.parameters))
 
     def restart(self, weights: Tensor) -> None:

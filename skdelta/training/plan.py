@@ -54,9 +54,9 @@ class Plan:
         These are passed to ``ScheduleFreeAdamW``.
     seed
         It determines the batches and the dropout masks.
-    rotates
+    uses_soap
         Whether to precondition the gradients by SOAP; see ``rotation.py``.
-    paces
+    learning_rate_factors
         A factor on the learning rate for each trainable parameter. Empty means 1 for all.
     n_evaluations
         About how many times the hold-out is scored before the refit.
@@ -70,16 +70,16 @@ class Plan:
         Whether to use ``torch.compile``, and whether to show a progress bar.
     checkpoint
         Where to save the progress after each evaluation, and to resume from.
-    n_trials
+    n_independent_forecasts
         The effective sample size of the hold-out: the number of independent forecasts that its
         batches amount to. If it is given, the trained weights are shrunk towards the starting
         ones (``shrinkage.py``). It is None if the starting weights are not worth keeping.
-    probe
+    probe_step
         It is given if the starting weights are good already. Training stops at this step unless a
         gain has begun to show, and the final gain must pass a significance test.
-    reach
+    blend_weight
         The blend weight: the share of the way from the starting weights to the trained ones that
-        is kept. With a ``probe`` it rises to 1 if the fully trained weights prove to be better.
+        is kept. With a ``probe_step`` it rises to 1 if the fully trained weights prove better.
     is_start_blank
         Whether the starting weights give a forecast that ignores the network. Some of the training
         is then kept whatever the hold-out shows.
@@ -93,8 +93,8 @@ class Plan:
     seed: int
     betas: tuple[float, float] = (0.9, 0.99)
     amsgrad: bool = False
-    rotates: bool = False
-    paces: tuple[float, ...] = ()
+    uses_soap: bool = False
+    learning_rate_factors: tuple[float, ...] = ()
     n_evaluations: int = 20
     patience: int = 8
     max_time: float | None = None
@@ -102,9 +102,9 @@ class Plan:
     compile: bool = False
     verbose: bool = False
     checkpoint: Checkpoint | None = None
-    n_trials: float | None = None
-    probe: int | None = None
-    reach: float = 1.0
+    n_independent_forecasts: float | None = None
+    probe_step: int | None = None
+    blend_weight: float = 1.0
     is_start_blank: bool = False
     steps_before: int = 0
 
@@ -127,7 +127,7 @@ class Progress:
     start: Tensor  # The weights before the first step.
     best_weights: Tensor  # The weights at the best evaluation, before any shrinkage.
     last_step: int  # The step at which the current phase ends.
-    reach: float = 1.0  # The current blend weight, which begins at the plan's.
+    blend_weight: float = 1.0  # The current blend weight, which begins at the plan's.
     step: int = 0  # The number of steps taken.
     refitting: bool = False  # Whether the second phase has begun.
     best_step: int = 0  # The step of the best evaluation.
@@ -136,7 +136,7 @@ class Progress:
     gains: list[float] = field(default_factory=list)
     # For each validation batch, this holds the loss of the starting weights.
     first_losses: list[float] = field(default_factory=list)
-    stale: int = 0  # The number of evaluations since the best one.
+    evaluations_since_best: int = 0  # The number of evaluations since the best one.
     seconds: float = 0.0  # The time that had been spent when the checkpoint was saved.
     history: History = field(default_factory=list)
 

@@ -7,8 +7,8 @@ interpolation, ``start + blend_weight * (trained - start)``. The evidence is
 
 and its sampling variance. There are two rules:
 
-- If the start is good already (the plan has a ``probe``), a one-sided z-test decides. The blend
-  weight is 0 unless the gain exceeds 1.3 standard errors.
+- If the start is good already (the plan has a ``probe_step``), a one-sided z-test decides. The
+  blend weight is 0 unless the gain exceeds 1.3 standard errors.
 - Otherwise the blend weight is about ``gain**2 / (gain**2 + variance)``, the linear shrinkage
   factor for an estimate with that signal-to-noise ratio. The sample size bounds it on both sides.
 """
@@ -68,8 +68,10 @@ def measure_gain(plan: Plan, progress: Progress) -> Gain:
     _, _, starting_loss = progress.history[0]
     log_ratio = math.log((starting_loss + 1e-12) / (progress.best_loss + 1e-12))
 
-    deviation = _FINE_TUNING_GAIN_DEVIATION * plan.reach if plan.probe else _GAIN_DEVIATION
-    variance = deviation**2 / (plan.n_trials or math.inf)
+    deviation = (
+        _FINE_TUNING_GAIN_DEVIATION * plan.blend_weight if plan.probe_step else _GAIN_DEVIATION
+    )
+    variance = deviation**2 / (plan.n_independent_forecasts or math.inf)
     n_batches = len(progress.gains)
     if n_batches > 1:
         observed_variance = float(np.var(progress.gains, ddof=1)) / n_batches
@@ -79,15 +81,17 @@ def measure_gain(plan: Plan, progress: Progress) -> Gain:
 
 def choose_blend_weight(plan: Plan, progress: Progress, has_hold_out: bool) -> float:
     """Return the share of the way from the starting weights to the trained ones, from 0 to 1."""
-    if not has_hold_out or plan.n_trials is None:
-        return plan.reach
+    if not has_hold_out or plan.n_independent_forecasts is None:
+        return plan.blend_weight
     gain = measure_gain(plan, progress)
-    if plan.probe:
-        return progress.reach if gain.log_ratio > gain.significance_threshold else 0.0
+    if plan.probe_step:
+        return progress.blend_weight if gain.log_ratio > gain.significance_threshold else 0.0
 
-    ceiling = 1 - _OVERFITTING_MARGIN * _SMALL_SAMPLE / (_SMALL_SAMPLE + plan.n_trials)
+    ceiling = 1 - _OVERFITTING_MARGIN * _SMALL_SAMPLE / (
+        _SMALL_SAMPLE + plan.n_independent_forecasts
+    )
     # On much data a small gain is seldom due to chance, and the refit has the latest rows to learn.
-    floor = 1 / (1 + (_LARGE_SAMPLE / plan.n_trials) ** 2)
+    floor = 1 / (1 + (_LARGE_SAMPLE / plan.n_independent_forecasts) ** 2)
     signal = gain.log_ratio**2
     blend_weight = max(ceiling * signal / (signal + gain.variance), floor)
     if blend_weight > _ROUND_UP_ABOVE:

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.stats import norm
 
-from skdelta.distribution.calibration import Hindcast, calibrate, tilted
+from skdelta.distribution.calibration import Hindcast, calibrate, lead_multipliers
 from skdelta.networks.base import LEVELS
 from tests.helpers import assert_close, noise
 
@@ -18,15 +18,17 @@ def calibration(truth, before=None, **options):
 
 
 def test_calibration_finds_the_true_spread():
-    factors, tilt = calibration(2 * noise(2000, 10))
+    factors, lead_exponent = calibration(2 * noise(2000, 10))
     assert_close(factors, 2, 0.08)
-    assert_close(tilt, 0, 0.03)
+    assert_close(lead_exponent, 0, 0.03)
 
 
 def test_each_step_of_a_long_horizon_gets_its_own_width():
     spread = np.arange(1, 201) ** -0.4
-    factors, tilt = calibration(5 * spread * noise(1500, 200))
-    assert_close(factors[1] * tilted(tilt, 200, 200).ravel() / (5 * spread), 1, 0.07)
+    factors, lead_exponent = calibration(5 * spread * noise(1500, 200))
+    assert_close(
+        factors[1] * lead_multipliers(lead_exponent, 200, 200).ravel() / (5 * spread), 1, 0.07
+    )
 
 
 def test_one_break_does_not_set_the_widths():

@@ -1,8 +1,8 @@
 import numpy as np
 
 from skdelta.features.fitted import from_history
+from skdelta.features.pipelines import pretrained_pipeline
 from skdelta.networks.base import Layout
-from skdelta.networks.pipeline import pretrained_pipeline
 from tests.helpers import assert_close, noise
 
 PIPELINE = pretrained_pipeline("network", weighs_effects=True)

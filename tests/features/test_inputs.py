@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from skdelta import DeltaProductForecaster
-from skdelta.networks.inputs import BASIC, FULL
+from skdelta.features.names import BASIC, FULL
 from tests.helpers import noise
 
 
@@ -35,8 +35,10 @@ def test_each_input_varies_on_some_ordinary_series(weights, inputs):
     for horizon, (y, X, parameters) in zip((14, 48, 5, 3), ordinary_series(), strict=True):
         model = DeltaProductForecaster(weights=weights, max_steps=0, calibrate=False, **parameters)
         predictor = model.fit(y, X, fh=range(1, horizon + 1))._predictor
-        state = predictor.forecast(model.fh, X).context
-        _, windows = next(state.source(predictor.model.layout).ahead(*predictor.ends, horizon))
+        state = predictor.forecast(model.fh, X).state
+        _, windows = next(
+            state.source(predictor.model.layout).windows_from(*predictor.ends, horizon)
+        )
         batch = predictor.model.framing.batch(windows)
         tensors = batch.steps, batch.baselines, batch.statistics, batch.horizon_features
         for (kind, names), tensor in zip(vars(inputs).items(), tensors, strict=True):

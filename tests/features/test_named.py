@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from skdelta import DeltaProductForecaster, TPALSTMForecaster
-from skdelta.networks.inputs import FULL
+from skdelta.features.names import FULL
 from skdelta.persistence.weights import SHIPPED, Weights
 from tests.helpers import assert_close
 

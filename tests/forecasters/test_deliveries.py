@@ -186,10 +186,10 @@ def test_nightly_exports_give_the_rows_and_covariates_of_the_whole_table(order):
             model.update(*split(table[table["time"] == night]), update_params=False)
             model = reloaded(model) if night.day % 9 == 0 else model
     y, X = split(table)
-    context = model._context.whole()
-    expected = context.schema.read(y, X)
-    np.testing.assert_array_equal(context.panel.values, expected.values)
-    np.testing.assert_array_equal(context.panel.covariates, expected.covariates)
+    series_state = model._series_state.with_older_rows()
+    expected = series_state.schema.read(y, X)
+    np.testing.assert_array_equal(series_state.panel.values, expected.values)
+    np.testing.assert_array_equal(series_state.panel.covariates, expected.covariates)
 
 
 @pytest.fixture

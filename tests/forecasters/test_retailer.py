@@ -66,7 +66,7 @@ def shop_model(shop):
 def test_an_effect_of_one_series_is_found_in_a_large_panel(shop, shop_model):
     times, rate, _, known = shop
     forecast, truth = means(shop_model, frame(times, **known)), rate[:, -N_AHEAD:]
-    assert shop_model._context.preparation.is_sketched.sum() > 200
+    assert shop_model._series_state.preparation.is_sketched.sum() > 200
     assert forecast.sum() == pytest.approx(truth.sum(), rel=0.02)
     for item in (131, 77, 201):
         is_lifted = truth[item] > 1.8 * np.median(truth[item])
@@ -127,12 +127,12 @@ def test_nights_of_updates_keep_each_row_once():
     y = frame(times, sold=rng.poisson(2, (2, 560)))
     day = y.index.codes[1]
     model = untrained(calibrate=False).fit(y[day < 480], fh=7)
-    context, layout = model._context, model._model.layout
+    series_state, layout = model._series_state, model._model.layout
     for night in range(480, 560):
-        context = context.merged(y[day == night], None, layout, "auto").trimmed(layout)
-    np.testing.assert_array_equal(context.whole().panel.values, y)
-    np.testing.assert_array_equal(context.history_of(np.array([1])).values[1:], y.loc[1])
-    assert sum(len(part.values) for part in (*context.older, context.panel)) < 2 * len(y)
+        series_state = series_state.merged(y[day == night], None, layout, "auto").trimmed(layout)
+    np.testing.assert_array_equal(series_state.with_older_rows().panel.values, y)
+    np.testing.assert_array_equal(series_state.history_of(np.array([1])).values[1:], y.loc[1])
+    assert sum(len(part.values) for part in (*series_state.older, series_state.panel)) < 2 * len(y)
 
 
 def test_a_sign_keeps_a_price_rise_from_raising_noisy_sales():

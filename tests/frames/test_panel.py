@@ -32,7 +32,7 @@ def test_crop_select_and_lay(seed, n_series, n_columns):
     expected = np.where(
         np.isnan(looked_up), np.hstack([second.values, second.covariates]), looked_up
     )
-    second.lay(first)
+    second.write_observed(first)
     np.testing.assert_array_equal(np.hstack([second.values, second.covariates]), expected)
 
     order = rng.permutation(n_series)

@@ -20,6 +20,6 @@ def decode_uncached(network, batch, sampling):
                 )
                 picked, within = sampling.draw(logits[:, -1:], uniforms[len(drawn), None])
                 path.tokens[:, step, slot] = picked[:, 0] + 1
-                drawn.append(picked[:, 0] + 1 - network.zero + within[:, 0])
+                drawn.append(picked[:, 0] + 1 - network.zero_token + within[:, 0])
         paths.append(torch.stack(drawn, dim=1).view(len(batch), n_steps, -1))
     return torch.stack(paths, dim=-1)

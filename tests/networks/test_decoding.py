@@ -57,9 +57,9 @@ def test_the_fused_decoder_draws_the_plain_ones_paths(monkeypatch, n_steps, mixe
     tokens = torch.randint(100, 156, (3, 12 + n_steps, network.n_slots), generator=generator)
     batch = TokenBatch(tokens, tokens > 0, torch.randn(3, 12 + n_steps, 8, generator=generator))
     sampling = Sampling(21, 1, 1, 0)
-    assert decoding._fits_loop(network, sampling)
+    assert decoding._can_use_compiled_loop(network, sampling)
     fused = decode(network, batch, sampling)[0]
-    monkeypatch.setattr(decoding, "_fits_loop", lambda *_: False)
+    monkeypatch.setattr(decoding, "_can_use_compiled_loop", lambda *_: False)
     # A draw on the edge of a bin may fall either way, and its path then goes on a little apart.
     errors = (fused - decode(network, batch, sampling)[0]).abs()
     assert errors.quantile(0.95) < 0.01

@@ -90,16 +90,16 @@ def test_each_failure_is_named_and_a_download_shows(tmp_path):
         server.shutdown()
     output, shown = user.communicate("closed\n")
     assert user.returncode == 0, shown
-    found = json.loads(output)
-    assert found["sound"] == found["cached"] == "gpt2"
+    results = json.loads(output)
+    assert results["sound"] == results["cached"] == "gpt2"
     causes = {
         "mistyped": "not a valid model",
         "gated": "gated repo",
         "broken": "Server disconnected",
     }
     for name, cause in causes.items():
-        assert cause in found[name]
-        assert "no connection" not in found[name]
-    assert "no connection" in found["offline"]
+        assert cause in results[name]
+        assert "no connection" not in results[name]
+    assert "no connection" in results["offline"]
     assert "model.safetensors: 100%" in shown.partition("<mock/mistyped")[0]
     assert shown.partition("<mock/sound 2>")[2].split() == ["<mock/other", "1>"]

@@ -79,17 +79,21 @@ def test_what_a_file_holds_survives(name, version):
     )
     assert (saved["pretrained"] is None) == (getattr(estimator, "pretrained_", None) is None)
 
-    context = estimator._context.whole()
-    np.testing.assert_array_equal(context.panel.values, PAST)
-    np.testing.assert_array_equal(context.panel.covariates, saved["context"]["panel"]["covariates"])
+    series_state = estimator._series_state.with_older_rows()
+    np.testing.assert_array_equal(series_state.panel.values, PAST)
+    np.testing.assert_array_equal(
+        series_state.panel.covariates, saved["context"]["panel"]["covariates"]
+    )
     forecast = estimator.predict([1, 2, 3, 4], X)
     # As text, which shows the time zone and a change of the clock, but not the dates' resolution.
     assert [str(time) for _, time in forecast.index] == [str(time) for _, time in LATER.index]
     assert forecast.index.droplevel(-1).equals(LATER.index.droplevel(-1))
     assert (forecast.index.names, list(forecast)) == (LATER.index.names, list(LATER))
 
-    np.testing.assert_array_equal(estimator._model.stretch, saved["model"]["stretch"])
-    np.testing.assert_array_equal(context.stretch, saved["context"].get("stretch", 1.0))
+    np.testing.assert_array_equal(estimator._model.conformal_factors, saved["model"]["stretch"])
+    np.testing.assert_array_equal(
+        series_state.recalibration_factors, saved["context"].get("stretch", 1.0)
+    )
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])
@@ -122,8 +126,10 @@ def test_learnt_effects_become_todays_terms():
 
 
 def test_the_table_of_the_year_carries_over_date_by_date():
-    context = saved_state("shop", 3)["context"]
-    table = context["effects"]["year"]["table"].ravel() * context["scales"]["spread"].item()
+    series_state = saved_state("shop", 3)["context"]
+    table = (
+        series_state["effects"]["year"]["table"].ravel() * series_state["scales"]["spread"].item()
+    )
     estimator = load("shop", 3)[0]
     forecast, calendar = estimator.predict(), estimator.predict_components()["calendar"]
     # The table has a 29 February, which 2022 lacks, so it is a day ahead of an index from 0.

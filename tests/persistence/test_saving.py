@@ -152,8 +152,14 @@ def till_outputs(estimator):
 @pytest.mark.parametrize("version", range(5, LATEST + 1))
 def test_saved_estimators_keep_their_demand_model_and_holidays(version):
     estimator, expected = load("till", version)
-    assert estimator._context.preparation.demand is not None
+    assert estimator._series_state.preparation.demand is not None
     np.testing.assert_allclose(till_outputs(estimator), expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["till", "shipped-forecaster", "TPALSTMForecaster"])
+def test_a_converted_forecaster_keeps_its_layout_when_it_is_saved_again(name):
+    estimator, _ = load(name, 5)
+    assert pickle.loads(pickle.dumps(estimator))._model.layout == estimator._model.layout
 
 
 if __name__ == "__main__":

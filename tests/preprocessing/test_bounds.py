@@ -13,5 +13,5 @@ def test_sparse_demand_is_zero_or_at_least_half_a_sale():
 
 def test_the_floor_holds_until_the_first_negative_value():
     bounds, later = Bounds.fit(rows_of([1, 2])), rows_of([1, 2, -1, 3])
-    holds = bounds.hold_until(later, np.zeros(3, int), np.array([2, 3, 4]))
+    holds = bounds.is_non_negative_before(later, np.zeros(3, int), np.array([2, 3, 4]))
     assert holds.ravel().tolist() == [True, False, False]

@@ -7,12 +7,15 @@ import pandas as pd
 import pytest
 
 from skdelta.frames.schema import Schema
+from skdelta.networks.pipeline import EffectSettings
 from skdelta.preprocessing.closures import Closures
 from skdelta.preprocessing.effects.holidays import read_holidays
 from skdelta.preprocessing.step import Places
 from tests.helpers import panel
 
-LAYOUT = SimpleNamespace(holidays=read_holidays("US", range(2020, 2024)), reads_dates=True)
+LAYOUT = SimpleNamespace(
+    effects=EffectSettings(holidays=read_holidays("US", range(2020, 2024)), reads_dates=True)
+)
 
 
 def closed_days(sold, days):

@@ -49,9 +49,9 @@ def test_a_window_s_future_is_restored_to_the_data(seed):
     X = pd.DataFrame({"price": noise(900, seed=seed)}, days)
     y = np.exp(X["price"] / 2 + np.sin(days.dayofyear / 58) + noise(900, seed=9) / 50)
     model = DeltaProductForecaster(max_steps=0).fit(y, X, fh=5)
-    source = model._context.source(model._model.layout)
+    source = model._series_state.source(model._model.layout)
     series, ticks = np.array([0]), source.panel.stops - 5
     windows = source.cut(source.origins(series, ticks), 5)
-    assert model._context.preparation.candidates
+    assert model._series_state.preparation.candidates
     quantiles = windows.values[:, -5:, :, None].repeat(9, axis=3)
     assert_close(source.restore(quantiles, series, ticks, 5)[0, :, 0, 4], y[-5:])

@@ -13,7 +13,7 @@ from skdelta.pretraining.parts import Parts
 from skdelta.pretraining.seasons import noise_rhythm
 from skdelta.pretraining.series import draw_series
 from skdelta.pretraining.tasks import EMPHASES, FREQUENCIES, Task
-from skdelta.training.loop import BatchSeed
+from skdelta.training.plan import BatchSeed
 
 
 def parts(n_series=200, length=500, seed=0):
@@ -127,8 +127,13 @@ def test_each_step_draws_new_series_and_all_workers_fit_effects_at_the_same_ones
     monkeypatch.setattr(Task, "draw", lambda _: Task("monthly", 12, 12, 12, 60, 12))
     source = replace(SharedHead().batches(4), covariate_share=1)
     seeds = [BatchSeed(3, step, worker) for step in range(4) for worker in range(2)]
-    drawn = [source.training(np.random.default_rng(turn), False, turn) for turn in seeds]
-    steps = [turn.step for turn, x in zip(seeds, drawn, strict=True) if x.layout.n_covariates]
+    drawn = [
+        source.training(np.random.default_rng(batch_seed), False, batch_seed)
+        for batch_seed in seeds
+    ]
+    steps = [
+        batch_seed.step for batch_seed, x in zip(seeds, drawn, strict=True) if x.layout.n_covariates
+    ]
     assert steps == [0, 0, 3, 3]
     assert len({x.batch.mean.sum().item() for x in drawn}) == len(seeds)
 

@@ -6,7 +6,7 @@ import pytest
 import yaml
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from skdelta.kernels.sizes import CHOICE
+from skdelta.kernels.sizes import LOOP_SWITCH
 from skdelta.training import rotation
 from tests.helpers import quick, wave
 
@@ -54,7 +54,7 @@ def test_every_operation_exists_on_mps(cls, lacking_on_mps, monkeypatch):
             seen.add(operation.name().removeprefix("aten::"))
             return operation(*arguments, **options or {})
 
-    monkeypatch.setattr(type(CHOICE), "uses_loops", False)  # as on any device but the CPU
+    monkeypatch.setattr(type(LOOP_SWITCH), "uses_loops", False)  # as on any device but the CPU
     # ``_axes`` moves its matrix to the CPU, whatever the device.
     monkeypatch.setattr(
         rotation, "_eigenvectors", lambda moment: moment.new_ones(len(moment)).diag()

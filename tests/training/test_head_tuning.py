@@ -5,7 +5,7 @@ import torch
 from skdelta import DeltaProductForecaster, TPALSTMForecaster
 from skdelta.networks.delta_product import DeltaProductNetwork
 from skdelta.training.head_tuning import WithFeatures
-from skdelta.training.loop import BatchSeed
+from skdelta.training.plan import BatchSeed
 from skdelta.training.reuse import ReusedBatches
 from tests.helpers import noise, panel, quick, wave
 

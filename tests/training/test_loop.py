@@ -5,7 +5,8 @@ import torch
 
 from skdelta import TPALSTMForecaster
 from skdelta.networks.base import Network
-from skdelta.training.loop import Plan, train
+from skdelta.training.loop import train
+from skdelta.training.plan import Plan
 from skdelta.training.process_group import ProcessGroup
 from tests.helpers import assert_close, backtest, capable, noise, r_squared
 
@@ -61,8 +62,8 @@ class Scattered(Overshooting):
 
 
 def test_weaker_evidence_shrinks_the_weights_further_towards_the_start():
-    def level(n_trials, scatter):
-        plan = Plan(300, 0.5, 0, 0, refit=False, n_trials=n_trials)
+    def level(n_independent_forecasts, scatter):
+        plan = Plan(300, 0.5, 0, 0, refit=False, n_independent_forecasts=n_independent_forecasts)
         return train(
             Level(), Scattered(scatter), plan, ProcessGroup(torch.device("cpu"))
         ).weights.item()
@@ -85,7 +86,7 @@ class Clear(Overshooting):
 
 
 def test_good_starting_weights_are_replaced_only_for_a_significant_gain():
-    plan = Plan(400, 0.1, 0, 0, refit=False, n_trials=100, probe=12)
+    plan = Plan(400, 0.1, 0, 0, refit=False, n_independent_forecasts=100, probe_step=12)
     kept, left = (
         train(Level(), x, plan, ProcessGroup(torch.device("cpu"))) for x in (Disagreeing(), Clear())
     )
@@ -101,7 +102,9 @@ class HalfWay(Overshooting):
 
 @pytest.mark.parametrize("refit", [False, True])
 def test_fully_trained_weights_must_beat_the_blend_significantly(refit):
-    plan = Plan(400, 2.0, 0, 0, refit=refit, n_trials=100, probe=12, reach=0.5)
+    plan = Plan(
+        400, 2.0, 0, 0, refit=refit, n_independent_forecasts=100, probe_step=12, blend_weight=0.5
+    )
     half, whole = (
         train(Level(), x, plan, ProcessGroup(torch.device("cpu"))) for x in (HalfWay(), Clear())
     )
@@ -110,7 +113,9 @@ def test_fully_trained_weights_must_beat_the_blend_significantly(refit):
 
 
 def test_the_hold_out_scores_the_weights_that_would_be_kept():
-    plan = Plan(400, 2.0, 0, 0, refit=False, n_trials=100, probe=12, reach=0.5)
+    plan = Plan(
+        400, 2.0, 0, 0, refit=False, n_independent_forecasts=100, probe_step=12, blend_weight=0.5
+    )
     outcome = train(Level(), HalfWay(), plan, ProcessGroup(torch.device("cpu")))
     kept = np.mean((outcome.weights.item() - np.array([4.9, 5.0, 5.1])) ** 2)
     assert min(loss for *_, loss in outcome.history) == pytest.approx(kept, rel=1e-3)

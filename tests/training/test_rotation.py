@@ -3,13 +3,13 @@ import torch
 from skdelta.training.optimizer import ScheduleFreeAdamW, set_weights
 
 
-def final_loss(rotates):
+def final_loss(uses_soap):
     """Least squares on inputs that are much alike, which Adam alone is slow to tell apart."""
     generator = torch.Generator().manual_seed(0)
     inputs, truth = (torch.randn(shape, generator=generator) for shape in [(256, 8), (3, 8)])
     inputs = 0.03 * inputs + inputs[:, :1]
     weight = torch.nn.Parameter(torch.zeros(3, 8))
-    optimizer = ScheduleFreeAdamW([weight], 0.05, 0, (0.9, 0.99), False, 5, rotates=rotates)
+    optimizer = ScheduleFreeAdamW([weight], 0.05, 0, (0.9, 0.99), False, 5, uses_soap=uses_soap)
     for _ in range(200):
         (inputs @ (weight - truth).T).square().mean().backward()
         optimizer.step()
@@ -18,4 +18,4 @@ def final_loss(rotates):
 
 
 def test_soap_solves_a_badly_conditioned_problem_sooner():
-    assert final_loss(rotates=True) < 0.1 * final_loss(rotates=False)
+    assert final_loss(uses_soap=True) < 0.1 * final_loss(uses_soap=False)

@@ -301,6 +301,13 @@ def test_an_interrupted_fit_resumes_to_the_same_weights(cls, tmp_path, monkeypat
     assert list(tmp_path.iterdir()) == []
 
 
+def test_a_checkpoint_of_an_earlier_release_is_refused(tmp_path):
+    path = tmp_path / "progress"
+    torch.save({"fingerprint": "same", "state": {"progress": {"reach": 1.0}}}, path)
+    with pytest.raises(ValueError, match="another version of skdelta"):
+        Checkpoint(path, "same").load()
+
+
 @pytest.mark.slow
 def test_a_killed_process_resumes(tmp_path):
     model = tiny(DeltaProductForecaster, max_steps=150, checkpoint=tmp_path / "progress")

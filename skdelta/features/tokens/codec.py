@@ -12,7 +12,7 @@ from numpy import ndarray
 
 from skdelta.features.tokens.mash import Mash
 from skdelta.frames.panel import Panel
-from skdelta.networks.base import MISSING
+from skdelta.networks.base import MISSING_TOKEN
 
 # A bin is at least this share of a column's largest value. Narrower ones would only hold the
 # rounding noise of floating-point numbers.
@@ -57,7 +57,7 @@ class Codec:
 
     def starts_a_series(self, tokens: Panel) -> bool:
         """Say whether tokens begin with "no change", as those of a whole series always do."""
-        observed = np.where(tokens.values == MISSING, np.nan, tokens.values)
+        observed = np.where(tokens.values == MISSING_TOKEN, np.nan, tokens.values)
         first_tokens = self.starts(replace(tokens, values=observed))
         return bool((np.isnan(first_tokens) | (first_tokens == self.mashes[0].zero)).all())
 
@@ -91,8 +91,10 @@ class Codec:
         values = np.empty_like(tokens.values)
         for column, cells in _series_columns(tokens):
             mash = self.mashes[column]
-            column_tokens = np.nan_to_num(tokens.values[cells], nan=MISSING)
-            start_tokens = mash.starts(np.where(column_tokens == MISSING, np.nan, column_tokens))
+            column_tokens = np.nan_to_num(tokens.values[cells], nan=MISSING_TOKEN)
+            start_tokens = mash.starts(
+                np.where(column_tokens == MISSING_TOKEN, np.nan, column_tokens)
+            )
             if (np.isnan(start_tokens) != np.isnan(starts[cells])).any():
                 raise ValueError(
                     "The tokens cannot be anchored: their first rows do not match the start "

@@ -21,7 +21,7 @@ from torch import Tensor
 
 from skdelta.features.tokens.mash import Mash
 from skdelta.features.windows import Windows
-from skdelta.networks.base import LEVELS, MEDIAN, MISSING, Layout
+from skdelta.networks.base import LEVELS, MEDIAN, MISSING_TOKEN, Layout
 from skdelta.networks.decoding import FEW_PATHS, Sampling, decode
 from skdelta.networks.diff_gpt import DOMAIN, DiffGPTNetwork, TokenBatch
 from skdelta.preprocessing.rows import last_observed, typical_size
@@ -153,10 +153,10 @@ class TokenFraming:
 
         zero = self.vocab_size // 2
         covariate_bins = np.rint(windows.covariates * (zero / DOMAIN)).clip(1 - zero, zero - 1)
-        covariate_tokens = np.nan_to_num(covariate_bins + zero, nan=MISSING).astype(np.int64)
+        covariate_tokens = np.nan_to_num(covariate_bins + zero, nan=MISSING_TOKEN).astype(np.int64)
         return TokenBatch(
             tokens=torch.cat([torch.from_numpy(covariate_tokens), by_window(tokens)], dim=2),
-            scored=by_window(is_scored),
+            is_scored=by_window(is_scored),
             calendar=None if windows.calendar is None else torch.tensor(windows.calendar),
         )
 

@@ -20,7 +20,7 @@ import numpy as np
 from numpy import ndarray
 
 from skdelta.features.tokens.saturation import clip_and_carry
-from skdelta.networks.base import MISSING
+from skdelta.networks.base import MISSING_TOKEN
 
 # Whole numbers up to this size are exact in float64.
 _LARGEST_EXACT = 2.0**52
@@ -45,7 +45,7 @@ class Mash:
         return self.order <= 1 or self.vocab_size > 2**self.order + 2
 
     @property
-    def lost_bound(self) -> str:
+    def no_headroom_warning(self) -> str:
         """Return the text of the warning for a vocabulary with no headroom."""
         return (
             f"vocab_size={self.vocab_size} leaves no headroom at order {self.order}, so only the "
@@ -88,7 +88,7 @@ class Mash:
             np.add(steps, self.zero, out=tokens[self.order :], casting="unsafe")
         tokens = subseries.unfold(tokens)
         if subseries.has_gaps:
-            tokens = np.where(np.isnan(values), MISSING, tokens)
+            tokens = np.where(np.isnan(values), MISSING_TOKEN, tokens)
         return tokens, has_saturated
 
     def _quantised_differences(self, folded: ndarray, width: ndarray) -> tuple[ndarray, bool]:
@@ -126,7 +126,7 @@ class Mash:
         ``starts`` is laid out as the method of that name returns it. The tokens may be fractional,
         as forecasts of them are.
         """
-        steps = _Subseries(np.where(tokens == MISSING, np.nan, tokens - self.zero), self.lag)
+        steps = _Subseries(np.where(tokens == MISSING_TOKEN, np.nan, tokens - self.zero), self.lag)
         width = np.tile(width, self.lag)
         if not self.order:
             return steps.unfold(steps.values * width)

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from skdelta.frames.labels import Rows
 from skdelta.frames.panel import Panel
-from skdelta.frames.schema import Rows, Schema
+from skdelta.frames.schema import Schema
 from skdelta.frames.time_index import tidy_index
 
 

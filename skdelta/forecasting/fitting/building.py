@@ -6,7 +6,12 @@ from typing import Any
 import torch
 
 from skdelta.features.windows import WindowSource
-from skdelta.forecasting.fitting.transfer import Start, are_equal, inherited_settings, start_from
+from skdelta.forecasting.fitting.transfer import (
+    StartingWeights,
+    are_equal,
+    inherited_settings,
+    start_from,
+)
 from skdelta.forecasting.settings.family import Family, Settings
 from skdelta.forecasting.settings.layout import frequency
 from skdelta.forecasting.settings.parameters import SharedParameters, own_defaults, own_parameters
@@ -28,7 +33,7 @@ def new_model(
     schema: Schema,
     source: WindowSource,
     pretrained: Model | None,
-    start: Start | None,
+    start: StartingWeights | None,
 ) -> Model:
     """Build a model for the windows of ``source``, with its starting weights loaded.
 
@@ -72,7 +77,11 @@ def new_model(
 
 
 def with_layout(
-    parameters: SharedParameters, family: Family, model: Model, layout: Layout, start: Start | None
+    parameters: SharedParameters,
+    family: Family,
+    model: Model,
+    layout: Layout,
+    start: StartingWeights | None,
 ) -> Model:
     """Rebuild the network for a new layout, from ``start`` if given or else with its weights."""
     settings = model.settings | (inherited_settings(start, parameters, layout) if start else {})
@@ -120,7 +129,7 @@ def _check_architecture(
     """
     # A parameter that is newer than the saved weights was at its default for them.
     defaults = {name: x for name, x in own_defaults(parameters).items() if name in architecture}
-    in_use = family.spelled_out(defaults | pretrained.settings, pretrained.layout)
+    in_use = family.resolved(defaults | pretrained.settings, pretrained.layout)
     must_match = {
         name: value
         for name, value in (defaults | pretrained.architecture).items()

@@ -2,7 +2,7 @@
 
 ``transfer.py`` has copied the weights that fit. Before any fine-tuning, the changed
 network (the student) learns to match the forecasts of the unchanged one (the teacher) on the user's
-windows. The loss, in ``skdelta.networks.imitation``, also gives the true values a small weight.
+windows. The loss, in ``skdelta.networks.distillation``, also gives the true values a small weight.
 """
 
 from dataclasses import replace
@@ -47,13 +47,13 @@ def distil(
     with frozen(head_weights):
         plan = replace(
             family.plan(parameters, n_steps, model.seed),
-            paces=_learning_rate_shares(student, teacher),
+            learning_rate_factors=_learning_rate_shares(student, teacher),
             n_evaluations=1,
             max_time=max_time,
             compile=False,  # Compiling would take longer than these few steps.
         )
         outcome = train(
-            family.imitation(student, teacher), batches, plan, ProcessGroup(student.device)
+            family.distillation(student, teacher), batches, plan, ProcessGroup(student.device)
         )
         set_weights(student.parameters(), outcome.weights)
     return outcome.history, outcome.seconds

@@ -15,7 +15,7 @@ from skdelta.forecasting.fitting.building import new_model
 from skdelta.forecasting.fitting.preparing import prepare_series
 from skdelta.forecasting.fitting.refreshing import FindStart, refit_outdated_series
 from skdelta.forecasting.fitting.trainer import Trainer
-from skdelta.forecasting.fitting.transfer import Start
+from skdelta.forecasting.fitting.transfer import StartingWeights
 from skdelta.forecasting.prediction.predictor import Predictor
 from skdelta.forecasting.settings.family import Family
 from skdelta.forecasting.settings.layout import (
@@ -23,15 +23,16 @@ from skdelta.forecasting.settings.layout import (
     choose_layout,
     choose_pipeline,
     frequency,
-    on_evidence,
+    without_unproven_year,
 )
 from skdelta.forecasting.settings.parameters import SharedParameters
 from skdelta.forecasting.state.model import Model
 from skdelta.forecasting.state.series import SeriesState, rows_to_fit
 from skdelta.frames.arrivals import without_needless_zeros
 from skdelta.frames.horizon import steps_ahead
+from skdelta.frames.labels import Rows
 from skdelta.frames.panel import Panel
-from skdelta.frames.schema import Rows, Schema
+from skdelta.frames.schema import Schema
 from skdelta.frames.suspect_rows import warn_of_partial_period
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.preparation import NO_EFFECTS
@@ -44,7 +45,7 @@ def fit(
     all_rows: Panel,
     fh: ForecastingHorizon | None,
     pretrained: Model | None,
-    start: Start | None,
+    start: StartingWeights | None,
 ) -> Predictor:
     """Fit a model to the series in ``all_rows``, which ``schema`` labels.
 
@@ -69,7 +70,7 @@ def fit(
     state = prepare_series(parameters, schema, panel, layout, shared_effects)
     preparation = state.preparation
     if frozen is None:
-        layout = on_evidence(layout, parameters, preparation)
+        layout = without_unproven_year(layout, parameters, preparation)
 
     # 3. Build the network, for the series that the demand model does not forecast alone.
     source = state.select(preparation.network_series).source(layout)
@@ -98,16 +99,18 @@ def update(
 
     ``find_start`` loads the shipped weights, in case the network must be rebuilt for new windows.
     """
-    old_stops = predictor.context.panel.stops
-    y, X = without_needless_zeros(predictor.context.schema, old_stops, y, X)
+    old_stops = predictor.series_state.panel.stops
+    y, X = without_needless_zeros(predictor.series_state.schema, old_stops, y, X)
     if not len(y):
         return predictor
 
     # 1. Add the new rows, and overwrite those that were corrected.
-    state = predictor.context.merged(y, X, predictor.model.layout, predictor.parameters.log_scale)
+    state = predictor.series_state.merged(
+        y, X, predictor.model.layout, predictor.parameters.log_scale
+    )
     if state.panel.stops.max() > old_stops.max():
         warn_of_partial_period(state.schema.grid, state.panel)
-    predictor = replace(predictor, context=state)
+    predictor = replace(predictor, series_state=state)
 
     # 2. Adjust the intervals' widths by how well they covered the new rows.
     predictor = predictor.recalibrated()
@@ -117,7 +120,7 @@ def update(
 
     # 4. Train on the new rows, if the user asks for that.
     if trains:
-        first_new_ticks = _first_new_ticks(old_stops, predictor.context, y)
+        first_new_ticks = _first_new_ticks(old_stops, predictor.series_state, y)
         predictor = _fine_tuned(predictor, family, first_new_ticks)
     return predictor.trimmed()
 
@@ -137,18 +140,23 @@ def _pretrained_effects(frozen: Model, schema: Schema, layout: Layout) -> Any:
     Otherwise they are None, which has new ones fitted, if the user gave covariates or holidays.
     """
     has_same_calendar = (
-        frozen.frequency == frequency(schema) and frozen.layout.holidays == layout.holidays
+        frozen.frequency == frequency(schema)
+        and frozen.layout.effects.holidays == layout.effects.holidays
     )
     if has_same_calendar and frozen.effects is not None:
         return frozen.effects
-    wants_effects = bool(schema.covariates) or layout.holidays is not None
+    wants_effects = bool(schema.covariates) or layout.effects.holidays is not None
     return None if wants_effects and "effects" in layout.pipeline.steps else NO_EFFECTS
 
 
 def _with_calibration_of(pretrained: Model, model: Model, calibrates: bool) -> Model:
     """Copy to ``model`` what the pretrained model had measured of its own errors."""
     if calibrates:
-        model = replace(model, stretch=pretrained.stretch, tilt=pretrained.tilt)
+        model = replace(
+            model,
+            conformal_factors=pretrained.conformal_factors,
+            lead_exponent=pretrained.lead_exponent,
+        )
     return replace(model, growth=pretrained.growth, dependence=pretrained.dependence)
 
 
@@ -166,7 +174,7 @@ def _first_new_ticks(old_stops: np.ndarray, state: SeriesState, y: pd.DataFrame)
 
 def _fine_tuned(predictor: Predictor, family: Family, first_new_ticks: np.ndarray) -> Predictor:
     """Train a copy of the network briefly, on the rows from ``first_new_ticks`` (S,) on."""
-    state = predictor.context
+    state = predictor.series_state
     network_series = state.preparation.network_series
     source = state.select(network_series).source(predictor.model.layout)
     trainer = Trainer(predictor.parameters, family)

@@ -25,7 +25,7 @@ from skdelta.forecasting.state.model import Model
 from skdelta.training.optimizer import set_weights
 
 # Pretrained intervals are about right to begin with, so they count as this many held-out forecasts.
-_PRIOR_TRIALS = 20
+_PRIOR_FORECASTS = 20
 _LEAST_HOLD_OUT_WEIGHT = 0.1  # Below it, the hold-out would change too little to be worth the time.
 # Pretrained intervals also follow each window's own volatility, whereas the hold-out may be an
 # unusually calm or volatile time. So they move only this share of the way to a wider or narrower
@@ -46,13 +46,17 @@ def calibrated(
     final_weights: Tensor,
     has_trained: bool,
 ) -> Model:
-    """Return the model with its ``stretch``, ``tilt`` and ``dependence`` measured.
+    """Return the model with its conformal factors, lead exponent and dependence measured.
 
     At most ``n_windows`` held-out windows are forecast. ``hold_out_weights`` have not been trained
     on them, and ``final_weights`` may have been. The network may be left with either set.
     """
     is_pretrained = model.layout.pipeline.is_pretrained
-    evidence = sampler.n_trials / (sampler.n_trials + _PRIOR_TRIALS) if is_pretrained else 1
+    evidence = (
+        sampler.n_independent_forecasts / (sampler.n_independent_forecasts + _PRIOR_FORECASTS)
+        if is_pretrained
+        else 1
+    )
     if evidence < _LEAST_HOLD_OUT_WEIGHT:
         return model
 
@@ -63,7 +67,7 @@ def calibrated(
     n_earlier = min(len(origins.tick), n_windows // 32) + 8
     earlier = _hindcast(model, sampler, hold_out_weights, sampler.earlier_origins(n_earlier))
     n_points = int(sampler.held_out.sum()) * sampler.source.panel.values.shape[1]
-    factors, tilt = calibrate(held_out, origins.series, earlier, n_points)
+    factors, lead_exponent = calibrate(held_out, origins.series, earlier, n_points)
 
     if not torch.equal(hold_out_weights, final_weights):
         every_fourth = np.s_[::4]
@@ -71,9 +75,13 @@ def calibrated(
         factors = transfer_stretch(factors, held_out.quantiles[every_fourth], final.quantiles)
     if is_pretrained:
         factors = _shrunk_towards_one(factors, evidence, n_series=len(sampler.held_out))
-        tilt *= evidence * _NARROWING_SHARE
-    dependence = fit_shares(held_out, model.layout.sp, model.growth, sampler.n_trials)
-    return replace(model, stretch=factors, tilt=tilt, dependence=dependence)
+        lead_exponent *= evidence * _NARROWING_SHARE
+    dependence = fit_shares(
+        held_out, model.layout.sp, model.growth, sampler.n_independent_forecasts
+    )
+    return replace(
+        model, conformal_factors=factors, lead_exponent=lead_exponent, dependence=dependence
+    )
 
 
 def _affordable_windows(model: Model, sampler: Sampler, n_windows: int, has_trained: bool) -> int:

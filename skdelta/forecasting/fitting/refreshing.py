@@ -12,40 +12,42 @@ import numpy as np
 
 from skdelta.forecasting.fitting.building import with_layout
 from skdelta.forecasting.fitting.preparing import prepare_series
-from skdelta.forecasting.fitting.transfer import Start
+from skdelta.forecasting.fitting.transfer import StartingWeights
 from skdelta.forecasting.prediction.predictor import Predictor
 from skdelta.forecasting.settings.family import Family
-from skdelta.forecasting.settings.layout import choose_layout, on_evidence
+from skdelta.forecasting.settings.layout import choose_layout, without_unproven_year
 from skdelta.forecasting.state.series import SeriesState, rows_to_fit
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.preparation import NO_EFFECTS, Preparation
 
-FindStart = Callable[[Schema], Start | None]  # It loads the starting weights that suit a schema.
+FindStart = Callable[
+    [Schema], StartingWeights | None
+]  # It loads the starting weights that suit a schema.
 _OUTGROWN = 2  # A window is too short once a new fit would choose one this many times as long.
 
 
 def refit_outdated_series(predictor: Predictor, family: Family, find_start: FindStart) -> Predictor:
     """Fit the preparation again for the whole panel if that is due, or else for single series."""
-    state = predictor.context
+    state = predictor.series_state
     log_scale = predictor.parameters.log_scale
     reopened = state.reopened_series(predictor.model.layout)
     have_many_reopened = len(reopened) > 0 and not state.can_refit_separately(reopened)
     if state.is_stale(state.panel.stops) or have_many_reopened:
         predictor = refreshed(predictor, family, find_start)
-        state = predictor.context
+        state = predictor.series_state
     else:
         state = state.with_series_refitted(reopened, predictor.model.layout, log_scale)
     state = state.with_young_series_refitted(predictor.model.layout, log_scale)
-    return replace(predictor, context=state)
+    return replace(predictor, series_state=state)
 
 
 def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Predictor:
     """Return the predictor with the periods, effects and scales that a new fit would find."""
     model, parameters = predictor.model, predictor.parameters
     old_layout = model.layout
-    old_state = predictor.context.whole()
+    old_state = predictor.series_state.with_older_rows()
     schema = old_state.schema
     panel = rows_to_fit(old_state.panel, old_layout.pipeline)
     n_observed = panel.sum(~np.isnan(panel.values))
@@ -75,7 +77,7 @@ def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Pr
     state = prepare_series(parameters, schema, panel, layout, shared_effects)
     preparation = state.preparation
     if start is not None or layout.other_periods != old_layout.other_periods:
-        layout = on_evidence(layout, parameters, preparation)
+        layout = without_unproven_year(layout, parameters, preparation)
 
     # 3. If nothing important has changed, keep the old fit. Forecasts then stay the same however
     # the rows are split among updates.
@@ -89,8 +91,8 @@ def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Pr
     if not (has_new_periods or needs_new_windows or has_effects or old_state.is_corrected):
         return _with_demand_model_of(state, predictor)
 
-    # 4. Otherwise adopt the new one. The network does not depend on the layout's ``year``.
-    if replace(layout, year=old_layout.year) != old_layout:
+    # 4. Otherwise adopt the new one. The network does not depend on ``effects.year``.
+    if _with_year_of(old_layout, layout) != old_layout:
         model = with_layout(parameters, family, model, layout, start)
     model = replace(
         model,
@@ -99,9 +101,13 @@ def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Pr
         effects=preparation.shared_effects,
         has_year=preparation.has_year,
     )
-    state = replace(state, panel=old_state.panel, recalls_from=old_state.recalls_from)
+    state = replace(state, panel=old_state.panel, in_sample_from=old_state.in_sample_from)
     if layout.sp == old_layout.sp:  # With another period, the old errors say nothing of the new.
-        state = replace(state, stretch=old_state.stretch, unscored_from=old_state.unscored_from)
+        state = replace(
+            state,
+            recalibration_factors=old_state.recalibration_factors,
+            unscored_from=old_state.unscored_from,
+        )
     return Predictor(model, state, parameters)
 
 
@@ -127,7 +133,7 @@ def _layout_of_new_fit(
         panel,
         furthest_lead=old.prediction_length,
         pretrained=None,
-        holidays=old.holidays,
+        holidays=old.effects.holidays,
     )
 
 
@@ -139,15 +145,20 @@ def _layout_for_kept_weights(old: Layout, new: Layout, family: Family) -> Layout
     """
     is_outgrown = family.any_length and new.context_length >= _OUTGROWN * old.context_length
     if not (old.pipeline.is_pretrained and (is_outgrown or new.sp != old.sp)):
-        return replace(old, year=new.year)
+        return _with_year_of(new, old)
     context_length = new.context_length if family.any_length else old.context_length
     return replace(
         new,
         context_length=context_length,
         extra_history=max(new.extra_history + new.context_length - context_length, 0),
-        cycles=old.cycles,
+        calendar_cycles=old.calendar_cycles,
         covariate_gains=old.covariate_gains,
     )
+
+
+def _with_year_of(source: Layout, layout: Layout) -> Layout:
+    """Return ``layout`` with the length of the year that ``source`` has."""
+    return replace(layout, effects=replace(layout.effects, year=source.effects.year))
 
 
 def _needs_renewing(preparation: Preparation) -> bool:
@@ -157,6 +168,8 @@ def _needs_renewing(preparation: Preparation) -> bool:
 
 def _with_demand_model_of(refitted: SeriesState, predictor: Predictor) -> Predictor:
     """Take only the demand model from a refitted state, and count the preparation as up to date."""
-    preparation = replace(predictor.context.preparation, demand=refitted.preparation.demand)
-    state = replace(predictor.context, preparation=preparation, prepared_on=refitted.prepared_on)
-    return replace(predictor, context=state)
+    preparation = replace(predictor.series_state.preparation, demand=refitted.preparation.demand)
+    state = replace(
+        predictor.series_state, preparation=preparation, prepared_on=refitted.prepared_on
+    )
+    return replace(predictor, series_state=state)

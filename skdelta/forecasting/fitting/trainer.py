@@ -31,8 +31,8 @@ from skdelta.kernels.sizes import loops_if
 from skdelta.preprocessing.growth import pooled_growth
 from skdelta.training.checkpoint import Checkpoint
 from skdelta.training.head_tuning import WithFeatures
-from skdelta.training.loop import Batches, Plan
 from skdelta.training.optimizer import frozen, set_weights, weights_of
+from skdelta.training.plan import Batches, Plan
 from skdelta.training.reuse import ReusedBatches
 from skdelta.training.workers import run_training
 
@@ -43,10 +43,10 @@ _TUNING_PATIENCE = 3
 # If fine-tuning is going to gain anything, that has begun to show after this many steps.
 _PROBE_STEPS = 20
 _PROBE_STEPS_FOR_NEW_LAYERS = 60
-_FEWEST_TRIALS = 20  # With fewer trials, a likely gain could not be told from chance.
-# With this many trials, the weights are moved half of the way to the trained ones. That keeps most
+_FEWEST_FORECASTS = 20  # With fewer forecasts, a likely gain could not be told from chance.
+# With this many forecasts, the weights are moved half way to the trained ones. That keeps most
 # of their gain and little of their overfitting.
-_HALF_WAY_TRIALS = 30
+_HALF_WAY_FORECASTS = 30
 # On fewer values, tuning the head gains about as much as tuning it all, in a quarter of the time.
 _WHOLE_NETWORK_FROM = 50_000
 # When the head alone is tuned, each batch is reused for about this many steps.
@@ -131,7 +131,7 @@ class Trainer:
         """Return whether to skip automatic fine-tuning, as the hold-out could not show a gain."""
         return (
             self.parameters.max_steps is None
-            and 0 < sampler.n_trials < _FEWEST_TRIALS
+            and 0 < sampler.n_independent_forecasts < _FEWEST_FORECASTS
             and self._is_tuned_briefly(sampler.source)
         )
 
@@ -156,7 +156,9 @@ class Trainer:
             if not name.startswith(self.family.output_layers)
         )
         with frozen(body_weights), loops_if(is_much_work=False):
-            return self._train_and_calibrate(model, sampler, batches, replace(plan, rotates=False))
+            return self._train_and_calibrate(
+                model, sampler, batches, replace(plan, uses_soap=False)
+            )
 
     def _train_and_calibrate(
         self, model: Model, sampler: Sampler, batches: Batches, plan: Plan
@@ -186,7 +188,9 @@ class Trainer:
             learning_rate=rate_share * plan.learning_rate,
             steps_before=_last_step(model),
             checkpoint=self._checkpoint(model, sampler),
-            n_trials=sampler.n_trials if pipeline.seasonal_framing else None,
+            n_independent_forecasts=(
+                sampler.n_independent_forecasts if pipeline.seasonal_framing else None
+            ),
         )
         if pipeline.is_pretrained:
             return self._for_fine_tuning(plan, model, sampler)
@@ -206,19 +210,19 @@ class Trainer:
 
         # The weights are moved only this share of the way from the pretrained to the trained ones.
         blend_weight = 1.0
-        if is_whole and sampler.n_trials and not draws_paths:
-            n_trials = max(sampler.n_trials, _FEWEST_TRIALS)
-            blend_weight = n_trials / (n_trials + _HALF_WAY_TRIALS)
+        if is_whole and sampler.n_independent_forecasts and not draws_paths:
+            n_forecasts = max(sampler.n_independent_forecasts, _FEWEST_FORECASTS)
+            blend_weight = n_forecasts / (n_forecasts + _HALF_WAY_FORECASTS)
 
         return replace(
             plan,
             learning_rate=plan.learning_rate * (_TUNING_RATE_SHARE if is_whole else 1),
-            rotates=is_whole,
+            uses_soap=is_whole,
             n_evaluations=_TUNING_EVALUATIONS,
             patience=self.parameters.patience or _TUNING_PATIENCE,
-            n_trials=sampler.n_horizons,
-            probe=probe_steps,
-            reach=blend_weight,
+            n_independent_forecasts=sampler.n_horizons,
+            probe_step=probe_steps,
+            blend_weight=blend_weight,
         )
 
     def _checkpoint(self, model: Model, sampler: Sampler) -> Checkpoint | None:

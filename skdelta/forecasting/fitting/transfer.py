@@ -17,8 +17,8 @@ from torch import Tensor, nn
 from skdelta.forecasting.settings.family import Family, Settings
 from skdelta.forecasting.settings.parameters import SharedParameters, own_defaults, own_parameters
 from skdelta.networks.base import Layout, Network
+from skdelta.networks.distillation import HeadAlone
 from skdelta.networks.head import QuantileNetwork
-from skdelta.networks.imitation import HeadAlone
 from skdelta.networks.pipeline import Pipeline
 
 _NEW_WEIGHT_SIZE = 0.3  # New weights start at this share of their size in a fit from scratch.
@@ -27,7 +27,7 @@ _FEATURE_WEIGHT_STD = 0.003
 _CAUSAL_KERNEL = "convolve.weight"  # Its first axis is time, so its last rows are the ones to keep.
 
 
-class Start(Protocol):
+class StartingWeights(Protocol):
     """Pretrained weights, loaded from a file, from which a fit starts."""
 
     @property
@@ -45,11 +45,13 @@ class Start(Protocol):
     def settings(self, layout: Layout) -> Settings:
         """Give the hyperparameters that the weights were trained with, for this layout."""
 
-    def give_to(self, network: Network, settings: Settings) -> None:
+    def load_into(self, network: Network, settings: Settings) -> None:
         """Load the weights into a network that was built with these settings."""
 
 
-def inherited_settings(start: Start, parameters: SharedParameters, layout: Layout) -> Settings:
+def inherited_settings(
+    start: StartingWeights, parameters: SharedParameters, layout: Layout
+) -> Settings:
     """Give the pretrained value of each hyperparameter that the user has left at its default."""
     chosen = own_parameters(parameters)
     defaults = own_defaults(parameters)
@@ -61,7 +63,7 @@ def inherited_settings(start: Start, parameters: SharedParameters, layout: Layou
 
 
 def start_from(
-    start: Start,
+    start: StartingWeights,
     network: Network,
     parameters: SharedParameters,
     family: Family,
@@ -74,25 +76,23 @@ def start_from(
     A network that reads several columns at once counts as changed, as the teacher reads only one.
     """
     if start.is_head_alone and parameters.max_steps == 0 and parameters.weights != "auto":
-        start.give_to(network, settings)  # The user wants the forecast of that very file.
+        start.load_into(network, settings)  # The user wants the forecast of that very file.
         return None
     if start.is_head_alone:
         return _start_under_head(start, network, layout, settings)
 
     shared = {name: settings[name] for name in family.shared_with_teacher}
-    original = family.spelled_out(
-        own_defaults(parameters) | start.settings(layout) | shared, layout
-    )
-    requested = family.spelled_out(settings, layout)
+    original = family.resolved(own_defaults(parameters) | start.settings(layout) | shared, layout)
+    requested = family.resolved(settings, layout)
     if layout.n_columns == 1 and all(
         are_equal(requested[name], value) for name, value in original.items()
     ):
-        start.give_to(network, settings)
+        start.load_into(network, settings)
         return None
 
     def load_frozen(settings: Settings) -> Network:
         built = family.network(replace(layout, n_columns=1), settings)
-        start.give_to(built, settings)
+        start.load_into(built, settings)
         return built.eval().requires_grad_(False)
 
     # The teacher is imitated, and the donor supplies the weights.
@@ -115,18 +115,18 @@ def are_equal(first: Any, second: Any) -> bool:
 
 @torch.no_grad()
 def _start_under_head(
-    start: Start, network: Network, layout: Layout, settings: Settings
+    start: StartingWeights, network: Network, layout: Layout, settings: Settings
 ) -> Network | None:
     """Load a pretrained head onto an untrained network, and return the head alone as the teacher.
 
     Its weights on the network's features are 0, so no gradient would reach the network. They are
     set to small random values. Returns None if there is no network under a quantile head.
     """
-    start.give_to(network, settings)
+    start.load_into(network, settings)
     if not isinstance(network, QuantileNetwork) or isinstance(network, HeadAlone):
         return None
     teacher = HeadAlone(layout)
-    start.give_to(teacher, settings)
+    start.load_into(teacher, settings)
     network.head.direct.weight.normal_(std=_FEATURE_WEIGHT_STD)
     return teacher.eval().requires_grad_(False)
 

@@ -18,7 +18,8 @@ from skdelta.distribution.marginals import Marginals
 from skdelta.forecasting.prediction.paths import estimate_copula
 from skdelta.forecasting.state.model import Model
 from skdelta.forecasting.state.series import SeriesState
-from skdelta.frames.schema import Rows, Schema
+from skdelta.frames.labels import Rows
+from skdelta.frames.schema import Schema
 
 PATHS_FOR_TOTALS = 500  # So many paths give the width of an 80% interval to within about 4%.
 MOST_SAMPLED_VALUES = 200_000_000  # A frame of so many values takes about 4 GB with its index.

@@ -18,7 +18,8 @@ from sktime.forecasting.base import ForecastingHorizon
 from sktime.split import ExpandingWindowSplitter, SlidingWindowSplitter
 
 from skdelta.forecasting.prediction.predictor import Predictor
-from skdelta.frames.schema import Rows, Schema
+from skdelta.frames.labels import Rows
+from skdelta.frames.schema import Schema
 
 _Update = Callable[[Predictor, pd.DataFrame], Predictor]
 
@@ -33,7 +34,7 @@ class MovingForecasts(NamedTuple):
 
     def column(self) -> pd.DataFrame:
         """Return the forecasts in one frame like ``y``, for splits that gave one row each."""
-        schema = self.predictor.context.schema
+        schema = self.predictor.series_state.schema
         return pd.DataFrame(self.values, schema.index(*self.rows), schema.columns).sort_index()
 
     def table(self, names_columns: bool) -> pd.DataFrame:
@@ -54,7 +55,7 @@ class MovingForecasts(NamedTuple):
         table = np.full((len(codes), n_splits, n_columns), np.nan)
         table[row_of_value, split_of_value] = self.values
 
-        schema = self.predictor.context.schema
+        schema = self.predictor.series_state.schema
         columns = pd.Index(schema.grid.stamps(self.cutoffs).array)
         if names_columns:
             columns = pd.MultiIndex.from_product([columns, schema.columns])
@@ -78,7 +79,7 @@ class _Runs(NamedTuple):
         return y.iloc[np.flatnonzero(n_covering > 0)]
 
 
-def backtest(
+def moving_forecasts(
     predictor: Predictor,
     y: pd.DataFrame,
     X: pd.DataFrame | None,
@@ -92,7 +93,7 @@ def backtest(
     ``update`` gives a predictor some rows of ``y``, and trains it unless ``keeps_weights``.
     """
     forecasts = []
-    runs = _forward_runs(y, cv, predictor.context.schema) if keeps_weights else None
+    runs = _forward_runs(y, cv, predictor.series_state.schema) if keeps_weights else None
     if runs is None:
         for window, _ in cv.split(y):
             if len(window):
@@ -104,7 +105,7 @@ def backtest(
             # A batch's first split gets a full update, which may rewind or refit the state.
             predictor = _moved_to(predictor, runs.rows_of(y, slice(first, first + 1)), update)
             # The splits that follow share that state, until it would be due a new fit.
-            is_stale = predictor.context.is_stale(runs.stops[first + 1 :])
+            is_stale = predictor.series_state.is_stale(runs.stops[first + 1 :])
             batch = slice(first, first + 1 + int((~is_stale).sum()))
             predictor = predictor.including(runs.rows_of(y, batch), X)
             forecasts.append(_medians(predictor, runs.stops[batch], fh, X))
@@ -119,7 +120,7 @@ def backtest(
 
 def _moved_to(predictor: Predictor, window: pd.DataFrame, update: _Update) -> Predictor:
     """Drop any rows that lie after the window, and update the predictor with the window's rows."""
-    rewound = replace(predictor, context=predictor.context.rewound(window.index))
+    rewound = replace(predictor, series_state=predictor.series_state.rewound(window.index))
     return update(rewound, window)
 
 

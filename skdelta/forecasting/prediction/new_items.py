@@ -22,9 +22,10 @@ from skdelta.forecasting.prediction.predictive import predictive_distribution
 from skdelta.forecasting.settings.parameters import SharedParameters
 from skdelta.forecasting.state.series import SeriesState
 from skdelta.frames.covariates import per_feature
+from skdelta.frames.index_codes import series_codes, series_keys
+from skdelta.frames.labels import Rows
 from skdelta.frames.panel import Panel
-from skdelta.frames.schema import Rows, Schema, series_keys
-from skdelta.frames.time_index import series_codes
+from skdelta.frames.schema import Schema
 
 _FEWEST_PEERS = 3  # It takes this many to show how items differ.
 _MOST_PEERS = 100  # More would add little.
@@ -149,7 +150,7 @@ def _plans(schema: Schema, X: pd.DataFrame, series: ndarray, ticks: ndarray) -> 
     np.maximum.at(stops, series, ticks + 1)
     n_features = sum(covariate.width for covariate in schema.covariates)
     plans = Panel.blank(starts, stops, 1, n_features)
-    schema.lay_covariates(plans, X, ("future",))
+    schema.write_covariates(plans, X, ("future",))
     return plans
 
 

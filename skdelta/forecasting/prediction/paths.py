@@ -24,9 +24,9 @@ from skdelta.forecasting.state.model import Model
 from skdelta.forecasting.state.series import SeriesState
 from skdelta.frames.panel import Panel
 from skdelta.networks.base import Layout
-from skdelta.preprocessing.blocks import blocks_by_origin, in_first_order
-from skdelta.preprocessing.demand.model import Sales
-from skdelta.preprocessing.periods import profile
+from skdelta.preprocessing.blocks import blocks_by_origin, in_original_order
+from skdelta.preprocessing.demand.sales import Sales
+from skdelta.preprocessing.periods import seasonal_profile
 from skdelta.runtime import map_in_threads
 
 _MOSTLY_DEMAND = 0.5  # From this ``demand_weight`` on, the demand model's residuals are used.
@@ -166,7 +166,7 @@ def _summarise_residuals(
     blocks = blocks_by_origin(stops, length)
     parts = map_in_threads(summarise_block, blocks)
     return _ResidualSummary(
-        *(in_first_order(blocks, list(field)) for field in zip(*parts, strict=True))
+        *(in_original_order(blocks, list(field)) for field in zip(*parts, strict=True))
     )
 
 
@@ -181,7 +181,7 @@ def _deseasonalised(
     values = prepared.take(series, ticks, columns)[0]
     for period in (layout.sp, *layout.other_periods):
         if 1 < period <= length / 2:
-            values -= profile(values, period)[:, np.arange(-length, 0) % period]
+            values -= seasonal_profile(values, period)[:, np.arange(-length, 0) % period]
     return values[..., 0]
 
 
@@ -189,7 +189,7 @@ def _demand_residuals(state: SeriesState, sales: Sales, pairs: ndarray, ticks: n
     """Return Pearson residuals (R, T) of sales around their effects and their average level."""
     demand = state.preparation.demand
     assert demand is not None
-    values = sales.before(pairs, ticks[:, -1] + 1, ticks.shape[1])
+    values = sales.values_before(pairs, ticks[:, -1] + 1, ticks.shape[1])
     is_observed = ~np.isnan(values)
     expected = demand.effects_on_mean(sales, pairs, ticks, is_observed).past
     level = np.nansum(values, axis=1) / np.maximum(is_observed.sum(axis=1), 1)

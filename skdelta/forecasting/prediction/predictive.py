@@ -28,11 +28,12 @@ from skdelta.forecasting.prediction.sales_history import (
 from skdelta.forecasting.settings.parameters import SharedParameters, limits
 from skdelta.forecasting.state.model import Model
 from skdelta.forecasting.state.series import SeriesState
-from skdelta.frames.schema import Rows
+from skdelta.frames.labels import Rows
 from skdelta.networks.base import LEVELS
 from skdelta.preprocessing import amounts
 from skdelta.preprocessing.blocks import blocks_by_origin
-from skdelta.preprocessing.demand.model import Demand, Sales
+from skdelta.preprocessing.demand.model import Demand
+from skdelta.preprocessing.demand.sales import Sales
 from skdelta.runtime import map_in_threads
 
 
@@ -55,7 +56,7 @@ def predictive_distribution(
         state, model.layout, pairs, origin_ticks, bool(parameters.non_negative)
     )
     demand = state.preparation.demand
-    demand_weight = history.is_amount * (0.0 if demand is None else demand.weights(pairs))
+    demand_weight = history.is_amount * (0.0 if demand is None else demand.demand_weights(pairs))
 
     # 1. Forecast with the network. Until the last step, every array has a row for each pair.
     knots = _network_quantiles(
@@ -124,8 +125,10 @@ def _floor(state: SeriesState, parameters: SharedParameters, origins: Rows) -> n
     That is 0 for a series that has never been negative, and the latest value for a running total.
     """
     bounds = state.preparation.bounds
-    is_non_negative = bounds.hold_until(state.panel, *origins) & bool(parameters.non_negative)
-    total_so_far = bounds.reached(state.panel, *origins)
+    is_non_negative = bounds.is_non_negative_before(state.panel, *origins) & bool(
+        parameters.non_negative
+    )
+    total_so_far = bounds.running_total_floor(state.panel, *origins)
     return np.maximum(np.where(is_non_negative, 0.0, -np.inf), total_so_far)
 
 
@@ -177,7 +180,7 @@ def _demand_forecast(
     Returns their distributions (R, H), which are exactly 0 when closed, and ``level_share`` (R,).
     """
     n_past = sales.layout.n_recent
-    values = sales.before(pairs, origin_ticks, n_past)
+    values = sales.values_before(pairs, origin_ticks, n_past)
     values = amounts.without_last(values, history.n_stopped)
     values = amounts.without_zeros_before_launch(values)
     ticks = origin_ticks[:, None] + np.arange(-n_past, n_steps)

@@ -25,7 +25,7 @@ from skdelta.forecasting.settings.parameters import SharedParameters
 from skdelta.forecasting.state.model import Model
 from skdelta.forecasting.state.series import SAVED_IN_SAMPLE, SeriesState
 from skdelta.frames.horizon import check_request_size, steps_ahead, true_stamps
-from skdelta.frames.schema import Rows
+from skdelta.frames.labels import Rows
 from skdelta.networks.base import LEVELS
 
 # This caches each state's latest sampled forecast, with a key for all else that it depends on.
@@ -40,7 +40,7 @@ class Predictor:
     """
 
     model: Model
-    context: SeriesState
+    series_state: SeriesState
     parameters: SharedParameters
 
     def forecast(
@@ -55,7 +55,7 @@ class Predictor:
         Other ``origins`` (B,) may be given, and with them ``steps`` (B, W) in place of those of
         ``fh``. Step 1 is the origin itself, and steps of 0 or less are known rows.
         """
-        schema = self.context.schema
+        schema = self.series_state.schema
 
         # 1. List the wanted rows.
         if origins is None:
@@ -91,7 +91,7 @@ class Predictor:
     @property
     def ends(self) -> Rows:
         """The origins (S,) that follow each series' last row."""
-        stops = self.context.panel.stops
+        stops = self.series_state.panel.stops
         return Rows(np.arange(len(stops)), stops)
 
     def in_sample(self, rows: Rows) -> Marginals:
@@ -111,7 +111,7 @@ class Predictor:
         and a mask (n,) of those rows. A series' first row has no history, so it gets the forecast
         of its second row.
         """
-        state = self.context.whole()
+        state = self.series_state.with_older_rows()
         series, ticks = rows
         is_lost = ticks < state.first_in_sample_ticks()[series]
         if is_lost.any():
@@ -128,28 +128,28 @@ class Predictor:
     def current_batches(self) -> Iterator[Any]:
         """Yield batches with each series' last window, for looking inside the network."""
         model = self.model
-        source = self.context.source(model.layout)
-        for _, windows in source.ahead(*self.ends, model.layout.prediction_length):
+        source = self.series_state.source(model.layout)
+        for _, windows in source.windows_from(*self.ends, model.layout.prediction_length):
             yield model.framing.batch(windows).to(model.network.device)
 
     def including(self, y: pd.DataFrame, X: pd.DataFrame | None) -> "Predictor":
-        """Return a predictor whose series end with the rows of ``y``. See ``updated``."""
-        state = self.context.updated(y, X, self.model.layout, self.parameters.log_scale)
-        return replace(self, context=state)
+        """Return a predictor whose series end with the rows of ``y``, by ``ending_with``."""
+        state = self.series_state.ending_with(y, X, self.model.layout, self.parameters.log_scale)
+        return replace(self, series_state=state)
 
     def recalibrated(self) -> "Predictor":
         """Return a predictor whose intervals are adjusted to the rows not yet scored."""
         if not self.parameters.calibrate:
             return self
-        return replace(self, context=recalibrate(self.model, self.context))
+        return replace(self, series_state=recalibrate(self.model, self.series_state))
 
     def trimmed(self) -> "Predictor":
         """Return a predictor that has set aside the old rows, which forecasts do not read."""
-        return replace(self, context=self.context.trimmed(self.model.layout))
+        return replace(self, series_state=self.series_state.trimmed(self.model.layout))
 
     def _with_future_covariates(self, X: pd.DataFrame | None, future_rows: Rows) -> SeriesState:
         """Return the state with its panel extended by the covariates of the future rows."""
-        state = self.context
+        state = self.series_state
         if not (len(future_rows.ticks) and state.schema.covariates):
             return state
         horizon = self.model.layout.prediction_length
@@ -214,11 +214,11 @@ class Predictor:
         weights = [x.detach().cpu().numpy() for x in self.model.network.parameters()]
         inputs = [x.tobytes() for x in (*origins, state.panel.covariates, *weights)]
         key = (n_steps, repr(self.parameters.bounds), self.parameters.non_negative, inputs)
-        cached = _LAST_DRAWN.get(self.context)
+        cached = _LAST_DRAWN.get(self.series_state)
         if cached is not None and cached[0] == key:
             return cached[1]
         predictive = predictive_distribution(self.model, state, self.parameters, origins, n_steps)
-        _LAST_DRAWN[self.context] = (key, predictive)
+        _LAST_DRAWN[self.series_state] = (key, predictive)
         return predictive
 
 

@@ -41,31 +41,31 @@ def recalibrate(model: Model, state: SeriesState) -> SeriesState:
     rounds, series = np.nonzero(rounds_ago[:, None] <= n_rounds[network_series])
     ticks = scored_until[network_series[series]] - rounds_ago[rounds] * horizon
 
-    factors = state.stretch.copy()
+    factors = state.recalibration_factors.copy()
     source = state.select(network_series).source(model.layout)
-    for part, windows in source.ahead(series, ticks, horizon, hide=False):
+    for part, windows in source.windows_from(series, ticks, horizon, hide=False):
         with model.kernels_for(len(series) * source.n_groups, horizon):
             quantiles, actual, is_floored = map(source.merge_groups, model.hindcast(windows))
         quantiles = stretch(quantiles, model.interval_factors(horizon))
         hindcast = Hindcast(quantiles, actual, is_floored)
-        needed = hindcast.needed()
-        allowed = hindcast.allowed()
+        scores = hindcast.conformity_scores()
+        miss_rates = hindcast.miss_rates()
         for current_round in np.unique(rounds[part]):
             is_current = rounds[part] == current_round
             scored = network_series[series[part][is_current]]
-            factors[scored] = _adjusted(factors[scored], needed[is_current], allowed[is_current])
-    return replace(state, stretch=factors, unscored_from=scored_until)
+            factors[scored] = _adjusted(factors[scored], scores[is_current], miss_rates[is_current])
+    return replace(state, recalibration_factors=factors, unscored_from=scored_until)
 
 
-def _adjusted(factors: ndarray, needed: ndarray, allowed: ndarray) -> ndarray:
+def _adjusted(factors: ndarray, scores: ndarray, miss_rates: ndarray) -> ndarray:
     """Return the factors (B, D, I) after one round.
 
-    ``needed`` (B, H, D, I) is the factor that would just have covered each value, or NaN if it is
-    missing. ``allowed`` (B, 1, D, I) is the share of values that each interval should miss.
+    ``scores`` (B, H, D, I) are the factors that would just have covered each value, or NaN if it is
+    missing. ``miss_rates`` (B, 1, D, I) are the shares of values that the intervals should miss.
     """
-    horizon = needed.shape[1]
-    is_missed = needed > factors[:, None]
-    excess_misses = np.where(np.isnan(needed), 0, is_missed - allowed).mean(axis=1)
+    horizon = scores.shape[1]
+    is_missed = scores > factors[:, None]
+    excess_misses = np.where(np.isnan(scores), 0, is_missed - miss_rates).mean(axis=1)
     miss_deviation = np.sqrt(COVERAGES * (1 - COVERAGES))
     gain = min(_GAIN * np.sqrt(horizon), _MAX_GAIN) / miss_deviation
     return (factors * np.exp(gain * excess_misses)).clip(*_FACTOR_LIMITS)

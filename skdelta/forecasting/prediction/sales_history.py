@@ -14,7 +14,7 @@ from skdelta.forecasting.state.series import SeriesState
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
 from skdelta.preprocessing import amounts
-from skdelta.preprocessing.blocks import blocks_by_origin, in_first_order
+from skdelta.preprocessing.blocks import blocks_by_origin, in_original_order
 from skdelta.runtime import map_in_threads
 
 _STEPS_TO_CONFIRM_STOP = 1100  # Three years of days would show that a stop is only an off-season.
@@ -44,13 +44,13 @@ def read_sales_history(
     sales = state.sales(layout)
 
     def summarise_block(block: ndarray) -> SalesHistory:
-        values = sales.before(pairs[block], origins[block], layout.n_recent)
+        values = sales.values_before(pairs[block], origins[block], layout.n_recent)
         return _summarise(values, may_be_amount)
 
     blocks = blocks_by_origin(origins, layout.n_recent)
     parts = map_in_threads(summarise_block, blocks)
     history = SalesHistory(
-        *(in_first_order(blocks, list(field)) for field in zip(*parts, strict=True))
+        *(in_original_order(blocks, list(field)) for field in zip(*parts, strict=True))
     )
 
     # Only the few pairs that seem to have stopped are checked against a longer history.
@@ -61,7 +61,7 @@ def read_sales_history(
         lookback = max(_STEPS_TO_CONFIRM_STOP, layout.n_recent)
         for block in blocks_by_origin(origins[stopped], lookback):
             rows = stopped[block]
-            values = longer_sales.before(pairs[rows], origins[rows], lookback)
+            values = longer_sales.values_before(pairs[rows], origins[rows], lookback)
             history.n_stopped[rows] = amounts.steps_since_stop(values)
     return history
 

@@ -24,9 +24,9 @@ from skdelta.forecasting.prediction.predictor import Predictor
 from skdelta.forecasting.state.model import Model
 from skdelta.forecasting.state.series import SeriesState
 from skdelta.frames.covariates import Covariate
-from skdelta.frames.schema import Rows
+from skdelta.frames.labels import Rows
 from skdelta.preprocessing.effects.terms import CYCLES, DATES, HOLIDAYS, SEASON, YEARLY
-from skdelta.preprocessing.periods import profile
+from skdelta.preprocessing.periods import seasonal_profile
 from skdelta.preprocessing.step import Places, apply, invert
 
 _N_SEASONS = 8  # The seasonal pattern is averaged over this many of the latest seasons.
@@ -101,7 +101,7 @@ def _split(
         return forecast_without(*effects).quantile(0.5)
 
     in_use = list(state.preparation.candidates)
-    if model.layout.holidays is not None:
+    if model.layout.effects.holidays is not None:
         in_use.append(HOLIDAYS)
     varying = [i for i, covariate in enumerate(schema.covariates) if covariate.role != "static"]
     dated = [effect for effect in _DATE_EFFECT_NAMES if effect in in_use]
@@ -150,7 +150,7 @@ def _with_usual_covariates(
     for i, covariate in enumerate(state.schema.covariates):
         if covariate in covariates:
             features = state.schema.features[i]
-            usual = covariate.usual(panel.repeat(centers[:, features]))
+            usual = covariate.reference_encoding(panel.repeat(centers[:, features]))
             # A past covariate with a fitted effect keeps its history, so that the effect can still
             # be taken out of the series.
             is_replaced = is_future | (covariate.role == "past" and i not in fitted_effects)
@@ -189,13 +189,13 @@ def _seasonal_pattern(
     """
     n_steps = shape[1]
     source = state.source(model.layout, n_steps)
-    steps_by_clock = source.places(origins.ticks, n_steps)
+    steps_by_clock = source.clock_positions(origins.ticks, n_steps)
     periods = [period for period in (model.layout.sp, *model.periods) if period > 1]
     season = np.zeros(shape)
-    for part, windows in source.ahead(origins.series, origins.ticks, 0):
+    for part, windows in source.windows_from(origins.series, origins.ticks, 0):
         past = source.merge_groups(np.concatenate([windows.earlier, windows.values], axis=1))
         for period in periods:
-            pattern = profile(past[:, -_N_SEASONS * period :], period)
+            pattern = seasonal_profile(past[:, -_N_SEASONS * period :], period)
             phases = steps_by_clock[part, :, None] % period
             season[part] += np.take_along_axis(pattern, phases, axis=1)
             past = past - pattern[:, np.arange(-past.shape[1], 0) % period]

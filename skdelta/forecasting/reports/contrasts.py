@@ -20,11 +20,13 @@ import numpy as np
 from numpy import ndarray
 
 from skdelta.frames.covariates import Covariate
-from skdelta.preprocessing.demand.model import Demand, Sales
+from skdelta.preprocessing.demand.model import Demand
+from skdelta.preprocessing.demand.sales import Sales
 from skdelta.preprocessing.effects.fitting import modifiers
 from skdelta.preprocessing.effects.link import Link
-from skdelta.preprocessing.effects.series import Moments, Tracks
-from skdelta.preprocessing.effects.step import Effects, latest_tracks
+from skdelta.preprocessing.effects.reading import latest_block
+from skdelta.preprocessing.effects.series import Moments, SeriesBlock
+from skdelta.preprocessing.effects.step import Effects
 from skdelta.preprocessing.effects.terms import HOLIDAYS, Term, design
 from skdelta.preprocessing.preparation import Preparation
 from skdelta.preprocessing.rows import row_mean
@@ -54,7 +56,7 @@ class _Design:
     """The design matrix of some terms over a block of series. It is built once, on first use."""
 
     terms: tuple[Term, ...]
-    block: Tracks
+    block: SeriesBlock
 
     @cached_property
     def _built(self) -> tuple[ndarray, ndarray]:
@@ -83,7 +85,7 @@ class _Regression:
     share: ndarray  # (R,) This model's share of the forecast.
 
     @classmethod
-    def robust(cls, effects: Effects, series: ndarray, block: Tracks) -> "_Regression":
+    def robust(cls, effects: Effects, series: ndarray, block: SeriesBlock) -> "_Regression":
         """Take the given series (R,) from the regression that precedes the network."""
         shared, fitted = effects.shared, effects.fitted
         block = replace(block, moments=Moments(*(field[series] for field in effects.moments)))
@@ -98,7 +100,7 @@ class _Regression:
         for i, candidate in enumerate(shared.candidates):
             membership[i] = [x == candidate for x in column_candidates]
         weights = fitted.weights[series] @ membership
-        weight_variances = fitted.doubts[series] @ membership
+        weight_variances = fitted.weight_variances[series] @ membership
 
         coefficients = fitted.coefficients[series]
         return cls(
@@ -111,9 +113,9 @@ class _Regression:
         )
 
     @classmethod
-    def poisson(cls, demand: Demand, series: ndarray, block: Tracks) -> "_Regression":
+    def poisson(cls, demand: Demand, series: ndarray, block: SeriesBlock) -> "_Regression":
         """Take the given series (R,) from the demand model. Any that it lacks get a share of 0."""
-        rows = demand.tracks.searchsorted(series).clip(max=len(demand.tracks) - 1)
+        rows = demand.pairs.searchsorted(series).clip(max=len(demand.pairs) - 1)
         block = replace(block, moments=Moments(*(field[rows] for field in demand.moments)))
         coefficients = demand.fitted.coefficients[rows]
         log_link = Link(np.ones(len(rows)), np.zeros(len(rows)))
@@ -123,7 +125,7 @@ class _Regression:
             coefficients=coefficients,
             error_variances=demand.fitted.error_variances[rows],
             weight_errors=np.zeros_like(coefficients),
-            share=demand.weights(series),
+            share=demand.demand_weights(series),
         )
 
     def total_effect(self) -> ndarray:
@@ -187,7 +189,7 @@ class _Regression:
 class EffectMeasurer:
     """The latest steps of a block of series, with the effect models that forecast them."""
 
-    block: Tracks
+    block: SeriesBlock
     values: ndarray  # (R, T) They are missing where the series is closed.
     is_closed: ndarray  # (R, T)
     regressions: list[_Regression]
@@ -197,7 +199,7 @@ class EffectMeasurer:
         cls, preparation: Preparation, sales: Sales, series: ndarray, n_steps: int
     ) -> "EffectMeasurer":
         """Gather the last ``n_steps`` and the fitted models of the given series (R,)."""
-        block, values = latest_tracks(sales.schema, sales.panel, sales.layout, series, n_steps)
+        block, values = latest_block(sales.schema, sales.panel, sales.layout, series, n_steps)
         regressions = []
         if preparation.effects is not None:
             regressions.append(_Regression.robust(preparation.effects, series, block))
@@ -251,7 +253,7 @@ class EffectMeasurer:
         for name, days in dates.named_days.items():
             if not name.startswith(_HOLIDAY_PREFIX):
                 continue
-            is_holiday = self.block.spread_out([dates.count(days)])[:, 0] > 0
+            is_holiday = self.block.at_steps([dates.count(days)])[:, 0] > 0
             is_holiday = np.broadcast_to(is_holiday, self.values.shape)
             contrasts = [x.of_holiday(is_holiday, self._level) for x in self.regressions]
             contrast = self._averaged(contrasts, is_holiday.astype(float), np.ones(len(is_holiday)))

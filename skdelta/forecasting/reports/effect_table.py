@@ -17,10 +17,10 @@ from skdelta.forecasting.reports.contrasts import ContrastFields, EffectMeasurer
 from skdelta.forecasting.state.series import SeriesState
 from skdelta.frames.calendar import steps_in_year
 from skdelta.frames.covariates import Covariate
-from skdelta.frames.flat import flat_keys
+from skdelta.frames.result_tables import flat_keys
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
-from skdelta.preprocessing.effects.panels import track_blocks
+from skdelta.preprocessing.blocks import consecutive_blocks
 
 _YEARS_READ = 1.1  # Effects are averaged over more than a year, as Easters can be 55 weeks apart.
 _FEWEST_STEPS = 120  # They are averaged over at least this many steps, if the series have them.
@@ -30,7 +30,7 @@ _EffectKey = tuple[Hashable, int | None]  # An effect's name, and its encoded co
 
 def effect_table(predictor: Predictor) -> pd.DataFrame:
     """List each series' effects, with the estimate, its standard error and its unit."""
-    state = predictor.context.whole()
+    state = predictor.series_state.with_older_rows()
     schema, panel = state.schema, state.panel
 
     tables = []
@@ -62,7 +62,7 @@ def _measure_contrasts(state: SeriesState, layout: Layout) -> dict[_EffectKey, l
     features = list(_varying_features(schema)) if "effects" in layout.pipeline.steps else []
 
     contrasts: dict[_EffectKey, list[pd.DataFrame]] = defaultdict(list)
-    for pairs in track_blocks(panel.n_series * len(schema.columns), n_steps):
+    for pairs in consecutive_blocks(panel.n_series * len(schema.columns), n_steps):
         measurer = EffectMeasurer.of(state.preparation, sales, pairs, n_steps)
         measured: dict[_EffectKey, ContrastFields] = {}
         for name, covariate, feature in features:
@@ -86,7 +86,7 @@ def _varying_features(schema: Schema) -> Iterator[tuple[Hashable, Covariate, int
         if covariate.categories is None:
             yield covariate.name, covariate, features.start
             continue
-        is_usual = covariate.usual(np.zeros(covariate.width))
+        is_usual = covariate.reference_encoding(np.zeros(covariate.width))
         for i, category in enumerate(covariate.categories):
             if not is_usual[i]:
                 is_boolean = isinstance(category, bool | np.bool_)

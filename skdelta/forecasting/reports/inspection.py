@@ -24,7 +24,7 @@ def inspected(predictor: Predictor, read: Callable[[ValueBatch], Tensor]) -> nda
     """
     batches = [read(batch) for batch in predictor.current_batches()]
     by_window = torch.cat(batches).cpu().numpy().astype(np.float64)
-    n_series = predictor.context.panel.n_series
+    n_series = predictor.series_state.panel.n_series
     by_series = by_window.reshape(n_series, -1, *by_window.shape[1:]).mean(axis=1)
     if cast(QuantileNetwork, predictor.model.network).uses_network_features:
         return by_series

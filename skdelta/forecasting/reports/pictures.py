@@ -9,8 +9,9 @@ import pandas as pd
 from skdelta import plotting
 from skdelta.forecasting.prediction.predictor import Predictor
 from skdelta.forecasting.reports.repairs import repaired_values
-from skdelta.frames.flat import flat_keys, long_table
-from skdelta.frames.totals import group_series, history_table
+from skdelta.frames.groups import group_series
+from skdelta.frames.result_tables import flat_keys, long_table
+from skdelta.frames.totals import history_table
 
 # By default the history shown is this many horizons, and at least this many steps. That is enough
 # to see the season and the level.
@@ -32,7 +33,7 @@ def plot_plan(
     ax: Any,
 ) -> Any:
     """Draw a plan of ``n_steps`` after ``n_shown`` steps of history, added up in the same way."""
-    state = predictor.context.whole()
+    state = predictor.series_state.with_older_rows()
     schema = state.schema
     panel = state.panel.tail(n_shown or max(_HORIZONS_SHOWN * n_steps, _FEWEST_SHOWN))
     outliers = None

@@ -20,11 +20,13 @@ from skdelta.distribution.marginals import Marginals
 from skdelta.forecasting.prediction.forecast import Forecast
 from skdelta.forecasting.prediction.predictor import Predictor
 from skdelta.forecasting.prediction.sales_history import days_of_silence
-from skdelta.frames.flat import flat_keys, interval_columns, long_table
+from skdelta.frames.groups import Groups, group_series
 from skdelta.frames.horizon import steps_ahead
+from skdelta.frames.labels import Rows
 from skdelta.frames.panel import Panel
-from skdelta.frames.schema import Rows, Schema
-from skdelta.frames.totals import Groups, Totals, add_up, find_totals, group_series
+from skdelta.frames.result_tables import flat_keys, interval_columns, long_table
+from skdelta.frames.schema import Schema
+from skdelta.frames.totals import Totals, add_up, find_totals
 from skdelta.networks.base import LEVELS
 
 # A series with no row for so many days has ended. A step counts as four days at most, so for weeks
@@ -35,7 +37,7 @@ _FEWEST_CURRENT = 0.1  # The latest end can be the common one if this share of t
 _MOST_NAMED = 5  # A warning names at most this many series.
 
 
-class Share(NamedTuple):
+class WorkerShare(NamedTuple):
     """One worker's share of the plan for a table that is larger than the fitted panel."""
 
     end: int | None  # The ``common_end`` of the whole table.
@@ -49,7 +51,7 @@ def plan_table(
     coverages: Sequence[float],
     by: Any,
     freq: str | None,
-    share: Share | None = None,
+    share: WorkerShare | None = None,
 ) -> pd.DataFrame:
     """Tabulate the median, mean and intervals of each row, or of each total.
 
@@ -60,7 +62,7 @@ def plan_table(
     forecast, origins, has_ended = _forecast_from_common_end(predictor, fh, X, share)
     schema = forecast.schema
     means = forecast.marginals.mean()
-    groups = group_series(schema, predictor.context.panel, X, by)
+    groups = group_series(schema, predictor.series_state.panel, X, by)
     key_names = flat_keys(forecast.index[:1]).columns[:-1]
     is_each_series_a_group = set(groups.labels) == set(key_names)
 
@@ -97,14 +99,14 @@ def common_end(schema: Schema, stops: ndarray) -> int | None:
 
 
 def ended_series(
-    predictor: Predictor, X: pd.DataFrame | None, share: Share | None = None
+    predictor: Predictor, X: pd.DataFrame | None, share: WorkerShare | None = None
 ) -> ndarray:
     """Flag (S,) the series that have ended, so that a plan leaves them out.
 
     Where covariates are known ahead, those are the series that have none for the future, and no
     sale on the last date. Otherwise they are the series whose rows stopped long before the rest.
     """
-    schema, panel = predictor.context.schema, predictor.context.panel
+    schema, panel = predictor.series_state.schema, predictor.series_state.panel
     end = share.end if share else common_end(schema, panel.stops)
     if end is None:
         return np.zeros(panel.n_series, bool)
@@ -136,13 +138,13 @@ def _has_long_been_silent(schema: Schema, panel: Panel, end: int) -> ndarray:
 
 
 def _forecast_from_common_end(
-    predictor: Predictor, fh: ForecastingHorizon, X: pd.DataFrame | None, share: Share | None
+    predictor: Predictor, fh: ForecastingHorizon, X: pd.DataFrame | None, share: WorkerShare | None
 ) -> tuple[Forecast, ndarray, ndarray]:
     """Forecast the current series, with ``fh`` counted from the common end.
 
     Also returns the tick (S,) that ``fh`` was counted from, and the mask (S,) of ended series.
     """
-    schema, panel = predictor.context.schema, predictor.context.panel
+    schema, panel = predictor.series_state.schema, predictor.series_state.panel
     stops = panel.stops
     end = share.end if share else common_end(schema, stops)
     origins = stops if end is None else np.full(len(stops), end)
@@ -214,8 +216,8 @@ def _totals_so_far(predictor: Predictor, totals: Totals, has_ended: ndarray) -> 
     """
     n_totals = len(totals.keys)
     if not len(totals.of_earlier):
-        return np.zeros((n_totals, len(predictor.context.schema.columns)))
-    state = predictor.context.whole()
+        return np.zeros((n_totals, len(predictor.series_state.schema.columns)))
+    state = predictor.series_state.with_older_rows()
     series, ticks = totals.earlier
     starts, stops = state.panel.starts, state.panel.stops
     has_lost_rows = state.first_in_sample_ticks() > starts
@@ -233,7 +235,9 @@ def _totals_so_far(predictor: Predictor, totals: Totals, has_ended: ndarray) -> 
         # A series that stops early is extended with blank rows, so that every gap is in-sample.
         extended_stops = stops.copy()
         np.maximum.at(extended_stops, gaps.series, gaps.ticks + 1)
-        extended = replace(state, panel=state.panel.crop(starts, extended_stops), recalls_from=None)
-        expected = replace(predictor, context=extended).in_sample(gaps).mean()
+        extended = replace(
+            state, panel=state.panel.crop(starts, extended_stops), in_sample_from=None
+        )
+        expected = replace(predictor, series_state=extended).in_sample(gaps).mean()
         values[is_gap] = np.where(np.isnan(values[is_gap]), expected, values[is_gap])
     return np.nan_to_num(add_up(values, totals.of_earlier, n_totals))

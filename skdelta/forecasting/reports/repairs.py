@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from skdelta.forecasting.prediction.predictor import Predictor
-from skdelta.frames.flat import flat_keys
+from skdelta.frames.result_tables import flat_keys
 from skdelta.networks.base import LEVELS, MEDIAN
 from skdelta.preprocessing.step import Places, invert
 
 
 def repaired_values(predictor: Predictor) -> pd.DataFrame:
     """List each outlier's keys, time, ``column``, ``value`` and ``replacement``."""
-    state = predictor.context.whole()
+    state = predictor.series_state.with_older_rows()
     panel = state.panel
     series, ticks = panel.coordinates()
     source = state.source(predictor.model.layout)
@@ -20,7 +20,7 @@ def repaired_values(predictor: Predictor) -> pd.DataFrame:
     rows, columns, excess = state.preparation.outliers.find(source.panel)
     demand = state.preparation.demand
     if demand is not None:  # The demand model reads the values as they are, without these repairs.
-        uses_network = demand.weights(series[rows] * panel.values.shape[1] + columns) < 1
+        uses_network = demand.demand_weights(series[rows] * panel.values.shape[1] + columns) < 1
         rows, columns, excess = rows[uses_network], columns[uses_network], excess[uses_network]
     repaired = source.panel.values.copy()
     repaired[rows, columns] -= excess

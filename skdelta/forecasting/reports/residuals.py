@@ -5,12 +5,12 @@ import pandas as pd
 from sktime.forecasting.base import ForecastingHorizon
 
 from skdelta.forecasting.prediction.predictor import Predictor
-from skdelta.frames.schema import Rows
+from skdelta.frames.labels import Rows
 
 
 def known_rows(predictor: Predictor) -> pd.DataFrame:
     """Return, as a frame like ``y``, all the rows for which in-sample forecasts can be made."""
-    state = predictor.context.whole()
+    state = predictor.series_state.with_older_rows()
     starts = np.maximum(state.panel.starts, state.first_in_sample_ticks())
     panel = state.panel.crop(starts, state.panel.stops)
     index = state.schema.index(*panel.coordinates())
@@ -22,7 +22,7 @@ def residuals(predictor: Predictor, y: pd.DataFrame, X: pd.DataFrame | None) -> 
 
     Known rows are forecast one step ahead, and later ones from the end of their series.
     """
-    series, ticks = predictor.context.schema.locate(y.index, "y")
+    series, ticks = predictor.series_state.schema.locate(y.index, "y")
     if (series < 0).any():
         raise ValueError(
             f"y has a series that was not fitted, at {y.index[series.argmin()]}. Drop it."

@@ -76,7 +76,7 @@ def extra_history(context_length: int, periods: tuple[int, ...], lengths: ndarra
     return max(min(wanted, available) - context_length, 0)
 
 
-def offered(
+def further_periods_and_year(
     grid: Grid | None, periods: tuple[int, ...], longest: int
 ) -> tuple[tuple[int, ...], int]:
     """Return the further periods that the network may follow, and the steps in a year.

@@ -16,8 +16,8 @@ from skdelta.forecasting.settings import defaults
 from skdelta.forecasting.settings.parameters import SharedParameters, own_parameters
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout, Network
-from skdelta.networks.imitation import QuantileImitation
-from skdelta.training.loop import Plan
+from skdelta.networks.distillation import QuantileDistillation
+from skdelta.training.plan import Plan
 
 Settings = dict[str, Any]  # These are the hyperparameters from which a network is built.
 # A pretrained network's loss scores this many steps of a window. Its larger head makes each step
@@ -40,7 +40,7 @@ class Family:
     adaptation_steps: int = 80  # The steps for which a changed network imitates the pretrained one.
 
     # This is the loss by which a changed network learns from the pretrained one, its teacher.
-    imitation: ClassVar[Callable[..., Network]] = QuantileImitation
+    distillation: ClassVar[Callable[..., Network]] = QuantileDistillation
     # The teacher takes these settings from it: they shape a batch, or do not affect the weights.
     shared_with_teacher: ClassVar[tuple[str, ...]] = ()
 
@@ -51,7 +51,7 @@ class Family:
             settings["patch_length"] = defaults.patch_length(source.layout, self.n_tokens)
         return settings
 
-    def spelled_out(self, settings: Settings, layout: Layout) -> Settings:
+    def resolved(self, settings: Settings, layout: Layout) -> Settings:
         """Return the settings with a value for each None that the network would resolve itself."""
         return settings
 
@@ -73,7 +73,7 @@ class Family:
         """Build a network in evaluation mode, and its framing."""
         return self.network(layout, settings).eval(), self.framing(layout, settings, seed)
 
-    def misfit(self, parameters: Any, schema: Schema) -> str | None:
+    def reason_against_pretrained(self, parameters: Any, schema: Schema) -> str | None:
         """Return the reason why no pretrained weights can be used, or None if they can."""
         return None if parameters.seasonal_framing else "they need seasonal_framing=True"
 

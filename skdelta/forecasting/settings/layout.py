@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from skdelta.features.pipelines import PAPER, SEASONAL
 from skdelta.forecasting.settings import defaults
 from skdelta.forecasting.settings.family import Family
 from skdelta.forecasting.settings.parameters import SharedParameters
@@ -19,7 +20,7 @@ from skdelta.frames.covariates import encoded_signs, per_feature
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
-from skdelta.networks.pipeline import PAPER, SEASONAL, Pipeline
+from skdelta.networks.pipeline import EffectSettings, Pipeline
 from skdelta.preprocessing.effects.holidays import Holidays, read_holidays
 from skdelta.preprocessing.periods import infer_periods
 from skdelta.preprocessing.preparation import Preparation
@@ -52,9 +53,9 @@ def choose_holidays(
         raise ValueError("holidays needs dates, and the index of y has none. Index y by date.")
     # Pretrained effects go by the names that the holidays had then. Older files kept only the code.
     if frozen is not None and isinstance(parameters.holidays, str):
-        saved_codes = (frozen.layout.holidays_code, frozen.layout.holidays)
+        saved_codes = (frozen.layout.effects.holidays_code, frozen.layout.effects.holidays)
         if parameters.holidays in saved_codes:
-            return frozen.layout.holidays
+            return frozen.layout.effects.holidays
     first_and_last = np.array([(panel.stops - panel.lengths).min(), panel.stops.max() - 1])
     first_year, last_year = schema.grid.local_dates(first_and_last).year
     return read_holidays(parameters.holidays, range(first_year, last_year + 1))
@@ -94,7 +95,9 @@ def choose_layout(
 
     # 3. Choose the further periods for the baselines, and the history that they need.
     reads_dates = bool(parameters.calendar) and (parameters.sp is None or periods != (1,))
-    other_periods, year = defaults.offered(schema.grid if reads_dates else None, periods, longest)
+    other_periods, year = defaults.further_periods_and_year(
+        schema.grid if reads_dates else None, periods, longest
+    )
     if not pipeline.seasonal_framing:
         other_periods = ()
     if not fits_effects:
@@ -104,7 +107,7 @@ def choose_layout(
         extra_history = defaults.extra_history(context_length, (sp, *other_periods), panel.lengths)
     if inherited is not None:
         other_periods = inherited.other_periods
-        year = inherited.year if parameters.calendar else 0
+        year = inherited.effects.year if parameters.calendar else 0
         if context_length == inherited.context_length:
             extra_history = inherited.extra_history
 
@@ -117,6 +120,13 @@ def choose_layout(
     signs = encoded_signs(schema.covariates, parameters.signs) if parameters.signs else ()
     if signs and not fits_effects:
         raise ValueError("signs acts on fitted effects, so it needs seasonal_framing=True.")
+    effects = EffectSettings(
+        holidays=holidays,
+        holidays_code=parameters.holidays if isinstance(parameters.holidays, str) else None,
+        reads_dates=reads_dates,
+        signs=signs,
+        year=year,
+    )
     roles = per_feature(schema.covariates, "role")
     if pretrained is not None:
         gains = pretrained.layout.covariate_gains
@@ -131,33 +141,33 @@ def choose_layout(
         sp=int(sp),
         n_columns=family.n_columns_at_once(parameters, n_columns),
         n_covariates=len(roles),
-        past_features=tuple(np.flatnonzero(roles == "past").tolist()),
-        cycles=_calendar_cycles(schema, longest, pretrained) if parameters.calendar else (),
+        past_covariates=tuple(np.flatnonzero(roles == "past").tolist()),
+        calendar_cycles=_calendar_cycles(schema, longest, pretrained)
+        if parameters.calendar
+        else (),
         pipeline=pipeline,
-        holidays=holidays,
-        holidays_code=parameters.holidays if isinstance(parameters.holidays, str) else None,
-        reads_dates=reads_dates,
-        year=year,
         other_periods=other_periods,
         extra_history=extra_history,
-        signs=signs,
         covariate_gains=gains,
+        effects=effects,
     )
     return layout, periods[1:]
 
 
-def on_evidence(layout: Layout, parameters: SharedParameters, preparation: Preparation) -> Layout:
+def without_unproven_year(
+    layout: Layout, parameters: SharedParameters, preparation: Preparation
+) -> Layout:
     """Withhold the yearly period from the network for series that have shown no yearly pattern.
 
     For those, it would only echo last year's events. A period that the user gave is always kept.
     """
-    if not (layout.year and "effects" in layout.pipeline.steps):
+    if not (layout.effects.year and "effects" in layout.pipeline.steps):
         return layout
     requested = _requested_periods(parameters)
     without_year = tuple(
         period
         for period in layout.other_periods
-        if period in requested or abs(period / layout.year - 1) > _YEAR_TOLERANCE
+        if period in requested or abs(period / layout.effects.year - 1) > _YEAR_TOLERANCE
     )
     if without_year == layout.other_periods:
         return layout
@@ -243,7 +253,7 @@ def _calendar_cycles(schema: Schema, longest: int, pretrained: Model | None) -> 
     if pretrained is None:
         return learnable_cycles(schema.grid, longest)
     resolvable = learnable_cycles(schema.grid, 10**12)
-    return tuple(cycle for cycle in pretrained.layout.cycles if cycle in resolvable)
+    return tuple(cycle for cycle in pretrained.layout.calendar_cycles if cycle in resolvable)
 
 
 def _covariate_gains(roles: ndarray, n_rows: int) -> tuple[float, ...]:

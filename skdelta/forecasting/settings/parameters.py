@@ -110,7 +110,7 @@ class SharedParameters:
         Most training steps; 0 forecasts with the starting weights. Grows with the amount of data.
         Unless it is set, under 50,000 values only the head of a pretrained network is fine-tuned.
     batch_size : int
-        Windows in a step, for each worker; fewer in imitation, or if only the head is fine-tuned.
+        Windows in a step, for each worker; fewer in distillation, or if only the head is tuned.
     learning_rate, weight_decay : float
         Of the optimiser, schedule-free AdamW. A network that is pretrained throughout
         moves at 30% of the rate.

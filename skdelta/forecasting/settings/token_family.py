@@ -19,10 +19,10 @@ from skdelta.forecasting.settings.family import Family, Settings
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout, Network
 from skdelta.networks.decoding import Sampling
-from skdelta.networks.diff_gpt import SPAN, DiffGPTNetwork
-from skdelta.networks.imitation import TokenImitation
+from skdelta.networks.diff_gpt import DEFAULT_ATTENTION_SPAN, DiffGPTNetwork
+from skdelta.networks.distillation import TokenDistillation
 from skdelta.rules import orders_for
-from skdelta.training.loop import Plan
+from skdelta.training.plan import Plan
 
 # These settings are for the framing, and the network does not take them.
 _FRAMING_SETTINGS = {"order", "domains", "mix_columns", "n_samples", "temperature", "top_p"}
@@ -31,7 +31,7 @@ _FRAMING_SETTINGS = {"order", "domains", "mix_columns", "n_samples", "temperatur
 class TokenFamily(Family):
     """The family of networks that predict a series one token at a time."""
 
-    imitation = TokenImitation
+    distillation = TokenDistillation
     shared_with_teacher = (*_FRAMING_SETTINGS, "vocab_size", "gradient_checkpointing")
 
     def settings(self, parameters: Any, source: WindowSource) -> Settings:
@@ -41,19 +41,21 @@ class TokenFamily(Family):
         column_orders = orders_for(order, panel.values.shape[1])
         mashes = [Mash(parameters.vocab_size, x, token_lag(layout)) for x in column_orders]
         if not all(mash.has_headroom for mash in mashes):
-            warnings.warn(mashes[int(np.argmax(column_orders))].lost_bound, stacklevel=2)
+            warnings.warn(mashes[int(np.argmax(column_orders))].no_headroom_warning, stacklevel=2)
 
-        settings = self.spelled_out(super().settings(parameters, source), layout)
+        settings = self.resolved(super().settings(parameters, source), layout)
         domains = None
         if not parameters.seasonal_framing:
             domains = tuple(Codec.measure(mashes, panel)[0].tolist())
         order = column_orders if np.ndim(order) else column_orders[0]
         return settings | {"order": order, "domains": domains}
 
-    def spelled_out(self, settings: Settings, layout: Layout) -> Settings:
+    def resolved(self, settings: Settings, layout: Layout) -> Settings:
         """Fill in the automatic ``sigma`` and ``attention_span``."""
         sigma = settings["vocab_size"] / 512 if settings["sigma"] is None else settings["sigma"]
-        default_span = SPAN if layout.pipeline.seasonal_framing else layout.context_length
+        default_span = (
+            DEFAULT_ATTENTION_SPAN if layout.pipeline.seasonal_framing else layout.context_length
+        )
         attention_span = settings["attention_span"] or default_span
         return settings | {"sigma": sigma, "attention_span": attention_span}
 
@@ -98,9 +100,13 @@ class TokenFamily(Family):
             layout, settings["vocab_size"], settings["order"], settings["domains"], sampling
         )
 
-    def misfit(self, parameters: Any, schema: Schema) -> str | None:
+    def reason_against_pretrained(self, parameters: Any, schema: Schema) -> str | None:
         """Also rule out the pretrained weights if there are covariates."""
-        return "they read no X" if schema.covariates else super().misfit(parameters, schema)
+        return (
+            "they read no X"
+            if schema.covariates
+            else super().reason_against_pretrained(parameters, schema)
+        )
 
     def must_mix_columns(self, parameters: Any, schema: Schema) -> bool:
         """Return whether ``mix_columns`` is set and there are several columns."""

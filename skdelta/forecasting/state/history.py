@@ -29,7 +29,7 @@ def join_parts(parts: tuple[Panel, ...], starts: ndarray, stops: ndarray) -> Pan
     n_covariates = parts[0].covariates.shape[1]
     panel = Panel.blank(starts, stops, n_columns, n_covariates)
     for part in parts:
-        panel.lay(part)
+        panel.write_observed(part)
     return panel
 
 

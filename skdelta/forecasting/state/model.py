@@ -14,7 +14,7 @@ import torch
 from numpy import ndarray
 from tqdm import tqdm
 
-from skdelta.distribution.calibration import NO_STRETCH, Hindcast, stretch, tilted
+from skdelta.distribution.calibration import NO_STRETCH, Hindcast, lead_multipliers, stretch
 from skdelta.features.framing import Framing
 from skdelta.features.windows import Windows
 from skdelta.forecasting.state.series import SeriesState
@@ -46,11 +46,11 @@ class Model:
     frequency: str  # A label for the length of a step; see ``settings.layout.frequency``.
     seed: int
     # The conformal factor (I,) by which each central interval is widened.
-    stretch: ndarray = field(default_factory=NO_STRETCH.copy)
+    conformal_factors: ndarray = field(default_factory=NO_STRETCH.copy)
     growth: float = RANDOM_WALK  # The panel's errors grow as this power of the lead.
     # The step, training loss and validation loss at each evaluation during training.
     history: list[tuple[int, float, float]] = field(default_factory=list)
-    tilt: float = 0.0  # The conformal factors grow as this power of the lead.
+    lead_exponent: float = 0.0  # The conformal factors grow as this power of the lead.
     periods: tuple[int, ...] = ()  # The seasonal periods other than the main one.
     effects: Any = None  # The terms and prior that the fitted series' effects share.
     has_year: bool = False  # Whether any fitted series has a yearly pattern.
@@ -63,7 +63,9 @@ class Model:
 
     def interval_factors(self, n_steps: int) -> ndarray:
         """Return the calibration factor (n_steps, 1, I) of each central interval at each lead."""
-        return self.stretch * tilted(self.tilt, self.layout.prediction_length, n_steps)
+        return self.conformal_factors * lead_multipliers(
+            self.lead_exponent, self.layout.prediction_length, n_steps
+        )
 
     def kernels_for(self, n_windows: int, n_steps: int) -> AbstractContextManager:
         """Return a context manager that turns the compiled kernels on if there is enough work.
@@ -92,7 +94,7 @@ class Model:
         horizon = self.layout.prediction_length
         source = state.source(self.layout, n_steps)
         # A change of the local clock can move the last step, so this need not equal n_steps.
-        n_needed = int(source.places(ticks, n_steps).max()) + 1
+        n_needed = int(source.clock_positions(ticks, n_steps).max()) + 1
         if self.framing.draws_paths and n_needed < horizon:
             n_computed = n_needed
         else:
@@ -102,10 +104,12 @@ class Model:
 
         quantiles = np.empty((len(series), n_steps, n_columns, len(LEVELS)))
         progress = tqdm(total=len(series), unit="forecast", disable=not verbose)
-        for part, windows in source.ahead(series, ticks, n_computed, n_hidden=n_hidden):
+        for part, windows in source.windows_from(series, ticks, n_computed, n_hidden=n_hidden):
             with self.kernels_for(len(series) * source.n_groups, n_computed):
                 scaled = source.merge_groups(self._forecast_recursively(windows))
-            factors = self.interval_factors(n_computed) * state.stretch[series[part], None]
+            factors = (
+                self.interval_factors(n_computed) * state.recalibration_factors[series[part], None]
+            )
             scaled = stretch(scaled, factors)
             if n_computed > horizon:
                 noise = self.framing.seasonal_noise(self.network, windows, n_computed)

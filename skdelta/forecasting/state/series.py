@@ -14,12 +14,13 @@ from skdelta.features.windows import WindowSource
 from skdelta.forecasting.state import history
 from skdelta.frames.arrivals import absent_means_zero, with_absent_rows
 from skdelta.frames.exports import TableNote
+from skdelta.frames.labels import Rows
 from skdelta.frames.panel import Panel
-from skdelta.frames.schema import Rows, Schema
+from skdelta.frames.schema import Schema
 from skdelta.frames.suspect_rows import check_jump
 from skdelta.networks.base import MEDIAN, Layout
 from skdelta.networks.pipeline import Pipeline
-from skdelta.preprocessing.demand.model import Sales
+from skdelta.preprocessing.demand.sales import Sales
 from skdelta.preprocessing.launch import from_launch
 from skdelta.preprocessing.preparation import Preparation
 
@@ -39,19 +40,20 @@ class SeriesState:
     schema: Schema  # The labels of the series and columns, and the time grid.
     panel: Panel  # The latest rows, in the data's units.
     preparation: Preparation
-    stretch: ndarray  # (S, D, I) The factors on the model's intervals that updates have learnt.
+    # (S, D, I) The factors on the model's intervals that updates have learnt.
+    recalibration_factors: ndarray
     # (S,) The first tick that neither those factors nor the network's weights have been fitted to.
     unscored_from: ndarray
     prepared_on: ndarray  # (S, 2) The start and stop ticks of the rows the preparation was fit to.
     # The rows that were trimmed off ``panel``, which most updates need not copy; see ``history``.
     older: tuple[Panel, ...] = ()
     # (S,) If saving dropped early rows: the first tick that still has a full context before it.
-    recalls_from: ndarray | None = None
+    in_sample_from: ndarray | None = None
 
     @classmethod
     def initial(cls, schema: Schema, panel: Panel, preparation: Preparation) -> "SeriesState":
         """Return the state of series to which ``preparation`` has just been fitted."""
-        return cls(schema, panel, preparation, _no_stretch(panel), panel.stops, _spans(panel))
+        return cls(schema, panel, preparation, _unit_factors(panel), panel.stops, _spans(panel))
 
     # Reading the state
 
@@ -76,7 +78,7 @@ class SeriesState:
             self.schema,
             self.panel.select(series),
             self.preparation.select(series),
-            self.stretch[series],
+            self.recalibration_factors[series],
             self.unscored_from[series],
             self.prepared_on[series],
         )
@@ -95,7 +97,7 @@ class SeriesState:
         rows = schema.locate(y.index, "y")
         fills_zeros = absent_means_zero(schema, y)
         is_stock_out = y.isna().all(axis=1).to_numpy() & TableNote.of(y).has_stock_outs
-        known = self.whole() if self._changes_older_rows(rows, X, is_stock_out) else self
+        known = self.with_older_rows() if self._changes_older_rows(rows, X, is_stock_out) else self
 
         panel = schema.read(y, X, past=known.panel)
         check_jump(schema.grid, known.panel, y.index, rows.ticks, fills_zeros)
@@ -110,7 +112,7 @@ class SeriesState:
             return replace(state, prepared_on=empty_spans)
         return state.with_series_refitted(corrected, layout, log_scale)
 
-    def updated(
+    def ending_with(
         self, y: pd.DataFrame, X: pd.DataFrame | None, layout: Layout, log_scale: bool | str
     ) -> "SeriesState":
         """Add the rows of ``y`` and drop any later ones, in order to score or replay those rows."""
@@ -123,7 +125,7 @@ class SeriesState:
         """Drop whatever follows each series' last row in the index, as a backtest needs."""
         stops = self._stops_in(index)
         if (stops < self.panel.stops).any():
-            return self.whole()._ending_at(stops)
+            return self.with_older_rows()._ending_at(stops)
         return self
 
     def _stops_in(self, index: pd.Index) -> ndarray:
@@ -142,7 +144,9 @@ class SeriesState:
         return replace(
             self,
             panel=self.panel.crop(np.minimum(self.panel.starts, stops - 1), stops),
-            stretch=np.where(loses_scored_rows[:, None, None], 1.0, self.stretch),
+            recalibration_factors=np.where(
+                loses_scored_rows[:, None, None], 1.0, self.recalibration_factors
+            ),
         )
 
     def _changes_older_rows(
@@ -182,7 +186,9 @@ class SeriesState:
             schema=schema,
             panel=panel,
             preparation=preparation.with_demand(schema, panel, layout, new_series),
-            stretch=np.concatenate([self.stretch, _no_stretch(added)]),
+            recalibration_factors=np.concatenate(
+                [self.recalibration_factors, _unit_factors(added)]
+            ),
             prepared_on=np.vstack([self.prepared_on, _spans(added)]),
             unscored_from=np.concatenate([self.unscored_from, added.stops]),
         )
@@ -268,7 +274,7 @@ class SeriesState:
             older = older[0], history.join_parts(older[1:], starts, dropped.stops.clip(starts))
         return replace(state, panel=latest, older=older)
 
-    def whole(self) -> "SeriesState":
+    def with_older_rows(self) -> "SeriesState":
         """Return the state with all its older rows moved back into ``panel``."""
         if not self.older:
             return self
@@ -280,9 +286,9 @@ class SeriesState:
         """Return a panel with every row of the given series, and the last row of each other."""
         return history.join_parts_of_series((*self.older, self.panel), series)
 
-    def bounded(self, layout: Layout) -> "SeriesState":
+    def for_saving(self, layout: Layout) -> "SeriesState":
         """Return the state to save: enough rows to refit effects and to forecast recent rows."""
-        whole = self.whole()
+        whole = self.with_older_rows()
         n_saved = max(
             self._n_rows_to_forecast(layout) + SAVED_IN_SAMPLE,
             self.preparation.n_rows_to_refit(self.schema),
@@ -293,7 +299,7 @@ class SeriesState:
         first_ticks = np.where(
             is_too_long, whole.panel.stops - SAVED_IN_SAMPLE, self.first_in_sample_ticks()
         )
-        return replace(whole, panel=whole.panel.tail(n_saved), recalls_from=first_ticks)
+        return replace(whole, panel=whole.panel.tail(n_saved), in_sample_from=first_ticks)
 
     def first_in_sample_ticks(self) -> ndarray:
         """Return the tick (S,) before which saving has ruled out in-sample forecasts.
@@ -301,8 +307,8 @@ class SeriesState:
         It is the lowest integer for a series that has all its rows.
         """
         ticks = np.full(self.panel.n_series, _EARLIEST_TICK)
-        if self.recalls_from is not None:
-            ticks[: len(self.recalls_from)] = self.recalls_from
+        if self.in_sample_from is not None:
+            ticks[: len(self.in_sample_from)] = self.in_sample_from
         return ticks
 
     @property
@@ -331,6 +337,6 @@ def _spans(panel: Panel) -> ndarray:
     return np.column_stack([panel.starts, panel.stops])
 
 
-def _no_stretch(panel: Panel) -> ndarray:
+def _unit_factors(panel: Panel) -> ndarray:
     """Return factors (S, D, I) that leave every interval as it is."""
     return np.ones((panel.n_series, panel.values.shape[1], MEDIAN))

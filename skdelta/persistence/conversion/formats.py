@@ -7,10 +7,13 @@ The strings here are keys of the saved dicts, so they keep the names that each f
 saved "context" is a ``SeriesState``.
 """
 
+from collections.abc import Iterator
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from skdelta.features.names import BASIC, FULL
 from skdelta.persistence.conversion import weights
 
 State = dict[str, Any]
@@ -21,6 +24,18 @@ _ALL_STEPS = "bounds", "closures", "effects", "log", "scale", "forgetting", "lau
 # Format 4 described the preparation by the name of a "recipe". It gave these names to the models
 # of formats 1 to 3, according to how many of three flags were set.
 _EARLY_RECIPES = "paper, linear", "seasons only", "scratch, linear", "pretrained, linear"
+# Format 6 renamed these fields, which are listed by the tag of their record. A model has no tag.
+_RENAMED_IN_6 = {
+    "context": {"stretch": "recalibration_factors", "recalls_from": "in_sample_from"},
+    "demand": {"tracks": "pairs"},
+    "demand fit": {"weight": "demand_weight"},
+    "fitted terms": {"doubts": "weight_variances"},
+    "layout": {"past_features": "past_covariates", "cycles": "calendar_cycles"},
+    "model": {"stretch": "conformal_factors", "tilt": "lead_exponent"},
+    "shared terms": {"beliefs": "weight_probabilities"},
+}
+# Format 6 moved these fields of a layout into a record of their own.
+_EFFECT_SETTINGS = "holidays", "holidays_code", "reads_dates", "signs", "year"
 
 
 def convert_forecaster(saved: State) -> None:
@@ -39,6 +54,11 @@ def convert_forecaster(saved: State) -> None:
             weights.to_format_3(model["weights"], model["layout"]["n_covariates"])
         if version < 5:
             _model_to_5(model, saved["parameters"])
+        if version < 6:
+            _model_to_6(model)
+    if version < 6:
+        for record in _records_in([series_state, saved["model"], saved["pretrained"]]):
+            _rename_fields(record, record["__kind__"])
 
 
 def convert_detector(saved: State) -> None:
@@ -165,3 +185,30 @@ def _add_flag_rises(covariates: tuple[State, ...]) -> None:
         if is_flag and covariate["spread"] > 0:
             mean_above_off = covariate["center"] - covariate["off"]
             covariate["rise"] = mean_above_off + covariate["spread"] ** 2 / mean_above_off
+
+
+def _model_to_6(model: State) -> None:
+    """Rename a model's own fields, gather its effects' settings, and record its inputs' names."""
+    _rename_fields(model, "model")
+    layout = model["layout"]
+    effect_settings = {name: layout.pop(name) for name in _EFFECT_SETTINGS if name in layout}
+    layout["effects"] = {"__kind__": "effect settings", **effect_settings}
+    pipeline = layout["pipeline"]
+    inputs = BASIC if pipeline["pretrained_part"] is None else FULL
+    pipeline["inputs"] = {"__kind__": "inputs", **asdict(inputs)}
+
+
+def _rename_fields(record: State, kind: str) -> None:
+    """Give a record's fields their names of format 6. An early format may lack some of them."""
+    for old, new in _RENAMED_IN_6.get(kind, {}).items():
+        if old in record:
+            record[new] = record.pop(old)
+
+
+def _records_in(value: Any) -> Iterator[State]:
+    """Yield every tagged dict within nested dicts, lists and tuples, the innermost first."""
+    if type(value) in (dict, list, tuple):
+        for part in value.values() if type(value) is dict else value:
+            yield from _records_in(part)
+    if type(value) is dict and "__kind__" in value:
+        yield value

@@ -25,8 +25,8 @@ from skdelta.forecasting.state.series import SeriesState
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.effects import backtest_errors
-from skdelta.preprocessing.effects.fitting import Fitted, Shared
-from skdelta.preprocessing.effects.series import Moments, Tracks
+from skdelta.preprocessing.effects.fitting import FittedTerms, SharedTerms
+from skdelta.preprocessing.effects.series import Moments, SeriesBlock
 from skdelta.preprocessing.effects.step import Effects
 from skdelta.preprocessing.effects.terms import DATES, DRIFT, YEARLY, Term, by_candidate, design
 
@@ -69,7 +69,7 @@ def as_terms(series_state: SeriesState, layout: Layout, saved: Saved) -> Effects
     weight_variances = np.zeros_like(weights)
     effect_sizes = np.zeros_like(weights)
     no_profile = coefficients[:, :0]
-    fitted = Fitted(
+    fitted = FittedTerms(
         link_unit, link_shift, coefficients, weights, weight_variances, effect_sizes, no_profile
     )
 
@@ -77,7 +77,7 @@ def as_terms(series_state: SeriesState, layout: Layout, saved: Saved) -> Effects
     prior_mean = coefficients.mean(axis=0)
     prior_variance = coefficients.var(axis=0) + prior_mean**2 / len(coefficients) + 1e-8
     weight_prior = np.tile(backtest_errors.LIKELY, (weights.shape[1], 1))
-    shared = Shared(tuple(terms), prior_mean, prior_variance, weight_prior, ())
+    shared = SharedTerms(tuple(terms), prior_mean, prior_variance, weight_prior, ())
     return Effects(shared, fitted, moments)
 
 
@@ -94,7 +94,7 @@ def _rescale_slopes(
         columns = np.flatnonzero(np.isin(saved["straight"], np.r_[features]))
         if covariate.categories is not None and len(columns):
             # The usual category becomes the reference, with an effect of 0.
-            usual_category = covariate.usual(np.zeros(covariate.width))
+            usual_category = covariate.reference_encoding(np.zeros(covariate.width))
             slopes[:, columns] -= slopes[:, columns[usual_category]]
         elif covariate.is_flag and len(columns):
             slopes[:, columns] *= covariate.rise / spread[:, features]
@@ -138,7 +138,7 @@ def _covariate_terms(
     standard = first_moments._replace(
         center=-first_moments.mean, spread=np.ones_like(first_moments.mean)
     )
-    block = Tracks(ticks[None], covariates.T[None], standard, schema.grid, None)
+    block = SeriesBlock(ticks[None], covariates.T[None], standard, schema.grid, None)
     (new_regressors,), term_of_column = design(terms, block)
     new_regressors[0] = 1  # The drift is not an effect, so its place is used for an intercept.
     old_regressors = _old_regressors(covariates, ticks, sp, mean_length, saved)

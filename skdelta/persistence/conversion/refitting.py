@@ -11,9 +11,9 @@ import numpy as np
 
 from skdelta.anomaly.monitor import Monitor
 from skdelta.anomaly.stamps import Stamps
+from skdelta.anomaly.state import DetectorState
 from skdelta.anomaly.threshold import find_threshold
-from skdelta.anomaly.watch import Watch
-from skdelta.frames.schema import Rows
+from skdelta.frames.labels import Rows
 from skdelta.persistence.conversion.linear_effects import as_terms
 
 
@@ -42,7 +42,7 @@ def complete_forecaster(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def complete_detector(attributes: dict[str, Any]) -> dict[str, Any]:
-    """Return a detector's attributes with a current monitor and a complete ``Watch``.
+    """Return a detector's attributes with a current monitor and a complete ``DetectorState``.
 
     If the monitor is new, the saved rows are scored again, so that the threshold is on the scale of
     the new scores.
@@ -54,7 +54,7 @@ def complete_detector(attributes: dict[str, Any]) -> dict[str, Any]:
     if "_monitor" not in attributes:
         forecaster = attributes["forecaster_"]
         model = forecaster._model
-        series_state = forecaster._context.whole()
+        series_state = forecaster._series_state.with_older_rows()
         rows = Rows(*series_state.panel.coordinates())
         monitor = Monitor.begin(model, series_state, attributes["direction"])
         reading, attributes["_monitor"] = monitor.score(model, series_state, rows)
@@ -67,10 +67,10 @@ def complete_detector(attributes: dict[str, Any]) -> dict[str, Any]:
     # Up to format 4 no time stamps were kept, and the rule for data gaps had only its limits.
     monitor = attributes["_monitor"]
     has_calendar = attributes.pop("_ends", None) is None
-    watch = Watch.begin(monitor, monitor.history, Stamps.none(), has_calendar)
+    detector_state = DetectorState.begin(monitor, monitor.history, Stamps.none(), has_calendar)
     limits = attributes.pop("_gap_limits", None)
     if limits is not None:
-        watch.gaps["limits"] = limits
+        detector_state.gaps["limits"] = limits
     if attributes.pop("_silent_since", None) is not None:
-        watch.gaps["watched_from"] = watch.gaps["fitted_until"]
-    return attributes | watch.as_attributes()
+        detector_state.gaps["watched_from"] = detector_state.gaps["fitted_until"]
+    return attributes | detector_state.as_attributes()

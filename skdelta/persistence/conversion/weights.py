@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from skdelta.networks.inputs import FULL
+from skdelta.features.names import FULL
 
 Arrays = dict[str, ndarray]
 

@@ -22,7 +22,7 @@ from skdelta.preprocessing.demand.poisson import PoissonRegression
 from skdelta.preprocessing.demand.screening import CLEAR_EVIDENCE, IndividualTerm
 from skdelta.preprocessing.effects.dates import Dates
 from skdelta.preprocessing.effects.events import list_events
-from skdelta.preprocessing.effects.series import Tracks
+from skdelta.preprocessing.effects.series import SeriesBlock
 from skdelta.preprocessing.effects.terms import DATES, HOLIDAYS, Term
 
 # A residual counts for at most this many deviations, so an event must have stood out three times.
@@ -46,7 +46,9 @@ class _Events(NamedTuple):
         return np.asarray(self.falls_on.indices[first:stop])
 
 
-def individual_events(regression: PoissonRegression, block: Tracks) -> Iterator[IndividualTerm]:
+def individual_events(
+    regression: PoissonRegression, block: SeriesBlock
+) -> Iterator[IndividualTerm]:
     """Yield the events, such as a pay day, on which some series has stood out each time."""
     if block.dates is None or not block.dates.kinds:
         return
@@ -91,7 +93,7 @@ def _rank_p_value(event_residuals: ndarray, all_residuals: ndarray) -> float:
 
 
 def _daily_residuals(
-    regression: PoissonRegression, block: Tracks, day_of_stamp: ndarray
+    regression: PoissonRegression, block: SeriesBlock, day_of_stamp: ndarray
 ) -> tuple[ndarray, ndarray]:
     """Return each day's Pearson residual (N, R), scaled to unit variance, and if it has one."""
     scores, information = regression.scores, regression.information

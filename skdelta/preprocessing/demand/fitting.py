@@ -21,7 +21,7 @@ from skdelta.preprocessing.demand.poisson import PoissonRegression
 from skdelta.preprocessing.demand.weighting import FitSetting, choose_demand_weight
 from skdelta.preprocessing.demand.yearly import repeated_shares, repeats_in_panel
 from skdelta.preprocessing.effects.regression import Variances, choose_variances
-from skdelta.preprocessing.effects.series import Tracks, TypicalVariation
+from skdelta.preprocessing.effects.series import SeriesBlock, TypicalVariation
 from skdelta.preprocessing.effects.signs import coefficient_bounds
 from skdelta.preprocessing.effects.terms import CYCLES, SEASON, YEARLY, Term, design
 
@@ -50,7 +50,7 @@ class DemandPrior:
     # This gives a scale to a covariate in a series where it has hardly varied.
     variation: TypicalVariation | None = None
 
-    def with_terms(self, terms: Sequence[Term], block: Tracks) -> "DemandPrior":
+    def with_terms(self, terms: Sequence[Term], block: SeriesBlock) -> "DemandPrior":
         """Add terms that the panel as a whole lacks, with a mean and a variance of 0.
 
         The block serves only to count the terms' columns, so any will do.
@@ -69,10 +69,10 @@ class DemandFit(NamedTuple):
 
     coefficients: ndarray  # (R, F)
     error_variances: ndarray  # (R, F) The posterior variances of the coefficients.
-    weight: ndarray  # (R,) The demand weight: this model's share of the forecast.
+    demand_weight: ndarray  # (R,) This model's share of the forecast.
 
 
-def broad_prior(terms: Sequence[Term], block: Tracks) -> DemandPrior:
+def broad_prior(terms: Sequence[Term], block: SeriesBlock) -> DemandPrior:
     """Return a prior that is centred on 0, for series that are to learn nothing from each other."""
     n_columns = _n_columns(terms, block)
     variance = np.full(n_columns, _BROAD_VARIANCE / 4)
@@ -80,7 +80,7 @@ def broad_prior(terms: Sequence[Term], block: Tracks) -> DemandPrior:
 
 
 def learn_prior(
-    terms: Sequence[Term], block: Tracks, values: ndarray, setting: FitSetting
+    terms: Sequence[Term], block: SeriesBlock, values: ndarray, setting: FitSetting
 ) -> tuple[DemandPrior, PoissonRegression]:
     """Fit a sample's values (R, T) together, keeping only the terms that they give evidence for.
 
@@ -101,7 +101,7 @@ def learn_prior(
     memory_chances = _learn_memory_chances(np.exp(regression.choose_memories()))
     kept, regression.term_of_column = np.unique(regression.term_of_column, return_inverse=True)
     # A further series may be unlike these, and the fewer they are the less they can show that.
-    variance = variances.own + mean**2 / n_series
+    variance = variances.series + mean**2 / n_series
     regression.prior_variances = np.broadcast_to(variance, regression.coefficients.shape)
     prior = DemandPrior(tuple(terms[i] for i in kept), mean, variance, memory_chances)
     return prior, regression
@@ -116,7 +116,7 @@ def _drop_irrelevant_terms(
     needed_evidence = np.array([_needed_evidence(terms[i]) for i in term_of_column])
     gram, moment = regression.normal_equations()
     variances = choose_variances(gram, moment, term_of_column, needed_evidence)
-    is_relevant = variances.shared + variances.own > 0
+    is_relevant = variances.panel + variances.series > 0
     is_relevant &= repeats_in_panel(regression, terms, steps_in_year)
 
     # A covariate's slope always stays, since it may act on a series that is not in the sample.
@@ -150,7 +150,7 @@ def _memory_posterior(likelihoods: ndarray, prior: ndarray) -> ndarray:
 
 def fit_under_prior(
     prior: DemandPrior,
-    block: Tracks,
+    block: SeriesBlock,
     values: ndarray,
     setting: FitSetting,
     is_individual: ndarray | None = None,
@@ -190,7 +190,7 @@ def finished_fit(
 
 
 def _regression(
-    terms: Sequence[Term], block: Tracks, values: ndarray, setting: FitSetting
+    terms: Sequence[Term], block: SeriesBlock, values: ndarray, setting: FitSetting
 ) -> PoissonRegression:
     """Set up the regression of values (R, T) on the terms' columns, with all coefficients at 0."""
     columns, term_of_column = design(terms, block)
@@ -198,6 +198,6 @@ def _regression(
     return PoissonRegression(values, columns, term_of_column, bounds)
 
 
-def _n_columns(terms: Sequence[Term], block: Tracks) -> int:
+def _n_columns(terms: Sequence[Term], block: SeriesBlock) -> int:
     _, term_of_column = design(terms, block)
     return len(term_of_column)

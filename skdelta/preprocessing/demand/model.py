@@ -20,9 +20,8 @@ from skdelta.preprocessing.demand.fitting import DemandFit, DemandPrior
 from skdelta.preprocessing.demand.poisson import LARGEST_EFFECT
 from skdelta.preprocessing.demand.sales import Sales
 from skdelta.preprocessing.effects.backtest_errors import squared_lift
-from skdelta.preprocessing.effects.series import Moments, Tracks
+from skdelta.preprocessing.effects.series import Moments, SeriesBlock, beyond_range
 from skdelta.preprocessing.effects.signs import coefficient_bounds
-from skdelta.preprocessing.effects.step import beyond_range
 from skdelta.preprocessing.effects.terms import design
 
 # Beyond the fitted range of a covariate, its slope has this relative standard error.
@@ -59,7 +58,7 @@ class Demand:
     """The demand model of those pairs of a panel in whose forecast it has a share."""
 
     prior: DemandPrior
-    tracks: ndarray  # (R,) The sorted numbers of those pairs.
+    pairs: ndarray  # (R,) The sorted numbers of those pairs.
     fitted: DemandFit
     moments: Moments  # These standardise the covariates of those pairs.
     scatter: float = 0.0  # How far a lift varies between occasions, as a variance per squared lift.
@@ -68,8 +67,8 @@ class Demand:
     @classmethod
     def joined(cls, parts: list["Demand"]) -> "Demand | None":
         """Join the pairs that have a demand weight above 0, or return None if there are none."""
-        pairs = np.concatenate([part.tracks for part in parts])
-        demand_weight = np.concatenate([part.fitted.weight for part in parts])
+        pairs = np.concatenate([part.pairs for part in parts])
+        demand_weight = np.concatenate([part.fitted.demand_weight for part in parts])
         order = pairs.argsort()
         kept = order[demand_weight[order] > 0]
         if not len(kept):
@@ -80,21 +79,21 @@ class Demand:
 
         fitted = DemandFit(*join([part.fitted for part in parts]))
         moments = Moments(*join([part.moments for part in parts]))
-        return replace(parts[0], tracks=pairs[kept], fitted=fitted, moments=moments)
+        return replace(parts[0], pairs=pairs[kept], fitted=fitted, moments=moments)
 
     def select(self, pairs: ndarray) -> "Demand | None":
         """Keep some distinct pairs, numbered anew in that order. Return None if it has none."""
-        new_numbers = np.flatnonzero(self.weights(pairs))
+        new_numbers = np.flatnonzero(self.demand_weights(pairs))
         if not len(new_numbers):
             return None
-        rows = self.tracks.searchsorted(pairs[new_numbers])
+        rows = self.pairs.searchsorted(pairs[new_numbers])
         fitted = DemandFit(*(field[rows] for field in self.fitted))
         moments = Moments(*(field[rows] for field in self.moments))
-        return replace(self, tracks=new_numbers, fitted=fitted, moments=moments)
+        return replace(self, pairs=new_numbers, fitted=fitted, moments=moments)
 
     def without(self, pairs: ndarray) -> "Demand":
         """Set the demand weight of some pairs to 0."""
-        demand_weight = self.fitted.weight * ~np.isin(self.tracks, pairs)
+        demand_weight = self.fitted.demand_weight * ~np.isin(self.pairs, pairs)
         fitted = DemandFit(self.fitted.coefficients, self.fitted.error_variances, demand_weight)
         return replace(self, fitted=fitted)
 
@@ -103,7 +102,7 @@ class Demand:
         padding = (0, 0), (0, len(prior.mean) - len(self.prior.mean))
         coefficients = np.pad(self.fitted.coefficients, padding)
         error_variances = np.pad(self.fitted.error_variances, padding)
-        fitted = DemandFit(coefficients, error_variances, self.fitted.weight)
+        fitted = DemandFit(coefficients, error_variances, self.fitted.demand_weight)
         return replace(self, prior=prior, fitted=fitted)
 
     @property
@@ -111,10 +110,10 @@ class Demand:
         """List the candidate of each term that is not a covariate's, such as the holidays."""
         return [term.candidate for term in self.prior.terms if isinstance(term.candidate, str)]
 
-    def weights(self, pairs: ndarray) -> ndarray:
+    def demand_weights(self, pairs: ndarray) -> ndarray:
         """Return the demand weight of any pairs. It is 0 for those that the model does not hold."""
-        rows = self.tracks.searchsorted(pairs).clip(max=len(self.tracks) - 1)
-        return np.where(self.tracks[rows] == pairs, self.fitted.weight[rows], 0.0)
+        rows = self.pairs.searchsorted(pairs).clip(max=len(self.pairs) - 1)
+        return np.where(self.pairs[rows] == pairs, self.fitted.demand_weight[rows], 0.0)
 
     def effects_on_mean(
         self, sales: Sales, pairs: ndarray, ticks: ndarray, is_observed: ndarray
@@ -124,7 +123,7 @@ class Demand:
         ``is_observed`` (R, T) flags the past steps that have a value.
         """
         terms = self.prior.terms
-        rows = self.tracks.searchsorted(pairs)
+        rows = self.pairs.searchsorted(pairs)
         coefficients = self.fitted.coefficients[rows]
         n_past, n_steps = is_observed.shape[1], ticks.shape[1]
         # Some terms read what is announced for the steps after the last.
@@ -135,7 +134,7 @@ class Demand:
         columns = columns[..., :n_steps]
         self._adjust_future(columns, term_of_column, is_observed)
 
-        low, high = coefficient_bounds(terms, term_of_column, sales.layout.signs)
+        low, high = coefficient_bounds(terms, term_of_column, sales.layout.effects.signs)
         is_signed = np.isfinite(low) | np.isfinite(high)
         from_covariates = self._covariate_variances(
             block, coefficients, term_of_column, is_signed, slice(n_past, n_steps)
@@ -183,7 +182,7 @@ class Demand:
 
     def _covariate_variances(
         self,
-        block: Tracks,
+        block: SeriesBlock,
         coefficients: ndarray,
         term_of_column: ndarray,
         is_signed: ndarray,
@@ -240,7 +239,9 @@ def _damping(n_observed: ndarray, horizon: int) -> ndarray:
     return np.asarray(-np.expm1(-leads / span) * span / leads)
 
 
-def _value_variances(block: Tracks, features: list[int], steps: slice) -> tuple[ndarray, ndarray]:
+def _value_variances(
+    block: SeriesBlock, features: list[int], steps: slice
+) -> tuple[ndarray, ndarray]:
     """Return two variances (R, features, H) of some standardised covariates at some steps.
 
     The first is of values that are missing. The second stands for the error of extrapolating a

@@ -40,11 +40,18 @@ from skdelta.preprocessing.demand.screening import (
 )
 from skdelta.preprocessing.demand.survey import Survey
 from skdelta.preprocessing.demand.weighting import LEAST_NOISE, FitSetting
-from skdelta.preprocessing.effects.candidates import Offer, holiday_windows, leads, terms_for_demand
+from skdelta.preprocessing.effects.candidates import (
+    BlockFacts,
+    holiday_windows,
+    leads,
+    terms_for_demand,
+)
 from skdelta.preprocessing.effects.elasticity import with_constant_elasticity
-from skdelta.preprocessing.effects.series import Tracks, TypicalVariation
+from skdelta.preprocessing.effects.panels import CREDIBLE_WEIGHT
+from skdelta.preprocessing.effects.reading import facts_of
+from skdelta.preprocessing.effects.series import SeriesBlock, TypicalVariation
 from skdelta.preprocessing.effects.signs import is_allowed
-from skdelta.preprocessing.effects.step import CREDIBLE, Effects, offer_for
+from skdelta.preprocessing.effects.step import Effects
 from skdelta.preprocessing.effects.terms import YEARLY, Term
 from skdelta.runtime import map_in_threads
 
@@ -101,8 +108,8 @@ def fit_demand(
     sampled = sample_by_size(sales.panel, noisy, length)
     examples = quiet_examples(sales, noisy, pairs[(noise > 0) & (noise <= LEAST_NOISE)], length)
     sample = fitter.read(np.append(sampled, examples) if pools else sampled)
-    offer = _offer(sales, sample, noisy)
-    fitter = replace(fitter, terms=_first_terms(offer, effects, pools), leads=_lead_families(offer))
+    facts = _facts_of(sales, sample, noisy)
+    fitter = replace(fitter, terms=_first_terms(facts, effects, pools), leads=_lead_families(facts))
 
     fits = []
     if pools:
@@ -139,7 +146,7 @@ def _is_beyond_network(
         n_noisy = (surveyed.noise > LEAST_NOISE).sum()
         n_others = (~surveyed.is_short).sum()
     else:
-        n_noisy = len(earlier.tracks) if earlier else 0
+        n_noisy = len(earlier.pairs) if earlier else 0
         n_others = sales.panel.n_series * sales.n_columns - len(surveyed.noise)
     return np.asarray(surveyed.is_scattered | (surveyed.is_short & (2 * n_noisy > n_others)))
 
@@ -148,7 +155,7 @@ class _History(NamedTuple):
     """The history of a block of pairs, ready to be fitted."""
 
     pairs: ndarray  # (R,)
-    block: Tracks  # This holds their dates and covariates.
+    block: SeriesBlock  # This holds their dates and covariates.
     values: ndarray  # (R, T)
     setting: FitSetting
 
@@ -175,7 +182,7 @@ class _Fitter:
     def read(self, pairs: ndarray, prior: DemandPrior | None = None) -> _History:
         """Read the history of some pairs, without the zeros before a launch or after a stop."""
         sales = self.sales
-        values = sales.before(pairs, sales.ends(pairs), self.length)
+        values = sales.values_before(pairs, sales.ends(pairs), self.length)
         values = amounts.without_last(values, amounts.steps_since_stop(values))
         values = amounts.without_zeros_before_launch(values)
         positions = self.pairs.searchsorted(pairs)
@@ -185,7 +192,7 @@ class _Fitter:
             steps_in_year=steps_in_year(sales.schema.grid) or 0,
             is_beyond_network=self.is_beyond_network[positions],
             count_unit=amounts.count_units(values[:, -sales.layout.n_recent :]),
-            signs=sales.layout.signs,
+            signs=sales.layout.effects.signs,
         )
         block = sales.latest_block(pairs, self.length)
         block = block.with_typical(prior.variation if prior else None)
@@ -222,17 +229,17 @@ class _Fitter:
         families = [*((term,) for term in self.terms), *self.leads]
         unused = _without(families, prior.terms)
         individual = list(individual_terms(regression, block, unused, setting.steps_in_year))
-        if self.sales.layout.reads_dates:
+        if self.sales.layout.effects.reads_dates:
             individual += individual_events(regression, block)
         by_pair = [
             IndividualTerm(int(pairs[row]), term, evidence)
             for row, term, evidence in individual
-            if fitted.weight[row] > 0
+            if fitted.demand_weight[row] > 0
         ]
         return _Fit(Demand(prior, pairs, fitted, block.moments), by_pair)
 
     def with_individual_terms(
-        self, parts: list[Demand], individual: list[IndividualTerm], sample: Tracks
+        self, parts: list[Demand], individual: list[IndividualTerm], sample: SeriesBlock
     ) -> list[Demand]:
         """Add the clearest individual terms to the prior, and fit the pairs that show them again.
 
@@ -275,32 +282,32 @@ def _with_panel_elasticities(sales: Sales, part: Demand) -> Demand:
         part.fitted.coefficients,
         part.moments,
         part.prior.variation,
-        lambda rows, length: sales.latest_block(part.tracks[rows], length),
+        lambda rows, length: sales.latest_block(part.pairs[rows], length),
     )
     return replace(part, fitted=part.fitted._replace(coefficients=coefficients))
 
 
-def _offer(sales: Sales, sample: _History, noisy: ndarray) -> Offer:
+def _facts_of(sales: Sales, sample: _History, noisy: ndarray) -> BlockFacts:
     """Describe what the sample allows to be tried, with each covariate that varies in any pair."""
     schema = sales.schema
-    offer = offer_for(schema, sales.layout, sample.block)
+    facts = facts_of(schema, sales.layout, sample.block)
     if len(noisy) == len(sample.pairs) or not schema.covariates:
-        return offer
+        return facts
     varies = sales.varying_covariates[noisy // sales.n_columns].any(axis=0)
     groups = []
     for covariate, features in zip(schema.covariates, schema.features, strict=True):
         is_offered = varies[features]
         if covariate.categories is not None:  # The usual category has no column.
-            is_offered = is_offered & ~covariate.usual(np.zeros(covariate.width))
+            is_offered = is_offered & ~covariate.reference_encoding(np.zeros(covariate.width))
         groups.append(tuple(np.r_[features][is_offered].tolist()))
-    return offer._replace(groups=tuple(groups))
+    return facts._replace(features_of_column=tuple(groups))
 
 
-def _first_terms(offer: Offer, effects: Effects | None, pools: bool) -> tuple[Term, ...]:
+def _first_terms(facts: BlockFacts, effects: Effects | None, pools: bool) -> tuple[Term, ...]:
     """List the usual terms, and the events, bends and lags that the robust regression found."""
-    shows_year = effects is not None and effects.weights_of(YEARLY).max() > CREDIBLE
-    could_show_year = pools and offer.n_years > _YEARS_FOR_YEARLY
-    usual = terms_for_demand(offer, shows_year or could_show_year)
+    shows_year = effects is not None and effects.weights_of(YEARLY).max() > CREDIBLE_WEIGHT
+    could_show_year = pools and facts.n_years > _YEARS_FOR_YEARLY
+    usual = terms_for_demand(facts, shows_year or could_show_year)
     # Each covariate already has one slope, which covers all of its encoded columns that vary.
     discovered = [
         term
@@ -308,13 +315,13 @@ def _first_terms(offer: Offer, effects: Effects | None, pools: bool) -> tuple[Te
         if not term.by_season and term.kind != "slope" and term.candidate != YEARLY
     ]
     distinct = dict.fromkeys([*usual, *discovered])
-    return tuple(term for term in distinct if is_allowed(term, offer.signs))
+    return tuple(term for term in distinct if is_allowed(term, facts.signs))
 
 
-def _lead_families(offer: Offer) -> Families:
+def _lead_families(facts: BlockFacts) -> Families:
     """List the terms for what may happen before each covariate acts, and before the holidays."""
-    families = [*leads(offer), holiday_windows(offer)]
-    return [tuple(term for term in family if is_allowed(term, offer.signs)) for family in families]
+    families = [*leads(facts), holiday_windows(facts)]
+    return [tuple(term for term in family if is_allowed(term, facts.signs)) for family in families]
 
 
 def _without(families: Families, terms: tuple[Term, ...]) -> Families:

@@ -114,7 +114,7 @@ class PoissonRegression:
         Without a ``prior_mean``, the mean that the series share is estimated as well. With one,
         each series stops as soon as it has converged, so that none influences another.
         """
-        self.prior_variances = np.broadcast_to(variances.own, self.coefficients.shape)
+        self.prior_variances = np.broadcast_to(variances.series, self.coefficients.shape)
         every_series = np.arange(len(self.sales))
         active: Selection = _ALL
         for _ in range(_MOST_ITERATIONS):

@@ -15,8 +15,8 @@ from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.closures import ClosureStep
-from skdelta.preprocessing.effects.series import Moments, Tracks
-from skdelta.preprocessing.effects.step import encoded_covariates, latest_tracks
+from skdelta.preprocessing.effects.reading import encoded_covariates, latest_block
+from skdelta.preprocessing.effects.series import Moments, SeriesBlock
 from skdelta.preprocessing.step import Places
 
 
@@ -43,7 +43,7 @@ class Sales:
         values, _ = self._without_covariates.take(series, ticks, column)
         return values[..., 0]
 
-    def before(self, pairs: ndarray, origins: ndarray, length: int) -> ndarray:
+    def values_before(self, pairs: ndarray, origins: ndarray, length: int) -> ndarray:
         """Return the ``length`` values (R, T) before each pair's origin, with NaN at closures."""
         ticks = origins[:, None] + np.arange(-length, 0)
         values = self.values_at(pairs, ticks)
@@ -61,20 +61,24 @@ class Sales:
         muted = self.closures.closures.muted if is_future else ()
         return self.closures.is_closed(Places(series, ticks, column[:, None]), muted)[..., 0]
 
-    def latest_block(self, pairs: ndarray, length: int) -> Tracks:
+    def latest_block(self, pairs: ndarray, length: int) -> SeriesBlock:
         """Return the dates and covariates of the pairs' latest steps, with moments taken there."""
-        block, _ = latest_tracks(self.schema, self.panel, self.layout, pairs, length)
+        block, _ = latest_block(self.schema, self.panel, self.layout, pairs, length)
         return block
 
-    def block_at(self, pairs: ndarray, ticks: ndarray, n_past: int, moments: Moments) -> Tracks:
+    def block_at(
+        self, pairs: ndarray, ticks: ndarray, n_past: int, moments: Moments
+    ) -> SeriesBlock:
         """Return the dates and covariates at ticks (R, T + H), as known after ``n_past`` of them.
 
         The covariates will be standardised by the ``moments``.
         """
         _, covariates = self.panel.take(pairs[:, None] // self.n_columns, ticks)
-        covariates[:, n_past:, list(self.layout.past_features)] = np.nan
+        covariates[:, n_past:, list(self.layout.past_covariates)] = np.nan
         covariates = encoded_covariates(self.schema, covariates)
-        return Tracks(ticks, covariates, moments, self.schema.grid, self.layout.holidays)
+        return SeriesBlock(
+            ticks, covariates, moments, self.schema.grid, self.layout.effects.holidays
+        )
 
     @cached_property
     def varying_covariates(self) -> ndarray:

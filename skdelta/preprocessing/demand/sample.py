@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from skdelta.frames.panel import Panel
 from skdelta.preprocessing.demand.sales import Sales
-from skdelta.preprocessing.effects.step import n_steps_read
+from skdelta.preprocessing.effects.reading import n_steps_read
 from skdelta.preprocessing.ordering import order_by_content
 
 # A fit reads between these numbers of steps, if the series have as many.

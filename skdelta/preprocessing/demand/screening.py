@@ -21,7 +21,7 @@ from numpy import ndarray
 
 from skdelta.preprocessing.demand.poisson import PoissonRegression
 from skdelta.preprocessing.effects.dates import Dates
-from skdelta.preprocessing.effects.series import Tracks
+from skdelta.preprocessing.effects.series import SeriesBlock
 from skdelta.preprocessing.effects.terms import YEARLY, Term
 
 Families = Sequence[tuple[Term, ...]]
@@ -45,7 +45,7 @@ class IndividualTerm(NamedTuple):
 
 
 def shared_terms(
-    regression: PoissonRegression, block: Tracks, families: Families, steps_in_year: int
+    regression: PoissonRegression, block: SeriesBlock, families: Families, steps_in_year: int
 ) -> list[Term]:
     """List each family's best term, if it would clearly explain the series' pooled errors.
 
@@ -80,7 +80,7 @@ def shared_terms(
 
 
 def individual_terms(
-    regression: PoissonRegression, block: Tracks, families: Families, steps_in_year: int
+    regression: PoissonRegression, block: SeriesBlock, families: Families, steps_in_year: int
 ) -> Iterator[IndividualTerm]:
     """Yield each family's best term for any series whose errors it would clearly explain."""
     dispersion = regression.dispersion()[:, None]
@@ -131,7 +131,7 @@ def _must_recur(term: Term) -> bool:
     return term.candidate == YEARLY or term.kind in ("around holiday", "days off")
 
 
-def _family_columns(family: tuple[Term, ...], block: Tracks) -> tuple[ndarray, ndarray]:
+def _family_columns(family: tuple[Term, ...], block: SeriesBlock) -> tuple[ndarray, ndarray]:
     """Return a family's columns, and how many of them each term has.
 
     The columns are (R, F, T), or (1, F, T) if they are the same for all series.

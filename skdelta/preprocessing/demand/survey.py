@@ -12,7 +12,7 @@ import numpy as np
 from numpy import ndarray
 
 from skdelta.preprocessing import amounts
-from skdelta.preprocessing.blocks import blocks_by_origin, in_first_order
+from skdelta.preprocessing.blocks import blocks_by_origin, in_original_order
 from skdelta.preprocessing.demand.sales import Sales
 from skdelta.preprocessing.demand.weighting import LEAST_NOISE, SPARSE_SHARE
 from skdelta.runtime import map_in_threads
@@ -40,7 +40,7 @@ class Survey(NamedTuple):
         length = max(int(adjusted.panel.lengths.max()), 2)
         noise = self.noise.copy()
         for pairs in blocks_by_origin(origins, length):
-            values = adjusted.before(pairs, origins[pairs], length)
+            values = adjusted.values_before(pairs, origins[pairs], length)
             is_sales = self.noise[positions[pairs]] > 0
             noise[positions[pairs]] = is_sales * _relative_noise(values, adjusted.layout.sp)
         return self._replace(noise=noise)
@@ -59,7 +59,7 @@ def survey(sales: Sales, pairs: ndarray) -> Survey:
 
     blocks = blocks_by_origin(origins, length)
     parts = map_in_threads(survey_block, blocks)
-    return Survey(*(in_first_order(blocks, list(field)) for field in zip(*parts, strict=True)))
+    return Survey(*(in_original_order(blocks, list(field)) for field in zip(*parts, strict=True)))
 
 
 def _survey_values(values: ndarray, is_closed: ndarray, sp: int) -> Survey:

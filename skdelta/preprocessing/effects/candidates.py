@@ -35,14 +35,14 @@ _RUN_UPS = 1, 2, 3, 5, 7, 14  # lengths, in steps, of the run-up to a flag's cha
 _HOLIDAY_WINDOWS = (-7, -1), (-14, -1), (-21, -1), (-30, -1), (-46, -1), (0, 6), (0, 14)
 
 
-class Offer(NamedTuple):
+class BlockFacts(NamedTuple):
     """The facts about a block of series that decide which terms can be tried."""
 
     dates: Dates | None
     periods: tuple[int, ...]  # the main seasonal period, then any others
     n_steps: int
     reads_dates: bool  # whether the user allows terms to be made from the dates
-    groups: tuple[tuple[int, ...], ...]  # for each column of X, its encoded features that vary
+    features_of_column: tuple[tuple[int, ...], ...]  # the encoded features of each that vary
     is_past: tuple[bool, ...]  # for each column of X, whether it is known only up to the origin
     is_flag: ndarray  # for each feature, whether it is 0 or 1
     signs: tuple[int, ...] = ()  # of each feature, if any has one
@@ -53,17 +53,21 @@ class Offer(NamedTuple):
         return 0.0 if self.dates is None else float(np.ptp(self.dates.time)) / YEAR
 
 
-def first_terms(offer: Offer) -> list[Term]:
+def first_terms(facts: BlockFacts) -> list[Term]:
     """List enough terms to choose the link and the smoothing rate, and to get useful residuals."""
-    terms = [Term("drift", (), DRIFT), *seasons(offer), *_year(offer)[:1], *_holidays(offer)[:1]]
-    for column, features in enumerate(offer.groups):
-        if features and not offer.is_past[column]:
+    terms = [Term("drift", (), DRIFT), *seasons(facts), *_year(facts)[:1], *_holidays(facts)[:1]]
+    for column, features in enumerate(facts.features_of_column):
+        if features and not facts.is_past[column]:
             terms.append(Term("slope", features, column))
     return terms
 
 
 def further_terms(
-    offer: Offer, events: list[tuple[str, int]], ranked: list[int], n_values: int, by_season: bool
+    facts: BlockFacts,
+    events: list[tuple[str, int]],
+    ranked: list[int],
+    n_values: int,
+    by_season: bool,
 ) -> list[Term]:
     """List the terms to add to the first ones.
 
@@ -75,43 +79,43 @@ def further_terms(
     for kind, code in events:
         is_holiday = kind.startswith("holiday") or kind == "Black Friday"
         event_terms.append(Term("event", (kind, code), HOLIDAYS if is_holiday else DATES))
-    terms = [*_year(offer)[1:], *_months(offer), *_holidays(offer)[1:], *event_terms]
-    may_vary_by_season = [*_holidays(offer)[:1], *event_terms]
+    terms = [*_year(facts)[1:], *_months(facts), *_holidays(facts)[1:], *event_terms]
+    may_vary_by_season = [*_holidays(facts)[:1], *event_terms]
     if n_values >= _FEWEST_VALUES_TO_SHAPE:
-        terms += _shapes(offer, ranked[:_MOST_SHAPED])
+        terms += _shapes(facts, ranked[:_MOST_SHAPED])
         may_vary_by_season += [
-            Term("slope", offer.groups[column], column)
+            Term("slope", facts.features_of_column[column], column)
             for column in ranked[:_MOST_SHAPED]
-            if len(offer.groups[column]) <= _MOST_CATEGORIES_BY_SEASON
+            if len(facts.features_of_column[column]) <= _MOST_CATEGORIES_BY_SEASON
         ]
     if by_season:
         terms += [replace(term, by_season=True) for term in may_vary_by_season]
     return terms
 
 
-def terms_for_demand(offer: Offer, with_year: bool) -> list[Term]:
+def terms_for_demand(facts: BlockFacts, with_year: bool) -> list[Term]:
     """List the terms that are offered to the Poisson regression of noisy sales.
 
     Such sales say too little for the year's finer waves. A busy month is a term of its own instead.
     """
-    terms = [term for term in first_terms(offer) if term.candidate != YEARLY]
-    terms += [term for term in _months(offer) if term.kind == "length"]
-    terms += _holidays(offer)[1:]
-    if with_year and (waves := _year(offer)[:2]):
+    terms = [term for term in first_terms(facts) if term.candidate != YEARLY]
+    terms += [term for term in _months(facts) if term.kind == "length"]
+    terms += _holidays(facts)[1:]
+    if with_year and (waves := _year(facts)[:2]):
         terms += waves + [Term("month", (month,), YEARLY) for month in range(1, 13)]
     return terms
 
 
-def seasons(offer: Offer) -> list[Term]:
+def seasons(facts: BlockFacts) -> list[Term]:
     """List the terms of the day, the week, and any of the periods that those do not cover."""
-    main_period, *other_periods = offer.periods
+    main_period, *other_periods = facts.periods
     periods = [main_period] if main_period > 1 else []
-    periods += [x for x in other_periods if _FEWEST_CYCLES * x <= offer.n_steps]
+    periods += [x for x in other_periods if _FEWEST_CYCLES * x <= facts.n_steps]
     terms = []
-    dates = offer.dates
-    if dates is not None and offer.reads_dates and not dates.is_monthly_or_longer:
+    dates = facts.dates
+    if dates is not None and facts.reads_dates and not dates.is_monthly_or_longer:
         terms = _day_and_week(dates, main_period)
-        covered_days = (1, 7, YEAR) if offer.n_years > _FEWEST_YEARS else (1, 7)
+        covered_days = (1, 7, YEAR) if facts.n_years > _FEWEST_YEARS else (1, 7)
         periods = [x for x in periods if not any(_is_near(x * dates.step, n) for n in covered_days)]
     for period in periods:
         n_waves = min(period // 2, _MOST_WAVES)
@@ -152,38 +156,38 @@ def cycle(period: float) -> list[Term]:
     ]
 
 
-def leads(offer: Offer) -> list[list[Term]]:
+def leads(facts: BlockFacts) -> list[list[Term]]:
     """List, for each flag and number that is known ahead, the ways it may act before its time.
 
     Buyers wait for an announced promotion, and stock up on the day before a closure.
     """
-    longest_lead = min(LONGEST_LAG, offer.n_steps // 10)
-    sp = offer.periods[0]
+    longest_lead = min(LONGEST_LAG, facts.n_steps // 10)
+    sp = facts.periods[0]
     widths = sorted({*_RUN_UPS, sp, 2 * sp})
     terms_by_feature = []
-    for column, features in enumerate(offer.groups):
-        if offer.is_past[column] or len(features) > 2:
+    for column, features in enumerate(facts.features_of_column):
+        if facts.is_past[column] or len(features) > 2:
             continue
         for feature in features:
             terms = [Term("leads", (feature, lead), column) for lead in _LEADS]
-            if offer.is_flag[feature]:
+            if facts.is_flag[feature]:
                 for width in widths:
                     terms += [Term("before", (feature, width, state), column) for state in (0, 1)]
             terms_by_feature.append([term for term in terms if term.lead <= longest_lead])
     return terms_by_feature
 
 
-def holiday_windows(offer: Offer) -> list[Term]:
+def holiday_windows(facts: BlockFacts) -> list[Term]:
     """List the weeks around holidays that move through the year, which its waves cannot follow."""
-    dates = offer.dates
-    if dates is None or dates.step > YEAR / 3 or offer.n_years <= _FEWEST_YEARS:
+    dates = facts.dates
+    if dates is None or dates.step > YEAR / 3 or facts.n_years <= _FEWEST_YEARS:
         return []
     terms = []
     for name in dates.moving_holidays:
         if name.startswith("holiday"):
             terms.append(Term("days off", (name,), HOLIDAYS))
         if name == "Easter":
-            if offer.reads_dates:
+            if facts.reads_dates:
                 terms += _windows_around(name, DATES)
         elif not _follows_easter(dates, name):  # such a holiday would only repeat Easter's windows
             terms += _windows_around(name, HOLIDAYS)
@@ -207,23 +211,27 @@ def _follows_easter(dates: Dates, name: str) -> bool:
     return len(days) == len(easters) and np.ptp(days - easters) == 0
 
 
-def _shapes(offer: Offer, columns: list[int]) -> list[Term]:
+def _shapes(facts: BlockFacts, columns: list[int]) -> list[Term]:
     """List curves, delays and interactions of some columns of X, given the strongest first."""
     # Numbers, flags and columns of two categories are each described by one feature.
-    simple = [(x, offer.groups[x][-1]) for x in columns if len(offer.groups[x]) <= 2]
+    simple = [
+        (x, facts.features_of_column[x][-1])
+        for x in columns
+        if len(facts.features_of_column[x]) <= 2
+    ]
     strongest = simple[:_MOST_PAIRED]
-    sp = offer.periods[0]
+    sp = facts.periods[0]
     widths = (3, min(sp, LONGEST_LAG)) if sp > 3 else (3,)
     terms = []
     for column, feature in simple:
-        if not offer.is_flag[feature]:
-            is_signed = bool(offer.signs and offer.signs[feature])
+        if not facts.is_flag[feature]:
+            is_signed = bool(facts.signs and facts.signs[feature])
             terms.append(Term("ramps" if is_signed else "bends", (feature,), column))
         terms += [Term("lags", (feature, 1), column), Term("lately", (feature, *widths), column)]
 
-    has_time_of_day = any(term.kind == "day" for term in seasons(offer))
+    has_time_of_day = any(term.kind == "day" for term in seasons(facts))
     for column, feature in strongest:
-        if not offer.is_flag[feature]:
+        if not facts.is_flag[feature]:
             terms += [Term("lately bends", (feature, width), column) for width in widths]
             if has_time_of_day:
                 terms.append(Term("by hour", (feature, widths[-1]), column))
@@ -234,33 +242,33 @@ def _shapes(offer: Offer, columns: list[int]) -> list[Term]:
     return terms
 
 
-def _year(offer: Offer) -> list[Term]:
+def _year(facts: BlockFacts) -> list[Term]:
     """List the year's bands of waves, the smoothest first, and how the day changes through it."""
-    dates = offer.dates
-    if dates is None or not offer.reads_dates or dates.is_monthly_or_longer:
+    dates = facts.dates
+    if dates is None or not facts.reads_dates or dates.is_monthly_or_longer:
         return []
-    if offer.n_years <= _FEWEST_YEARS:
+    if facts.n_years <= _FEWEST_YEARS:
         return []
     terms = [Term("year", band, YEARLY) for band in _YEAR_BANDS]
-    for term in seasons(offer):
+    for term in seasons(facts):
         if term.kind == "day":
             terms.append(Term("day by year", (min(term.arguments[0], 4),), YEARLY))
     return terms
 
 
-def _months(offer: Offer) -> list[Term]:
+def _months(facts: BlockFacts) -> list[Term]:
     """List what sets a month, or a quarter, apart from the same one of other years."""
-    dates = offer.dates
-    if dates is None or not offer.reads_dates or not dates.is_monthly_or_longer:
+    dates = facts.dates
+    if dates is None or not facts.reads_dates or not dates.is_monthly_or_longer:
         return []
-    if dates.step >= YEAR / 3 or offer.n_years <= _FEWEST_YEARS:
+    if dates.step >= YEAR / 3 or facts.n_years <= _FEWEST_YEARS:
         return []
     return [Term(kind, (), DATES) for kind in ("length", "weekdays", "easter")]
 
 
-def _holidays(offer: Offer) -> list[Term]:
+def _holidays(facts: BlockFacts) -> list[Term]:
     """List the effect that all holidays share, then how each differs, then the rows beside them."""
-    dates = offer.dates
+    dates = facts.dates
     if dates is None or dates.holidays is None:
         return []
     terms = [Term("holiday", (0,), HOLIDAYS)]

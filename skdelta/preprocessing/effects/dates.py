@@ -26,7 +26,7 @@ from skdelta.preprocessing.effects.holidays import (
     named_days,
 )
 
-NOWHERE = np.iinfo(np.int32).min  # the code of a day that has no event of some kind
+NO_EVENT = np.iinfo(np.int32).min  # the code of a day that has no event of some kind
 YEAR = 365.2425  # days
 _AROUND_EASTER = -50, 61  # days that may be events: from Carnival to Corpus Christi
 _AROUND_HOLIDAY = 4  # days either side that may be events: a bridge to the weekend, and the weekend
@@ -167,7 +167,7 @@ class Dates:
         return [*self.named_days, *kinds]
 
     def codes(self, kind: str) -> ndarray:
-        """Return the codes (stamps, n) of each row's events of a kind, padded with ``NOWHERE``."""
+        """Return the codes (stamps, n) of each row's events of a kind, padded with ``NO_EVENT``."""
         if kind not in self._cached_codes:
             days, day_of_stamp = np.unique(self.day, return_inverse=True)
             if kind in _KINDS:
@@ -186,14 +186,14 @@ class Dates:
         return {}
 
     def _offsets(self, days: ndarray, name: str) -> ndarray:
-        """Return how far each day lies after the nearest one with a name, or ``NOWHERE`` if far.
+        """Return how far each day lies after the nearest one with a name, or ``NO_EVENT`` if far.
 
         A weekly row gets seven offsets, one for each of its days.
         """
         named = self.days_of(name)
         # Holidays that were observed on another day share no closure and no run-up.
         if not len(named) or name == f"holiday: {OBSERVED_ELSEWHERE}":
-            return np.full(len(days), NOWHERE)
+            return np.full(len(days), NO_EVENT)
         low, high = _AROUND_EASTER if name == "Easter" else (-_AROUND_HOLIDAY, _AROUND_HOLIDAY)
         if not self.is_daily_or_finer:
             days = days - np.arange(7)[:, None]
@@ -201,7 +201,7 @@ class Dates:
             low, high = min(low, -14), max(high, 7)
         midpoints = (named[1:] + named[:-1]) / 2
         offsets = days - named[np.searchsorted(midpoints, days)]
-        return np.where((low <= offsets) & (offsets <= high), offsets, NOWHERE)
+        return np.where((low <= offsets) & (offsets <= high), offsets, NO_EVENT)
 
 
 # The functions below give each day its code, or several codes (n, days), for one kind of event.
@@ -229,7 +229,7 @@ def _working_day(days: pd.DatetimeIndex, from_end: bool) -> ndarray:
         count = np.busday_count(day, (month + 1).astype("M8[D]"))
     else:
         count = np.busday_count(month.astype("M8[D]"), day)
-    return np.where(days.weekday < 5, count, NOWHERE)
+    return np.where(days.weekday < 5, count, NO_EVENT)
 
 
 def _weekday_from(code: Callable[[pd.DatetimeIndex], ndarray]) -> Callable:
@@ -249,7 +249,7 @@ def _pay_day(days: pd.DatetimeIndex) -> ndarray:
     """Code the day of the month, with those of a weekend brought forward to the Friday before."""
     today_and_next_two = [_day_of_month(days + pd.Timedelta(days=n)) for n in range(3)]
     is_friday = days.weekday == 4
-    return np.where([days.weekday < 5, is_friday, is_friday], today_and_next_two, NOWHERE)
+    return np.where([days.weekday < 5, is_friday, is_friday], today_and_next_two, NO_EVENT)
 
 
 # Saved models name these, so a kind never changes its meaning.
@@ -259,9 +259,9 @@ _KINDS: dict[str, Callable[[pd.DatetimeIndex], ndarray]] = {
     "working day of month": lambda days: _working_day(days, from_end=False),
     "working days to month end": lambda days: _working_day(days, from_end=True),
     "pay day": _pay_day,
-    "days to quarter end": lambda days: np.where(days.month % 3 == 0, _days_left(days), NOWHERE),
-    "day of quarter": lambda days: np.where(days.month % 3 == 1, days.day, NOWHERE),
-    "last weekday": lambda days: np.where(_days_left(days) < 7, days.weekday, NOWHERE),
+    "days to quarter end": lambda days: np.where(days.month % 3 == 0, _days_left(days), NO_EVENT),
+    "day of quarter": lambda days: np.where(days.month % 3 == 1, days.day, NO_EVENT),
+    "last weekday": lambda days: np.where(_days_left(days) < 7, days.weekday, NO_EVENT),
     "weekday from day of month": _weekday_from(_day_of_month),
     "date": _date,
     "weekday from date": _weekday_from(_date),

@@ -17,7 +17,7 @@ from scipy.ndimage import uniform_filter1d
 
 from skdelta.preprocessing.effects.link import SHIFTS, Link, average_shift
 from skdelta.preprocessing.effects.regression import Variances, shared_mean, solve
-from skdelta.preprocessing.effects.series import Tracks
+from skdelta.preprocessing.effects.series import SeriesBlock
 from skdelta.preprocessing.effects.smoothing import RATES, Observed
 from skdelta.preprocessing.effects.terms import Term, design
 
@@ -51,7 +51,7 @@ class EffectRegression:
     ``Observed`` does it, except ``values`` (R, T), which has NaN at the missing steps.
     """
 
-    block: Tracks  # the ticks, dates and covariates from which the columns are made
+    block: SeriesBlock  # the ticks, dates and covariates from which the columns are made
     terms: list[Term]
     term_of_column: ndarray  # (F,) the number of each column's term
     columns: ndarray  # (R, F, T)
@@ -66,7 +66,7 @@ class EffectRegression:
     _is_common: ndarray  # (F,) whether a column is the same in every series
 
     def __init__(
-        self, block: Tracks, values: ndarray, terms: list[Term], sp: int, horizon: int
+        self, block: SeriesBlock, values: ndarray, terms: list[Term], sp: int, horizon: int
     ) -> None:
         n_series, n_steps = values.shape
         self.values = values
@@ -115,7 +115,7 @@ class EffectRegression:
         self.coefficients = self._weighted_least_squares(self.target)[:, 0]
         self._reweigh(n_columns_in_use)
 
-    def extend(self, block: Tracks, terms: list[Term]) -> None:
+    def extend(self, block: SeriesBlock, terms: list[Term]) -> None:
         """Replace the terms by a wider list. The coefficients must then be fitted again."""
         self._build_columns(block, terms)
         # Steps that looked like outliers may be the new terms' events, so they regain their weight.
@@ -127,9 +127,9 @@ class EffectRegression:
         """Do one round of reweighted least squares, under a prior with these variances."""
         gram, moment = self.normal_equations()
         mean = shared_mean(gram, moment, variances)
-        coefficients = solve(gram, moment, mean, variances.own, self.term_of_column)
+        coefficients = solve(gram, moment, mean, variances.series, self.term_of_column)
         self.coefficients = coefficients.astype(np.float32)
-        prior_variance = variances.own + variances.shared / len(gram)
+        prior_variance = variances.series + variances.panel / len(gram)
         signal_to_noise = prior_variance * np.einsum("rii->ri", gram)
         n_effective_coefficients = (signal_to_noise / (1 + signal_to_noise)).sum(axis=1)
         self._choose_rates(self.residuals())
@@ -193,7 +193,7 @@ class EffectRegression:
             errors[..., 1:] -= self.ar_coefficient * errors[..., :-1]
         return errors
 
-    def _build_columns(self, block: Tracks, terms: list[Term]) -> None:
+    def _build_columns(self, block: SeriesBlock, terms: list[Term]) -> None:
         """Compute the terms' columns, and their errors at the present smoothing rates."""
         self.block = block
         self.terms = list(terms)

@@ -18,7 +18,7 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from skdelta.preprocessing.effects.series import Moments, Tracks, TypicalVariation
+from skdelta.preprocessing.effects.series import Moments, SeriesBlock, TypicalVariation
 from skdelta.preprocessing.effects.terms import Term, design
 
 _CURVE_KINDS = "slope", "bends", "ramps"  # the kinds of term that read the present value alone
@@ -31,7 +31,7 @@ def with_constant_elasticity(
     coefficients: ndarray,
     moments: Moments,
     variation: TypicalVariation | None,
-    read: Callable[[ndarray, int], Tracks],
+    read: Callable[[ndarray, int], SeriesBlock],
 ) -> ndarray:
     """Revise the coefficients (R, F) of the series whose ``moments`` are borrowed from the panel.
 

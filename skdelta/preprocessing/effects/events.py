@@ -17,7 +17,7 @@ from numpy import ndarray
 from scipy import sparse
 from scipy.ndimage import median_filter
 
-from skdelta.preprocessing.effects.dates import NOWHERE, Dates
+from skdelta.preprocessing.effects.dates import NO_EVENT, Dates
 
 _MOST_EVENTS = 48  # two dozen holidays, and the days beside them
 _WINDOW_DAYS = 29  # of the running median; weekly data use a quarter as many rows
@@ -110,7 +110,7 @@ def list_events(dates: Dates, rows: ndarray) -> tuple[list, sparse.csr_array, nd
     events, matrices, n_of_kind = [], [], []
     for kind in dates.kinds:
         codes = dates.codes(kind)[rows]
-        occurs = codes != NOWHERE
+        occurs = codes != NO_EVENT
         row_of_occurrence = np.nonzero(occurs)[0]
         distinct_codes, event_of_occurrence = np.unique(codes[occurs], return_inverse=True)
         n_events = len(distinct_codes)

@@ -16,12 +16,12 @@ from numpy import ndarray
 
 from skdelta.preprocessing.effects import candidates, screening
 from skdelta.preprocessing.effects.backtest_errors import LIKELY, UNLIKELY
-from skdelta.preprocessing.effects.candidates import Offer
+from skdelta.preprocessing.effects.candidates import BlockFacts
 from skdelta.preprocessing.effects.drops import columns_of_drops, with_proportional_drops
 from skdelta.preprocessing.effects.effect_regression import EffectRegression
 from skdelta.preprocessing.effects.excursions import MOST_ONE_OFFS, is_within, one_off_excursions
 from skdelta.preprocessing.effects.regression import Variances, choose_variances, shared_mean, solve
-from skdelta.preprocessing.effects.series import Tracks, TypicalVariation
+from skdelta.preprocessing.effects.series import SeriesBlock, TypicalVariation
 from skdelta.preprocessing.effects.signs import coefficient_bounds, is_allowed
 from skdelta.preprocessing.effects.terms import (
     CYCLES,
@@ -44,7 +44,7 @@ _ROUNDS_PER_REFINEMENT = 3  # of the update of the prior variances
 _WEEKLY_KINDS = "week", "week waves", "course"
 
 
-class Settings(NamedTuple):
+class FitSettings(NamedTuple):
     """The choices that the user and the layout have made for the fit."""
 
     sp: int  # the main seasonal period, in steps
@@ -54,13 +54,14 @@ class Settings(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Shared:
+class SharedTerms:
     """The terms that a panel's series share, and the prior under which a further one is fitted."""
 
     terms: tuple[Term, ...]
     mean: ndarray  # (F,) the prior mean of the coefficients
     variance: ndarray  # (F,) their prior variance
-    beliefs: ndarray  # (G, W) each candidate's probability of each of ``backtest_errors.WEIGHTS``
+    # (G, W) each candidate's probability of each of ``backtest_errors.WEIGHTS``
+    weight_probabilities: ndarray
     profile_terms: tuple[Term, ...]  # the seasonal terms from which the ``modifiers`` are made
     scatter: float = 0.0  # how much large lifts vary; see ``backtest_errors.scatter``
     link_support: ndarray | float = 0.0  # the series' mean log-likelihood of each of ``SHIFTS``
@@ -71,7 +72,7 @@ class Shared:
         """List the candidates, in the order of every axis of length G."""
         return candidates_of(self.terms)
 
-    def without(self, unwanted: Sequence[str | int], block: Tracks) -> "Shared":
+    def without(self, unwanted: Sequence[str | int], block: SeriesBlock) -> "SharedTerms":
         """Drop some candidates. Any block serves, as it is only used to count columns."""
         is_kept_term = np.array([term.candidate not in unwanted for term in self.terms])
         is_kept_column = is_kept_term[self._term_of_column(block)]
@@ -81,10 +82,10 @@ class Shared:
             terms=tuple(term for term in self.terms if term.candidate not in unwanted),
             mean=self.mean[is_kept_column],
             variance=self.variance[is_kept_column],
-            beliefs=self.beliefs[is_kept_candidate],
+            weight_probabilities=self.weight_probabilities[is_kept_candidate],
         )
 
-    def including(self, rare: "Shared", block: Tracks) -> "Shared":
+    def including(self, rare: "SharedTerms", block: SeriesBlock) -> "SharedTerms":
         """Append the terms that only a few other series have shown.
 
         Their prior has a mean of 0, and a variance that covers the coefficients of those series.
@@ -93,7 +94,7 @@ class Shared:
         sums_of_squares = np.bincount(rare_term_of_column, rare.variance + rare.mean**2)
         mean_squares = sums_of_squares / np.bincount(rare_term_of_column)
         variance_of = dict(zip(rare.terms, mean_squares, strict=True))
-        probabilities_of = dict(zip(rare.candidates, rare.beliefs, strict=True))
+        probabilities_of = dict(zip(rare.candidates, rare.weight_probabilities, strict=True))
 
         new_terms = [term for term in rare.terms if term not in self.terms]
         wider = replace(self, terms=(*self.terms, *new_terms))
@@ -104,23 +105,25 @@ class Shared:
             wider,
             mean=np.pad(self.mean, (0, len(new_variances))),
             variance=np.append(self.variance, new_variances),
-            beliefs=np.vstack([self.beliefs, *(probabilities_of[x] for x in new_candidates)]),
+            weight_probabilities=np.vstack(
+                [self.weight_probabilities, *(probabilities_of[x] for x in new_candidates)]
+            ),
         )
 
-    def with_modifiers(self, block: Tracks, profile: ndarray) -> Tracks:
+    def with_modifiers(self, block: SeriesBlock, profile: ndarray) -> SeriesBlock:
         """Give a block the modifiers of its series' seasonal profile, if any term needs them."""
         if not any(term.by_season for term in self.terms):
             return block
         return block.with_modifiers(modifiers(self.profile_terms, profile, block))
 
-    def _term_of_column(self, block: Tracks) -> ndarray:
+    def _term_of_column(self, block: SeriesBlock) -> ndarray:
         """Return the number (F,) of each column's term."""
         n_profile_columns = len(design(self.profile_terms, block)[1])
         flat_profile = np.zeros((len(block.ticks), n_profile_columns))
         return design(self.terms, self.with_modifiers(block, flat_profile))[1]
 
 
-class Fitted(NamedTuple):
+class FittedTerms(NamedTuple):
     """The fitted effects of some series. Each field has a row for each series.
 
     The fields with a default are missing from older saved models.
@@ -130,9 +133,9 @@ class Fitted(NamedTuple):
     shift: ndarray  # (R,) of the link
     coefficients: ndarray  # (R, F)
     weights: ndarray  # (R, G) by which each candidate's effect is multiplied
-    doubts: ndarray  # (R, G) the posterior variances of those weights
+    weight_variances: ndarray  # (R, G) the posterior variances of those weights
     sizes: ndarray  # (R, G) the standard deviation of each candidate's effect over the history
-    profile: ndarray  # (R, n) the coefficients of ``Shared.profile_terms``
+    profile: ndarray  # (R, n) the coefficients of ``SharedTerms.profile_terms``
     error_variances: ndarray = np.zeros((0, 0))  # (R, F) of each coefficient, given the others
     one_offs: ndarray = np.zeros(0)  # (R, n, 2) spans of ticks; see ``one_off_excursions``
     usual_effect: ndarray = np.zeros(0)  # (R,) the recent mean of the total effect
@@ -140,19 +143,19 @@ class Fitted(NamedTuple):
 
 
 def discover(
-    block: Tracks, values: ndarray, offer: Offer, settings: Settings
-) -> tuple[Shared, Fitted]:
+    block: SeriesBlock, values: ndarray, facts: BlockFacts, settings: FitSettings
+) -> tuple[SharedTerms, FittedTerms]:
     """Find the terms for which there is evidence in values (R, T), and fit all series together."""
-    terms = candidates.first_terms(offer)
+    terms = candidates.first_terms(facts)
     regression, one_offs = _first_fit(block, values, terms, settings, link_support=None)
-    if cycles := screening.cycle_terms(regression, offer):
+    if cycles := screening.cycle_terms(regression, facts):
         # The first fit mistook the cycle for a moving level, and its peaks for outliers.
         terms += cycles
         regression, one_offs = _first_fit(block, values, terms, settings, link_support=None)
 
-    profile_terms = tuple(candidates.seasons(offer))
+    profile_terms = tuple(candidates.seasons(facts))
     profile = regression.coefficients[:, regression.columns_of(*profile_terms)]
-    further_terms = screening.further_terms(regression, offer, by_season=bool(profile_terms))
+    further_terms = screening.further_terms(regression, facts, by_season=bool(profile_terms))
     terms += [term for term in further_terms if is_allowed(term, settings.signs)]
     regression.extend(block.with_modifiers(modifiers(profile_terms, profile, block)), terms)
     variances = _drop_unsupported_terms(regression)
@@ -165,8 +168,8 @@ def discover(
     # A further series may be unlike those that showed an effect. The fewer they are, the less
     # their spread says by how much, so the prior is widened.
     n_informative_series = np.maximum((fit.information > 1e-6).sum(axis=0), 1)
-    variance = variances.own + fit.mean**2 / n_informative_series
-    shared = Shared(
+    variance = variances.series + fit.mean**2 / n_informative_series
+    shared = SharedTerms(
         tuple(regression.terms),
         fit.mean,
         variance,
@@ -179,8 +182,8 @@ def discover(
 
 
 def fit_like(
-    shared: Shared, block: Tracks, values: ndarray, settings: Settings
-) -> tuple[Fitted, EffectRegression]:
+    shared: SharedTerms, block: SeriesBlock, values: ndarray, settings: FitSettings
+) -> tuple[FittedTerms, EffectRegression]:
     """Fit the shared terms to values (R, T), each series independently of the others.
 
     The regression is returned as well, so that its residuals can be screened.
@@ -196,12 +199,14 @@ def fit_like(
 
     bounds = coefficient_bounds(regression.terms, regression.term_of_column, settings.signs)
     variances = Variances(0 * shared.variance, shared.variance)  # the panel's mean is now fixed
-    fit = fit_and_weigh(regression, Prior(variances, shared.mean, shared.beliefs, bounds))
+    fit = fit_and_weigh(
+        regression, Prior(variances, shared.mean, shared.weight_probabilities, bounds)
+    )
     regression.coefficients = fit.coefficients
     return _collect_results(regression, fit, profile, shared.variance, one_offs), regression
 
 
-def modifiers(terms: tuple[Term, ...], profile: ndarray, block: Tracks) -> ndarray:
+def modifiers(terms: tuple[Term, ...], profile: ndarray, block: SeriesBlock) -> ndarray:
     """Return the fitted seasonal curves (R, n, T): that of the day or period, then the week's.
 
     ``profile`` has the coefficients of the seasonal ``terms``. A curve with no terms is left out.
@@ -215,10 +220,10 @@ def modifiers(terms: tuple[Term, ...], profile: ndarray, block: Tracks) -> ndarr
 
 
 def _first_fit(
-    block: Tracks,
+    block: SeriesBlock,
     values: ndarray,
     terms: list[Term],
-    settings: Settings,
+    settings: FitSettings,
     link_support: ndarray | float | None,
 ) -> tuple[EffectRegression, ndarray]:
     """Choose each series' link and smoothing rate, and fit the terms with no prior.
@@ -259,7 +264,7 @@ def _drop_unsupported_terms(regression: EffectRegression) -> Variances:
     gram, moment = regression.normal_equations()
     variances = choose_variances(gram, moment, term_of_column, evidence)
     mean = shared_mean(gram, moment, variances)
-    coefficients = solve(gram, moment, mean, variances.own, term_of_column)
+    coefficients = solve(gram, moment, mean, variances.series, term_of_column)
     is_drift = term_of_column == 0
     is_needed = coefficients.any(axis=0) | is_drift
     is_needed[columns_of_drops(regression, coefficients)] = True
@@ -287,10 +292,10 @@ def _collect_results(
     profile: ndarray,
     prior_variance: ndarray,
     one_offs: ndarray,
-) -> Fitted:
+) -> FittedTerms:
     """Gather what a forecast needs from a finished fit."""
     posterior_variances = prior_variance / (1 + prior_variance * fit.information)
-    return Fitted(
+    return FittedTerms(
         regression.link.unit,
         regression.link.shift,
         with_proportional_drops(regression, fit.coefficients),

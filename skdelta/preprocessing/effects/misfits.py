@@ -13,7 +13,7 @@ import numpy as np
 from numpy import ndarray
 from scipy import fft
 
-from skdelta.preprocessing.effects.candidates import Offer
+from skdelta.preprocessing.effects.candidates import BlockFacts
 from skdelta.preprocessing.effects.cycles import find_repetition
 from skdelta.preprocessing.effects.dates import YEAR
 from skdelta.preprocessing.effects.effect_regression import EffectRegression
@@ -34,17 +34,17 @@ class Misfit(NamedTuple):
     cause: ndarray  # (R,) a number that series share if they seem to lack the same term
 
 
-def find_misfits(regression: EffectRegression, offer: Offer) -> Misfit:
+def find_misfits(regression: EffectRegression, facts: BlockFacts) -> Misfit:
     """Test each series for a covariate, a yearly pattern or a cycle left in its residuals."""
     residuals = regression.residuals()
     errors = regression.whitened_errors(residuals)[:, 0]
-    covariate_z_scores = _covariate_z_scores(regression, offer, errors)
+    covariate_z_scores = _covariate_z_scores(regression, facts, errors)
 
     period, period_z_score, year_z_score = np.zeros((3, len(residuals)))
-    if offer.reads_dates:
+    if facts.reads_dates:
         year_lags = []
-        if offer.dates is not None and offer.dates.step < YEAR / 40:  # weekly or finer
-            year_lags = [days / offer.dates.step for days in _YEAR_LAGS]
+        if facts.dates is not None and facts.dates.step < YEAR / 40:  # weekly or finer
+            year_lags = [days / facts.dates.step for days in _YEAR_LAGS]
         unpacked = regression.observed.unpack(residuals[:, 0])
         period, period_z_score, year_z_score = find_repetition(
             unpacked, regression.sp, fitted_periods(regression), year_lags
@@ -60,7 +60,9 @@ def find_misfits(regression: EffectRegression, offer: Offer) -> Misfit:
     return Misfit(z_scores.max(axis=1), np.where(is_cycle, cause + period_class, cause))
 
 
-def _covariate_z_scores(regression: EffectRegression, offer: Offer, errors: ndarray) -> ndarray:
+def _covariate_z_scores(
+    regression: EffectRegression, facts: BlockFacts, errors: ndarray
+) -> ndarray:
     """Return the z-score (R, columns of X) of the lag or shape that best explains errors (R, T).
 
     A z-score that chance could have given is returned as 0.
@@ -71,12 +73,12 @@ def _covariate_z_scores(regression: EffectRegression, offer: Offer, errors: ndar
     noise_variance = (errors**2).sum(axis=1) / n_errors
     n_padded = fft.next_fast_len(errors.shape[1] + LONGEST_LAG, real=True)
 
-    z_scores = np.zeros((len(errors), len(offer.groups)))
-    for column, features in enumerate(offer.groups):
+    z_scores = np.zeros((len(errors), len(facts.features_of_column)))
+    for column, features in enumerate(facts.features_of_column):
         if not features:
             continue
         values = regression.block.within_range[:, features]
-        if len(features) == 1 and not offer.is_flag[features[0]]:
+        if len(features) == 1 and not facts.is_flag[features[0]]:
             values = np.hstack([values, np.abs(values)])  # a V shape stands for any curve
         regressors = regression.whitened_errors(regression.observed.pack(values))
         if len(features) > 2:
@@ -84,7 +86,7 @@ def _covariate_z_scores(regression: EffectRegression, offer: Offer, errors: ndar
             products = regressors @ errors[..., None]
         else:
             spectrum = fft.rfft(errors, n_padded)[:, None] * fft.rfft(regressors, n_padded).conj()
-            lags = np.arange(1 if offer.is_past[column] else -LONGEST_LAG, LONGEST_LAG + 1)
+            lags = np.arange(1 if facts.is_past[column] else -LONGEST_LAG, LONGEST_LAG + 1)
             products = fft.irfft(spectrum, n_padded).take(lags, axis=2, mode="wrap")
         variances = noise_variance[:, None] * (regressors**2).sum(axis=2) + 1e-12
         z_scores[:, column] = (np.abs(products).max(axis=2) / np.sqrt(variances)).max(axis=1)

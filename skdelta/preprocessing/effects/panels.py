@@ -19,16 +19,22 @@ from numpy import ndarray
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
-from skdelta.preprocessing.blocks import blocks_by_origin
-from skdelta.preprocessing.effects.candidates import Offer
-from skdelta.preprocessing.effects.fitting import Fitted, Settings, Shared, discover, fit_like
+from skdelta.preprocessing.blocks import consecutive_blocks
+from skdelta.preprocessing.effects.candidates import BlockFacts
+from skdelta.preprocessing.effects.fitting import (
+    FitSettings,
+    FittedTerms,
+    SharedTerms,
+    discover,
+    fit_like,
+)
 from skdelta.preprocessing.effects.misfits import Misfit, find_misfits
-from skdelta.preprocessing.effects.reading import latest_tracks, n_steps_read, offer_for
-from skdelta.preprocessing.effects.series import Moments, Tracks, TypicalVariation
+from skdelta.preprocessing.effects.reading import facts_of, latest_block, n_steps_read
+from skdelta.preprocessing.effects.series import Moments, SeriesBlock, TypicalVariation
 from skdelta.preprocessing.effects.terms import YEARLY
 from skdelta.preprocessing.ordering import order_by_content
 
-CREDIBLE = 0.3  # a backtest weight well above the yearly effect's prior mean
+CREDIBLE_WEIGHT = 0.3  # a backtest weight well above the yearly effect's prior mean
 _SHORTEST_HISTORY = 8  # steps that the longest series needs for terms to be chosen
 # The sample has about this many steps in all, within these limits on its number of series.
 _STEPS_IN_SAMPLE = 40_000
@@ -36,19 +42,19 @@ _SMALLEST_SAMPLE = 4
 _LARGEST_SAMPLE = 96
 _MOST_CAUSES = 16  # of misfit, for which the sample is enlarged to hold a series of each
 
-BySeries = TypeVar("BySeries", Fitted, Moments, Misfit)
+BySeries = TypeVar("BySeries", FittedTerms, Moments, Misfit)
 
 
 class PanelFit(NamedTuple):
     """The result of fitting a panel."""
 
-    shared: Shared  # the panel's terms and prior
-    fitted: Fitted  # each series' coefficients and weights
+    shared: SharedTerms  # the panel's terms and prior
+    fitted: FittedTerms  # each series' coefficients and weights
     moments: Moments  # of each series' covariates
 
 
 def fit_panel(
-    schema: Schema, panel: Panel, layout: Layout, may_multiply: bool, shared: Shared | None
+    schema: Schema, panel: Panel, layout: Layout, may_multiply: bool, shared: SharedTerms | None
 ) -> PanelFit | None:
     """Fit the effects of all series, or return None if there is too little to fit them to.
 
@@ -57,7 +63,7 @@ def fit_panel(
     length = min(n_steps_read(schema), int(panel.lengths.max()))
     if length < _SHORTEST_HISTORY and shared is None:
         return None
-    settings = Settings(layout.sp, layout.prediction_length, may_multiply, layout.signs)
+    settings = FitSettings(layout.sp, layout.prediction_length, may_multiply, layout.effects.signs)
     fitter = _PanelFitter(schema, panel, layout, max(length, 2), settings)
     if shared is not None:
         return fitter.fit_like(shared, np.arange(panel.n_series * panel.values.shape[1]))
@@ -72,7 +78,7 @@ class _PanelFitter:
     panel: Panel
     layout: Layout
     length: int  # the number of each series' latest steps that are read
-    settings: Settings
+    settings: FitSettings
 
     def fit(self, order: ndarray) -> PanelFit:
         """Fit all series, and return their results in the order of their numbers.
@@ -84,19 +90,19 @@ class _PanelFitter:
         block, values = self._read(order[positions.round().astype(int)])
         variation = TypicalVariation.of(block)
         block = block.with_typical(variation)
-        offer = self._offer_for(block)
-        shared, fitted = discover(block, values, offer, self.settings)
+        facts = self._facts_of(block)
+        shared, fitted = discover(block, values, facts, self.settings)
         shared = replace(shared, variation=variation)
         moments = block.moments
         if len(values) < len(order):
             shared = shared.without(_unsupported_candidates(shared, fitted), block)
-            fitted, moments, misfit = self._fit_and_screen(shared, order, offer)
+            fitted, moments, misfit = self._fit_and_screen(shared, order, facts)
             if misfit.z_score.any():
                 shared, fitted = self._with_rare_terms(shared, fitted, order, misfit)
         by_number = order.argsort()
         return PanelFit(shared, take_rows(fitted, by_number), take_rows(moments, by_number))
 
-    def fit_like(self, shared: Shared, numbers: ndarray) -> PanelFit:
+    def fit_like(self, shared: SharedTerms, numbers: ndarray) -> PanelFit:
         """Fit the numbered series independently of each other, with fixed terms and prior."""
         fits, moments = [], []
         for block, values in self._blocks(shared, numbers):
@@ -108,34 +114,36 @@ class _PanelFitter:
     def _sample_size(self) -> int:
         return int(np.clip(_STEPS_IN_SAMPLE // self.length, _SMALLEST_SAMPLE, _LARGEST_SAMPLE))
 
-    def _read(self, numbers: ndarray) -> tuple[Tracks, ndarray]:
-        return latest_tracks(self.schema, self.panel, self.layout, numbers, self.length)
+    def _read(self, numbers: ndarray) -> tuple[SeriesBlock, ndarray]:
+        return latest_block(self.schema, self.panel, self.layout, numbers, self.length)
 
-    def _offer_for(self, block: Tracks) -> Offer:
-        return offer_for(self.schema, self.layout, block)
+    def _facts_of(self, block: SeriesBlock) -> BlockFacts:
+        return facts_of(self.schema, self.layout, block)
 
-    def _blocks(self, shared: Shared, numbers: ndarray) -> Iterator[tuple[Tracks, ndarray]]:
+    def _blocks(
+        self, shared: SharedTerms, numbers: ndarray
+    ) -> Iterator[tuple[SeriesBlock, ndarray]]:
         """Yield the numbered series a block at a time, each block with its values."""
-        for positions in track_blocks(len(numbers), self.length):
+        for positions in consecutive_blocks(len(numbers), self.length):
             block, values = self._read(numbers[positions])
             yield block.with_typical(shared.variation), values
 
     def _fit_and_screen(
-        self, shared: Shared, numbers: ndarray, offer: Offer
-    ) -> tuple[Fitted, Moments, Misfit]:
+        self, shared: SharedTerms, numbers: ndarray, facts: BlockFacts
+    ) -> tuple[FittedTerms, Moments, Misfit]:
         """Fit as ``fit_like`` does, and test each series' residuals for an omitted effect."""
         fits, moments, misfits = [], [], []
         for block, values in self._blocks(shared, numbers):
             fitted, regression = fit_like(shared, block, values, self.settings)
             fits.append(fitted)
             moments.append(block.moments)
-            block_offer = self._offer_for(block)._replace(dates=offer.dates)
-            misfits.append(find_misfits(regression, block_offer))
+            block_facts = self._facts_of(block)._replace(dates=facts.dates)
+            misfits.append(find_misfits(regression, block_facts))
         return stacked(fits), stacked(moments), stacked(misfits)
 
     def _with_rare_terms(
-        self, shared: Shared, fitted: Fitted, order: ndarray, misfit: Misfit
-    ) -> tuple[Shared, Fitted]:
+        self, shared: SharedTerms, fitted: FittedTerms, order: ndarray, misfit: Misfit
+    ) -> tuple[SharedTerms, FittedTerms]:
         """Add the terms that the misfits show, and fit those series again.
 
         The rows of ``fitted`` and ``misfit`` are the series whose numbers ``order`` lists.
@@ -148,21 +156,13 @@ class _PanelFitter:
 
         block, values = self._read(order[sample])
         block = block.with_typical(shared.variation)
-        rare, sample_fit = discover(block, values, self._offer_for(block), self.settings)
+        rare, sample_fit = discover(block, values, self._facts_of(block), self.settings)
         rare = rare.without(_unsupported_candidates(rare, sample_fit), block)
         wider = shared.including(rare, block)
         if wider.terms == shared.terms:
             return shared, fitted
         refitted = self.fit_like(wider, order[flagged]).fitted
         return wider, _with_refitted_rows(fitted, flagged, refitted)
-
-
-def track_blocks(n_series: int, length: int) -> list[ndarray]:
-    """Split the positions of series with ``length`` steps into consecutive blocks.
-
-    The blocks are half the usual size, since larger regressions outgrow the processor's cache.
-    """
-    return blocks_by_origin(np.zeros(n_series, int), 2 * length)
 
 
 def stacked(parts: list[BySeries]) -> BySeries:
@@ -175,7 +175,7 @@ def take_rows(record: BySeries, rows: ndarray) -> BySeries:
     return type(record)(*(field[rows] for field in record))
 
 
-def _with_refitted_rows(fitted: Fitted, rows: ndarray, refitted: Fitted) -> Fitted:
+def _with_refitted_rows(fitted: FittedTerms, rows: ndarray, refitted: FittedTerms) -> FittedTerms:
     """Replace some rows by a fit with more terms. These come last, and are 0 in the other rows."""
     fields = []
     for old, new in zip(fitted, refitted, strict=True):
@@ -183,10 +183,10 @@ def _with_refitted_rows(fitted: Fitted, rows: ndarray, refitted: Fitted) -> Fitt
         field = np.pad(old, [(0, 0), *((0, n) for n in n_added)])
         field[rows] = new
         fields.append(field)
-    return Fitted(*fields)
+    return FittedTerms(*fields)
 
 
-def _unsupported_candidates(shared: Shared, fitted: Fitted) -> list[str | int]:
+def _unsupported_candidates(shared: SharedTerms, fitted: FittedTerms) -> list[str | int]:
     """List the costly candidates to which the backtest gave no real weight in any series.
 
     Only the yearly effect and the columns of X, whose names are integers, are worth dropping.
@@ -194,5 +194,5 @@ def _unsupported_candidates(shared: Shared, fitted: Fitted) -> list[str | int]:
     return [
         name
         for name, weight in zip(shared.candidates, fitted.weights.max(axis=0), strict=True)
-        if (isinstance(name, int) and weight == 0) or (name == YEARLY and weight < CREDIBLE)
+        if (isinstance(name, int) and weight == 0) or (name == YEARLY and weight < CREDIBLE_WEIGHT)
     ]

@@ -20,13 +20,14 @@ import numpy as np
 from numpy import ndarray
 
 from skdelta.frames.schema import Schema
-from skdelta.networks.inputs import EFFECTS
 from skdelta.preprocessing.effects.backtest_errors import squared_lift
-from skdelta.preprocessing.effects.fitting import Fitted, Shared
-from skdelta.preprocessing.effects.series import Tracks, beyond_range
+from skdelta.preprocessing.effects.fitting import FittedTerms, SharedTerms
+from skdelta.preprocessing.effects.series import SeriesBlock, beyond_range
 from skdelta.preprocessing.effects.signs import MONOTONIC_KINDS
 from skdelta.preprocessing.effects.terms import CYCLES, DATES, HOLIDAYS, SEASON, YEARLY, lagged
 
+# These are the kinds of effect that a network is told of, in the order in which it reads them.
+EFFECTS = "periods", "year", "dates", "covariates"
 LEVEL_STEPS = 7  # before an origin, from which a network is assumed to take its level
 _LEAST_RELATIVE_VARIANCE = 0.02  # an effect is never known to better than a seventh of its size
 _EXTRAPOLATION_ERROR = 0.5  # the standard error of a slope beyond the fitted range, as its share
@@ -39,16 +40,16 @@ _KIND_OF_CANDIDATE = {
 }
 
 
-def past_effect(shared: Shared, fitted: Fitted, block: Tracks) -> ndarray:
+def past_effect(shared: SharedTerms, fitted: FittedTerms, block: SeriesBlock) -> ndarray:
     """Return the weighted sum (R, T) of all candidates' effects."""
     effects, _ = _effects_by_candidate(shared, fitted, block, origin=None)
     return _weighted_sum(fitted.weights, effects)
 
 
 def forecast_effects(
-    shared: Shared,
-    fitted: Fitted,
-    block: Tracks,
+    shared: SharedTerms,
+    fitted: FittedTerms,
+    block: SeriesBlock,
     origin: int,
     schema: Schema,
     signs: Sequence[int],
@@ -66,7 +67,7 @@ def forecast_effects(
     effects[:, is_muted] = 0
     changes = _changes_since(origin, effects)
 
-    weight_variances = fitted.doubts + _LEAST_RELATIVE_VARIANCE * fitted.weights**2
+    weight_variances = fitted.weight_variances + _LEAST_RELATIVE_VARIANCE * fitted.weights**2
     is_signed = _is_signed(shared, schema, signs)
     unsigned_variance = _weighted_sum(weight_variances * ~is_signed, changes**2)
     signed_variance = _weighted_sum(weight_variances * is_signed, changes**2)
@@ -84,7 +85,7 @@ def forecast_effects(
     return np.vstack([totals, np.einsum("gk,rgt->krt", is_of_kind, uncertain_changes)])
 
 
-def kinds_of_candidates(shared: Shared, schema: Schema, signs: Sequence[int]) -> ndarray:
+def kinds_of_candidates(shared: SharedTerms, schema: Schema, signs: Sequence[int]) -> ndarray:
     """Flag the kind (G, K) under which a network is told of each candidate.
 
     A covariate with a sign has no kind, since a network that was told of it could undo the sign.
@@ -94,7 +95,7 @@ def kinds_of_candidates(shared: Shared, schema: Schema, signs: Sequence[int]) ->
     return is_of_kind & ~_is_signed(shared, schema, signs)[:, None]
 
 
-def _is_signed(shared: Shared, schema: Schema, signs: Sequence[int]) -> ndarray:
+def _is_signed(shared: SharedTerms, schema: Schema, signs: Sequence[int]) -> ndarray:
     """Flag the candidates (G,) that are covariates to which the user gave a sign."""
     features = schema.features
     is_signed = [isinstance(x, int) and any(signs[features[x]]) for x in shared.candidates]
@@ -112,7 +113,7 @@ def _changes_since(origin: int, values: ndarray) -> ndarray:
 
 
 def _effects_by_candidate(
-    shared: Shared, fitted: Fitted, block: Tracks, origin: int | None
+    shared: SharedTerms, fitted: FittedTerms, block: SeriesBlock, origin: int | None
 ) -> tuple[ndarray, ndarray]:
     """Return each candidate's effect (R, G, T) before it is weighted, and a variance (R, T).
 
@@ -140,7 +141,7 @@ def _effects_by_candidate(
 
 
 def _variance_from_covariate_values(
-    schema: Schema, shared: Shared, fitted: Fitted, block: Tracks
+    schema: Schema, shared: SharedTerms, fitted: FittedTerms, block: SeriesBlock
 ) -> ndarray:
     """Return the variance (R, T) from covariates that are unknown, or outside the fitted range."""
     values, unknown_shares = block.standardised
@@ -179,7 +180,9 @@ def _variance_from_covariate_values(
     return variance
 
 
-def _extrapolated_slopes(shared: Shared, fitted: Fitted, block: Tracks, column: int) -> ndarray:
+def _extrapolated_slopes(
+    shared: SharedTerms, fitted: FittedTerms, block: SeriesBlock, column: int
+) -> ndarray:
     """Return the coefficients (R, n) of a column of X but for its ramps, which level off."""
     is_wanted = [term.candidate == column and term.kind != "ramps" for term in shared.terms]
     widths = [term.columns(block).shape[1] for term in shared.terms]

@@ -13,8 +13,8 @@ from skdelta.frames.calendar import steps_in_year
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
-from skdelta.preprocessing.effects.candidates import Offer
-from skdelta.preprocessing.effects.series import Moments, Tracks
+from skdelta.preprocessing.effects.candidates import BlockFacts
+from skdelta.preprocessing.effects.series import Moments, SeriesBlock
 
 _YEARS_READ = 7  # so that a date has fallen on about every weekday
 _FEWEST_STEPS_READ = 1000
@@ -29,9 +29,9 @@ def n_steps_read(schema: Schema) -> int:
     return int(np.clip(n_steps, _FEWEST_STEPS_READ, _MOST_STEPS_READ))
 
 
-def latest_tracks(
+def latest_block(
     schema: Schema, panel: Panel, layout: Layout, pairs: ndarray, length: int
-) -> tuple[Tracks, ndarray]:
+) -> tuple[SeriesBlock, ndarray]:
     """Read the last ``length`` steps of the numbered (series, column) pairs (R,).
 
     Return them as a block, and their values (R, T).
@@ -43,7 +43,9 @@ def latest_tracks(
     # If the season is a day and there is a week too, a covariate's own season is the week.
     period = 7 * layout.sp if 7 * layout.sp in layout.other_periods else layout.sp
     moments = Moments.of(covariates, ticks, flag_features(schema), period)
-    return Tracks(ticks, covariates, moments, schema.grid, layout.holidays), values[..., 0]
+    return SeriesBlock(ticks, covariates, moments, schema.grid, layout.effects.holidays), values[
+        ..., 0
+    ]
 
 
 def encoded_covariates(schema: Schema, covariates: ndarray) -> ndarray:
@@ -51,7 +53,9 @@ def encoded_covariates(schema: Schema, covariates: ndarray) -> ndarray:
     encoded = covariates.mT.copy()
     for covariate, features in zip(schema.covariates, schema.features, strict=True):
         if covariate.categories is not None:
-            encoded[:, features] *= ~covariate.usual(np.zeros(covariate.width))[:, None]
+            encoded[:, features] *= ~covariate.reference_encoding(np.zeros(covariate.width))[
+                :, None
+            ]
         elif covariate.is_flag:
             encoded[:, features] = (encoded[:, features] - covariate.off) / covariate.rise
     return encoded
@@ -63,18 +67,18 @@ def flag_features(schema: Schema) -> ndarray:
     return np.repeat(is_flag, [x.width for x in schema.covariates]).astype(bool)
 
 
-def offer_for(schema: Schema, layout: Layout, block: Tracks) -> Offer:
+def facts_of(schema: Schema, layout: Layout, block: SeriesBlock) -> BlockFacts:
     """Describe the dates, periods and covariates from which a block's terms may be made."""
     varies = np.asarray((block.moments.high > block.moments.low).any(axis=0))
     numbers = np.arange(len(varies))
     groups = [numbers[features][varies[features]] for features in schema.features]
-    return Offer(
+    return BlockFacts(
         block.dates,
         (layout.sp, *layout.other_periods),
         block.ticks.shape[1],
-        layout.reads_dates,
+        layout.effects.reads_dates,
         tuple(tuple(group.tolist()) for group in groups),
         tuple(covariate.role == "past" for covariate in schema.covariates),
         flag_features(schema),
-        layout.signs,
+        layout.effects.signs,
     )

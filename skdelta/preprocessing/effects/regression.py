@@ -2,8 +2,8 @@
 
 This is a hierarchical normal model::
 
-    panel mean              ~ Normal(0, variances.shared)
-    a series' coefficients  ~ Normal(panel mean, variances.own)
+    panel mean              ~ Normal(0, variances.panel)
+    a series' coefficients  ~ Normal(panel mean, variances.series)
 
 The columns of one term have the same two variances, which are chosen from the data by automatic
 relevance determination, with MacKay's fixed-point update. The update departs from his in that it
@@ -41,12 +41,12 @@ _N_SWEEPS = 4  # of backfitting over the blocks
 class Variances:
     """The prior variances of the coefficients, at both levels of the hierarchy."""
 
-    shared: ndarray  # (F,) of the panel's mean around 0
-    own: ndarray  # (F,) of a series' coefficients around that mean
+    panel: ndarray  # (F,) of the panel's mean around 0
+    series: ndarray  # (F,) of a series' coefficients around that mean
 
     def pick(self, columns: ndarray) -> "Variances":
         """Return the variances of some columns."""
-        return Variances(self.shared[columns], self.own[columns])
+        return Variances(self.panel[columns], self.series[columns])
 
 
 def solve(
@@ -164,13 +164,13 @@ class _ColumnBlock:
 
     def __init__(self, gram: ndarray, variances: Variances) -> None:
         self.gram = gram
-        has_deviations = variances.own.any()
-        self.series_covariance = _covariance(gram, variances.own) if has_deviations else 0 * gram
+        has_deviations = variances.series.any()
+        self.series_covariance = _covariance(gram, variances.series) if has_deviations else 0 * gram
         # A series' deviations absorb this part of its data. The rest informs the panel's mean.
         self.absorbed = gram @ self.series_covariance
         self.mean_information = (gram - self.absorbed @ gram).sum(axis=0)
         symmetric = (self.mean_information + self.mean_information.T) / 2
-        self.mean_covariance = _covariance(symmetric, variances.shared)
+        self.mean_covariance = _covariance(symmetric, variances.panel)
 
     def posterior(self, moment: ndarray) -> _Posterior:
         """Solve for the panel's mean, and then for each series' deviations from it."""

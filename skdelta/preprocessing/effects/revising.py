@@ -13,8 +13,8 @@ from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout
 from skdelta.preprocessing.effects.elasticity import with_constant_elasticity
 from skdelta.preprocessing.effects.panels import take_rows
-from skdelta.preprocessing.effects.reading import latest_tracks
-from skdelta.preprocessing.effects.series import Moments, Tracks
+from skdelta.preprocessing.effects.reading import latest_block
+from skdelta.preprocessing.effects.series import Moments, SeriesBlock
 from skdelta.preprocessing.effects.step import Effects
 
 
@@ -48,8 +48,8 @@ def with_panel_elasticities(
     shared = effects.shared
     fitted = effects.fitted
 
-    def read(rows: ndarray, length: int) -> Tracks:
-        block, _ = latest_tracks(schema, panel, layout, rows, length)
+    def read(rows: ndarray, length: int) -> SeriesBlock:
+        block, _ = latest_block(schema, panel, layout, rows, length)
         return shared.with_modifiers(block, fitted.profile[rows])
 
     coefficients = with_constant_elasticity(

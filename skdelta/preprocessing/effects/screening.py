@@ -19,7 +19,7 @@ from numpy import ndarray
 from scipy import fft
 
 from skdelta.preprocessing.effects import candidates
-from skdelta.preprocessing.effects.candidates import Offer
+from skdelta.preprocessing.effects.candidates import BlockFacts
 from skdelta.preprocessing.effects.cycles import find_repetition, is_among, refined_period
 from skdelta.preprocessing.effects.dates import YEAR
 from skdelta.preprocessing.effects.effect_regression import EffectRegression, least_squares
@@ -38,27 +38,27 @@ _MOST_STEPS_FOR_LAGS = 50_000  # with more, only past covariates are worth the s
 _LONG_PERIOD = 24  # steps; a longer period that was read off the data is checked again
 
 
-def further_terms(regression: EffectRegression, offer: Offer, by_season: bool) -> list[Term]:
+def further_terms(regression: EffectRegression, facts: BlockFacts, by_season: bool) -> list[Term]:
     """List the terms to add to a first fit. With ``by_season``, some may vary by the season."""
     residuals = regression.residuals()
     events = []
-    if offer.dates is not None and offer.reads_dates:
-        events = recurring_events(offer.dates, _by_distinct_tick(regression, residuals))
+    if facts.dates is not None and facts.reads_dates:
+        events = recurring_events(facts.dates, _by_distinct_tick(regression, residuals))
     errors = regression.whitened_errors(residuals)
     ranked = _ranked_covariates(regression, errors)
     n_values = int(regression.observed.mask.sum())
-    terms = candidates.further_terms(offer, events, ranked, n_values, by_season)
-    terms += _lag_terms(regression, offer, errors)
-    for leads in candidates.leads(offer):
+    terms = candidates.further_terms(facts, events, ranked, n_values, by_season)
+    terms += _lag_terms(regression, facts, errors)
+    for leads in candidates.leads(facts):
         terms += _forward_selection(regression, errors, leads, _MOST_LEADS)
-    windows = candidates.holiday_windows(offer)
+    windows = candidates.holiday_windows(facts)
     terms += _forward_selection(regression, errors, windows, _MOST_WINDOWS, must_recur=True)
     return terms
 
 
-def cycle_terms(regression: EffectRegression, offer: Offer) -> list[Term]:
+def cycle_terms(regression: EffectRegression, facts: BlockFacts) -> list[Term]:
     """List the terms of any strong cycles that the calendar and the known periods lack."""
-    periods = _new_periods(regression, offer) if offer.reads_dates else []
+    periods = _new_periods(regression, facts) if facts.reads_dates else []
     return [term for period in periods for term in candidates.cycle(period)]
 
 
@@ -113,12 +113,12 @@ def _ranked_covariates(regression: EffectRegression, errors: ndarray) -> list[in
     return [column for column in ranked if scores[column] > _SHAPE_SCORE]
 
 
-def _lag_terms(regression: EffectRegression, offer: Offer, errors: ndarray) -> list[Term]:
+def _lag_terms(regression: EffectRegression, facts: BlockFacts, errors: ndarray) -> list[Term]:
     """List the lags at which covariates explain the errors. A past one acts through these alone."""
     longest_lag = min(LONGEST_LAG, errors.shape[2] // 4)
     terms = []
-    for column, features in enumerate(offer.groups):
-        is_past = offer.is_past[column]
+    for column, features in enumerate(facts.features_of_column):
+        is_past = facts.is_past[column]
         # The first lag of a covariate that is known ahead is offered with its curves.
         lags = np.arange(1 if is_past else 2, longest_lag + 1)
         is_worth_searching = is_past or errors.size < _MOST_STEPS_FOR_LAGS
@@ -202,7 +202,7 @@ def _is_odd_year(regression: EffectRegression, columns: ndarray) -> ndarray:
     return np.asarray((days - first_days + 0.4 * YEAR) // YEAR % 2 == 1)
 
 
-def _new_periods(regression: EffectRegression, offer: Offer) -> list[float]:
+def _new_periods(regression: EffectRegression, facts: BlockFacts) -> list[float]:
     """List the strong cycles of single series that no term follows yet, the clearest first."""
     # A long period that was read off the data may be out by a step, which adds up over the cycles.
     # So its effect is put back into the residuals, where a better period can be found.
@@ -217,9 +217,9 @@ def _new_periods(regression: EffectRegression, offer: Offer) -> list[float]:
     residuals += regression.coefficients[:, None, columns] @ regression.columns[:, columns]
 
     known = [period for period in fitted_periods(regression) if period not in inexact_periods]
-    if offer.dates is not None:
+    if facts.dates is not None:
         # Months and years are left to the events and the yearly terms.
-        known += [days / offer.dates.step for days in (YEAR / 12, YEAR)]
+        known += [days / facts.dates.step for days in (YEAR / 12, YEAR)]
     unpack = regression.observed.unpack
     rough_periods, z_scores, _ = find_repetition(unpack(residuals[:, 0]), regression.sp, known)
     errors = np.nan_to_num(unpack(regression.whitened_errors(residuals)[:, 0]))
@@ -229,7 +229,7 @@ def _new_periods(regression: EffectRegression, offer: Offer) -> list[float]:
     for series in np.argsort(-z_scores, kind="stable")[:n_refined]:
         period = refined_period(errors[series], rough_periods[series])
         # Two periods are the same if they stay in step over the whole history.
-        is_new = all(abs(1 / period - 1 / other) * offer.n_steps > 0.1 for other in periods)
+        is_new = all(abs(1 / period - 1 / other) * facts.n_steps > 0.1 for other in periods)
         if is_new and period not in inexact_periods and not is_among(period, known):
             periods.append(period)
     return periods[:_MOST_PERIODS]

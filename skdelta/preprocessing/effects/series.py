@@ -93,7 +93,7 @@ class TypicalVariation(NamedTuple):
     high: ndarray  # the mean of their highest
 
     @classmethod
-    def of(cls, block: "Tracks") -> "TypicalVariation":
+    def of(cls, block: "SeriesBlock") -> "TypicalVariation":
         """Average each covariate's statistics over the series in which it is not untried."""
         moments = block.moments
         is_relative = np.asarray(~(block.covariates <= 0).any(axis=(0, 2)))
@@ -157,7 +157,7 @@ def _dates_at(grid: Grid, ticks: bytes, holidays: Holidays | None) -> Dates | No
 
 
 @dataclass(frozen=True, eq=False)
-class Tracks:
+class SeriesBlock:
     """A block of series side by side, with all that the regression's columns are made from.
 
     It does not hold the target values, so it also serves for future steps.
@@ -170,7 +170,7 @@ class Tracks:
     holidays: Holidays | None
     modifiers: ndarray | None = None  # (R, n, T) seasonal curves; see ``fitting.modifiers``
 
-    def with_modifiers(self, modifiers: ndarray) -> "Tracks":
+    def with_modifiers(self, modifiers: ndarray) -> "SeriesBlock":
         """Return a copy with these modifiers, which keeps the cached properties."""
         block = replace(self, modifiers=modifiers)
         vars(block).update({name: x for name, x in vars(self).items() if name != "modifiers"})
@@ -217,7 +217,7 @@ class Tracks:
         """Mark the covariates (R, C) that are 0 or 1, and so are not standardised."""
         return np.asarray((self.moments.center == 0) & (self.moments.spread == 1))
 
-    def with_typical(self, typical: TypicalVariation | None) -> "Tracks":
+    def with_typical(self, typical: TypicalVariation | None) -> "SeriesBlock":
         """Standardise by the panel's variation the covariates that hardly varied in a series.
 
         The series' usual value is placed at the panel's median, and gets the panel's range.
@@ -257,7 +257,7 @@ class Tracks:
         std = self.standardised[0].std(axis=2, where=is_counted[:, None])
         return np.asarray(std < np.where(self.is_flag, 1e-6, _UNTRIED_SHARE))
 
-    def spread_out(self, by_tick: ndarray | list[ndarray]) -> ndarray:
+    def at_steps(self, by_tick: ndarray | list[ndarray]) -> ndarray:
         """Look up values (n, distinct ticks) at each series' steps.
 
         The result is (R, n, T), or (1, n, T) if all series have the same ticks.

@@ -7,7 +7,7 @@ history and not only on the network's context, and last week's holiday is not re
 itself is in ``panels``, and the effects' values and variances are computed in ``prediction``.
 
 Shapes: as in ``networks.base``, with R (series, column) pairs, G candidates, C encoded covariates,
-and K kinds of effect, which are ``networks.inputs.EFFECTS``.
+and K kinds of effect, which are ``prediction.EFFECTS``.
 """
 
 from collections.abc import Hashable
@@ -21,16 +21,11 @@ from scipy.special import ndtri
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import LEVELS, Layout
+from skdelta.preprocessing.blocks import consecutive_blocks
 from skdelta.preprocessing.effects.excursions import MOST_ONE_OFFS
-from skdelta.preprocessing.effects.fitting import Fitted, Shared
+from skdelta.preprocessing.effects.fitting import FittedTerms, SharedTerms
 from skdelta.preprocessing.effects.link import Link
-from skdelta.preprocessing.effects.panels import (
-    CREDIBLE,
-    fit_panel,
-    stacked,
-    take_rows,
-    track_blocks,
-)
+from skdelta.preprocessing.effects.panels import fit_panel, stacked, take_rows
 from skdelta.preprocessing.effects.prediction import (
     LEVEL_STEPS,
     forecast_effects,
@@ -40,22 +35,9 @@ from skdelta.preprocessing.effects.prediction import (
 from skdelta.preprocessing.effects.reading import (
     encoded_covariates,
     flag_features,
-    latest_tracks,
-    n_steps_read,
-    offer_for,
 )
-from skdelta.preprocessing.effects.series import LONGEST_LAG, Moments, Tracks, beyond_range
+from skdelta.preprocessing.effects.series import LONGEST_LAG, Moments, SeriesBlock, beyond_range
 from skdelta.preprocessing.step import Places
-
-# The other preprocessing steps import these from here.
-__all__ = [
-    "CREDIBLE",
-    "beyond_range",
-    "encoded_covariates",
-    "latest_tracks",
-    "n_steps_read",
-    "offer_for",
-]
 
 # A value is far outside if it lies this many fitted ranges beyond the fitted range. A column that
 # merely continues its trend goes less far.
@@ -71,8 +53,8 @@ class Effects:
     each of the next.
     """
 
-    shared: Shared  # the terms, and their prior
-    fitted: Fitted  # each pair's link, coefficients and weights
+    shared: SharedTerms  # the terms, and their prior
+    fitted: FittedTerms  # each pair's link, coefficients and weights
     moments: Moments  # of each pair's covariates
     # These are left out of forecasts: named candidates, and columns of X, which take their usual
     # values instead.
@@ -92,7 +74,12 @@ class Effects:
 
     @classmethod
     def fit(
-        cls, schema: Schema, panel: Panel, layout: Layout, may_multiply: bool, shared: Shared | None
+        cls,
+        schema: Schema,
+        panel: Panel,
+        layout: Layout,
+        may_multiply: bool,
+        shared: SharedTerms | None,
     ) -> "Effects | None":
         """Fit the effects by ``fit_panel``, or return None if there is too little to go by."""
         result = fit_panel(schema, panel, layout, may_multiply, shared)
@@ -140,7 +127,8 @@ class EffectsAhead(NamedTuple):
 
     # (B, H, D, K) each kind's change since the origin, times the standard error of its weight
     changes: ndarray
-    doubt: ndarray  # (B, H, D) the standard error of the total effect that is due to the weights
+    # (B, H, D) the standard error of the total effect that is due to the weights
+    standard_error: ndarray
     weights: ndarray  # (B, D, K) the largest weight of a candidate of each kind
 
 
@@ -191,7 +179,9 @@ class EffectStep:
         """Summarise the effects, on the link's scale, at ticks that run from each origin on."""
         _, weight_variance, _, *changes = self._evaluate(at, is_forecast=True)
         weights = self.effects.fitted.weights[self._pairs(at)]
-        is_of_kind = kinds_of_candidates(self.effects.shared, self.schema, self.layout.signs)
+        is_of_kind = kinds_of_candidates(
+            self.effects.shared, self.schema, self.layout.effects.signs
+        )
         weights_by_kind = (weights[..., None] * is_of_kind).max(axis=2, initial=0)
         return EffectsAhead(np.stack(changes, axis=-1), np.sqrt(weight_variance), weights_by_kind)
 
@@ -224,7 +214,7 @@ class EffectStep:
         n_columns = pairs.shape[1]
         pairs = pairs.ravel()
         results = []
-        for positions in track_blocks(len(pairs), length):
+        for positions in consecutive_blocks(len(pairs), length):
             windows = positions // n_columns
             span = first_ticks[windows, None] + np.arange(-n_before, length - n_before)
             series = places.series[windows, None]
@@ -244,16 +234,24 @@ class EffectStep:
         moments = take_rows(self.effects.moments, pairs)
         covariates = self.panel.take(series, ticks)[1]
         if origin is not None:
-            covariates[:, origin:, list(self.layout.past_features)] = np.nan
+            covariates[:, origin:, list(self.layout.past_covariates)] = np.nan
         covariates = encoded_covariates(self.schema, covariates)
         if origin is not None:
             self._mute_covariates(covariates, moments, origin)
-        block = Tracks(ticks, covariates, moments, self.schema.grid, self.layout.holidays)
+        block = SeriesBlock(
+            ticks, covariates, moments, self.schema.grid, self.layout.effects.holidays
+        )
         block = shared.with_modifiers(block, fitted.profile)
         if origin is None:
             return past_effect(shared, fitted, block)[None]
         return forecast_effects(
-            shared, fitted, block, origin, self.schema, self.layout.signs, self.effects.muted
+            shared,
+            fitted,
+            block,
+            origin,
+            self.schema,
+            self.layout.effects.signs,
+            self.effects.muted,
         )
 
     def _mute_covariates(self, covariates: ndarray, moments: Moments, origin: int) -> None:

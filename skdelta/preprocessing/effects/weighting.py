@@ -151,7 +151,7 @@ def _backtest(regression: EffectRegression, prior: Prior) -> _Backtest:
     """Fit on an expanding window, and forecast the stretch of steps that follows each fit."""
     terms = regression.terms
     term_of_column = regression.term_of_column
-    variance = prior.variances.own
+    variance = prior.variances.series
     lead = _backtest_lead(regression)
     errors = regression.smoothing_errors(regression.target, lead)[:, 0]
     column_errors = regression.smoothing_errors_of_columns(lead)

@@ -165,9 +165,9 @@ def automatic_values(model):
 @pytest.mark.slow
 def test_spelling_out_the_automatic_values_changes_nothing(cls):
     usual = fitted(cls, max_steps=4)
-    spelled_out = automatic_values(usual)
-    assert spelled_out.keys() == {k for k, x in own_defaults(usual).items() if x is None}
-    explicit = usual.clone().set_params(**spelled_out).fit(HISTORY, fh=HORIZON)
+    resolved = automatic_values(usual)
+    assert resolved.keys() == {k for k, x in own_defaults(usual).items() if x is None}
+    explicit = usual.clone().set_params(**resolved).fit(HISTORY, fh=HORIZON)
     assert_close(quantiles(explicit), quantiles(usual), 0)
 
 

@@ -36,8 +36,8 @@ def test_every_way_of_saving_keeps_the_forecast(cls, tmp_path):
 @pytest.mark.slow
 def test_a_loaded_model_goes_on_learning(cls):
     model = quick(cls).fit(wave(), fh=3)
-    twin, more = pickle.loads(pickle.dumps(model)), wave(70)[60:]
-    assert_close(twin.update(more).predict(), model.update(more).predict(), 0)
+    twin, later_values = pickle.loads(pickle.dumps(model)), wave(70)[60:]
+    assert_close(twin.update(later_values).predict(), model.update(later_values).predict(), 0)
 
 
 @pytest.mark.slow

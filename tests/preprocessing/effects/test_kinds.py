@@ -132,7 +132,7 @@ def test_a_wandering_series_gets_no_cycle_and_no_run_up(seed):
     days = pd.date_range("2019-01-01", periods=1200)
     y = panel([pd.Series(200 + x, days) for x in noise(4, 1200, seed=seed).cumsum(axis=1)])
     model = DeltaProductForecaster(max_steps=0, holidays="TR").fit(y, fh=28)
-    kinds = {term.kind for term in model._context.preparation.effects.shared.terms}
+    kinds = {term.kind for term in model._series_state.preparation.effects.shared.terms}
     assert not kinds & {"cycle", "around holiday", "days off"}
 
 

@@ -32,7 +32,7 @@ def test_the_order_of_the_series_does_not_matter(small_sample):
     sales = 100 + 8 * (days.weekday > 4) + lifts * offers + 2 * noise(24, 214)
     forecasts = []
     for order in (np.arange(24), np.random.default_rng(0).permutation(24)):
-        X = table(days, offer=offers[order])
+        X = table(days, facts=offers[order])
         quantiles = fitted(sales[order], days, 14, X).predict_quantiles(X=X, alpha=[0.1, 0.5])
         forecasts.append(quantiles.to_numpy().reshape(24, 14, 2)[order.argsort()])
     assert_close(*forecasts, 1e-3)
@@ -52,7 +52,7 @@ def test_what_is_plain_in_one_series_is_found_beyond_the_sample(small_sample):
     truth[:5] += [effect - effect.mean() for effect in map(np.asarray, own_effects)]
     # These means keep the five out of a sample that is spread evenly by size.
     truth += np.r_[2:7, 0:2, 7:30][:, None] - 0.5 * (np.arange(30) < 5)[:, None]
-    X = table(days, offer=offers)
+    X = table(days, facts=offers)
     forecast = fitted(truth + noise(30, 1150), days, 21, X).predict(X=X)
     assert_close(forecast["y"].unstack(), truth[:, -21:], 5)
 

@@ -17,8 +17,9 @@ from skdelta.anomaly.monitor import Monitor
 from skdelta.anomaly.silences import SilenceRule
 from skdelta.anomaly.stamps import Stamps, as_numbers
 from skdelta.forecasting.prediction.predictor import Predictor
+from skdelta.frames.labels import Rows
 from skdelta.frames.panel import Panel
-from skdelta.frames.schema import Rows, Schema
+from skdelta.frames.schema import Schema
 
 # A gap is an alert from this many times the second longest fitted one.
 _GAP_MARGIN = 2
@@ -29,7 +30,7 @@ _MIN_ROWS_FOR_PACE = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Watch:
+class DetectorState:
     """The state of a fitted detector, apart from its forecaster and its threshold."""
 
     monitor: Monitor  # The recent values, from which scores are computed.
@@ -39,7 +40,9 @@ class Watch:
     pauses: SilenceRule | None  # The rule for time with no row. Only a log has one.
 
     @classmethod
-    def begin(cls, monitor: Monitor, fitted: Panel, stamps: Stamps, has_calendar: bool) -> "Watch":
+    def begin(
+        cls, monitor: Monitor, fitted: Panel, stamps: Stamps, has_calendar: bool
+    ) -> "DetectorState":
         """Create the state, and learn from the fitted rows which silences are usual."""
         pauses = None
         if not has_calendar and len(stamps.ticks):
@@ -56,7 +59,7 @@ class Watch:
         return attributes | {"_stamps": stamps}
 
     @classmethod
-    def pop_from(cls, attributes: dict[str, Any]) -> "Watch":
+    def pop_from(cls, attributes: dict[str, Any]) -> "DetectorState":
         """Rebuild the state from a saved detector's attributes, and remove its entries there."""
         parts = {field.name: attributes.pop(f"_{field.name}") for field in fields(cls)}
         parts["stamps"] = Stamps(**parts["stamps"])
@@ -64,7 +67,7 @@ class Watch:
 
     def including(
         self, predictor: Predictor, schema: Schema, batch: Batch
-    ) -> tuple["Watch", Batch]:
+    ) -> tuple["DetectorState", Batch]:
         """Return a copy that holds the batch's rows, and the batch with the ticks that they got.
 
         A row of a known time replaces that row and no other. A missing value replaces nothing.
@@ -82,16 +85,16 @@ class Watch:
             is_stored = np.ones(len(values), bool)
             if pauses is not None:
                 pauses = silences.with_watched_times(pauses, as_numbers(batch_stamps))
-        watch = replace(
+        detector_state = replace(
             self,
-            monitor=self.monitor.including(predictor.model, predictor.context, rows, values),
+            monitor=self.monitor.including(predictor.model, predictor.series_state, rows, values),
             stamps=self.stamps.including(rows, stamps, is_stored),
             gaps=silences.with_watched_times(self.gaps, batch.rows.ticks),
             pauses=pauses,
         )
-        return watch, batch
+        return detector_state, batch
 
-    def trimmed(self) -> "Watch":
+    def trimmed(self) -> "DetectorState":
         """Return a copy without the oldest rows and their stamps, so that its size is bounded."""
         monitor = self.monitor.trimmed()
         return replace(self, monitor=monitor, stamps=self.stamps.within(monitor.history))

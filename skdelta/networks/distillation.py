@@ -31,7 +31,7 @@ class HeadAlone(QuantileNetwork):
         return batch.error_variance.new_zeros(*batch.error_variance.shape, N_FEATURES)
 
 
-class QuantileImitation(Network):
+class QuantileDistillation(Network):
     """A student network that is trained to match a teacher's quantiles."""
 
     def __init__(self, student: QuantileNetwork, teacher: QuantileNetwork) -> None:
@@ -58,7 +58,7 @@ class QuantileImitation(Network):
         return distance + _TRUTH_WEIGHT * (pinball * is_observed).mean()
 
 
-class TokenImitation(Network):
+class TokenDistillation(Network):
     """A student DiffGPT that is trained to match a teacher's probabilities of the next token."""
 
     def __init__(self, student: DiffGPTNetwork, teacher: DiffGPTNetwork) -> None:
@@ -72,10 +72,12 @@ class TokenImitation(Network):
         with torch.no_grad():
             # The teacher reads one column at a time.
             columns = [replace(batch, tokens=tokens) for tokens in batch.tokens.split(1, dim=2)]
-            by_column = [self.teacher.judge(column, n_steps)[0] for column in columns]
+            by_column = [
+                self.teacher.teacher_forced_logits(column, n_steps)[0] for column in columns
+            ]
             teacher_logits = torch.cat(by_column, dim=2)
-        logits, truth = self.student.judge(batch, n_steps)
+        logits, truth = self.student.teacher_forced_logits(batch, n_steps)
         teacher_loss = -(teacher_logits.softmax(dim=-1) * logits.log_softmax(dim=-1)).sum(dim=-1)
         truth_loss = soft_cross_entropy(logits, truth, self.student.sigma)
-        is_scored = batch.scored[:, -n_steps:]
+        is_scored = batch.is_scored[:, -n_steps:]
         return (teacher_loss + _TOKEN_TRUTH_WEIGHT * truth_loss * is_scored).mean()
