@@ -127,7 +127,7 @@ class _OneBlasThread:
                 self.limit.restore_original_limits()
 
 
-_ONE_BLAS_THREAD = _OneBlasThread()
+ONE_BLAS_THREAD = _OneBlasThread()
 
 
 def map_in_threads(function: Callable[[Block], Result], blocks: Iterable[Block]) -> list[Result]:
@@ -147,7 +147,7 @@ def map_in_threads(function: Callable[[Block], Result], blocks: Iterable[Block])
     def run(block: Block) -> Result:
         return settings.copy().run(function, block)
 
-    with _ONE_BLAS_THREAD:
+    with ONE_BLAS_THREAD:
         if n_threads == 1:
             return [run(block) for block in blocks]
         with ThreadPoolExecutor(n_threads) as pool:

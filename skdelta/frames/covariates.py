@@ -16,8 +16,9 @@ from numpy import ndarray
 from pandas.api.types import infer_dtype
 
 from skdelta.frames.cleaning import as_floats, is_text, means_no, text_as_numbers
-from skdelta.frames.panel import ROWS_AT_ONCE
+from skdelta.frames.panel import row_slices
 from skdelta.frames.spreadsheets import warn_of_lookalikes
+from skdelta.runtime import map_in_threads
 
 MAX_CATEGORIES = 32  # Rarer categories than the commonest so many get no indicator.
 # Most columns that are not static change within this many rows, which makes for a quick test.
@@ -113,8 +114,13 @@ class Covariate:
         center = float(values.mean())
         lowest = float(values.min())
         highest = float(values.max())
-        spread = _standard_deviation(values, center) if highest > lowest else 0.0
-        has_two_values = ((values == lowest) | (values == highest)).all()
+        # Copies of a long column take longer to allocate than to read, so it is read in parts.
+        parts = [values[rows] for rows in row_slices(len(values))]
+        spread = 0.0
+        if highest > lowest:
+            squares = map_in_threads(lambda part: np.square(part - center).sum(), parts)
+            spread = float(np.sqrt(sum(squares) / len(values)))
+        has_two_values = all(((part == lowest) | (part == highest)).all() for part in parts)
         if has_two_values:
             return replace(self, center=center, spread=spread, off=lowest, rise=highest - lowest)
         return replace(self, center=center, spread=spread, off=None, rise=1.0)
@@ -211,13 +217,6 @@ def encoded_signs(
                 "Give signs only for columns of numbers, or of True and False."
             )
     return tuple(feature_signs)
-
-
-def _standard_deviation(values: ndarray, mean: float) -> float:
-    # Work a part at a time, since copies of a long column take longer to allocate than to add up.
-    parts = [values[start : start + ROWS_AT_ONCE] for start in range(0, len(values), ROWS_AT_ONCE)]
-    sum_of_squares = sum(np.square(part - mean).sum() for part in parts)
-    return float(np.sqrt(sum_of_squares / len(values)))
 
 
 def _ordered_categories(column: pd.Series) -> list[Hashable]:

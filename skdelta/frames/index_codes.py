@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from skdelta.frames.panel import row_slices
+from skdelta.runtime import map_in_threads
 
-def series_codes(index: pd.Index) -> ndarray:
+
+def series_codes(index: pd.Index, dtype: type = np.int64) -> ndarray:
     """Return the series of each row (rows,), numbered in order of first appearance."""
     run_starts, run_series = series_runs(index)
     run_lengths = np.diff(run_starts, append=len(index))
-    return run_series.repeat(run_lengths)
+    return run_series.astype(dtype).repeat(run_lengths)
 
 
 def series_runs(index: pd.Index) -> tuple[ndarray, ndarray]:
@@ -62,18 +65,47 @@ def stamps_and_codes(index: pd.Index) -> tuple[pd.Index, ndarray]:
         return index, np.arange(len(index))
     stamps = index.levels[-1]
     codes = index.codes[-1]
-    # A slice of a MultiIndex keeps all the labels of the original, whether it uses them or not.
-    is_used = np.zeros(len(stamps), bool)
-    is_used[codes] = True
-    if is_used.all():
-        return stamps, codes
+    is_used = _used_stamps(index)
+    n_used = np.count_nonzero(is_used)
+    if is_used[:n_used].all():  # No code changes, as in the first part of a longer table.
+        return (stamps if is_used.all() else stamps[is_used]), codes
     new_codes = is_used.cumsum(dtype=codes.dtype) - 1
     return stamps[is_used], new_codes[codes]
 
 
 def distinct_stamps(index: pd.Index) -> pd.Index:
     """Return the distinct stamps of a tidy index."""
-    return stamps_and_codes(index)[0]
+    if index.nlevels == 1:
+        return index
+    is_used = _used_stamps(index)
+    return index.levels[-1] if is_used.all() else index.levels[-1][is_used]
+
+
+def _used_stamps(index: pd.MultiIndex) -> ndarray:
+    """Flag the labels of the time level that some row has.
+
+    A slice of a MultiIndex keeps all the labels of the original, whether it uses them or not.
+    """
+    codes = index.codes[-1]
+    is_used = np.zeros(len(index.levels[-1]), bool)
+
+    def mark(rows: slice) -> None:
+        # Each part has its own flags, since threads that write to one array slow each other down.
+        in_part = np.zeros_like(is_used)
+        in_part[codes[rows].astype(np.intp)] = True
+        is_used[np.flatnonzero(in_part & ~is_used)] = True
+
+    map_in_threads(mark, row_slices(len(codes)))
+    return is_used
+
+
+def flags_by_row(by_stamp: ndarray, codes: ndarray) -> ndarray:
+    """Return ``by_stamp[codes]``, which is the flag (rows,) of each row's stamp."""
+    flagged = np.flatnonzero(by_stamp)
+    # The flagged stamps mostly form one span, and comparing is far quicker than looking up.
+    if len(flagged) and flagged[-1] - flagged[0] + 1 == len(flagged):
+        return np.asarray((codes >= int(flagged[0])) & (codes <= int(flagged[-1])))
+    return np.asarray(by_stamp[codes])
 
 
 def time_level(index: pd.Index) -> pd.Index:

@@ -35,8 +35,15 @@ class Panel:
     def blank(cls, starts: ndarray, stops: ndarray, n_columns: int, n_covariates: int) -> "Panel":
         """Return a panel over these ticks in which everything is NaN."""
         n_rows = int((stops - starts).sum())
-        values = np.full((n_rows, n_columns), np.nan)
-        covariates = np.full((n_rows, n_covariates), np.nan)
+        values = np.empty((n_rows, n_columns))
+        covariates = np.empty((n_rows, n_covariates))
+
+        # The first write to new memory is slow, so it is worth spreading over threads.
+        def fill(rows: slice) -> None:
+            values[rows] = np.nan
+            covariates[rows] = np.nan
+
+        map_in_threads(fill, row_slices(n_rows))
         return cls(values, covariates, starts, stops)
 
     @classmethod
@@ -226,6 +233,11 @@ class Panel:
         counts = self.sum(is_observed)
         totals = self.sum(np.where(is_observed, per_row, 0))
         return totals / np.maximum(counts, 1), counts
+
+
+def row_slices(n_rows: int) -> list[slice]:
+    """Split so many rows into consecutive slices of at most ``ROWS_AT_ONCE``."""
+    return [slice(first, first + ROWS_AT_ONCE) for first in range(0, n_rows, ROWS_AT_ONCE)]
 
 
 def tick_ranges(starts: ndarray, stops: ndarray) -> tuple[ndarray, ndarray]:

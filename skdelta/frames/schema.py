@@ -24,8 +24,10 @@ from skdelta.frames.grid import Grid
 from skdelta.frames.index_codes import (
     distinct_stamps,
     first_rows,
+    flags_by_row,
     series_codes,
     series_keys,
+    series_runs,
     stamps_and_codes,
 )
 from skdelta.frames.inference import NoCalendarError, Stamps, infer_grid
@@ -75,7 +77,7 @@ class Schema(Labels):
         dates, and what the user passed if that is more than this ``y`` and ``X``.
         """
         keys = series_keys(y.index)
-        series = series_codes(y.index)
+        series = series_codes(y.index, np.int32)  # This halves the memory for a long table.
         check_stray_dates(y.index)
         grid, anchors = _infer_grid_or_explain(y, X, series, date_format, source)
         warn_of_lookalike_keys(keys)
@@ -120,8 +122,8 @@ class Schema(Labels):
         if has_few_stamps and not past_covariates and self.anchors is None:
             period = listing_period(stamps, self.grid)
 
-        series = series_codes(X.index)
-        is_history = is_target_stamp[codes] if period is None else np.ones(len(X), bool)
+        series = series_codes(X.index, np.int32)
+        is_history = flags_by_row(is_target_stamp | (period is not None), codes)
         covariates = tuple(
             Covariate.describe(column, series, name in past_covariates, is_history)
             for name, column in X.items()
@@ -140,10 +142,26 @@ class Schema(Labels):
         If ``past`` is passed, the panel starts as a copy of it, and what is observed in ``y`` and
         ``X`` is written over that.
         """
+        panel, series_in_y = self._read_targets(y, past)
+        self._check_observed(panel, first_new=0 if past is None else past.n_series)
+
+        is_in_X = self.write_covariates(panel, X)
+        if is_in_X is not None:
+            has_covariates = np.logical_or.reduceat(is_in_X, panel.offsets)[series_in_y]
+            if not has_covariates.all():
+                name = self.name(series_in_y[has_covariates.argmin()])
+                raise ValueError(
+                    f"X has no row at the times of {name} in y. Give X the index of y."
+                )
+        return panel
+
+    def _read_targets(self, y: pd.DataFrame, past: Panel | None) -> tuple[Panel, ndarray]:
+        """Return a new panel with ``y`` written over ``past``, and the series that ``y`` has."""
         parts = self._parts(y)
-        rows_of_parts = map_in_threads(lambda part: self.locate(part.index, "y"), parts)
-        end_rows = _first_and_last_rows(rows_of_parts)
-        starts, stops = self._spans(end_rows, past)
+        # Of a large frame, only the rows that bound each series are located at first. Holding the
+        # places of all its rows would take as much memory as the panel.
+        located = self.locate(y.index if len(parts) == 1 else _first_and_last_rows(y.index), "y")
+        starts, stops = self._spans(located, past)
         n_past_rows = 0 if past is None else len(past.values)
         self.check_size(stops - starts, len(y) + n_past_rows)
 
@@ -151,20 +169,13 @@ class Schema(Labels):
         panel = Panel.blank(starts, stops, len(self.columns), n_features)
         if past is not None:
             panel.write_observed(past)
-        for part, rows in zip(parts, rows_of_parts, strict=True):
-            overlay(panel.values, panel.rows(*rows)[0], part.to_numpy(np.float64))
-        del rows_of_parts  # This frees two integers a row before the covariates are read.
-        self._check_observed(panel, first_new=0 if past is None else past.n_series)
 
-        is_in_X = self.write_covariates(panel, X)
-        if is_in_X is not None:
-            has_covariates = np.logical_or.reduceat(is_in_X, panel.offsets)[end_rows.series]
-            if not has_covariates.all():
-                name = self.name(end_rows.series[has_covariates.argmin()])
-                raise ValueError(
-                    f"X has no row at the times of {name} in y. Give X the index of y."
-                )
-        return panel
+        def write_part(part: pd.DataFrame) -> None:
+            rows = located if len(parts) == 1 else self.locate(part.index, "y")
+            overlay(panel.values, panel.rows(*rows)[0], part.to_numpy(np.float64))
+
+        map_in_threads(write_part, parts)
+        return panel, pd.unique(located.series)
 
     def _spans(self, rows: Rows, past: Panel | None) -> tuple[ndarray, ndarray]:
         """Return the starts and stops (S,) of a panel that just covers these rows and ``past``."""
@@ -217,7 +228,7 @@ class Schema(Labels):
         is_kept = self.grid.ticks(stamps) >= tick
         if is_kept.all() or not is_kept.any():
             return X
-        return X[is_kept[codes]]
+        return X.take(np.flatnonzero(flags_by_row(is_kept, codes)))
 
     def locate_covariates(self, index: pd.Index) -> tuple[Rows, ndarray]:
         """Return the rows for which the index of ``X`` has values, and the position of each in it.
@@ -264,12 +275,14 @@ class Schema(Labels):
             is_in_X[panel_rows[is_written]] = True
             if after is not None:
                 is_written &= ticks >= after[series]
-            panel_rows = panel_rows[is_written]
-            positions = positions[is_written]
+            # Picking rows is slow, and needless where each row of the part is written once.
+            if self.covariate_period is not None or not is_written.all():
+                panel_rows = panel_rows[is_written]
+                part = part.iloc[positions[is_written]]
             for covariate, features in zip(self.covariates, all_features, strict=True):
                 if covariate.role in (*roles, "static") and covariate.name in part.columns:
-                    column = part[covariate.name].iloc[positions]
-                    overlay(panel.covariates[:, features], panel_rows, covariate.encode(column))
+                    encoded = covariate.encode(part[covariate.name])
+                    overlay(panel.covariates[:, features], panel_rows, encoded)
 
         if X is not None and self.covariates:
             # Text is left whole, since how it is read as numbers depends on all of its column.
@@ -339,13 +352,8 @@ def _infer_grid_or_explain(
         raise ValueError(f"{error} Resample it: {remedy}") from None
 
 
-def _first_and_last_rows(rows_of_parts: Sequence[Rows]) -> Rows:
-    """Keep the first and the last row of each series in each part, which bound its ticks."""
-    kept_series = []
-    kept_ticks = []
-    for series, ticks in rows_of_parts:
-        # No series has the number -2, so a part's own first and last rows count as changes.
-        ends = np.flatnonzero(np.diff(series, prepend=-2) | np.diff(series, append=-2))
-        kept_series.append(series[ends])
-        kept_ticks.append(ticks[ends])
-    return Rows(np.concatenate(kept_series), np.concatenate(kept_ticks))
+def _first_and_last_rows(index: pd.Index) -> pd.Index:
+    """Keep the first and the last row of each series of a tidy index, which bound its ticks."""
+    firsts, _ = series_runs(index)
+    lasts = np.append(firsts[1:], len(index)) - 1
+    return index[np.union1d(firsts, lasts)]

@@ -16,7 +16,7 @@ from numpy import ndarray
 
 from skdelta.frames.grid import DAY, Grid
 from skdelta.frames.index_codes import time_level
-from skdelta.frames.panel import Panel
+from skdelta.frames.panel import Panel, row_slices
 
 _MAX_STRAY_SHARE = 0.1  # Stray rows are at most this share of all rows.
 _MAX_STRAY_DATES = 5  # They have at most this many distinct dates.
@@ -46,7 +46,10 @@ def check_stray_dates(index: pd.Index, fills_zeros: bool = False) -> None:
     if not isinstance(stamps, pd.DatetimeIndex | pd.PeriodIndex) or len(stamps) < 2:
         return
     codes = index.codes[-1] if index.nlevels > 1 else np.arange(len(index))
-    counts = np.bincount(codes, minlength=len(stamps))
+    # Counting copies the codes as long integers, so a long table is counted a part at a time.
+    counts = np.zeros(len(stamps), np.int64)
+    for rows in row_slices(len(codes)):
+        counts += np.bincount(codes[rows], minlength=len(stamps))
     sorted_codes = np.flatnonzero(counts)[stamps[counts > 0].argsort()]
     days = _days_since_1970(stamps[sorted_codes])
     counts = counts[sorted_codes]

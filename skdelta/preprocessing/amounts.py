@@ -61,6 +61,15 @@ def steps_since_stop(values: ndarray) -> ndarray:
     Chance is judged from the earlier zeros, by a two-state Markov chain and by their longest
     run. The count is 0 for a series that has not stopped, and T for one that never sold.
     """
+    # A stop has two zeros at least, so a series with a sale in its last two steps needs no test.
+    steps = np.zeros(len(values), np.int64)
+    may_have_stopped = ~(np.abs(values[:, -2:]) > 0).any(axis=1)
+    if may_have_stopped.any():
+        steps[may_have_stopped] = _steps_since_stop(values[may_have_stopped])
+    return steps
+
+
+def _steps_since_stop(values: ndarray) -> ndarray:
     n_steps = values.shape[1]
     is_zero = values == 0
     is_sale = np.abs(values) > 0

@@ -15,8 +15,8 @@ The kinds are tested in turn, each on the rows that the earlier kinds have left 
 Shapes: R pairs, T steps, K distinct codes of one kind, and n conditions of single pairs.
 """
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +50,14 @@ class _Findings(NamedTuple):
     n_open: ndarray  # (K,) The number of pairs that have sold under each of those.
 
 
+class _Codes(NamedTuple):
+    """The codes of one kind in a block."""
+
+    by_step: ndarray  # (1, T) for a kind of date, and (R, T) for a flag.
+    distinct: ndarray  # (K,)
+    steps_of_code: sparse.csr_array | None  # (K, T) It is 1 where a date's code holds.
+
+
 class _Counts(NamedTuple):
     """Numbers of rows under each code and in each pair. Each field is (K, R)."""
 
@@ -67,7 +75,10 @@ def find_closures(schema: Schema, panel: Panel, layout: Layout, pools: bool) -> 
     lowest = panel.reduce(np.fmin, panel.values).ravel()
     highest = panel.reduce(np.fmax, panel.values).ravel()
     blocks = _blocks(panel, np.flatnonzero((lowest == 0) & (highest > 0)))
-    results = map_in_threads(partial(_search_block, Conditions(schema, layout), panel), blocks)
+    conditions = Conditions(schema, layout)
+    # One block after another has the same dates, so the kinds of the latest blocks are kept.
+    date_codes = lru_cache(maxsize=128)(partial(_date_codes, conditions))
+    results = map_in_threads(partial(_search_block, conditions, date_codes, panel), blocks)
 
     closures = {}
     for kind in dict.fromkeys(kind for result in results for kind in result):
@@ -109,18 +120,32 @@ def _blocks(panel: Panel, pairs: ndarray) -> Iterator[ndarray]:
         yield pairs[order[first:]]
 
 
-def _search_block(conditions: Conditions, panel: Panel, pairs: ndarray) -> dict[Kind, _Findings]:
+def _date_codes(conditions: Conditions, kind: str, start: int, stop: int) -> _Codes:
+    """Return the codes of a kind of date, at the ticks from ``start`` up to ``stop``."""
+    by_step = conditions.date_codes(kind, np.arange(start, stop)[None])
+    steps = np.flatnonzero(by_step[0] >= 0)
+    distinct, code_numbers = np.unique(by_step[0, steps], return_inverse=True)
+    ones = np.ones(len(steps), np.float32)
+    shape = len(distinct), by_step.shape[1]
+    return _Codes(by_step, distinct, sparse.csr_array((ones, (code_numbers, steps)), shape))
+
+
+def _search_block(
+    conditions: Conditions, date_codes: Callable[..., _Codes], panel: Panel, pairs: ndarray
+) -> dict[Kind, _Findings]:
     """Test each kind of condition in turn, in some pairs (R,)."""
     series, column = np.divmod(pairs, panel.values.shape[1])
-    ticks = np.arange(panel.starts[series].min(), panel.stops[series].max())
+    start = int(panel.starts[series].min())
+    stop = int(panel.stops[series].max())
+    ticks = np.arange(start, stop)
     values, covariates = panel.take(series[:, None], ticks[None], column[:, None])
     tally = _Tally(values[..., 0])
     by_kind = {}
     for kind in conditions.kinds(ticks):
         if isinstance(kind, int):
-            codes = conditions.flag_codes(kind, covariates)
+            codes = _Codes(conditions.flag_codes(kind, covariates), np.arange(2), None)
         else:
-            codes = conditions.date_codes(kind, ticks[None])
+            codes = date_codes(kind, start, stop)
         by_kind[kind] = _test_kind(tally, codes, pairs)
 
     # The zeros that looked ordinary beside one kind may be closures of a later kind, as when a
@@ -132,9 +157,9 @@ def _search_block(conditions: Conditions, panel: Panel, pairs: ndarray) -> dict[
     return by_kind
 
 
-def _test_kind(tally: "_Tally", codes: ndarray, pairs: ndarray) -> _Findings:
-    """Test the codes (1, T) or (R, T) of one kind, and mark the rows that its closures explain."""
-    distinct_codes, counts = tally.counts(codes)
+def _test_kind(tally: "_Tally", codes: _Codes, pairs: ndarray) -> _Findings:
+    """Test the codes of one kind, and mark the rows that its closures explain."""
+    counts = tally.counts(codes)
     n_observed_elsewhere = np.maximum(tally.n_observed - counts.observed, 1)
     sale_rate_elsewhere = (tally.n_sales - counts.sales) / n_observed_elsewhere
     is_open = counts.sales > _OPEN_SHARE * sale_rate_elsewhere * counts.observed
@@ -149,8 +174,12 @@ def _test_kind(tally: "_Tally", codes: ndarray, pairs: ndarray) -> _Findings:
     # A spell has one row at least, so most conditions can be ruled out without counting spells.
     could_pass = looks_closed & (-counts.unexplained * log_zero_chance > needed)
     code_numbers, suspects = np.nonzero(could_pass)
-    suspect_codes = distinct_codes[code_numbers]
-    applies = (codes if len(codes) == 1 else codes[suspects]) == suspect_codes[:, None]
+    n_open = is_open.sum(axis=1)
+    if not len(suspects):
+        return _Findings(np.zeros(0, np.int64), np.zeros(0), codes.distinct, n_open)
+    suspect_codes = codes.distinct[code_numbers]
+    by_step = codes.by_step if len(codes.by_step) == 1 else codes.by_step[suspects]
+    applies = by_step == suspect_codes[:, None]
     n_spells, was_zero_last_time = tally.spells(suspects, applies)
     surplus = -n_spells * log_zero_chance[suspects] - needed[suspects]
     is_closed = was_zero_last_time & (n_spells >= 2) & (surplus > 0)
@@ -162,8 +191,8 @@ def _test_kind(tally: "_Tally", codes: ndarray, pairs: ndarray) -> _Findings:
     return _Findings(
         keys=pairs[closed] * N_CODES + suspect_codes[is_closed],
         surplus=np.where(has_ordinary_zeros, surplus[is_closed], np.inf),
-        codes=distinct_codes,
-        n_open=is_open.sum(axis=1),
+        codes=codes.distinct,
+        n_open=n_open,
     )
 
 
@@ -188,19 +217,15 @@ class _Tally:
         for field, flags in enumerate([is_observed, is_observed & ~is_zero, is_observed, is_zero]):
             self.flags[:, field] = flags.T
 
-    def counts(self, codes: ndarray) -> tuple[ndarray, _Counts]:
-        """Return the K distinct codes among dates' (1, T) or a flag's (R, T), and their counts."""
-        if len(codes) > 1:
-            states = [np.equal(codes.T, code).astype(np.float32) for code in (0, 1)]
+    def counts(self, codes: _Codes) -> _Counts:
+        """Count each pair's rows under each of the codes."""
+        if codes.steps_of_code is None:
+            states = [np.equal(codes.by_step.T, x).astype(np.float32) for x in codes.distinct]
             by_state = [np.einsum("tkr,tr->kr", self.flags, state) for state in states]
-            return np.arange(2), _Counts(*np.stack(by_state, axis=1))
+            return _Counts(*np.stack(by_state, axis=1))
         n_steps, n_fields, n_pairs = self.flags.shape
-        steps = np.flatnonzero(codes[0] >= 0)
-        distinct, code_numbers = np.unique(codes[0, steps], return_inverse=True)
-        ones = np.ones(len(steps), np.float32)
-        applies = sparse.csr_array((ones, (code_numbers, steps)), (len(distinct), n_steps))
-        counts = applies @ self.flags.reshape(n_steps, -1)
-        return distinct, _Counts(*counts.reshape(len(distinct), n_fields, n_pairs).swapaxes(0, 1))
+        counts = codes.steps_of_code @ self.flags.reshape(n_steps, -1)
+        return _Counts(*counts.reshape(len(codes.distinct), n_fields, n_pairs).swapaxes(0, 1))
 
     def spells(self, members: ndarray, applies: ndarray) -> tuple[ndarray, ndarray]:
         """Count the unexplained spells (n,) of conditions that apply at the flagged steps (n, T).
@@ -221,6 +246,8 @@ class _Tally:
 
     def sells_singly(self, members: ndarray) -> ndarray:
         """Flag the small counts (n,) that have been as low as one unit, so 0 is no surprise."""
+        if not len(members):
+            return np.zeros(0, bool)
         distinct, positions = np.unique(members, return_inverse=True)
         values = self.values[distinct]
         least_sale = values.min(axis=1, where=values > 0, initial=np.inf)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from skdelta.frames.panel import Panel
+from skdelta.runtime import map_in_threads
 
 
 def order_by_content(panel: Panel) -> ndarray:
@@ -17,7 +18,8 @@ def order_by_content(panel: Panel) -> ndarray:
     """
     if panel.n_series * panel.values.shape[1] == 1:
         return np.zeros(1, np.int64)
-    return np.lexsort(np.hstack([_sort_keys(part) for _, part in panel.parts()]))
+    keys = map_in_threads(_sort_keys, [part for _, part in panel.parts()])
+    return np.lexsort(np.hstack(keys))
 
 
 def _sort_keys(panel: Panel) -> ndarray:

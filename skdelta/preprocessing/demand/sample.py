@@ -11,6 +11,7 @@ from skdelta.frames.panel import Panel
 from skdelta.preprocessing.demand.sales import Sales
 from skdelta.preprocessing.effects.reading import n_steps_read
 from skdelta.preprocessing.ordering import order_by_content
+from skdelta.runtime import map_in_threads
 
 # A fit reads between these numbers of steps, if the series have as many.
 _STEPS_READ = 1000, 3000
@@ -34,7 +35,8 @@ def sample_by_size(panel: Panel, pairs: ndarray, length: int) -> ndarray:
     """
     n_wanted = min(int(np.clip(_VALUES_IN_SAMPLE // length, *_PAIRS_IN_SAMPLE)), len(pairs))
     wanted_ranks = np.linspace(0, len(pairs) - 1, n_wanted).round().astype(int)
-    means = np.concatenate([part.mean(part.values)[0] for _, part in panel.parts()])
+    parts = [part for _, part in panel.parts()]
+    means = np.concatenate(map_in_threads(lambda part: part.mean(part.values)[0], parts))
     sizes = means.ravel()[pairs]
     # Slow sellers often tie. The rounding makes them tie in any unit.
     sizes = np.round(sizes / max(np.abs(sizes).max(), 1e-300), 12)

@@ -9,7 +9,7 @@ the sample left out. It is strict enough that few series among thousands pass by
 
 Terms come in families, such as the leads of one flag, of which only the best is taken at a time.
 
-Shapes: R series, T steps, and F columns of a family of terms.
+Shapes: R series, T steps, and F columns of some terms.
 """
 
 from collections.abc import Iterator, Sequence
@@ -87,35 +87,51 @@ def individual_terms(
     is_odd_year = np.arange(block.ticks.shape[1])[::-1] // max(steps_in_year, 1) % 2 == 1
     in_half = np.stack([is_odd_year, ~is_odd_year])[:, None]
     weights = np.concatenate([regression.scores * in_half, regression.information * in_half])
-    totals = weights.sum(axis=2, keepdims=True)
 
-    for family in families:
-        columns, sizes = _family_columns(family, block)
-        score, information = _scores_by_half(weights, totals, columns)
-        information = dispersion * information + 1e-12
-        by_column = score.sum(axis=0) ** 2 / information.sum(axis=0)
-        z_odd, z_even = score / np.sqrt(information)
-        # Each of these is summed over the columns of each term, and is (R, terms).
-        evidence, odd_evidence, even_evidence, agreement = np.add.reduceat(
-            [by_column, z_odd**2, z_even**2, z_odd * z_even], sizes.cumsum() - sizes, axis=2
-        )
-        stronger_evidence = np.maximum(odd_evidence, even_evidence)
-        recurs = agreement > _WEAKER_HALF * np.sqrt(evidence * stronger_evidence)
-        must_recur = np.array([_must_recur(term) for term in family])
-        is_clear = (evidence > CLEAR_EVIDENCE + 2 * sizes) & (recurs | ~must_recur)
-        for row in np.flatnonzero(is_clear.any(axis=1)):
-            best = int((evidence[row] * is_clear[row]).argmax())
-            yield IndividualTerm(int(row), family[best], float(evidence[row, best]))
+    # The families whose columns all series share are tested together, in one matrix product.
+    shared = [family for family in families if _is_shared(family, block)]
+    groups = [[family] for family in families if not _is_shared(family, block)]
+    for group in filter(None, [shared, *groups]):
+        terms = tuple(term for family in group for term in family)
+        family_ends = np.cumsum([len(family) for family in group])
+        evidence = _clear_evidence(terms, block, weights, dispersion)
+        for row in np.flatnonzero(evidence.any(axis=1)):
+            by_family = np.split(evidence[row], family_ends[:-1])
+            for family, of_family in zip(group, by_family, strict=True):
+                if of_family.any():
+                    best = int(of_family.argmax())
+                    yield IndividualTerm(int(row), family[best], float(of_family[best]))
 
 
-def _scores_by_half(weights: ndarray, totals: ndarray, columns: ndarray) -> tuple[ndarray, ndarray]:
+def _clear_evidence(
+    terms: tuple[Term, ...], block: SeriesBlock, weights: ndarray, dispersion: ndarray
+) -> ndarray:
+    """Return the squared z-score (R, terms) of each term that passes the test, and 0 elsewhere."""
+    columns, sizes = _columns(terms, block)
+    score, information = _scores_by_half(weights, columns)
+    information = dispersion * information + 1e-12
+    by_column = score.sum(axis=0) ** 2 / information.sum(axis=0)
+    z_odd, z_even = score / np.sqrt(information)
+    # Each of these is summed over the columns of each term, and is (R, terms).
+    evidence, odd_evidence, even_evidence, agreement = np.add.reduceat(
+        [by_column, z_odd**2, z_even**2, z_odd * z_even], sizes.cumsum() - sizes, axis=2
+    )
+    stronger_evidence = np.maximum(odd_evidence, even_evidence)
+    recurs = agreement > _WEAKER_HALF * np.sqrt(evidence * stronger_evidence)
+    must_recur = np.array([_must_recur(term) for term in terms])
+    is_clear = (evidence > CLEAR_EVIDENCE + 2 * sizes) & (recurs | ~must_recur)
+    return np.where(is_clear, evidence, 0)
+
+
+def _scores_by_half(weights: ndarray, columns: ndarray) -> tuple[ndarray, ndarray]:
     """Return the score and the information (2, R, F) of columns, in the odd and the even years.
 
     ``weights`` (4, R, T) holds the steps' scores in the odd and in the even years, and then their
-    information likewise. ``totals`` (4, R, 1) holds its sums over time.
+    information likewise.
     """
     sums = _products(weights, columns)
     score_sums, information_sums = sums[:2], sums[2:]
+    totals = weights.sum(axis=2, keepdims=True)
     total_score, total_information = totals[:2], totals[2:]
     squares = _products(weights[2:], columns**2)
     # The level has taken up a column's mean, so only its differences from that mean count.
@@ -131,17 +147,22 @@ def _must_recur(term: Term) -> bool:
     return term.candidate == YEARLY or term.kind in ("around holiday", "days off")
 
 
-def _family_columns(family: tuple[Term, ...], block: SeriesBlock) -> tuple[ndarray, ndarray]:
-    """Return a family's columns, and how many of them each term has.
+def _is_shared(terms: tuple[Term, ...], block: SeriesBlock) -> bool:
+    """Tell whether the terms have the same columns in all series of the block."""
+    return block.have_same_ticks and not any(term.features for term in terms)
+
+
+def _columns(terms: tuple[Term, ...], block: SeriesBlock) -> tuple[ndarray, ndarray]:
+    """Return the columns of some terms, and how many of them each term has.
 
     The columns are (R, F, T), or (1, F, T) if they are the same for all series.
     """
-    is_shared = block.have_same_ticks and not any(term.features for term in family)
+    is_shared = _is_shared(terms, block)
     cache = _SHARED_COLUMNS.setdefault(block.dates, {}) if block.dates and is_shared else {}
-    if family not in cache:
-        parts = [term.columns(block) for term in family]
-        cache[family] = np.hstack(parts), np.array([part.shape[1] for part in parts])
-    return cache[family]
+    if terms not in cache:
+        parts = [term.columns(block) for term in terms]
+        cache[terms] = np.hstack(parts), np.array([part.shape[1] for part in parts])
+    return cache[terms]
 
 
 def _products(weights: ndarray, columns: ndarray) -> ndarray:

@@ -22,6 +22,8 @@ import numpy as np
 from numpy import ndarray
 from scipy.sparse.csgraph import connected_components
 
+from skdelta.runtime import map_in_threads
+
 _N_ROUNDS = 12  # of the fixed-point update; by then what is left to drop is negligible
 _INITIAL_VARIANCE = 0.1  # suits effects that are shares of the level
 _FIXED_VARIANCE = 1.0  # of a term that is always kept
@@ -35,6 +37,8 @@ _MOST_WORK = 4e7  # series times columns cubed
 _BLOCK_SIZE = 32  # columns, roughly
 _RELATED_CORRELATION = 0.15  # two columns with a higher one go into the same block
 _N_SWEEPS = 4  # of backfitting over the blocks
+# A thread takes series for about this much work (series times columns cubed) at a time.
+_WORK_PER_JOB = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,11 +168,21 @@ class _ColumnBlock:
 
     def __init__(self, gram: ndarray, variances: Variances) -> None:
         self.gram = gram
-        has_deviations = variances.series.any()
-        self.series_covariance = _covariance(gram, variances.series) if has_deviations else 0 * gram
-        # A series' deviations absorb this part of its data. The rest informs the panel's mean.
-        self.absorbed = gram @ self.series_covariance
-        self.mean_information = (gram - self.absorbed @ gram).sum(axis=0)
+        self.series_covariance = np.zeros(gram.shape)
+        self.absorbed = np.empty(gram.shape)
+        unabsorbed = np.empty(gram.shape)
+
+        def solve_series(rows: slice) -> None:
+            if variances.series.any():
+                self.series_covariance[rows] = _covariance(gram[rows], variances.series)
+            # A series' deviations absorb this part of its data. The rest informs the panel's mean.
+            self.absorbed[rows] = gram[rows] @ self.series_covariance[rows]
+            unabsorbed[rows] = gram[rows] - self.absorbed[rows] @ gram[rows]
+
+        n_series, n_columns, _ = gram.shape
+        size = max(_WORK_PER_JOB // max(n_columns, 1) ** 3, 1)
+        map_in_threads(solve_series, [slice(i, i + size) for i in range(0, n_series, size)])
+        self.mean_information = unabsorbed.sum(axis=0)
         symmetric = (self.mean_information + self.mean_information.T) / 2
         self.mean_covariance = _covariance(symmetric, variances.panel)
 
