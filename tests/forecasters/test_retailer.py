@@ -122,6 +122,22 @@ def test_a_change_in_one_item_refits_that_item_alone(shop, shop_model, change, m
         assert before[201, 6] == 0 < after[201, 6] < 0.5
 
 
+def test_an_item_that_an_update_adds_is_forecast_as_its_twin_in_the_fit():
+    # At under 50 a day, these counts are noisy only until their promotions are taken out.
+    rng, times = np.random.default_rng(3), days(300)
+    offer = (rng.random((260, len(times))) < 0.15).astype(float)
+    level = np.r_[np.full(30, 46.0), np.geomspace(0.5, 30, 230)][:, None]
+    sold = rng.poisson(level * (1 + 0.4 * offer))
+    model = fitted(times, sold, frame(times, offer=offer))
+
+    with_twins = np.r_[:260, :30]
+    X = frame(times, offer=offer[with_twins])
+    y = frame(times, sold=sold[with_twins, :-N_AHEAD])
+    model.update(y.loc[260:], X.loc[260:], update_params=False)
+    forecast = means(model, X)
+    assert np.abs(forecast[260:] / forecast[:30] - 1).mean() < 0.003
+
+
 def test_nights_of_updates_keep_each_row_once():
     rng, times = np.random.default_rng(1), days(560)
     y = frame(times, sold=rng.poisson(2, (2, 560)))

@@ -81,7 +81,7 @@ def test_a_cluster_gives_the_plan_of_one_process(tmp_path):
 
     expected = in_one_process(model, table, HORIZON, **COLUMNS, absent="zero")
     assert plan.dtypes.to_dict() == lazy.dtypes.to_dict()
-    assert difference(plan, expected)[["median", "mean", "upper_80"]].max() < 0.02
+    assert difference(plan, expected).max() < 0.02
     is_slow = expected["mean"] < 1
     assert plan["mean"][is_slow].sum() == pytest.approx(expected["mean"][is_slow].sum(), rel=0.02)
     assert not model.is_fitted

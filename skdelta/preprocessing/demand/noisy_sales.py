@@ -53,7 +53,7 @@ from skdelta.preprocessing.effects.series import SeriesBlock, TypicalVariation
 from skdelta.preprocessing.effects.signs import is_allowed
 from skdelta.preprocessing.effects.step import Effects
 from skdelta.preprocessing.effects.terms import YEARLY, Term
-from skdelta.runtime import map_in_threads
+from skdelta.runtime import ONE_BLAS_THREAD, map_in_threads
 
 # With fewer years than this, yearly seasonality is tried only if the robust regression found it.
 _YEARS_FOR_YEARLY = 1.9
@@ -98,7 +98,10 @@ def fit_demand(
         earlier = None
     noise = surveyed.noise
     is_beyond_network = _is_beyond_network(sales, surveyed, earlier, pools)
-    noisy = pairs[(noise > LEAST_NOISE) | is_beyond_network]
+    # A slow seller is always fitted. Its noise is measured without its effects only if it has been
+    # prepared in full, and whether it was sketched instead must not decide which model it gets.
+    is_noisy = (noise > LEAST_NOISE) | surveyed.is_slow | is_beyond_network
+    noisy = pairs[is_noisy]
     parts = [] if earlier is None else [earlier.without(pairs)]
     if not len(noisy):
         return Demand.joined(parts) if parts else None
@@ -106,14 +109,16 @@ def fit_demand(
     length = n_steps_fitted(sales, pairs // sales.n_columns)
     fitter = _Fitter(sales, length, pairs, noise.clip(1e-9), is_beyond_network)
     sampled = sample_by_size(sales.panel, noisy, length)
-    examples = quiet_examples(sales, noisy, pairs[(noise > 0) & (noise <= LEAST_NOISE)], length)
+    examples = quiet_examples(sales, noisy, pairs[(noise > 0) & ~is_noisy], length)
     sample = fitter.read(np.append(sampled, examples) if pools else sampled)
     facts = _facts_of(sales, sample, noisy)
     fitter = replace(fitter, terms=_first_terms(facts, effects, pools), leads=_lead_families(facts))
 
     fits = []
     if pools:
-        sample_fit = fitter.fit_sample(sample)
+        # After each product BLAS's threads would wait busily, on the cores that ours need.
+        with ONE_BLAS_THREAD:
+            sample_fit = fitter.fit_sample(sample)
         fits.append(sample_fit._replace(demand=sample_fit.demand.without(examples)))
         prior = sample_fit.demand.prior
         remaining = np.setdiff1d(noisy, sampled)
