@@ -44,7 +44,7 @@ class Stage:
     n_workers: int = 1
     # This is ``Plan.blend_weight``. The result lies this share of the way from the starting weights
     # to the trained ones, so 0.5 gives their mean.
-    blend_weight: float = 1.0
+    reach: float = 1.0
 
 
 def pretrain(stage: Stage, start: Weights | None = None, *options: Any, **named: Any) -> Weights:
@@ -95,7 +95,7 @@ def pretrain_together(
         max_time=max_time,
         refit=False,
         verbose=verbose,
-        blend_weight=stage.blend_weight,
+        blend_weight=stage.reach,
         checkpoint=Checkpoint(checkpoint.absolute(), fingerprint) if checkpoint else None,
     )
     batches = together.batches(stage.batch_size)

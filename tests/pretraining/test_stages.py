@@ -145,7 +145,7 @@ def test_a_stage_that_keeps_half_of_the_way_is_the_mean_of_its_start_and_its_end
     monkeypatch.setattr(SharedNetwork, "batches", lambda *x: replace(usual(*x), n_validation=0))
     monkeypatch.setattr(stages, "mean_loss", lambda *_: 0.0)
     stage, start = Stage("head", max_steps=2, batch_size=4), Weights.load(SHIPPED / "head.npz")
-    whole, half = (pretrain(replace(stage, blend_weight=x), start).arrays for x in (1, 0.5))
+    whole, half = (pretrain(replace(stage, reach=x), start).arrays for x in (1, 0.5))
     name = "head.mixed.weight"
     assert not torch.allclose(whole[name], start.arrays[name], atol=1e-3)
     torch.testing.assert_close(half[name], (whole[name] + start.arrays[name]) / 2)
