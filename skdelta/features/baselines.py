@@ -1,15 +1,21 @@
 """This module computes the baselines: simple forecasts of a window, which the head blends.
 
-Each is an offset from seasonal naive, such as a smoother seasonal shape, an older level, a drift or
-last week's pattern. Most are exponentially weighted means, over steps or over seasons. The network
-says how far to follow each, so one set of weights serves any period, context and horizon.
+The head adds a weighted sum of them to seasonal naive. Some are a whole forecast less seasonal
+naive, such as an older level or last week's pattern. Others are one component to add to such a
+forecast, such as a damped trend or a residual. Most are exponentially weighted means, over steps or
+over seasons. The network says how far to follow each, so one set of weights serves any period,
+context and horizon.
 
 A decay is the weight that such a mean keeps from one step or season to the next: 0 gives the last
 value, and 1 the plain mean. No decay is fitted. A baseline is offered at several instead.
 
 Arrays have one row for each window and column, R = B * D, with time last. ``steps`` (W,) holds the
-wanted future steps, counted from 0, and ``naive`` (R, W) is seasonal naive at those. A phase is a
+wanted future steps, in order and counted from 0, and ``naive`` (R, W) is seasonal naive at those. A
+baseline is (R, W), or (R, 1) if it is the same at every step. The context has L steps. A phase is a
 place in a period, with 0 for that of the first future step.
+
+``fold`` reshapes rows to (R, seasons, period). ``smooth`` averages that over the seasons, giving
+(R, decays, period), and its third argument stands in for a phase that was never observed.
 """
 
 from collections.abc import Sequence
@@ -46,7 +52,8 @@ _LEVEL_DECAYS = {"last": 0.0, "fast": 0.5, "medium": 0.8, "slow": 0.93, "slowest
 _SLOPE_DECAYS = {"fast": 0.5, "medium": 0.85, "slow": 0.96}
 # Each of those slopes has a damping factor. The longer a slope has lasted, the longer it goes on.
 _DAMPINGS = 0.7, 0.92, 0.98
-# A season is smoothed over 1 / this of its length on either side: half an hour or two of a day.
+# A season is smoothed over ``sp // this + 1`` phases on either side. For a day, that is one step
+# more than half an hour, or than two hours.
 _SMOOTHINGS = {"narrow": 48, "wide": 12}
 _MEDIAN_SEASONS = 5  # The median is of this many seasons, so that two odd ones do not move it.
 # The slow level and the median level read at most this many steps. Older ones would cost time and
@@ -55,7 +62,8 @@ _LEVEL_STEPS = 200
 _MEDIAN_STEPS = 256
 # These are the limits on a baseline's mean size, in errors of seasonal naive. Baselines that
 # average the past have low limits, so that they cannot pull back to a level that is gone. Those
-# that carry on the last value or an effect must be free to be exact.
+# that carry on the last value or an effect must be free to be exact. The table also covers the
+# baselines that ``fitted.py`` and ``framing.py`` supply.
 _SIZE_LIMITS = {
     CONTEXT_BASELINES: 1.5,
     HISTORY_BASELINES: 2.5,
@@ -107,7 +115,7 @@ def from_context(past: ndarray, season: ndarray, sp: int, steps: ndarray) -> Fea
         "recent_level": exponential_means(past, (0.75,))[0] - naive,
         **_weekly(past, naive, sp, steps),
     }
-    for name in UNSHRUNK_BASELINES:
+    for name in UNSHRUNK_BASELINES:  # These copies differ only in their higher limit on size.
         baselines[name] = baselines[name.removeprefix("unshrunk_")]
     return baselines
 
@@ -115,8 +123,8 @@ def from_context(past: ndarray, season: ndarray, sp: int, steps: ndarray) -> Fea
 def from_history(history: ndarray, season: ndarray, layout: Layout, steps: ndarray) -> Features:
     """Compute the baselines that read the steps before the context too, or the other periods.
 
-    ``history`` (R, extra_history + L) and ``season`` (R, sp) are measured from the last observed
-    value.
+    ``history`` (R, extra_history + L) ends with the context, and ``season`` (R, sp) is seasonal
+    naive over one season. Both are measured from the last observed value.
     """
     sp = layout.sp
     phase = steps % sp
@@ -174,20 +182,21 @@ def to_zero(zero: ndarray, naive: ndarray, zero_share: ndarray) -> ndarray:
 def fine(
     history: ndarray,
     adjusted: ndarray,
-    season: ndarray,
+    seasonal_component: ndarray,
     naive: ndarray,
     layout: Layout,
     steps: ndarray,
 ) -> Features:
     """Compute the finer baselines, which only pretrained weights have had the data to weigh.
 
-    ``adjusted`` (R, L) is the context less its seasonal component ``season`` (R, sp). Most of these
-    baselines smooth the adjusted values, with or without a damped trend, and add the season back.
+    ``history`` (R, extra_history + L) ends with the context. ``adjusted`` (R, L) is the context
+    less its additive ``seasonal_component`` (R, sp). The levels are simple exponential smoothing of
+    the adjusted values, with that component added back. The damped trends are terms to add to one.
     """
     sp = layout.sp
     phase = steps % sp
     leads = (steps + 1).astype(np.float32)
-    season_ahead = season[:, phase]
+    season_ahead = seasonal_component[:, phase]
 
     levels = exponential_means(adjusted, tuple(_LEVEL_DECAYS.values()))
     level_offsets = [level + season_ahead - naive for level in levels]
@@ -201,7 +210,7 @@ def fine(
         damped_trends.append(slope * damped_leads.astype(np.float32))
 
     smoothing_offsets = [
-        _smooth_over_phases(season, sp // n_parts)[:, phase] - season_ahead
+        _smooth_over_phases(seasonal_component, sp // n_parts)[:, phase] - season_ahead
         for n_parts in _SMOOTHINGS.values()
     ]
 
@@ -230,8 +239,8 @@ def covariate_regression(
     """Forecast the covariates' effect (B, W, D), by ridge regression within each window.
 
     The values' seasonal differences ``changes`` (B, L, D) are regressed on those of ``covariates``
-    (B, T, C), with a penalty of 1. ``future_changes`` (B, W, D, C) is each covariate's change since
-    the step that seasonal naive repeats.
+    (B, L + horizon, C), with a penalty of 1. ``future_changes`` (B, W, D, C) is each covariate's
+    change since the step that seasonal naive repeats.
     """
     n_windows, length, n_columns = changes.shape
     n_covariates = covariates.shape[2]
@@ -249,10 +258,12 @@ def stack_and_shrink(
 ) -> ndarray:
     """Stack baselines as (R, W, names) in units, and scale down those that are too large.
 
-    ``per_unit`` (R, 1) converts to units. A baseline's size is its mean absolute value over that of
-    ``naive_error`` (R, W). If that is beyond its limit, all its steps shrink by one factor.
+    A window's unit is its mean absolute change over one season, and ``per_unit`` (R, 1) is 1 over
+    that. ``naive_error`` (R, W) is the error to allow seasonal naive at each step, in units. A
+    baseline's size is its mean absolute value divided by the mean of that error. If the size is
+    beyond its limit, all the baseline's steps shrink by one factor.
     """
-    stacked = stack(baselines, names, *naive_error.shape)
+    stacked = stack(baselines, names, *naive_error.shape)  # (R, names, W)
     stacked *= per_unit[..., None]
     size = np.abs(stacked).sum(axis=2, keepdims=True) / naive_error.sum(axis=1)[:, None, None]
     divisor = np.maximum(size / _size_limits(names), 1).astype(np.float32)
@@ -292,7 +303,7 @@ def _smooth_over_phases(cycle: ndarray, radius: int) -> ndarray:
 
 
 def _weekly(past: ndarray, naive: ndarray, sp: int, steps: ndarray) -> Features:
-    """Compute the weekly baselines, which are 0 unless ``sp`` is a day and ``past`` has eight."""
+    """Compute the weekly baselines, or 0 unless ``sp`` is a day and ``past`` has eight days."""
     week = week_length(sp)
     if week is None or past.shape[1] < week + sp:
         names = "latest_week_offset", "usual_week", "usual_week_shifted", "week_residual"

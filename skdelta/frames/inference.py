@@ -12,6 +12,15 @@ leaving too many slots empty is taken:
 5. An even step that the stamps miss by a little jitter.
 
 If none fits, the error names the first odd gap, and a step to resample to.
+
+A *slot* is a time that a grid offers, and a stamp's *miss* is how many seconds later it is than its
+nearest slot. A grid's *slack* is the largest miss that it accepts. Its *fill* is the share of the
+slots within each series' span that have a row, or 0 if two rows of a series share a slot. A series'
+*anchor* is how much later than the grid it is dated, as when one shop's weeks end a day later.
+
+``stamps.distinct`` holds each stamp once, and ``stamps.codes`` gives each row's position in it. The
+*gaps* are the distances between consecutive rows of a series, and ``stamps.gap(q)`` is their
+quantile, by default the median.
 """
 
 from collections.abc import Iterator
@@ -81,7 +90,7 @@ def _integer_date_grid(stamps: Stamps) -> tuple[Grid, ndarray | None] | None:
     spelling = integer_dates.find_spelling(numbers)
     if spelling is None:
         return _serial_day_grid(stamps)
-    if not len(stamps.gaps):
+    if not len(stamps.gaps):  # No series has two rows to show a calendar, so count in ones.
         return Grid(stamps.origin, 1), None
     dates = integer_dates.decode(numbers, spelling)
     grid, anchors = infer_grid(replace(stamps, distinct=dates))
@@ -126,7 +135,7 @@ def _without_closed_slots(grid: Grid, stamps: Stamps) -> Grid:
     if step is None or not isinstance(stamps.distinct, pd.DatetimeIndex):
         return grid
     ticks = grid.nearest(stamps.distinct)[0]
-    if stamps.fill(ticks[stamps.codes]) > 0.995:
+    if stamps.fill(ticks[stamps.codes]) > 0.995:  # Too few slots are empty for any to be closed.
         return grid
 
     on_slots = replace(stamps, distinct=grid.stamps(ticks)) if grid.slack else stamps
@@ -218,6 +227,7 @@ def _fiscal_grids(stamps: Stamps) -> Iterator[Grid]:
         return
     dated_by = fiscal.dating_by_name(stamps.distinct.name)
     if dated_by is None and stamps.targets is not None:
+        # Five weeks sell more than four, which shows whether a date begins or ends its period.
         totals = stamps.targets.sum(axis=1).to_numpy(float)
         dated_by = fiscal.dating_by_values(dates[stamps.codes], stamps.series, totals)
     for calendar in fiscal.fiscal_calendars(dates, dated_by):
@@ -247,6 +257,7 @@ def _anchored_grid(stamps: Stamps) -> tuple[Grid, ndarray] | None:
     except NoCalendarError:
         return None
     if isinstance(grid.step, Slots) and len(grid.step.times) > 1:
+        # With several slots in a cycle, the nearest one need not be the one a stamp belongs to.
         return None
 
     # A series' anchor is its median distance from the grid, unless jitter could explain that.
@@ -264,7 +275,10 @@ def _anchored_grid(stamps: Stamps) -> tuple[Grid, ndarray] | None:
 
 
 def _no_grid_error(stamps: Stamps, is_on_best_step: ndarray | None) -> ValueError:
-    """Build the error for stamps that fit no grid. ``is_on_best_step`` is from ``even_grid``."""
+    """Build the error for stamps that fit no grid.
+
+    ``is_on_best_step`` flags the distinct stamps that lie on the even step that came nearest.
+    """
     if not len(stamps.gaps):
         return ValueError(
             "A series needs at least 2 dates to show its frequency. Set it, as in y.asfreq('D')."

@@ -1,16 +1,24 @@
 """Find the conditions under which a series is 0 more consistently than chance would explain.
 
-Each condition (see ``conditions``) is put to a significance test, in each (series, column) pair:
+A condition is a kind and a code, such as "weekday" and 6 for Sunday. A kind is the name of a kind
+of date, or the number of a flag among the covariates, whose codes are 0 and 1 (see ``conditions``).
+A sale is any observed value but 0.
+
+Only the (series, column) pairs whose lowest value is 0 and that have a sale are searched. In each
+of them, each condition is put to a significance test:
 
 1. The pair must have next to no sales under the condition, and have been 0 the last time.
 2. Its evidence is ``-n_spells * log(zero_chance)``. A spell is one unbroken run of the condition,
-   and ``zero_chance`` is the pair's share of zeros at other times.
+   and two are needed. ``zero_chance`` is the pair's share of zeros, with Laplace smoothing, in the
+   unexplained rows outside all the conditions of this kind that look closed.
 3. The evidence must exceed the log of the number of conditions tested (a Bonferroni correction),
    by a margin.
 4. Thousands of slow sellers are each tested on hundreds of dates. So where zeros are ordinary, the
-   evidence must also outweigh the prior odds, which are those of the other pairs having been open.
+   evidence must also outweigh the prior odds against a closure, ``(n_open + 1) / n_closed``. Those
+   count the searched pairs that sold under the condition, and the ones that passed step 3 for it.
 
-The kinds are tested in turn, each on the rows that the earlier kinds have left unexplained.
+The kinds are tested in turn, each on the rows that the earlier kinds have left unexplained. A
+condition explains its rows once it passes step 3, even if step 4 then rejects it.
 
 Shapes: R pairs, T steps, K distinct codes of one kind, and n conditions of single pairs.
 """
@@ -53,7 +61,7 @@ class _Findings(NamedTuple):
 class _Codes(NamedTuple):
     """The codes of one kind in a block."""
 
-    by_step: ndarray  # (1, T) for a kind of date, and (R, T) for a flag.
+    by_step: ndarray  # (1, T) for a kind of date, and (R, T) for a flag. -1 is no code.
     distinct: ndarray  # (K,)
     steps_of_code: sparse.csr_array | None  # (K, T) It is 1 where a date's code holds.
 
@@ -70,13 +78,14 @@ class _Counts(NamedTuple):
 def find_closures(schema: Schema, panel: Panel, layout: Layout, pools: bool) -> dict[Kind, ndarray]:
     """Return the sorted keys of the closures of each kind that has any.
 
-    If ``pools`` is false, no series influences the result for another.
+    A key is ``pair * N_CODES + code``, where a pair's number is ``series * n_columns + column``. If
+    ``pools`` is false, the prior odds are even, so that no series influences another's result.
     """
     lowest = panel.reduce(np.fmin, panel.values).ravel()
     highest = panel.reduce(np.fmax, panel.values).ravel()
     blocks = _blocks(panel, np.flatnonzero((lowest == 0) & (highest > 0)))
     conditions = Conditions(schema, layout)
-    # One block after another has the same dates, so the kinds of the latest blocks are kept.
+    # One block after another has the same dates, so the latest blocks' codes are cached.
     date_codes = lru_cache(maxsize=128)(partial(_date_codes, conditions))
     results = map_in_threads(partial(_search_block, conditions, date_codes, panel), blocks)
 
@@ -245,7 +254,10 @@ class _Tally:
         return np.bincount(conditions[begins_spell], minlength=len(members)), was_zero_last_time
 
     def sells_singly(self, members: ndarray) -> ndarray:
-        """Flag the small counts (n,) that have been as low as one unit, so 0 is no surprise."""
+        """Flag the members (n,) that are small counts and have sold as little as one item or pack.
+
+        A 0 is no surprise in those. Other members have a unit of 0, so they are never flagged.
+        """
         if not len(members):
             return np.zeros(0, bool)
         distinct, positions = np.unique(members, return_inverse=True)

@@ -5,8 +5,18 @@
    the steps or the time run out, or when ``patience`` evaluations bring no new best loss.
 3. Refit: restart from the best weights and train briefly on all the rows, so that the latest
    ones, which were held out, are learnt too. This is skipped if step 4 would keep nothing.
-4. Shrink the result towards the starting weights, the more so the weaker the evidence that
-   training has helped (``shrinkage.py``).
+4. Shrink the result to ``start + blend_weight * (trained - start)``. The weaker the evidence that
+   training has helped, the lower the blend weight (``shrinkage.py``).
+
+With no hold-out there is no early stopping and no refit, and the plan's blend weight is used.
+
+A plan has a ``probe_step`` if its starting weights are good already, as in fine-tuning. From that
+step on, the *probe* ends step 2 at any evaluation where the gain over the start is too small to be
+promising.
+
+Weights are flat vectors of all the trainable parameters. The optimiser is schedule-free, so the
+trained weights are the running average of its iterates, ``optimizer.average``. The network itself
+holds the point at which the next gradient is taken.
 
 Each worker of a data-parallel run executes this same loop. Every decision rests on losses that are
 summed over the workers, or on the leader's clock, so they all take the same branches.
@@ -35,7 +45,8 @@ _MIN_REFIT_STEPS = 30
 _MAX_REFIT_LOSS_RATIO = 1.2
 # A validation loss is falling fast if it is below this share of the one before.
 _FAST_FALL_RATIO = 0.85
-# If the start ignores the network, this blend weight is used however little the hold-out gained.
+# Untrained weights give a forecast that does not depend on the network's features. If shrinkage
+# would return to such a start, this blend weight is used, so that the network always plays a part.
 _MIN_BLEND_WEIGHT = 0.1
 _MAX_WARMUP_STEPS = 50
 # Losses are in scaled units and start near 1, so one of this size means that training diverged.
@@ -45,8 +56,8 @@ _DIVERGED_LOSS = 1e6
 def train(network: Network, batches: Batches, plan: Plan, group: ProcessGroup) -> Outcome:
     """Train the network in this process, as one member of ``group``.
 
-    The network is left in evaluation mode, with the weights of the last step. The caller loads
-    the ones that it wants from the outcome.
+    The network is left in evaluation mode, but not with the weights to forecast with. The caller
+    loads the ones that it wants from the outcome.
     """
     keep_freed_memory()
     with torch.enable_grad():
@@ -147,7 +158,10 @@ class _Training:
         return self._outcome(trained_weights)
 
     def _outcome(self, trained_weights: Tensor) -> Outcome:
-        """Shrink the trained weights, and the best ones before the refit, towards the start."""
+        """Shrink the trained weights, and the best ones before the refit, towards the start.
+
+        The latter were never trained on the hold-out, so the intervals can be calibrated there.
+        """
         progress = self.progress
         blend_weight = self._blend_weight()
         weights = progress.start.lerp(trained_weights, blend_weight)
@@ -162,6 +176,10 @@ class _Training:
         return time.monotonic() - self.start_time
 
     def _blend_weight(self) -> float:
+        """Return the blend weight that the evidence so far supports.
+
+        It can differ from ``progress.blend_weight``, which is the one that evaluations score.
+        """
         return choose_blend_weight(self.plan, self.progress, self.has_hold_out)
 
     # Taking steps
@@ -200,7 +218,7 @@ class _Training:
         rate_factor = _REFIT_RATE_FACTOR if progress.refitting else 1
         self.optimizer.learning_rate = rate_factor * self.plan.learning_rate
         batch = self.batches.training(rng, progress.refitting, batch_seed).to(self.network.device)
-        for dropout in self.dropouts:
+        for dropout in self.dropouts:  # Seeding each step lets a resumed run draw the same masks.
             dropout.seed.fill_(int(rng.integers(2**31)))
         loss = self.objective(batch)
         loss.backward()
@@ -230,7 +248,8 @@ class _Training:
             training_loss = total_over_workers.item() / self.group.size
             self._raise_if_diverged(training_loss)
         if self.has_hold_out:
-            # The blend is scored, and not the trained weights, since it is what would be kept.
+            # If the plan sets a blend weight, the blend is scored, since it is what would be kept.
+            # By default it is 1, and the final one is then chosen from the trained weights' gain.
             batch_losses = self._validation_losses(
                 progress.start.lerp(self.optimizer.average, progress.blend_weight)
             )
@@ -265,6 +284,7 @@ class _Training:
         progress.best_step = progress.step
         progress.best_loss = validation_loss
         progress.evaluations_since_best = 0
+        # The scatter of these gains over the batches gives the standard error of the whole gain.
         progress.gains = [
             math.log((first_loss + 1e-6) / (loss + 1e-6))
             for first_loss, loss in zip(progress.first_losses, batch_losses, strict=True)

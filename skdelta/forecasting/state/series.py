@@ -2,6 +2,11 @@
 
 A ``SeriesState`` is never changed in place. Its methods return a new one with rows added, with the
 series rewound, or with the preparation of some series fitted again.
+
+A series runs from its start tick up to, but not including, its stop tick. ``log_scale`` is the
+forecaster's parameter of that name, which any new fit of a preparation needs.
+
+Shapes: S series, D columns, and I central intervals, one for each quantile below the median.
 """
 
 from dataclasses import dataclass, replace
@@ -71,7 +76,10 @@ class SeriesState:
         return self.preparation.sales(self.schema, self.panel, layout)
 
     def select(self, series: ndarray) -> "SeriesState":
-        """Keep the given sorted, distinct series. They are renumbered, except in the schema."""
+        """Keep the given sorted, distinct series. They are renumbered, except in the schema.
+
+        A subset is only for cutting windows from: it has no ``older`` and no ``in_sample_from``.
+        """
         if len(series) == self.panel.n_series:
             return self
         return SeriesState(
@@ -90,8 +98,11 @@ class SeriesState:
     ) -> "SeriesState":
         """Add the new rows of ``y`` and ``X``, and overwrite those that they correct.
 
-        If a few series were corrected, their preparation is fitted again. If many were, the whole
-        preparation is marked as out of date (see ``is_corrected``).
+        A missing value leaves a known one as it is, unless its row stands for a stock-out.
+
+        If a few series of a large panel were corrected, their preparation is fitted again. After
+        any other correction, ``prepared_on`` is emptied. That makes the whole preparation stale,
+        and the caller then fits it again.
         """
         schema = self.schema.including(y.index)
         rows = schema.locate(y.index, "y")
@@ -115,7 +126,10 @@ class SeriesState:
     def ending_with(
         self, y: pd.DataFrame, X: pd.DataFrame | None, layout: Layout, log_scale: bool | str
     ) -> "SeriesState":
-        """Add the rows of ``y`` and drop any later ones, in order to score or replay those rows."""
+        """Add the rows of ``y`` and drop any later ones, in order to score or replay those rows.
+
+        Unlike ``rewound``, this does not bring the rows in ``older`` back into ``panel``.
+        """
         known = self._ending_at(self._stops_in(y.index))
         schema = self.schema.including(y.index)
         panel = schema.read(y, X, past=known.panel)
@@ -167,6 +181,7 @@ class SeriesState:
 
     def _corrected_series(self, new: Panel) -> ndarray:
         """List the series in which ``new`` changes rows that the preparation was fitted to."""
+        # Rows before a series' start are a correction too, unless saving dropped its first rows.
         starts = np.where(self.is_cut, self.panel.starts, new.starts[: self.panel.n_series])
         stops = np.minimum(self.panel.stops, self.prepared_on[:, 1]).clip(starts)
         return history.changed_series(self.panel, new, starts, stops)
@@ -241,7 +256,8 @@ class SeriesState:
     def with_young_series_refitted(self, layout: Layout, log_scale: bool | str) -> "SeriesState":
         """Fit the demand model again to short series that have grown by over half since their fit.
 
-        A new item's first few rows say little, and the whole panel is seldom fitted again.
+        A new item's first few rows say little, and the whole panel is seldom fitted again. This fit
+        does not move ``prepared_on``, so each update repeats it until the preparation is refitted.
         """
         fitted_starts, fitted_stops = self.prepared_on.T
         n_fitted = fitted_stops - fitted_starts
@@ -259,6 +275,7 @@ class SeriesState:
 
     def trimmed(self, layout: Layout) -> "SeriesState":
         """Move the rows that a forecast of the future does not read from ``panel`` to ``older``."""
+        # A row that breaks a bound, as a negative value does, must count before it is set aside.
         bounds = self.preparation.bounds.updated(self.panel)
         state = replace(self, preparation=replace(self.preparation, bounds=bounds))
         n_kept = self._n_rows_to_forecast(layout)
@@ -322,7 +339,7 @@ class SeriesState:
 
 
 def rows_to_fit(panel: Panel, pipeline: Pipeline) -> Panel:
-    """Drop the rows before each series' launch, if the pipeline has that step."""
+    """Drop the leading zeros of the series that were launched late, if the pipeline does that."""
     return from_launch(panel) if "launch" in pipeline.steps else panel
 
 
