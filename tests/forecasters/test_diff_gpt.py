@@ -10,6 +10,13 @@ from skdelta.features.tokens import framing
 from tests.helpers import assert_close, noise, panel, tiny, wave, weights
 
 
+@pytest.mark.parametrize("rows", [slice(300, 305), slice(300, None)])
+def test_early_fitted_rows_are_scored_with_their_context(rows):
+    y = wave(700)
+    model = DiffGPTForecaster(max_steps=0).fit(y, fh=3)
+    assert_close(model.anomaly_scores(y[rows]), model.anomaly_scores(y)[rows], 1e-3)
+
+
 def test_gradient_checkpointing_changes_nothing():
     plain, saving = (
         tiny(DiffGPTForecaster, dropout=0.3, gradient_checkpointing=x).fit(wave(), fh=3)

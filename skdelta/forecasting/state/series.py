@@ -126,11 +126,11 @@ class SeriesState:
     def ending_with(
         self, y: pd.DataFrame, X: pd.DataFrame | None, layout: Layout, log_scale: bool | str
     ) -> "SeriesState":
-        """Add the rows of ``y`` and drop any later ones, in order to score or replay those rows.
-
-        Unlike ``rewound``, this does not bring the rows in ``older`` back into ``panel``.
-        """
-        known = self._ending_at(self._stops_in(y.index))
+        """Add the rows of ``y`` and drop any later ones, in order to score or replay those rows."""
+        # ``panel`` has only the context of the future, so a past row needs the older rows too.
+        has_past_rows = _precede(self.schema.locate(y.index, "y"), self.panel.stops).any()
+        known = self.with_older_rows() if has_past_rows else self
+        known = known._ending_at(self._stops_in(y.index))
         schema = self.schema.including(y.index)
         panel = schema.read(y, X, past=known.panel)
         return known._with_panel(schema, panel, layout, log_scale)
