@@ -1,8 +1,9 @@
 """Fit effects to the mean of noisy sales, by Poisson regression with a log link.
 
 The mean of a step is ``level * exp(columns @ coefficients)``, where the level is smoothed from the
-earlier steps (see ``levels``). The coefficients have a normal prior, and their posterior mode is
-found by Fisher scoring, that is, by iteratively reweighted least squares (IRLS):
+earlier steps (see ``levels``). Its *memory*, in steps, is one over its smoothing rate. The second
+factor, scaled to average 1, is the step's *effect*. The coefficients have a normal prior, and their
+posterior mode is found by Fisher scoring, that is, by iteratively reweighted least squares (IRLS):
 
 1. Work out the effects, the level and the one-step errors at the present coefficients.
 2. Work out the contrasts, which are the derivatives of each step's log mean by the coefficients.
@@ -10,8 +11,9 @@ found by Fisher scoring, that is, by iteratively reweighted least squares (IRLS)
 3. Solve the weighted ridge regression of the errors on the contrasts, and move towards its result.
 
 The fit is by quasi-likelihood, so sales need not be whole numbers, and may vary more or less than
-a Poisson count does. The variance of a step is taken to lie halfway between a Poisson count's,
-which grows with the mean, and a gamma variable's, which grows with its square.
+a Poisson count does. The variance of a step is taken to be ``dispersion * mean * (1 + effect)``.
+As the effect varies, that is halfway between a Poisson count's variance, which grows with the mean,
+and a gamma variable's, which grows with its square. As the level varies, it is a Poisson count's.
 
 Shapes: R series, T steps, F columns of the design matrix, and M memories.
 """
@@ -77,9 +79,16 @@ class PoissonRegression:
     memories : ndarray of shape (R,)
         The memory with which each series' level is smoothed.
     means, errors : ndarray of shape (R, T)
-        The one-step forecasts and their errors.
+        The one-step forecasts and their errors, with typos in the sales winsorised. Both are 0
+        where a value is missing.
     scores, information : ndarray of shape (R, T)
-        Each step's quasi-score and Fisher information, with respect to its log mean.
+        Each step's quasi-score and Fisher information, with respect to its log mean. Neither is
+        divided by the dispersion.
+
+    Notes
+    -----
+    The last four attributes are as ``linearise`` or ``choose_memories`` last left them. After
+    ``fit``, they are one iteration behind the coefficients.
     """
 
     def __init__(
@@ -112,7 +121,8 @@ class PoissonRegression:
         """Iterate to the posterior mode of the coefficients, and return the prior's mean (F,).
 
         Without a ``prior_mean``, the mean that the series share is estimated as well. With one,
-        each series stops as soon as it has converged, so that none influences another.
+        each series stops as soon as it has converged, so that none influences another, and
+        ``variances.series`` may be (R, F).
         """
         self.prior_variances = np.broadcast_to(variances.series, self.coefficients.shape)
         every_series = np.arange(len(self.sales))
@@ -150,7 +160,10 @@ class PoissonRegression:
         return np.asarray((moves * np.sqrt(self.information[series])).max(axis=1))
 
     def keep(self, is_kept: ndarray) -> None:
-        """Drop the columns that are not flagged in ``is_kept`` (F,)."""
+        """Drop the columns that are not flagged in ``is_kept`` (F,).
+
+        ``prior_variances`` keeps its old columns until the next ``fit``.
+        """
         self.columns = self.columns[:, is_kept]
         self.coefficients = self.coefficients[:, is_kept]
         self.term_of_column = self.term_of_column[is_kept]
@@ -159,7 +172,7 @@ class PoissonRegression:
         self._coefficient_information = self._coefficient_information[:, is_kept]
 
     def effects(self, series: Selection = _ALL) -> ndarray:
-        """Return the factor (R, T) on each step's mean. It averages 1, and is 0 where missing."""
+        """Return each step's effect (R, T): 0 where missing, and 1 on average over the others."""
         logs = (self.coefficients[series, None].astype(np.float32) @ self.columns[series])[:, 0]
         is_observed = self.is_observed[series]
         logs -= np.where(is_observed, logs, np.float32(-1e9)).max(axis=1, keepdims=True)
@@ -205,11 +218,11 @@ class PoissonRegression:
         """Store the means, errors, scores and information that follow from a level (R, T)."""
         means = effects * level
         errors = sales - means
-        weights = 1 / (effects + 1)
+        mean_over_variance = 1 / (effects + 1)
         self.means[series] = means
         self.errors[series] = errors
-        self.scores[series] = errors * weights
-        self.information[series] = means * weights
+        self.scores[series] = errors * mean_over_variance
+        self.information[series] = means * mean_over_variance
 
     def dispersion(self, series: Selection = _ALL) -> ndarray:
         """Estimate the factor (R,) by which a sum of scores varies more than its information."""
@@ -222,6 +235,8 @@ class PoissonRegression:
     def autocorrelation(self, series: Selection = _ALL) -> ndarray:
         """Return the correlation (R,) of each standardised one-step error with the next one."""
         means = self.means[series]
+        # This is the variance's form with the mean in place of the effect. The 0.1 keeps a sale at
+        # a mean near 0 from outweighing all others.
         errors = self.errors[series] / np.sqrt((means + 0.1) * (means + 1))
         products = np.vecdot(errors[:, 1:], errors[:, :-1])
         return np.asarray(products / (np.vecdot(errors, errors) + 1e-30))
@@ -250,6 +265,7 @@ class PoissonRegression:
         """Return the posterior variance (R, F) of each coefficient, if the others were known."""
         information = self._coefficient_information
         # A coefficient that has overruled a prior of no variance is known only from its own data.
+        # It gets a prior variance of 1, which is the most by which ``solve`` widens a prior.
         overrules_prior = self.coefficients**2 * information > _OVERRULES_PRIOR
         prior = np.where(overrules_prior & (self.prior_variances == 0), 1, self.prior_variances)
         return np.asarray(prior / (1 + prior * information))
@@ -258,9 +274,12 @@ class PoissonRegression:
 def _contrasts(columns: ndarray, effects: ndarray, exposure: ndarray, memory: float) -> ndarray:
     """Subtract from the columns (R, F, T), in place, the recent averages that the level takes up.
 
-    The averages are weighted by the effects (R, T), whose discounted sums are ``exposure``.
+    The averages are weighted by the effects (R, T), whose discounted sums are ``exposure``
+    (R, T + 1).
     """
     weights = effects[:, None]
+    # The exposure also counts the level's prior, which is the average of the whole series. Once a
+    # column is centred on its own such average, the prior adds nothing to its discounted sum.
     columns -= (columns @ weights.mT) / (weights.sum(axis=2, keepdims=True) + 1e-30)
     recent = discounted_sums(columns * weights, memory)[..., :-1]
     recent *= 1 / exposure[:, None, :-1]

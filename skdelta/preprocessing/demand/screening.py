@@ -2,12 +2,18 @@
 
 A score test (or Lagrange multiplier test) needs no new fit. The evidence for a column is the
 squared z-score ``sum(scores * column)**2 / sum(information * column**2)``, over the dispersion.
+The column is first centred, since the level takes up its mean.
 
-``shared_terms`` tests the sample as a whole, for what comes before a promotion, a closure or a
-holiday. ``individual_terms`` tests each series on its own, for those terms and for the ones that
-the sample left out. It is strict enough that few series among thousands pass by chance.
+The *sample* is the few series of a panel from which the terms and the prior of all are chosen.
+``shared_terms`` tests it as a whole, for what comes before a promotion or a closure, or around a
+moving holiday. ``individual_terms`` tests each series on its own, for those terms and for the ones
+that the sample left out. It is strict enough that few series among thousands pass by chance.
 
-Terms come in families, such as the leads of one flag, of which only the best is taken at a time.
+A *family* here is a set of rival terms, such as those that read one covariate different numbers of
+steps ahead. Only the best of a family is taken at a time.
+
+One unusual year could pass for a yearly effect. So a term that acts once a year must also *recur*:
+it must show in both halves of the data, the odd and the even years, counted back from the end.
 
 Shapes: R series, T steps, and F columns of some terms.
 """
@@ -30,9 +36,11 @@ Families = Sequence[tuple[Term, ...]]
 CLEAR_EVIDENCE = 28.0
 # The sample as a whole is tested only once, so it needs less.
 _CLEAR_EVIDENCE_IN_PANEL = 16.0
-# A term that must recur needs this share of its z-score in both the odd and the even years.
+# A term recurs in one series if the weaker half's z-score is over this share of the whole z-score.
+# It recurs in the sample if each half's score is over this share of half the whole score.
 _WEAKER_HALF = 0.4
-# One block after another has the same dates, so the columns that depend on dates alone are kept.
+# Blocks with the same ticks share one ``Dates``, so the columns that depend on dates alone are kept
+# under it, for each tuple of terms.
 _SHARED_COLUMNS: WeakKeyDictionary[Dates, dict] = WeakKeyDictionary()
 
 
@@ -106,7 +114,11 @@ def individual_terms(
 def _clear_evidence(
     terms: tuple[Term, ...], block: SeriesBlock, weights: ndarray, dispersion: ndarray
 ) -> ndarray:
-    """Return the squared z-score (R, terms) of each term that passes the test, and 0 elsewhere."""
+    """Return the squared z-score (R, terms) of each term that passes the test, and 0 elsewhere.
+
+    A term's is the sum of its columns', as if they were uncorrelated. ``weights`` (4, R, T) is as
+    in ``_scores_by_half``, and ``dispersion`` is (R, 1).
+    """
     columns, sizes = _columns(terms, block)
     score, information = _scores_by_half(weights, columns)
     information = dispersion * information + 1e-12
@@ -117,8 +129,11 @@ def _clear_evidence(
         [by_column, z_odd**2, z_even**2, z_odd * z_even], sizes.cumsum() - sizes, axis=2
     )
     stronger_evidence = np.maximum(odd_evidence, even_evidence)
+    # For one column, this asks that the halves agree in sign, and that the weaker one's z-score is
+    # over ``_WEAKER_HALF`` of the whole. The dot product extends that to several columns.
     recurs = agreement > _WEAKER_HALF * np.sqrt(evidence * stronger_evidence)
     must_recur = np.array([_must_recur(term) for term in terms])
+    # By chance, each column adds about 1 to the evidence. Twice that is allowed for.
     is_clear = (evidence > CLEAR_EVIDENCE + 2 * sizes) & (recurs | ~must_recur)
     return np.where(is_clear, evidence, 0)
 
@@ -149,6 +164,7 @@ def _must_recur(term: Term) -> bool:
 
 def _is_shared(terms: tuple[Term, ...], block: SeriesBlock) -> bool:
     """Tell whether the terms have the same columns in all series of the block."""
+    # The demand model has no terms that vary by season, so only covariates can set series apart.
     return block.have_same_ticks and not any(term.features for term in terms)
 
 

@@ -1,5 +1,9 @@
 """Regress a block of series on some terms, robustly and net of each series' moving level.
 
+The model is ``link(values) = level + coefficients @ columns + noise``. The *link* is the scale on
+which effects add up: ``log(values / unit + shift)``, rescaled so that an effect is roughly a share
+of the usual level. A shift of 0 makes effects multiply, and an infinite one makes them add.
+
 The level is removed by exponential smoothing: the target's one-step errors are regressed on those
 of the columns (see ``smoothing``). The fit is iteratively reweighted least squares. Each round
 
@@ -8,7 +12,8 @@ of the columns (see ``smoothing``). The fit is iteratively reweighted least squa
    filter for the errors that remain, and
 3. weights down outliers as a Student's t distribution does, and also volatile stretches.
 
-Shapes: R series, T packed steps, F regression columns, and n targets or links for each series.
+Shapes: R series, T steps, F regression columns, and n targets or links for each series. A *packed*
+array has each series' observed steps at the end of its row, with zeros before them.
 """
 
 import numpy as np
@@ -28,7 +33,8 @@ _LEAD_SHARES = 0.2, 0.45, 0.9  # of the horizon; uneven, so that they are not al
 _SLOW_RATE = RATES[2]  # the first guess for noise around a steady level
 _QUICK_RATE = RATES[-1]  # the first guess for a level that walks or jumps
 _RATE_PENALTY = 0.02  # share by which a quicker rate must cut the errors, as it hides slow effects
-# This share of the errors' autocorrelation is filtered out. With all, only sudden effects show.
+# This share of the errors' autocorrelation is filtered out. Filtering out all of it would be close
+# to differencing the errors, after which only sudden effects show.
 _WHITENED_SHARE = 0.4
 _DEGREES_OF_FREEDOM = 3.0  # of the errors' t distribution
 _VOLATILE_VARIANCE = 8.0  # times the usual squared error, at which a stretch has half the weight
@@ -47,8 +53,9 @@ _RARE_KINDS = "event", "each holiday", "holiday", "around holiday", "days off", 
 class EffectRegression:
     """The state of a robust regression, which its methods update in place.
 
-    Call ``choose_link`` first, which makes the first fit. All arrays over steps are packed, as
-    ``Observed`` does it, except ``values`` (R, T), which has NaN at the missing steps.
+    Call ``choose_link`` first, which makes the first fit. Then ``extend`` may add terms, ``refine``
+    does further rounds, and ``keep`` drops terms. All arrays over steps are packed, except
+    ``values`` (R, T) and ``observed.mask``. The values have NaN at the missing steps.
     """
 
     block: SeriesBlock  # the ticks, dates and covariates from which the columns are made
@@ -57,12 +64,18 @@ class EffectRegression:
     columns: ndarray  # (R, F, T)
     column_errors: ndarray  # (R, F, T) the columns' whitened one-step errors: the regressors
     link: Link  # (R,) in each field
-    link_support: ndarray | float  # the panel's mean log-likelihood of each of ``SHIFTS``
+    link_support: ndarray | float  # the panel's mean log-likelihood of each of ``SHIFTS``, or 0.0
     is_amount: ndarray  # (R,) whether the series is of a sort on which effects could multiply
     target: ndarray  # (R, 1, T) the values on the link, centred
     target_errors: ndarray  # (R, 1, T) their whitened one-step errors: the response
     coefficients: ndarray  # (R, F)
-    noise_variance: ndarray  # (R,) infinite if there are too few errors
+    noise_variance: ndarray  # (R,) inflated for autocorrelation; infinite if errors are too few
+    n_errors: ndarray  # (R,) the number of one-step errors: one for each value but the first
+    rates: ndarray  # (R,) the smoothing rates, each one of ``RATES``, which go from slow to quick
+    leads: list[int]  # three leads, at which a rate's forecasts are scored
+    ar_coefficient: ndarray  # (R, 1, 1) the share of each error that whitening takes off the next
+    recency_weight: ndarray  # (R, T) falls with a step's age, and is 0 where there is no error
+    sample_weight: ndarray  # (R, T) that, times the weights for outliers and volatile stretches
     _is_common: ndarray  # (F,) whether a column is the same in every series
 
     def __init__(
@@ -88,7 +101,8 @@ class EffectRegression:
         """Choose each series' link function and smoothing rate, and make the first fit.
 
         The link is an average by one-step likelihood, with the panel's ``support`` for each of
-        ``SHIFTS`` as a log prior. If that is None, these series are the panel.
+        ``SHIFTS`` as a log prior. If that is None, these series are the panel. Without
+        ``may_multiply``, only the additive link is tried.
         """
         links = _links_to_try(self.values, may_multiply)
         self.is_amount = np.isfinite(links.shift).any(axis=1)
@@ -98,6 +112,7 @@ class EffectRegression:
 
         scores = np.maximum(slow_likelihood, quick_likelihood)
         scores = (scores - scores.max(axis=1, keepdims=True)).clip(-_MOST_LINK_EVIDENCE)
+        # If no series is an amount, only the additive link was fitted, and it stands in for all.
         scores = np.broadcast_to(scores, (len(scores), len(SHIFTS)))
         self.link_support = scores.mean(axis=0) if support is None else support
         log_posterior = scores + self.link_support
@@ -119,6 +134,7 @@ class EffectRegression:
         """Replace the terms by a wider list. The coefficients must then be fitted again."""
         self._build_columns(block, terms)
         # Steps that looked like outliers may be the new terms' events, so they regain their weight.
+        # An event is a step at which a rare column jumps by most of the way from 0 to 1, or back.
         is_rare = np.array([term.kind in _RARE_KINDS for term in terms])[self.term_of_column]
         is_event = (np.abs(self.column_errors[:, is_rare]) > 0.5).any(axis=1)
         self.sample_weight = np.where(is_event, self.recency_weight, self.sample_weight)
@@ -129,6 +145,8 @@ class EffectRegression:
         mean = shared_mean(gram, moment, variances)
         coefficients = solve(gram, moment, mean, variances.series, self.term_of_column)
         self.coefficients = coefficients.astype(np.float32)
+        # These are a ridge regression's degrees of freedom, as if its columns were uncorrelated.
+        # All series pay for the panel's mean together, so each counts a share of its variance.
         prior_variance = variances.series + variances.panel / len(gram)
         signal_to_noise = prior_variance * np.einsum("rii->ri", gram)
         n_effective_coefficients = (signal_to_noise / (1 + signal_to_noise)).sum(axis=1)
@@ -136,7 +154,10 @@ class EffectRegression:
         self._reweigh(n_effective_coefficients)
 
     def keep(self, is_needed: ndarray) -> ndarray:
-        """Keep only the terms with a needed column (F,), and return their columns' old numbers."""
+        """Keep only the terms with a needed column (F,), and return their columns' old numbers.
+
+        The coefficients still belong to the old columns, so they must then be fitted again.
+        """
         kept_terms = np.unique(self.term_of_column[is_needed])
         kept = np.flatnonzero(np.isin(self.term_of_column, kept_terms))
         self.terms = [self.terms[i] for i in kept_terms]
@@ -200,6 +221,7 @@ class EffectRegression:
         columns, self.term_of_column = design(terms, block)
         self.columns = self.observed.pack(columns)
         has_same_steps = self.observed.mask.all() and block.have_same_ticks
+        # Covariates (a term's features) and fitted seasonal curves differ between series.
         reads_only_dates = np.array([not (term.features or term.by_season) for term in terms])
         self._is_common = reads_only_dates[self.term_of_column] & has_same_steps
         self._update_column_errors()
@@ -329,6 +351,8 @@ def _on_links(values: ndarray, observed: Observed, links: Link) -> tuple[ndarray
     n_values = np.maximum(observed.mask.sum(axis=1), 1)[:, None]
     targets = Link(links.unit[:, None, None], links.shift[..., None]).to_link(values[:, None])
     totals = np.nansum(targets, axis=2)
+    # The log of the link's slope is -target / (1 + shift). The last factor scales its sum from the
+    # number of values to the number of errors, which is one fewer.
     log_jacobian = -totals / (1 + links.shift) * (1 - 1 / n_values)
     penalty = _LINK_EVIDENCE * np.isfinite(links.shift)
     targets -= (totals / n_values)[..., None]

@@ -7,7 +7,12 @@ This is a hierarchical normal model::
 
 The columns of one term have the same two variances, which are chosen from the data by automatic
 relevance determination, with MacKay's fixed-point update. The update departs from his in that it
-is divided by the evidence that the term needs, so a weakly supported term comes out as exactly 0.
+is divided by the *evidence* that the term needs, which here means a squared z-score, and not the
+marginal likelihood. For one column of one series that needs evidence k, the fixed point multiplies
+the least-squares coefficient by ``max(1 - k / z**2, 0)``. So a weakly supported term comes out as
+exactly 0, and a strongly supported one is hardly shrunk.
+
+A single series is its own panel: its coefficients are the mean, and ``variances.series`` is 0.
 
 The data enter only through ``gram``, which is X'X (R, F, F), and ``moment``, which is X'y (R, F),
 both divided by the variance of the noise. ``term_of_column`` (F,) numbers each column's term.
@@ -26,7 +31,7 @@ from skdelta.runtime import map_in_threads
 
 _N_ROUNDS = 12  # of the fixed-point update; by then what is left to drop is negligible
 _INITIAL_VARIANCE = 0.1  # suits effects that are shares of the level
-_FIXED_VARIANCE = 1.0  # of a term that is always kept
+_FIXED_VARIANCE = 1.0  # of a term that is always kept; wide, for a share of the level
 _LARGEST_VARIANCE = 1e2
 _LEAST_DETERMINED = 0.03  # the effective number of coefficients below which a term is dropped
 _BEYOND_CHANCE = 25.0  # a squared z-score that no series among thousands reaches by chance
@@ -46,7 +51,7 @@ class Variances:
     """The prior variances of the coefficients, at both levels of the hierarchy."""
 
     panel: ndarray  # (F,) of the panel's mean around 0
-    series: ndarray  # (F,) of a series' coefficients around that mean
+    series: ndarray  # (F,) of a series' coefficients around it; may be (R, F) if the mean is known
 
     def pick(self, columns: ndarray) -> "Variances":
         """Return the variances of some columns."""
@@ -56,7 +61,11 @@ class Variances:
 def solve(
     gram: ndarray, moment: ndarray, mean: ndarray, variance: ndarray, term_of_column: ndarray
 ) -> ndarray:
-    """Return the ridge coefficients (R, F), with a wider prior for series that clearly defy it."""
+    """Return the ridge coefficients (R, F), with a wider prior for series that clearly defy it.
+
+    The prior's ``mean`` and ``variance`` are (F,) or (R, F). It is widened term by term, even from
+    a variance of 0, so a series can have an effect that the panel lacks.
+    """
     coefficients = ridge(gram, moment, mean, variance)
     extra_variance = _unexplained_variance(gram, moment, coefficients, term_of_column)
     if extra_variance.any():
@@ -69,13 +78,16 @@ def _unexplained_variance(
 ) -> ndarray:
     """Return the mean square (R, F) by which each term's coefficients fall short of the data.
 
-    It is 0 unless the shortfall is far beyond chance.
+    It is 0 unless the shortfall is far beyond chance. It is at most 1, which is already a wide
+    prior for a share of the level.
     """
     information = np.einsum("rii->ri", gram) + _TINY
     # This is the coefficient of the residuals on each column alone.
     shortfall = (moment - (gram @ coefficients[..., None])[..., 0]) / information
     term_sizes = np.bincount(term_of_column)[term_of_column]
     squared_z_scores = term_means(shortfall**2 * information, term_of_column)
+    # By chance, each column adds about 1 to its term's sum of squared z-scores. Twice that is
+    # allowed for, and the sum must exceed the allowance by ``_BEYOND_CHANCE``.
     is_clear = squared_z_scores > _BEYOND_CHANCE / term_sizes + 2
     return np.asarray(is_clear * term_means(shortfall**2, term_of_column)).clip(max=1)
 
@@ -113,7 +125,8 @@ def choose_variances(
 ) -> Variances:
     """Choose each term's prior variances by empirical Bayes. A dropped term has variances of 0.
 
-    ``evidence`` (F,) is the squared z-score that a term needs, or 0 for one that is always kept.
+    ``evidence`` (F,) is the squared z-score that each column's term needs, or 0 for one that is
+    always kept.
     """
     n_series = len(gram)
     is_always_kept = evidence == 0
@@ -160,11 +173,16 @@ class _Posterior(NamedTuple):
     mean: ndarray  # (F,) the panel's coefficients
     deviations: ndarray  # (R, F) each series' difference from those
     mean_determined: ndarray  # (F,) from 0 to 1
-    deviations_determined: ndarray  # (F,) from 0 to 1 in each series, summed over the series
+    deviations_determined: ndarray  # (F,) from 0 to 1 given the mean, summed over the series
 
 
 class _ColumnBlock:
     """The exact posterior of some columns, with all work done that does not depend on X'y."""
+
+    series_covariance: ndarray  # (R, F, F) of each series' deviations, if the mean were known
+    absorbed: ndarray  # (R, F, F) ``gram`` times that; its diagonal is how far they are determined
+    mean_information: ndarray  # (F, F) the data's precision on the mean, deviations integrated out
+    mean_covariance: ndarray  # (F, F) of the panel's mean
 
     def __init__(self, gram: ndarray, variances: Variances) -> None:
         self.gram = gram

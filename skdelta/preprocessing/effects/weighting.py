@@ -1,7 +1,12 @@
 """Weight each candidate by how much it lowered the error in a rolling-origin backtest.
 
-A candidate is a group of regression terms with one weight: a season, the holidays, or a column of
-X, whose name is its integer position. The forecast to beat is simple exponential smoothing.
+A candidate is a group of regression terms with one weight: the main season (``SEASON``), the other
+periods (``CYCLES``), the time of year, recurring dates, the holidays, or a column of X, whose name
+is its integer position. The weight multiplies the candidate's fitted effect. It runs from 0 to 1,
+or to 1.4 for a covariate, and is a posterior mean (see ``backtest_errors``).
+
+The forecast to beat is simple exponential smoothing. Only the coefficients are fitted again at each
+origin: the terms, link, smoothing rate, sample weights and prior variances are not.
 
 Effects change: a weekend's hours shift with the seasons, and a price matters more than it did. So
 there is also a *recent fit*, which discounts older steps, and the backtest says how far to move
@@ -39,15 +44,16 @@ _DRIFT_VARIANCE = 0.25  # of a coefficient around its long-run value, as a share
 # The prior probability of going each share of the way to the recent fit, over ``WEIGHTS``.
 _RECENT_FIT_PRIOR = np.array([0.4, 0.2, 0.15, 0.1, 0.15, 1e-9])
 _CONTEXT_SEASONS = 6  # the number of seasons that a network's context spans
-# A step of the season is rare if it has this many times fewer values than the median step. The
-# latest seasons may then hold none.
+# A phase is rare if it has this many times fewer values than the median phase. The latest seasons
+# may then hold none.
 _RARITY = 4
 _NEGLIGIBLE_SIZE = 0.03  # of the smoothing's mean error; a smaller effect is left in the series
-# The ceiling is 1.2 times the 95th percentile.
+# The ceiling is 1.2 times the 95th percentile of the values with their effects taken out.
 _CEILING_TAIL = 0.05
 _CEILING_FACTOR = 1.2
 # Taking effects out turns exact zeros into other values. So a series with over the first share of
-# zeros gets effects only if they lower its backtest error by the second share.
+# zeros gets effects only if they lower its backtest error by the second share. The main
+# season is exempt.
 _SPARSE_SHARE = 0.2
 _SPARSE_GAIN = 0.03
 
@@ -56,9 +62,11 @@ class Prior(NamedTuple):
     """What is assumed about the coefficients and weights before a series' own values are read."""
 
     variances: Variances
-    mean: ndarray | None  # (F,) None if the series are pooled to learn it and the probabilities
+    # The panel's mean coefficients (F,), under which each series is fitted on its own. With None,
+    # the series are *pooled*: together they estimate that mean and update the probabilities.
+    mean: ndarray | None
     weight_probabilities: ndarray  # (G, W) of each of ``backtest_errors.WEIGHTS``
-    bounds: Bounds
+    bounds: Bounds  # hold coefficients to the signs that the user gave
 
 
 class WeightedFit(NamedTuple):
@@ -68,12 +76,12 @@ class WeightedFit(NamedTuple):
     weights: ndarray  # (R, G)
     weight_variances: ndarray  # (R, G)
     sizes: ndarray  # (R, G) the standard deviation of each candidate's effect
-    usual_effect: ndarray  # (R,) the mean of the weighted effects' sum
-    ceiling: ndarray  # (R,) seldom exceeded once effects are taken out; infinite if they add
+    usual_effect: ndarray  # (R,) the recent mean of the weighted effects' sum, on the link
+    ceiling: ndarray  # (R,) limits a past value once a deep drop is taken out; in the data's units
     information: ndarray  # (R, F) the diagonal of X'X over the variance of the noise
     mean: ndarray  # (F,) the panel's mean coefficients
     weight_probabilities: ndarray  # (G, W) after these series' backtests
-    scatter: float  # see ``backtest_errors.scatter``
+    scatter: float  # the variance of a covariate's large lift between occasions, per squared lift
 
 
 class _Backtest(NamedTuple):
@@ -143,7 +151,7 @@ def is_sparse(values: ndarray) -> ndarray:
 
 
 def _backtest_lead(regression: EffectRegression) -> int:
-    """Return how many steps ahead the backtest forecasts: a little under half the horizon."""
+    """Return the backtest's lead: a little under half the horizon, or less in a short history."""
     return regression.leads[1]
 
 
@@ -159,7 +167,9 @@ def _backtest(regression: EffectRegression, prior: Prior) -> _Backtest:
     origins = np.linspace(0, n_steps, _N_STRETCHES + 1).astype(int)[2:]
     predictions = np.zeros((n_series, len(candidates_of(terms)), n_steps), np.float32)
     recent_predictions = np.zeros(predictions.shape, np.float32)
-    # The latest steps alone say too little about what happens only once a year.
+    # The latest steps alone say too little about what happens only once a year. The main season
+    # and the trend may change in the recent fit, so that their changes are not put down to other
+    # terms, but the final coefficients do not follow them.
     may_drift = np.array([x.candidate not in (YEARLY, DATES, HOLIDAYS) for x in terms])
     drift_share = may_drift[term_of_column] * _DRIFT_VARIANCE
     has_recent_fit = any(_follows_recent_fit(term.candidate) for term in terms)
@@ -266,11 +276,14 @@ def _usual_effect_and_ceiling(
 ) -> tuple[ndarray, ndarray]:
     """Return the mean of the packed total effect (R, T), and the ceiling of the values without it.
 
-    Both are (R,), and are measured over the latest third of the steps.
+    Both are (R,), and are measured over the latest third of the steps. They serve when effects are
+    taken out of past values. Undoing a drop far below the usual effect multiplies the value, and
+    its error too, so it may raise the value only to the ceiling. Where effects add, no error is
+    multiplied, and the ceiling is infinite.
     """
     latest = np.s_[:, -max(effect.shape[1] // 3, 1) :]
     effect = effect[latest]
-    is_observed = regression.observed.n_earlier[latest] >= 0
+    is_observed = regression.observed.n_earlier[latest] >= 0  # It is negative in the padding.
     n_observed = is_observed.sum(axis=1)
     usual_effect = (effect * is_observed).sum(axis=1) / np.maximum(n_observed, 1)
 
@@ -287,7 +300,7 @@ def _needs_season(regression: EffectRegression, is_pooled: bool) -> ndarray:
     """Flag the series (R,) whose main season a network cannot follow unaided.
 
     Only these have it taken out as an effect. A network needs two seasons of recent values, and
-    must have seen each step of the season, which it may not if a shop opens on the odd Saturday.
+    must have seen each phase, which it may not if a shop opens on the odd Saturday.
     """
     is_observed = regression.observed.mask
     n_series, n_steps = is_observed.shape
