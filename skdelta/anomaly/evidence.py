@@ -8,13 +8,20 @@ what has been usual for the series (``usual``), and they are combined as follows
 2. Exponentially weighted means of the distance are added, so that a small deviation that lasts adds
    up, as in an EWMA control chart.
 3. Terms are added for a change in volatility, and for a value that is stuck.
-4. The score is ``6 * log(1 + total)``. For counts of a rare event, a Poisson test caps it
-   (``counts``).
+4. The score is ``6 * log(1 + total)``. For counts of a rare event it is raised by a constant, and
+   then capped by how surprising a Poisson test finds the latest counts (``counts``).
 
-A second, "lingering" score also includes a fading memory of earlier distances. It is used to rank
-rows, and never raises an alert.
+Distances are in "usual residuals". The usual residual, or spread, is the 90th percentile of the
+absolute residuals, plus a share of the series' large one-step changes. For normal noise it is about
+2.7 standard deviations. Such quantiles are taken over a step's reference period, which is up to
+``REFERENCE_STEPS`` earlier steps.
 
-In shapes, T counts the steps of a series' past, and W its last steps, which are to be scored.
+A second, "lingering" score also includes a fading memory of earlier distances. ``monitor`` merges
+it into the reported scores, where it changes how rows rank but never which are flagged.
+
+In shapes, T counts the steps of a series' past, and W its last steps: those that were asked for,
+and a warm-up before them. ``usual.scored`` cuts an array (T,) down to (W,), and ``usual.quantile``
+gives its quantile (W,) over the reference period of each of those steps.
 """
 
 from collections.abc import Sequence
@@ -82,7 +89,7 @@ _MAX_PEAK = 50.0
 
 # This factor puts scores in the range of a negative log-likelihood: 3 is usual, and 15 is rare.
 _SCORE_SCALE = 6.0
-# The band reaches this many usual residuals to each side, which holds 99% of normal noise.
+# The band reaches this many usual residuals to each side, which holds 99.9% of normal noise.
 _BAND_HALF_WIDTH = 1.2
 
 # A rare count scores at least the first of these, and at most that plus the second for each nat of
@@ -116,12 +123,15 @@ def score_latest(past: Past, periods: Sequence[int], sign: int, n_steps: int) ->
     """Score the last ``n_steps`` values of a series, trying each of the seasonal ``periods``.
 
     A ``sign`` of 1 counts only values above the expected one, -1 only those below, and 0 both.
+    That applies to the whole total, so with a sign, a value stuck at the expected one scores 0.
+    Every field of the result is (n_steps,).
     """
     y = pd.Series(past.values)
     usual = TrailingQuantiles(past, n_steps + _WARM_UP_STEPS)
     event_unit, surprise = _test_rare_events(past.values, periods, usual)
     floor = spread_floor(y, usual)
-    # Even a constant series needs a positive spread, at the size of its rounding errors.
+    # Every spread has both ``floor`` and ``min_spread`` added to it. The second keeps the spread of
+    # a constant series above its rounding errors, and that of rare counts at a share of one event.
     rounding_error = 1e-9 * np.nan_to_num(usual.quantile(np.abs(past.values), 0.5)) + 1e-30
     min_spread = np.fmax(rounding_error, _MIN_EVENT_SPREAD * event_unit - floor)
 
@@ -176,7 +186,8 @@ def _lasting_term(distance: ndarray) -> ndarray:
     lasting = pd.Series(distance.clip(max=_MAX_LASTING_DISTANCE)).rolling(2).min().fillna(0)
     short_mean = lasting.ewm(span=_SHORT_SPAN).mean().to_numpy()
     long_mean = lasting.ewm(span=_LONG_SPAN).mean().to_numpy()
-    # The present distance caps both means, so that the term ends when the incident does.
+    # The present distance caps the short mean, which caps the long one, so that the term ends when
+    # the incident does.
     short_mean = np.minimum(short_mean, _MAX_LASTING_DISTANCE * distance + 0.5)
     return np.asarray(_LASTING_WEIGHT * (short_mean + np.minimum(long_mean, short_mean)))
 
@@ -200,7 +211,10 @@ def _volatility_term(y: pd.Series, usual: TrailingQuantiles, floor: ndarray) -> 
 
 
 def _log_excess(excess: ndarray, usual_range: ndarray) -> ndarray:
-    """Return ``log(1 + excess / range)`` where the excess is positive, and 0 elsewhere."""
+    """Return ``log(1 + excess / range)`` where the excess is positive, and 0 elsewhere.
+
+    The range is widened by a constant, since a very steady volatility would make it 0.
+    """
     return np.nan_to_num(np.log1p(excess.clip(0) / (usual_range + FLOOR_SHARE)))
 
 
@@ -236,6 +250,7 @@ def _test_rare_events(
 ) -> tuple[ndarray, ndarray]:
     """Return the value of one event (W,), and the surprise (W,) at the latest counts, in nats.
 
+    The surprise is minus the log of the smallest tail probability of the sums of recent counts.
     Both are NaN at steps whose reference period does not hold counts of a rare event.
     """
     event_unit = np.full(len(usual.block_of_step), np.nan)
@@ -255,7 +270,8 @@ def _expected_band(
 ) -> tuple[ndarray, ndarray, ndarray]:
     """Return the expected value (W,), and the lower and upper edges (W,) of the band around it.
 
-    The band has room for one rare event, and stays at or above 0 for as long as the series has.
+    The band has room for one rare event. It stays at or above 0 unless the reference period holds a
+    negative value.
     """
     half_width = np.fmax(_BAND_HALF_WIDTH * comparison.spread, event_unit)
     lowest = np.where(usual.quantile(values, 0.0) >= 0, 0, -np.inf)

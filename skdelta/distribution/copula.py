@@ -5,14 +5,19 @@ The normal score of a row (one series at one lead) is the sum of three independe
     score = sqrt(noise share) * noise + sqrt(lasting share) * lasting + sqrt(level share) * level
 
 The noise is new at each step, the lasting error is correlated between steps (see ``dependence``),
-and the error in the level is the same at all steps. Each part is correlated across series through
-a factor model, so no matrix of all pairs of series is ever made. The scores of a row are then
-replaced, rank by rank, with evenly spread uniforms, as in Latin hypercube sampling.
+and the error in the level is the same at all steps. That last part also stands for the error in the
+covariates' coefficients. Each part is correlated across series through a factor model, so no matrix
+of all pairs of series is ever made. No series has a factor of its own: even its own noise is a
+combination of the common factors. The scores of a row are then replaced, rank by rank, with evenly
+spread uniforms, as in Latin hypercube sampling.
 
-The functions below the class estimate its loadings and shares from residuals.
+The functions below the class measure what ``forecasting/prediction/paths.py`` needs to set its
+loadings and shares. They read residuals, which are a series' recent values less its effects and
+season. Residuals are not forecast errors: they keep the movements of the level, so the loadings
+are estimated from their changes.
 
 In shapes, R counts series (each column of a panel's series is one), F the common factors, P the
-paths, and T the steps of history.
+paths, and T the steps of history. The two sets of loadings may differ in F.
 """
 
 from collections.abc import Iterator
@@ -26,8 +31,8 @@ from skdelta.distribution.dependence import lasting_errors
 
 # Series are compared at this many time points at most, which also bounds the number of factors.
 N_COMPARED = 256
-# Slow movements are measured on blocks that are so short that the history holds this many.
-_MIN_BLOCKS = 24
+# Slow movements are measured on stretches so short that the history holds at least this many.
+_MIN_STRETCHES = 24
 # The sample correlation is shrunk by adding this many steps of independent noise, so that a short
 # history cannot show a perfect match.
 _PRIOR_STEPS = 3
@@ -49,15 +54,15 @@ class Copula:
     slow_loadings: ndarray  # (R, F) The same for the lasting error and the error in the level.
     lasting_share: ndarray  # (R,) The lasting error's share of the variance.
     level_share: ndarray  # (R,) The level's share of the variance. The rest is noise.
-    process_shares: ndarray  # The mix of processes in the lasting error; see ``dependence``.
+    process_shares: ndarray  # (9,) The mix of processes in the lasting error; see ``dependence``.
     sp: int  # The seasonal period, in steps.
     seed: int
 
     def uniforms(self, steps: ndarray, n_paths: int) -> Iterator[tuple[int, slice, ndarray]]:
         """Yield the uniforms of all series at the increasing leads ``steps``, a chunk at a time.
 
-        Each item holds a position in ``steps``, a slice of the series, and the uniforms of those
-        series, with a row (P,) for each.
+        Leads count from 1. Each item holds a position in ``steps``, a slice of the series, and the
+        uniforms (series in the slice, P).
         """
         rng = np.random.default_rng([self.seed, 0])
         slow_shape = self.slow_loadings.shape[1], n_paths
@@ -95,22 +100,23 @@ class Copula:
 
 
 def changes_at_two_time_scales(residuals: ndarray, horizon: int) -> tuple[ndarray, ndarray]:
-    """Measure how residuals (R, T) change from step to step, and from one block to the next.
+    """Measure how residuals (R, T) change from step to step, and from one stretch to the next.
 
     Series may be more correlated in the long run than in the short run, or less, so the copula
-    uses both. A block is at most half the horizon long. Both results are standard scores of shape
-    (R, at most ``N_COMPARED``), with NaN where a series has no value.
+    uses both: the first result gives its ``noise_loadings``, and the second its ``slow_loadings``.
+    The second compares the means of adjacent stretches of steps, each at most half the horizon
+    long. Both are standard scores (R, at most ``N_COMPARED``), with NaN where a value is missing.
     """
     step_changes = np.diff(residuals[:, -N_COMPARED - 1 :], axis=1)
 
-    width = int(np.clip(residuals.shape[1] // _MIN_BLOCKS, 1, max(horizon // 2, 1)))
+    width = int(np.clip(residuals.shape[1] // _MIN_STRETCHES, 1, max(horizon // 2, 1)))
     counts = _moving_sums(~np.isnan(residuals), width)
     means = _moving_sums(np.nan_to_num(residuals), width) / np.where(counts > 0, counts, np.nan)
-    block_changes = means[:, width:] - means[:, :-width]
-    # Neighbouring blocks are nearly alike, so one is kept for every half block, latest first.
+    stretch_changes = means[:, width:] - means[:, :-width]
+    # Overlapping stretches are nearly alike, so one is kept for every half width, latest first.
     stride = max(width // 2, 1)
-    block_changes = block_changes[:, ::-stride][:, :N_COMPARED]
-    return _standard_scores(step_changes), _standard_scores(block_changes)
+    stretch_changes = stretch_changes[:, ::-stride][:, :N_COMPARED]
+    return _standard_scores(step_changes), _standard_scores(stretch_changes)
 
 
 def _moving_sums(rows: ndarray, width: int) -> ndarray:
@@ -123,9 +129,12 @@ def persistence(residuals: ndarray, horizon: int) -> tuple[ndarray, ndarray]:
     """Estimate the share of each series' error that lasts, from a variogram of residuals (R, T).
 
     The share is ``1 - var(change over one step) / var(change over half the horizon)``. It is 0 for
-    noise, whose changes are as large over one step as over many, and near 1 for a random walk.
+    noise, whose changes are as large over one step as over many. For a random walk it is
+    ``1 - 1 / lag``, where the lag is half the horizon, kept between 2 and a quarter of T.
 
-    Return the shares (R,), which may be negative by chance, and their sampling variances (R,).
+    Return the shares (R,), which may be negative by chance, and their rough sampling variances
+    (R,), by which the caller shrinks them towards the panel's mean. For n values these are taken
+    as 1.5 / n, which is a little below the 2 / n of pure noise.
     """
 
     def change_variance(lag: int) -> np.ma.MaskedArray:

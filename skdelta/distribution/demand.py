@@ -9,11 +9,14 @@ The inputs are a series' recent values and the fitted effects on its mean. The s
 3. The size of a sale lies between a gamma and a lognormal distribution, whose mean is the overall
    mean divided by the probability of a sale.
 
-The order size, the spread of the sizes and their skew are all estimated from the series' own
-one-step forecasts, by the method of moments. The result is a hurdle distribution (``marginals``).
+The rate of orders is the mean divided by an "order size", which serves only to set the probability
+of a sale. Everything is fitted around the series' own one-step forecasts, by the method of moments:
+the order size to the number of zeros, and the sizes of sales to their variance and their mean log.
+The result is a hurdle distribution (``marginals``).
 
-In shapes, R counts series, T the steps of history, H the steps ahead, and Q the knots. A dispersion
-is a squared coefficient of variation, and a memory is one over a smoothing rate.
+In shapes, R counts series, T the steps of history, H the steps ahead, Q the knots, and M the
+memories. A memory is one over a smoothing rate. A dispersion is a squared coefficient of variation;
+for the sizes of counts, it is the part beyond Poisson noise (see ``_size_variance``).
 """
 
 from dataclasses import replace
@@ -43,8 +46,8 @@ _PRIOR_SALES = 2.0
 _UNDERDISPERSED = 0.7
 # It takes this many values to depart from the usual families of distributions.
 _MIN_VALUES_FOR_SHAPE = 30
-# A series has bulk orders if its top size lies this many times as far above the median as its upper
-# quartile does. For a wide lognormal distribution the ratio is 14.
+# A series has bulk orders if the 99.5% quantile of its sizes lies this many times as far above the
+# median as the upper quartile does. For a lognormal distribution with a sigma of 1 the ratio is 13.
 _BULK_RATIO = 20.0
 # The variance of the level stops growing after this many memories ahead.
 _DRIFT_MEMORIES = 2.0
@@ -81,12 +84,13 @@ def forecast_demand(
     values : ndarray of shape (R, T)
         The recent sales, with NaN where one is missing.
     effects : EffectsOnMean
-        The factors by which dates and covariates multiply the mean, in the past and ahead.
+        The factors by which dates and covariates multiply the mean, in the past (R, T) and ahead
+        (R, H), and the variance (R, H) of the log of those ahead.
     count_unit : ndarray of shape (R,)
         Sales are whole multiples of this, or continuous where it is 0.
     ceiling : ndarray of shape (R,)
         The highest possible value, or infinity.
-    memory_prior : ndarray
+    memory_prior : ndarray of shape (M,)
         The prior probability of each of ``MEMORIES``.
     """
     is_observed = ~np.isnan(values)
@@ -105,7 +109,9 @@ def forecast_demand(
     n_observed = np.maximum(_sum(is_observed), 1)
     noise_variance = _relative_noise_variance(squared_errors, past_means, n_observed, unit)
     # One-step errors already include the error of the level. The further uncertainty of the mean
-    # comes from the level's drift, from a short history, and from the effects.
+    # comes from the level's drift, from a very short history, and from the effects. The history's
+    # term fades as 1 / n**2, since the usual 1 / n would count the error of the level twice. Both
+    # variances below are (R, H), and are relative to the squared mean.
     level_variance = noise_variance * (level.drift_variance + 1 / n_observed**2)
     added_variance = (level_variance + effects.variance).clip(1e-9, 2)
 
@@ -221,7 +227,7 @@ def _size_knots(
     gamma, lognormal = (_look_up(table, excess_dispersion) for table in _standard_knots())
 
     ratios = np.where(is_sale & (past_sizes > 0), sales / (past_sizes + 1e-300), 1)
-    # In small counts rounding hides the skew, so they are taken to be gamma.
+    # Rounding hides the skew of sales that average 20 units or fewer, so they are taken as gamma.
     has_fine_unit = unit < 0.05
     lognormal_weight = _lognormal_weight(ratios, is_sale, dispersion) * has_fine_unit
     relative_excess = gamma + lognormal_weight[..., None] * (lognormal - gamma)
@@ -248,21 +254,26 @@ def _size_variance(
 
         variance = poisson_share * unit * excess + dispersion * excess * size
 
+    The excess is the expected size less one unit, so the variance vanishes where every sale is a
+    single unit. The linear part takes as much of the squared errors as it can, and the quadratic
+    part the rest.
+
     Return ``poisson_share`` (R, 1), which is at most 1, and ``dispersion`` (R, 1).
     """
     n_sales = _sum(is_sale)
     past_excess = (past_sizes - unit).clip(0)
     squared_errors = _sum(is_sale * (sales - past_sizes) ** 2)
 
-    poisson_errors = _sum(is_sale * unit * past_excess)
-    prior_errors = unit**2 + _PRIOR_SALES * poisson_errors / np.maximum(n_sales, 1) + 1e-12
-    poisson_share = ((squared_errors + prior_errors) / (poisson_errors + prior_errors)).clip(0, 1)
+    # Each part is summed over the sales with a coefficient of 1, and a prior adds a few sales more.
+    linear = _sum(is_sale * unit * past_excess)
+    prior_linear = unit**2 + _PRIOR_SALES * linear / np.maximum(n_sales, 1) + 1e-12
+    poisson_share = ((squared_errors + prior_linear) / (linear + prior_linear)).clip(0, 1)
 
-    squares = _sum(is_sale * past_excess * past_sizes)
-    prior_squares = _prior_size(n_sales) * squares / np.maximum(n_sales, 1) + 1e-12
+    quadratic = _sum(is_sale * past_excess * past_sizes)
+    prior_quadratic = _prior_size(n_sales) * quadratic / np.maximum(n_sales, 1) + 1e-12
     prior_dispersion = np.where(unit == 0, _PRIOR_DISPERSION, 0.0)
-    beyond_poisson = (squared_errors - poisson_errors).clip(0) + prior_squares * prior_dispersion
-    dispersion = (beyond_poisson / (squares + prior_squares)).clip(max=9)
+    beyond_poisson = (squared_errors - linear).clip(0) + prior_quadratic * prior_dispersion
+    dispersion = (beyond_poisson / (quadratic + prior_quadratic)).clip(max=9)
     return poisson_share, dispersion
 
 
@@ -286,7 +297,7 @@ def _has_bulk_orders(knots: ndarray) -> ndarray:
 
 
 def _with_mean_of_one(knots: ndarray) -> ndarray:
-    """Stretch the top three of the knots (R, Q) so that the mean is 1.
+    """Stretch or shrink the three knots (R, Q) above the upper quartile, to give a mean of 1.
 
     Those three are the ones to move, since they follow a long tail only roughly.
     """

@@ -4,7 +4,8 @@ Every quantile, mean and path of a forecast is read from this distribution. It i
 distribution, from which a value is drawn in three steps:
 
 1. With probability ``zero_chance`` the value is 0. Otherwise it "passes the hurdle", and follows
-   the quantile function through the ``knots`` (see ``quantile_function``).
+   the quantile function through the ``knots``, which is piecewise linear in the normal score of the
+   level (see ``quantile_function``).
 2. If the series is a count, the value is rounded to a whole multiple of ``count_unit``.
 3. The value is clipped to lie between the ``floor`` and the ``ceiling``.
 
@@ -170,9 +171,10 @@ class Marginals:
 def averaged(first: Marginals, second: Marginals, weight: ndarray) -> Marginals:
     """Combine two forecasts of non-negative rows by quantile averaging (Vincentization).
 
-    The first forecast has the given weight (...), and supplies the floor, ceiling and count unit.
-    The probabilities of a 0 are averaged, and so are the quantiles of the positive values, so the
-    mean is about the weighted mean of the two.
+    This blends the demand model's forecast with the network's. The first forecast has the given
+    weight (...), and supplies the floor, ceiling and count unit. The probabilities of a 0 are
+    averaged by weight. The quantiles of the positive values are averaged by weight times the
+    probability of a positive value, so that the mean is about the weighted mean of the two.
     """
     first = first.split_at_zero()
     second = second.split_at_zero()
@@ -185,7 +187,11 @@ def averaged(first: Marginals, second: Marginals, weight: ndarray) -> Marginals:
 
 
 def mixture(parts: Marginals) -> Marginals:
-    """Approximate the equal mixture of the distributions along the first axis, keeping its mean."""
+    """Approximate the equal mixture (...) of the distributions (K, ...) along the first axis.
+
+    This forecasts a new item from K similar series. The result has about the mixture's mean:
+    rounding and clipping can move it by a few percent.
+    """
     # The zeros are set apart as the mixture's hurdle. Where some component may be negative, the
     # mixture can have no hurdle, so the zeros stay among the values that are pooled.
     is_non_negative = np.asarray((parts.floor >= 0).all(axis=0))
@@ -218,8 +224,10 @@ def with_limited_tail(knots: ndarray, record_high: ndarray) -> ndarray:
     """Shorten the upper tail of knots (..., Q) where it goes beyond a series' highest value (...).
 
     A log scale and multiplicative effects make that tail so long that it can hold most of the mean.
-    Up to ``record_high`` the data support it, so it is kept. Beyond that, it may be 1.5 times as
-    long as the lower tail, or as a normal tail with the lower side's spread if that is longer.
+    Up to ``record_high`` the data support it, so it is kept; infinity keeps it all. Beyond that, an
+    upper knot may lie 1.5 times as far from the median as its mirror image below does, or as it
+    would in a normal distribution with the lower side's spread if that is further. The outer knots
+    may pass their limit by up to a tenth of its distance from the median.
     """
     median = knots[..., MEDIAN, None]
     lower_tail = median - knots[..., MEDIAN - 1 :: -1]

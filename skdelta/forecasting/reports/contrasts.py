@@ -1,14 +1,21 @@
-"""Measure the size of a covariate's or a holiday's effect, as an average marginal effect.
+"""Measure the size of a covariate's or a holiday's effect, as a contrast of expected values.
 
-The regression's design matrix is computed twice over a series' latest year, with the covariate held
-low and held high. The coefficients are applied to the mean of each, which gives a contrast: two
-expected values. So nonlinear terms, lags and interactions all count, in one number.
+The regression's design matrix is computed over a series' latest steps, about a year of them, with
+the covariate held low and held high. Each is compared with the matrix as observed. The mean change
+in the columns, times the coefficients, is an average effect on the link's scale, where effects add
+up (``preprocessing/effects/link.py``). Adding that to the series' mean value gives an expected
+value, and the two expected values are the contrast. For an additive link, their difference is the
+average marginal effect of going from low to high.
+
+So nonlinear terms, lags and interactions all count, in one number. The exception is a flag that is
+known ahead: its effect on later steps is reported apart, and that on earlier steps is left out.
 
 A series may have two effect models: the robust regression that precedes the network, and the demand
 model's Poisson regression. Their contrasts are averaged as their forecasts are.
 
-Here each column of a panel's series counts as a series. Shapes: R series, T steps, and F columns of
-the design matrix.
+Here each column of a panel's series counts as a series. A "cause" is a covariate or a holiday, and
+a "feature" is the position of an encoded covariate: a numeric column, or one category's indicator.
+Shapes: R series, T steps, and F columns of the design matrix.
 """
 
 from collections.abc import Callable, Hashable, Iterator
@@ -31,8 +38,10 @@ from skdelta.preprocessing.effects.terms import HOLIDAYS, Term, design
 from skdelta.preprocessing.preparation import Preparation
 from skdelta.preprocessing.rows import row_mean
 
-_LAG_KINDS = "lags", "lately", "lately bends"  # These kinds of term act after their cause.
-_LEAD_KINDS = "leads", "before"  # These act before it.
+# These kinds of term act after their cause: its lags, its trailing means, and curves of those.
+_LAG_KINDS = "lags", "lately", "lately bends"
+# These act before it: its later values, and the steps just before a flag switches.
+_LEAD_KINDS = "leads", "before"
 _SMALLEST_LISTED = 0.02  # A later effect that is below this share of the level is not reported.
 _HOLIDAY_PREFIX = "holiday: "
 
@@ -157,7 +166,10 @@ class _Regression:
         return self._contrast(mean_change_at(ends[0]), mean_change_at(ends[1]), level)
 
     def of_holiday(self, is_holiday: ndarray, level: ndarray) -> _Contrast:
-        """Compare the steps (R, T) that hold a holiday with the same steps without it."""
+        """Compare the mean ``level`` (R,) with that level plus a holiday's effect.
+
+        The effect is that of the holiday terms, averaged over the steps ``is_holiday`` (R, T).
+        """
         # A holiday on a fixed date may have been learnt as an event on that date.
         is_holiday_term = np.array(
             [term.candidate == HOLIDAYS or term.kind == "event" for term in self.design.terms]
@@ -172,9 +184,11 @@ class _Regression:
         low_effect = (self.coefficients * to_low).sum(axis=1)
         high_effect = (self.coefficients * to_high).sum(axis=1)
         difference = to_high - to_low
+        # The coefficients' errors are taken as independent. An error in a weight moves all its
+        # columns together, so those errors are summed before they are squared.
         variance = (self.error_variances * difference**2).sum(axis=1)
         variance += (self.weight_errors * difference).sum(axis=1) ** 2
-        # The standard error is carried from the link's scale by going one either way.
+        # The standard error is carried from the link's scale by going one error either way.
         above = self.link.add(level, high_effect + np.sqrt(variance))
         below = self.link.add(level, high_effect - np.sqrt(variance))
         return _Contrast(
@@ -213,11 +227,16 @@ class EffectMeasurer:
     def covariate(
         self, name: Hashable, covariate: Covariate, feature: int
     ) -> Iterator[tuple[Hashable, ContrastFields]]:
-        """Yield the effect of one encoded covariate. A flag's later effect is yielded apart."""
+        """Yield the effect of one encoded covariate.
+
+        A flag or a category that is known ahead gets its effect on the same step, and a second
+        entry for its effect on later steps if a model has lags of it.
+        """
         is_flag = covariate.is_flag or covariate.categories is not None
         ends = self._low_and_high(feature, is_flag)
         low, high = ends
         if covariate.is_flag:
+            # A flag is encoded as 0 and 1, and is reported at the two values that the data have.
             low = covariate.off + covariate.rise * low
             high = covariate.off + covariate.rise * high
         cause = {"cause_low": low, "cause_high": high}
@@ -286,7 +305,8 @@ class EffectMeasurer:
         if is_flag:
             return np.zeros(len(self.values)), np.ones(len(self.values))
         ends = _one_deviation_either_way(self.block.moments, feature)
-        # A fitted model's range comes first, since it may have borrowed that of the other series.
+        # A fitted model's range comes first, since a series whose covariate has hardly varied
+        # may have been fitted with the panel's range.
         for regression in self.regressions:
             fitted_ends = _one_deviation_either_way(regression.design.block.moments, feature)
             ends = np.where(regression.share > 0, fitted_ends, ends)
@@ -313,7 +333,12 @@ class EffectMeasurer:
         return averaged._replace(standard_error=error)
 
     def _with_closures(self, contrast: _Contrast, is_off: ndarray, is_on: ndarray) -> _Contrast:
-        """Set a series to exactly 0 with a flag off, or on, if closed at all such steps (R, T)."""
+        """Report a flag that closes or opens a series as an exact effect.
+
+        ``high`` becomes 0 if the series is closed at every step (R, T) at which the flag is on, and
+        ``low`` does if it is closed whenever the flag is off. The regressions cannot show this,
+        since they are not fitted to closed steps.
+        """
         is_closed_when_off = is_off.any(axis=1) & self.is_closed.all(axis=1, where=is_off)
         is_closed_when_on = is_on.any(axis=1) & self.is_closed.all(axis=1, where=is_on)
         is_exact = is_closed_when_off | is_closed_when_on
@@ -328,6 +353,7 @@ class EffectMeasurer:
 
 def _one_deviation_either_way(moments: Moments, feature: int) -> ndarray:
     """Return a covariate's mean less and plus a standard deviation (2, R), within its range."""
+    # ``mean``, ``low`` and ``high`` are standardised, and the result is in the data's units.
     center, spread, mean, low, high = (field[:, feature] for field in moments[:5])
     standardised = np.array([mean - 1, mean + 1]).clip(low, high)
     return np.asarray(center + np.nan_to_num(spread, posinf=0) * standardised)
