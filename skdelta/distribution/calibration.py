@@ -30,6 +30,9 @@ NO_STRETCH = np.ones(MEDIAN)
 
 # A factor is kept between these limits.
 _FACTOR_LIMITS = 0.1, 20.0
+# An interval with under this share of its window's mean width is not scored. Otherwise the tiny
+# misses of a solar farm's nights, which no stretch would mend, would set the widths of its days.
+_NEGLIGIBLE_WIDTH = 0.05
 # An error is gross if its conformity score is this many times the median score.
 _GROSS_ERROR = 15.0
 # Gross errors are typical of the data if more than this share of the other windows have one too.
@@ -58,7 +61,7 @@ class Hindcast(NamedTuple):
         """Return the conformity scores (B, H, D, I).
 
         A score is the factor by which an interval must be stretched to just cover the observed
-        value. It is NaN where the value is missing, or where the forecast has no width to stretch.
+        value. It is NaN where the value is missing, or where the forecast has next to no width.
         """
         quantiles = self.quantiles
         median = quantiles[..., MEDIAN, None]
@@ -69,7 +72,8 @@ class Hindcast(NamedTuple):
         half_widths = np.where(
             error > 0, offsets[..., MEDIAN + 1 :], -offsets[..., MEDIAN - 1 :: -1]
         )
-        has_width = quantiles[..., -1:] - quantiles[..., :1] > 1e-12
+        widths = quantiles[..., -1:] - quantiles[..., :1]
+        has_width = widths > _NEGLIGIBLE_WIDTH * widths.mean(axis=1, keepdims=True) + 1e-12
         return np.where(has_width, np.abs(error) / np.maximum(half_widths, 1e-12), np.nan)
 
     def miss_rates(self) -> ndarray:

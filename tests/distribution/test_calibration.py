@@ -39,5 +39,12 @@ def test_one_break_does_not_set_the_widths():
     assert calibration(50 + noise(1, 12), noise(20, 12))[0][1] < 5
 
 
+def test_tiny_misses_at_night_do_not_widen_the_days():
+    is_night = np.arange(24) >= 12
+    days = hindcast(np.where(is_night, 0.01, noise(2000, 24)))
+    held_out = days._replace(quantiles=days.quantiles * np.where(is_night, 1e-4, 1)[:, None, None])
+    assert_close(calibrate(held_out, np.zeros(2000), held_out, 48_000)[0], 1, 0.08)
+
+
 def test_an_interval_that_starts_at_zero_is_judged_by_its_top():
     assert_close(calibration(2 * noise(4000, 10).clip(0), is_floored=True)[0], 2, 0.1)
