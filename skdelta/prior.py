@@ -7,8 +7,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from skdelta.persistence.weights import SHIPPED, Weights
-from skdelta.pretraining.networks import NETWORKS
-from skdelta.pretraining.stages import SIZES, Stage, pretrain_together
+from skdelta.pretraining.stages import NETWORKS, SIZES, TRAINED_ALONE, Stage, pretrain_together
 
 # Each numeric field of ``Stage`` is an option of the command, with the same default.
 _STAGE_DEFAULTS = {
@@ -23,8 +22,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--model",
         default=Stage.model,
-        help=f"one of {', '.join(NETWORKS)}; or several but diff-gpt, joined by commas, to train "
-        "them on the same batches",
+        help=f"one of {', '.join(NETWORKS)}; or several that have a head, joined by commas, to "
+        "train them on the same batches",
     )
     for name in SIZES:
         parser.add_argument(_flag(name), type=int, help="default: as in the shipped weights")
@@ -52,8 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if options.reach > 1:
         parser.error("--reach is a share of the way, so it must be at most 1")
     models = options.model.split(",")
-    if set(models) - set(NETWORKS) or ("diff-gpt" in models and len(models) > 1):
-        parser.error(f"--model must be one of {', '.join(NETWORKS)}, or several but diff-gpt")
+    if set(models) - set(NETWORKS) or (len(models) > 1 and set(models) & set(TRAINED_ALONE)):
+        parser.error(f"--model must be one of {', '.join(NETWORKS)}, or several with a head")
     if len(models) > 1:
         outputs = {model: options.output / f"{model}.npz" for model in models}
     else:

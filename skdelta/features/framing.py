@@ -13,7 +13,7 @@ Without seasonal framing, the context's mean and standard deviation take the pla
 naive and the unit.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -25,6 +25,7 @@ from torch import Tensor
 from skdelta.features import baselines, fitted, statistics
 from skdelta.features.named import Features, stack
 from skdelta.features.noise import noise_ahead
+from skdelta.features.seasonal_subseries import refiner_inputs
 from skdelta.features.windows import Windows
 from skdelta.networks.base import Batch, Layout, ValueBatch
 from skdelta.networks.inputs import NOISE
@@ -84,13 +85,20 @@ class ValueFraming:
 
     def batch(self, windows: Windows, rng: np.random.Generator | None = None) -> ValueBatch:
         """Build the inputs and targets. Given a generator, a long horizon is only sampled."""
-        horizon = self.layout.prediction_length
-        wanted_steps = np.arange(horizon)
-        if rng is not None and horizon > self.n_scored:
-            # Neighbouring steps teach much the same, so an evenly spaced sample of them will do.
-            spaced = (np.arange(self.n_scored) + rng.random()) * horizon / self.n_scored
-            wanted_steps = spaced.astype(np.int64)
+        if rng is None:
+            wanted_steps = np.arange(self.layout.prediction_length)
+        else:
+            wanted_steps = self.scored_steps(rng)
         return _FramedWindows(self.layout, windows, wanted_steps).batch()
+
+    def scored_steps(self, rng: np.random.Generator) -> ndarray:
+        """Choose the steps (W,) of a training window that are in the loss."""
+        horizon = self.layout.prediction_length
+        if horizon <= self.n_scored:
+            return np.arange(horizon)
+        # Neighbouring steps teach much the same, so an evenly spaced sample of them will do.
+        spaced = (np.arange(self.n_scored) + rng.random()) * horizon / self.n_scored
+        return spaced.astype(np.int64)
 
     def forecast(self, network: Any, windows: Windows) -> ndarray:
         """Forecast the quantiles (B, H, D, Q) at ``LEVELS``, on the scale of the windows."""
@@ -189,7 +197,7 @@ class _FramedWindows:
         )
         level = (self.anchor + self.mean).clip(-_LARGEST_LEVEL, _LARGEST_LEVEL)
         target, weight = self._target()
-        return ValueBatch(
+        batch = ValueBatch(
             steps=self._tensor(self._steps()),
             covariates=torch.from_numpy(_with_missing_flags(windows.covariates)),
             calendar=None if windows.calendar is None else torch.tensor(windows.calendar),
@@ -205,12 +213,24 @@ class _FramedWindows:
             weight=self._tensor(weight),
             noise=noise,
         )
+        if not self.layout.pipeline.refines:
+            return batch
+        history, naive = self.history_and_naive_in_units
+        return replace(batch, refiner_inputs=refiner_inputs(history, naive, batch, self.layout))
 
     @cached_property
     def history(self) -> ndarray:
         """Join the extra history and the context, as (R, extra_history + L)."""
         earlier = (by_row(self.windows.earlier) - self.anchor).astype(np.float32)
         return np.hstack([earlier, self.past])
+
+    @cached_property
+    def history_and_naive_in_units(self) -> tuple[ndarray, ndarray]:
+        """Return the history (R, T) and seasonal naive's forecast (R, W), in the windows' units."""
+        history = self.history * self.per_unit
+        naive = self.naive[:, self.wanted_steps] * self.per_unit
+        limits = -_LARGEST_INPUT, _LARGEST_INPUT
+        return history.clip(*limits), naive.clip(*limits)
 
     @cached_property
     def age(self) -> ndarray:
@@ -238,8 +258,7 @@ class _FramedWindows:
         layout, windows, steps = self.layout, self.windows, self.wanted_steps
         if not layout.pipeline.is_pretrained:
             return None
-        history = (self.history * self.per_unit).clip(-_LARGEST_INPUT, _LARGEST_INPUT)
-        naive = (self.naive[:, steps] * self.per_unit).clip(-_LARGEST_INPUT, _LARGEST_INPUT)
+        history, naive = self.history_and_naive_in_units
         leader = None if windows.leader is None else by_row(windows.leader).astype(np.float32)
         features = statistics.for_pretrained(history, naive, self.age, layout, steps)
         features = features.including(fitted.from_history(history, leader, naive, layout, steps))

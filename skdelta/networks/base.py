@@ -83,14 +83,42 @@ class Batch:
 
     def to(self, device: torch.device) -> Self:
         """Return the same batch on another device."""
-        return replace(self, **{name: tensor.to(device) for name, tensor in self._tensors()})
+        return replace(self, **{name: part.to(device) for name, part in self._parts()})
 
     def pick(self, windows: slice) -> Self:
         """Return a batch that holds only a slice of the windows."""
-        return replace(self, **{name: tensor[windows] for name, tensor in self._tensors()})
+        picked = {
+            name: part.pick(windows) if isinstance(part, Batch) else part[windows]
+            for name, part in self._parts()
+        }
+        return replace(self, **picked)
 
-    def _tensors(self) -> list[tuple[str, Tensor]]:
-        return [(name, tensor) for name, tensor in vars(self).items() if tensor is not None]
+    def _parts(self) -> list[tuple[str, Any]]:
+        """List the fields that are set, each of which is a tensor or another batch."""
+        return [(name, part) for name, part in vars(self).items() if part is not None]
+
+
+@dataclass(frozen=True, eq=False)
+class RefinerInputs(Batch):
+    """What ``networks.refiner`` reads of R windows of one column, each with K analogues.
+
+    Forecasts and values are offsets from seasonal naive in units, as in ``ValueBatch``.
+    """
+
+    window: Tensor  # (R, features) Summaries of the whole window, and of its latest steps.
+    horizon: Tensor  # (R, W, features) The features of each wanted step.
+    baselines: Tensor  # (R, W, baselines) The head's simple forecasts.
+    seasons: Tensor  # (R, K + 1, features) The features of each season, oldest first.
+    # (R, K, 4) The level at the origin less that at the end of each season, at four time scales.
+    level_gaps: Tensor
+    analogues: Tensor  # (R, W, K) What followed each season by the same lead, or NaN.
+    smoothed_analogues: Tensor  # (R, W, K) Their means with their neighbours in time.
+    profile: Tensor  # (R, W, 1) The mean of the earlier values at each step's phase.
+    phase_quantiles: Tensor  # (R, W, Q) The quantiles of those values.
+    # (R, 1, Q + 2) The history's minimum, quantiles and maximum, less its last value.
+    value_range: Tensor
+    last_value: Tensor  # (R, W, 1) The last observed value.
+    residual_size: Tensor  # (R, 1, 1) The mean absolute distance of the history from its profile.
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +156,7 @@ class ValueBatch(Batch):
     features: Tensor | None = None
     # (B, W, D, NOISE) The logs of the factors by which seasonal noise scales the error.
     noise: Tensor | None = None
+    refiner_inputs: RefinerInputs | None = None  # They are given if the pipeline refines.
 
     @property
     def horizon(self) -> int:

@@ -15,7 +15,6 @@ The larger, pretrained head also takes a softmax-weighted mean of the baselines,
 above to that through a gate. Training is quantile regression with the pinball loss.
 """
 
-from functools import partial
 from statistics import NormalDist
 
 import torch
@@ -31,8 +30,9 @@ from skdelta.networks.base import (
     Network,
     ValueBatch,
 )
-from skdelta.networks.inputs import CALENDAR, NOISE, Inputs
+from skdelta.networks.inputs import CALENDAR, NOISE
 from skdelta.networks.layers import GatedMLP, bfloat16_autocast, zeroed
+from skdelta.networks.refiner import Refiner
 
 _COVARIATE_LAGS = 12  # A covariate may act this many steps later: a year of months, or half a day.
 _N_STEP_CURVES = 5  # The number of basis functions that describe how far ahead a step is.
@@ -58,6 +58,8 @@ class QuantileNetwork(Network):
     def __init__(self, layout: Layout) -> None:
         super().__init__()
         self.head = QuantileHead(layout)
+        # The refiner is never fine-tuned: one user's data would soon undo what it has learnt.
+        self.refiner = Refiner().requires_grad_(False) if layout.pipeline.refines else None
         self.levels: Tensor
         self.register_buffer("levels", torch.tensor(LEVELS), persistent=False)
 
@@ -69,7 +71,14 @@ class QuantileNetwork(Network):
     def quantiles(self, batch: ValueBatch) -> Tensor:
         """Forecast the quantiles (B, W, D, Q), as offsets from seasonal naive in units."""
         features = self(batch) if batch.features is None else batch.features
-        return self.head(features, batch)
+        quantiles = self.head(features, batch)
+        if self.refiner is None:
+            return quantiles
+        # Only a whole pretrained network is refined, and that reads one column at a time.
+        refined = self.refiner(quantiles[:, :, 0].detach(), batch.refiner_inputs)[:, :, None]
+        # The added term is 0, but passes the loss's gradient straight through to the head. That
+        # trains it for the refined forecast, without the cost of differentiating the refiner.
+        return refined + (quantiles - quantiles.detach())
 
     def loss(self, batch: ValueBatch) -> Tensor:
         """Return the weighted pinball loss, averaged over windows, steps, columns and levels."""
@@ -98,9 +107,9 @@ class QuantileHead(nn.Module):
         if is_large:
             # These are the logits of the weighted mean, and the gate on the free blend.
             self.coefficient_sizes += [_N_NAIVE_LOGITS + n_baselines, 1]
-        n_coefficients = sum(self.coefficient_sizes)
-        n_spare = 3 if is_large else 2  # See ``_output_layer``.
-        output_layer = partial(_output_layer, n_outputs=n_coefficients, n_spare=n_spare)
+
+        def output_layer(n_inputs: int) -> nn.Linear:
+            return zeroed(nn.Linear(n_inputs, sum(self.coefficient_sizes), bias=False))
 
         # A leading column moves the median by one baseline, and narrows by one horizon feature.
         self.leader_positions: tuple[int, int] | None = None
@@ -118,15 +127,13 @@ class QuantileHead(nn.Module):
             # statistics) and ``known`` (which reads what is known ahead). ``mixed`` is its output
             # layer.
             width = 128 if is_large else 64
-            self.hidden = _hidden_layer(inputs, width, n_spare)
+            self.hidden = nn.Linear(N_FEATURES + n_baselines + len(inputs.horizon), width)
             self.setting = nn.Linear(n_statistics, width, bias=False)
             n_known = _N_STEP_CURVES + len(CALENDAR) + 2 * layout.n_covariates
             self.known = zeroed(nn.Linear(n_known, width, bias=False))
             self.by_statistic = output_layer(n_statistics)
             self.mixed = output_layer(width)
         if is_large:
-            # These draws are for a statistic that is no longer read. See ``_output_layer``.
-            torch.rand(width + n_coefficients + n_spare)
             self.deeper = GatedMLP(width, 96)
             self.by_horizon = output_layer(len(inputs.horizon))
             self.by_noise = nn.Parameter(torch.zeros(len(NOISE)))
@@ -215,30 +222,6 @@ def _distributed_lag_effect(batch: ValueBatch, weights: Tensor) -> Tensor:
     values = batch.covariates[..., :n_covariates].mT
     recent = pad(values, (_COVARIATE_LAGS, 0))[..., batch.context_length :]
     return _DIRECT_GAIN * conv1d(recent, weights).mT
-
-
-def _output_layer(n_inputs: int, n_outputs: int, n_spare: int) -> nn.Linear:
-    """Build a linear layer that starts at zero.
-
-    A fit depends on every random number that is drawn while its network is built.
-    Those of ``n_spare`` baselines are drawn and discarded, so that a ``random_state`` gives the
-    first weights that it always gave.
-    """
-    torch.rand(n_spare, n_inputs)
-    return zeroed(nn.Linear(n_inputs, n_outputs, bias=False))
-
-
-def _hidden_layer(inputs: Inputs, width: int, n_spare: int) -> nn.Linear:
-    """Build the layer that reads the network's features, the baselines and the horizon features.
-
-    It is drawn with ``n_spare`` further inputs, which are then cut out. See ``_output_layer``.
-    """
-    n_inputs = N_FEATURES + len(inputs.baselines) + len(inputs.horizon)
-    layer = nn.Linear(n_inputs + n_spare, width)
-    first = N_FEATURES + inputs.baselines.index("unshrunk_last_value") + 1
-    before, _, after = layer.weight.detach().tensor_split([first, first + n_spare], dim=1)
-    layer.weight, layer.in_features = nn.Parameter(torch.cat([before, after], dim=1)), n_inputs
-    return layer
 
 
 def _softmax_mean(baselines: Tensor, logits: Tensor) -> Tensor:

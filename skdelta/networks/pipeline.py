@@ -33,6 +33,8 @@ class Pipeline:
     pretrained_part: PretrainedPart | None = None
     # Whether the network is told of the effects and the leading columns, and learnt to weigh them.
     weighs_effects: bool = False
+    # Whether the head's quantiles pass through ``networks.refiner``.
+    refines: bool = False
 
     @property
     def is_pretrained(self) -> bool:

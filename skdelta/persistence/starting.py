@@ -12,6 +12,9 @@ from skdelta.networks.base import Layout, Network
 from skdelta.networks.pipeline import Pipeline
 from skdelta.persistence.weights import Weights, patch_length, shipped
 
+# The refiner was trained on the shipped head, which the shipped weights of these models share.
+_REFINED_MODELS = "delta-product", "tpa-lstm", "nonstationary"
+
 
 @dataclass(frozen=True)
 class WeightsFromFile:
@@ -37,6 +40,8 @@ class WeightsFromFile:
     def load_into(self, network: Network, settings: Settings) -> None:
         """Copy the weights into a network that was built with these settings."""
         self.weights.load_into(network, settings.get("patch_length"))
+        if self.pipeline.refines:
+            shipped("refiner").load_into(network, patch_length=None)
 
 
 def choose_start(
@@ -72,6 +77,9 @@ def choose_start(
     if family.must_mix_columns(parameters, schema):
         # A fully pretrained network reads one column at a time, so only its head can be used.
         pipeline = replace(pipeline, pretrained_part="head")
+    elif parameters.weights == "auto" and weights.model in _REFINED_MODELS:
+        # The fit drops the refiner again, if the series' steps turn out to be too long for it.
+        pipeline = replace(pipeline, refines=True)
     return WeightsFromFile(weights, name, pipeline)
 
 

@@ -6,6 +6,7 @@
 3. ``events`` adds episodes, level shifts and outages, and ``drivers`` adds covariates.
 4. ``batches`` prepares and cuts the series with the code that serves a user's data.
 5. ``stages`` trains the networks, which ``networks`` adapts to windows of every shape.
+6. ``refining`` supplies the batches and the loss of the refiner, which is trained after the head.
 
 ``skdelta.prior`` is the command that runs a stage.
 """

@@ -77,7 +77,13 @@ class SyntheticBatches:
         # The step decides whether there are effects, so that all workers are slow at the same
         # steps.
         step = rng.integers(_EFFECTS_EVERY) if batch_seed is None else batch_seed.step
-        task, schema = self._task(rng, has_effects=step % _EFFECTS_EVERY == 0)
+        return self.draw(rng, has_effects=step % _EFFECTS_EVERY == 0)
+
+    def draw(
+        self, rng: Generator, has_effects: bool, frequency: str | None = None
+    ) -> SyntheticBatch:
+        """Draw a task, with dates and covariates only if ``has_effects``, and a batch of it."""
+        task, schema = self._task(rng, has_effects, frequency)
         source = self._prepared(task, schema, rng)
 
         # Each series gives about the same number of windows, at or after the end of the history.
@@ -93,9 +99,11 @@ class SyntheticBatches:
         seeds = ([_VALIDATION_SEED, i] for i in range(self.n_validation))
         return [self.training(np.random.default_rng(seed)) for seed in seeds]
 
-    def _task(self, rng: Generator, has_effects: bool) -> tuple[Task, Schema]:
+    def _task(
+        self, rng: Generator, has_effects: bool, frequency: str | None
+    ) -> tuple[Task, Schema]:
         """Draw a task, and the schema that gives its dates, columns and covariates."""
-        task = Task.draw(rng)
+        task = Task.draw(rng, frequency)
         task = replace(task, horizon=min(task.horizon, self.max_horizon), emphasis=self.emphasis)
         has_covariates = has_effects and rng.random() < self.covariate_share * _EFFECTS_EVERY
         has_covariates |= self.emphasis == "covariates"

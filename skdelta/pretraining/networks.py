@@ -40,7 +40,7 @@ from skdelta.pretraining.batches import SyntheticBatch, SyntheticBatches
 from skdelta.pretraining.tasks import MAX_HORIZON
 from skdelta.runtime import seeded
 
-_PIPELINE = pretrained_pipeline("network", weighs_effects=True)
+PIPELINE = pretrained_pipeline("network", weighs_effects=True)
 # With patches of one step, this layout has the most tokens that any window can have.
 _LARGEST = Layout(
     context_length=MAX_TOKENS,
@@ -50,7 +50,7 @@ _LARGEST = Layout(
     n_covariates=0,
     past_covariates=(),
     calendar_cycles=(),
-    pipeline=_PIPELINE,
+    pipeline=PIPELINE,
 )
 _PINBALL_PER_WIDTH = 0.066  # A normal's mean pinball loss over the width of its 80% interval.
 _NARROWEST = 0.03  # This many units are added to each width, so that it is never 0.
@@ -62,12 +62,12 @@ class SharedNetwork(Network):
     """A base class for the networks in pretraining, which also say what batches they need."""
 
     settings: dict[str, Any]  # The forecaster's parameters that the weights are tied to.
-    pipeline: ClassVar[Pipeline] = _PIPELINE
+    pipeline: ClassVar[Pipeline] = PIPELINE
     max_horizon: ClassVar[int] = MAX_HORIZON
     covariate_share: ClassVar[float] = 0.1  # The share of the tasks that have covariates.
 
-    def batches(self, batch_size: int) -> SyntheticBatches:
-        """Return the source of this network's synthetic batches."""
+    def batches(self, batch_size: int, max_steps: int = 1) -> Any:
+        """Return the source of this network's synthetic batches, for a run of ``max_steps``."""
         return SyntheticBatches(
             self.pipeline, self.framing, batch_size, self.max_horizon, self.covariate_share
         )
@@ -197,8 +197,9 @@ class Together(SharedNetwork):
         super().__init__()
         self.members = nn.ModuleDict(members)
 
-    def batches(self, batch_size: int) -> SyntheticBatches:
-        return cast(SharedNetwork, next(iter(self.members.values()))).batches(batch_size)
+    def batches(self, batch_size: int, max_steps: int = 1) -> Any:
+        first_member = cast(SharedNetwork, next(iter(self.members.values())))
+        return first_member.batches(batch_size, max_steps)
 
     def loss(self, drawn: SyntheticBatch) -> Tensor:
         return torch.stack(
@@ -243,15 +244,6 @@ class SharedDiffGPT(SharedNetwork):
         return self.network.mean_nll(cast(Any, drawn.batch), drawn.layout.prediction_length)
 
 
-NETWORKS: dict[str, type[SharedNetwork]] = {
-    "delta-product": SharedDeltaProduct,
-    "tpa-lstm": SharedTPALSTM,
-    "nonstationary": SharedNonstationary,
-    "head": SharedHead,
-    "diff-gpt": SharedDiffGPT,
-}
-
-
 def _relative_loss(quantiles: Tensor, batch: ValueBatch, is_training: bool) -> Tensor:
     """Return the pinball loss of quantiles (B, W, D, Q), relative to each window's own intervals.
 
@@ -259,15 +251,25 @@ def _relative_loss(quantiles: Tensor, batch: ValueBatch, is_training: bool) -> T
     count alike. The widths depend on the past alone, so the best quantiles are still the true ones.
     The log of the width is added, so that wide intervals cannot lower the reported loss.
     """
-    error = batch.target[..., None] - quantiles
-    pinball = (error * (quantiles.new_tensor(LEVELS) - (error < 0).float())).mean(dim=-1)
-    widths = (quantiles[..., LEVELS.index(0.9)] - quantiles[..., LEVELS.index(0.1)]).detach()
-    widths = widths.mean(dim=1, keepdim=True) + _NARROWEST
+    widths = mean_widths(quantiles)
     if is_training:
         # Without this, the few windows with huge baselines would make most of the gradient.
         widths = widths + 0.2 * batch.baselines.square().mean(dim=(1, 3)).sqrt()[:, None]
     # Validation caps the ratios, or a few unforeseeable breaks would decide the best checkpoint.
     largest_ratio = None if is_training else 30
-    ratios = (pinball / (_PINBALL_PER_WIDTH * widths)).clamp(min=0, max=largest_ratio)
+    ratios = relative_pinball(quantiles, batch.target, widths).clamp(min=0, max=largest_ratio)
     is_known = batch.weight > 0
     return ((ratios + (widths / _NARROWEST).log()) * is_known).mean()
+
+
+def mean_widths(quantiles: Tensor) -> Tensor:
+    """Average the 80% widths of quantiles (B, W, ..., Q) over the steps, giving (B, 1, ...)."""
+    widths = (quantiles[..., LEVELS.index(0.9)] - quantiles[..., LEVELS.index(0.1)]).detach()
+    return widths.mean(dim=1, keepdim=True) + _NARROWEST
+
+
+def relative_pinball(quantiles: Tensor, target: Tensor, widths: Tensor) -> Tensor:
+    """Return each target's pinball loss over that of a calibrated normal with these 80% widths."""
+    error = target[..., None] - quantiles
+    pinball = (error * (quantiles.new_tensor(LEVELS) - (error < 0).float())).mean(dim=-1)
+    return pinball / (_PINBALL_PER_WIDTH * widths)

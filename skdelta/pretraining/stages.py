@@ -14,13 +14,32 @@ from torch import Tensor
 
 from skdelta.networks.base import N_FEATURES, Batch
 from skdelta.persistence.weights import Weights, resized
-from skdelta.pretraining.networks import NETWORKS, SharedNetwork, Together
+from skdelta.pretraining.networks import (
+    SharedDeltaProduct,
+    SharedDiffGPT,
+    SharedHead,
+    SharedNetwork,
+    SharedNonstationary,
+    SharedTPALSTM,
+    Together,
+)
+from skdelta.pretraining.refining import SharedRefiner
 from skdelta.runtime import resolve_device, seeded, torch_defaults
 from skdelta.training.checkpoint import Checkpoint
 from skdelta.training.optimizer import set_weights
 from skdelta.training.plan import Plan
 from skdelta.training.workers import run_training
 
+NETWORKS: dict[str, type[SharedNetwork]] = {
+    "delta-product": SharedDeltaProduct,
+    "tpa-lstm": SharedTPALSTM,
+    "nonstationary": SharedNonstationary,
+    "head": SharedHead,
+    "diff-gpt": SharedDiffGPT,
+    "refiner": SharedRefiner,
+}
+# These have no head, and batches of their own, so they share nothing with any other model.
+TRAINED_ALONE = "diff-gpt", "refiner"
 SIZES = "d_model", "n_layers", "n_heads"  # The networks' parameters that a stage may set.
 
 
@@ -98,7 +117,7 @@ def pretrain_together(
         blend_weight=stage.reach,
         checkpoint=Checkpoint(checkpoint.absolute(), fingerprint) if checkpoint else None,
     )
-    batches = together.batches(stage.batch_size)
+    batches = together.batches(stage.batch_size, stage.max_steps)
     outcome = run_training(together, batches, plan, stage.n_workers, None)
     set_weights(together.parameters(), outcome.weights)
     settings = {
@@ -134,9 +153,7 @@ def network_from(stage: Stage, start: Weights | None) -> SharedNetwork:
     if start is not None and start.model == stage.model:
         sizes = {name: start.settings[name] for name in SIZES if name in start.settings}
     has_other_sizes = sizes | stage.sizes != sizes
-    if start is not None and (
-        has_other_sizes or (start.model == "diff-gpt") != (stage.model == "diff-gpt")
-    ):
+    if start is not None and (has_other_sizes or not _can_start_from(start.model, stage.model)):
         raise ValueError(
             f"The weights to start from are for {start.model} with {sizes}. "
             "Ask for that model and leave the sizes out, or start from nothing."
@@ -149,6 +166,11 @@ def network_from(stage: Stage, start: Weights | None) -> SharedNetwork:
         for name, weights in _inherited_weights(start, stage.model).items():
             arrays[name].copy_(resized(name, weights, arrays[name].shape))
     return shared
+
+
+def _can_start_from(start_model: str, model: str) -> bool:
+    """Tell whether the two are the same model, or have the head in common."""
+    return start_model == model or not {start_model, model} & set(TRAINED_ALONE)
 
 
 def _inherited_weights(start: Weights | None, model: str) -> dict[str, Tensor]:

@@ -124,7 +124,7 @@ def test_batches_are_finite(emphasis):
 
 
 def test_each_step_draws_new_series_and_all_workers_fit_effects_at_the_same_ones(monkeypatch):
-    monkeypatch.setattr(Task, "draw", lambda _: Task("monthly", 12, 12, 12, 60, 12))
+    monkeypatch.setattr(Task, "draw", lambda *_: Task("monthly", 12, 12, 12, 60, 12))
     source = replace(SharedHead().batches(4), covariate_share=1)
     seeds = [BatchSeed(3, step, worker) for step in range(4) for worker in range(2)]
     drawn = [
@@ -140,7 +140,7 @@ def test_each_step_draws_new_series_and_all_workers_fit_effects_at_the_same_ones
 
 def test_no_input_of_a_batch_has_seen_its_future(monkeypatch):
     task = Task("monthly", period=12, sp=12, year=12, history=60, horizon=12)
-    monkeypatch.setattr(Task, "draw", lambda _: task)
+    monkeypatch.setattr(Task, "draw", lambda *_: task)
     source, batches_by_factor = replace(SharedHead().batches(16), emphasis="columns"), []
     for factor in (1, 50):
         later = np.where(np.arange(72) < 60, 1, factor)

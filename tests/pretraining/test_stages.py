@@ -8,8 +8,9 @@ import torch
 from skdelta import DeltaProductForecaster, DiffGPTForecaster, TPALSTMForecaster
 from skdelta.persistence.weights import SHIPPED, Weights, patch_length
 from skdelta.pretraining import stages
-from skdelta.pretraining.networks import NETWORKS, SharedNetwork
-from skdelta.pretraining.stages import Stage, pretrain
+from skdelta.pretraining.networks import SharedNetwork
+from skdelta.pretraining.refining import SharedRefiner
+from skdelta.pretraining.stages import NETWORKS, Stage, pretrain
 from skdelta.pretraining.tasks import Task
 from skdelta.prior import main
 from skdelta.training.checkpoint import Checkpoint
@@ -27,7 +28,7 @@ def few_validation_batches(monkeypatch):
 @pytest.mark.parametrize("model", ["delta-product", "tpa-lstm", "nonstationary"])
 @pytest.mark.parametrize(("horizon", "length"), [(3, 24), (720, 144)])
 def test_a_forecaster_s_network_computes_what_pretraining_did(monkeypatch, model, horizon, length):
-    monkeypatch.setattr(Task, "draw", lambda _: Task("hourly", 24, 24, 8766, 3000, horizon))
+    monkeypatch.setattr(Task, "draw", lambda *_: Task("hourly", 24, 24, 8766, 3000, horizon))
     shared = NETWORKS[model](d_model=16, n_layers=1).eval()
     for parameter in shared.parameters():
         parameter.data.normal_(std=0.05)
@@ -106,6 +107,18 @@ def test_the_command_s_file_sets_the_size(tmp_path, model, cls):
     saved = pickle.dumps(fitted)
     path.unlink()
     assert_close(pickle.loads(saved).predict(), fitted.predict(), 0)
+
+
+@pytest.mark.slow
+def test_the_command_trains_a_refiner_of_the_shipped_shape(tmp_path, monkeypatch):
+    usual = SharedRefiner.batches
+    monkeypatch.setattr(SharedRefiner, "batches", lambda *x: replace(usual(*x), n_validation=2))
+    main([str(tmp_path / "refiner.npz"), "--model", "refiner", *SMALL])
+    trained, shipped = (Weights.load(x / "refiner.npz").arrays for x in (tmp_path, SHIPPED))
+    assert {name: x.shape for name, x in trained.items()} == {
+        name: x.shape for name, x in shipped.items()
+    }
+    assert trained["refiner.output.weight"].any()  # It starts at zero.
 
 
 @pytest.mark.slow

@@ -23,6 +23,7 @@ from skdelta.forecasting.settings.layout import (
     choose_layout,
     choose_pipeline,
     frequency,
+    without_needless_refiner,
     without_unproven_year,
 )
 from skdelta.forecasting.settings.parameters import SharedParameters
@@ -64,6 +65,8 @@ def fit(
     layout, periods = choose_layout(
         parameters, family, pipeline, schema, panel, furthest_lead, pretrained, holidays
     )
+    if pretrained is None:
+        layout = without_needless_refiner(layout, schema)
 
     # 2. Fit the preparation. It shows whether the windows should include last year's values.
     shared_effects = None if frozen is None else _pretrained_effects(frozen, schema, layout)

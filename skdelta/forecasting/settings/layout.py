@@ -154,6 +154,18 @@ def choose_layout(
     return layout, periods[1:]
 
 
+def without_needless_refiner(layout: Layout, schema: Schema) -> Layout:
+    """Keep the refiner only for steps that are shorter than a day, since it helps no others.
+
+    Steps with no dates count as such if their main period is a multiple of 24.
+    """
+    spacing = schema.grid.spacing
+    is_sub_daily = layout.sp % 24 == 0 if spacing is None else spacing < pd.Timedelta(days=1)
+    if is_sub_daily:
+        return layout
+    return replace(layout, pipeline=replace(layout.pipeline, refines=False))
+
+
 def without_unproven_year(
     layout: Layout, parameters: SharedParameters, preparation: Preparation
 ) -> Layout:

@@ -324,7 +324,7 @@ def _first_terms(facts: BlockFacts, effects: Effects | None, pools: bool) -> tup
 
 
 def _lead_families(facts: BlockFacts) -> Families:
-    """List the terms for what may happen before each covariate acts, and before the holidays."""
+    """List the terms for what may happen before each covariate acts, and around the holidays."""
     families = [*leads(facts), holiday_windows(facts)]
     return [tuple(term for term in family if is_allowed(term, facts.signs)) for family in families]
 
