@@ -8,8 +8,9 @@ The table is split into the profile, which is the mean of each column, and the r
 features say how each season's residuals ran and how like the latest season they were, so that the
 refiner can judge which analogues to follow.
 
-Values are in the window's units, measured from its last value. There are R rows, one for each
-window and column, K analogues, and P phases in a season.
+Values are measured from the window's last observed value, in its unit, which is its mean absolute
+change over one season. There are R windows of one column each, T steps of history, K analogues,
+P phases in a season, Q quantile levels, and W wanted steps, which count from 0 at the origin.
 """
 
 from functools import lru_cache
@@ -55,6 +56,10 @@ def refiner_inputs(
 
     ``history`` (R, T) holds their past values, and ``naive`` (R, W) seasonal naive's forecast of
     the wanted steps. Some of the head's own features are taken from the batch.
+
+    The analogues, the profile, the phase quantiles and the last value are returned as offsets from
+    seasonal naive, like the head's quantiles. The range stays measured from the last value, so
+    that one copy of it serves every step.
     """
     steps = batch.wanted_steps[0].numpy()
     statistics = batch.statistics[:, 0].numpy()
@@ -71,6 +76,7 @@ def refiner_inputs(
     lead_curves = np.broadcast_to(lead_curves, (len(history), *lead_curves.shape))
     names = layout.inputs
     window = [_readable(statistics, names.statistics), table.describe_latest_steps()]
+    # ``noise`` holds the logs of the factors by which seasonal noise scales each step's error.
     horizon = [_readable(horizon_features, names.horizon), 2 * noise, lead_curves]
     to_offsets = -naive[..., None]
     arrays = {
@@ -141,6 +147,7 @@ class _SeasonTable:
         end_levels = self.residuals @ towards_end
         level_gaps = end_levels[:, -1:] - end_levels
         levels = np.concatenate([end_levels, self.residuals @ by_segment, level_gaps], axis=2)
+        # Sizes are averaged only at the longer time scales.
         distance_from_latest = np.abs(self.residuals[:, -1:] - self.residuals) @ towards_end[:, 1:]
         spread = np.abs(self.residuals) @ towards_end[:, 3:]
         roughness = np.abs(self.residual_changes).reshape(self.values.shape) @ towards_end[:, 2:]
@@ -188,8 +195,10 @@ class _SeasonTable:
     def analogues(self, steps: ndarray) -> tuple[ndarray, ndarray]:
         """Return what followed each earlier origin by these steps (W,), as two arrays (R, W, K).
 
-        The first holds the values, with NaN for those that are missing or not yet known. The second
-        holds their means over about an hour on each side, if the season is a day, and has no NaN.
+        The first holds the values, with NaN for those that are missing or not yet known. Analogue k
+        of a step is at position (k + 1) * P + step of the unfolded table. The second holds their
+        centred moving averages, over max(P // 24, 1) steps on each side, which is an hour if the
+        season is a day. It has no NaN, since the profile fills the gaps.
         """
         period = self.period
         n_steps = _N_SEASONS * period
@@ -225,8 +234,9 @@ class _SeasonTable:
 def _season_weights(period: int) -> tuple[ndarray, ndarray]:
     """Return two matrices whose columns average a season's values, (P, 4) and (P, segments).
 
-    The first has exponential weights that favour the season's end, from the last step alone to
-    nearly the whole season. The second has triangular weights, spaced evenly over the season.
+    The first has exponential weights that favour the season's end. Its four time scales are the
+    last step alone, a step or two, about an eighth of the season, and about the whole season. The
+    second has triangular weights, spaced evenly over the season from its end back to its start.
     """
     age = np.arange(period)[::-1, None]
     time_scales = np.array([0.01, 1.5, max(period / 8, 4), period + 4])
@@ -245,9 +255,10 @@ def _value_range(rows: ndarray) -> ndarray:
 
 
 def _empirical_quantiles(values: ndarray, levels: tuple[float, ...]) -> ndarray:
-    """Return the nearest-rank quantiles along the last axis, skipping NaN.
+    """Return the quantiles (..., levels) of the values (..., n), skipping NaN.
 
-    This equals ``np.nanquantile``, which is far slower because it loops over the rows.
+    Each is an observed value, with no interpolation. This equals ``np.nanquantile`` with
+    ``method="nearest"``, which is far slower because it loops over the rows.
     """
     n_observed = (~np.isnan(values)).sum(axis=-1, keepdims=True)
     ranks = np.rint(np.array(levels) * (n_observed - 1).clip(min=0)).astype(np.int64)
@@ -275,5 +286,5 @@ def _changes(rows: ndarray) -> ndarray:
 
 
 def _log_size(size: ndarray) -> ndarray:
-    """Put a size on a log scale that is bounded below, and spans about -2 to 2."""
+    """Put a size on a log scale on which 0 gives about -2, 1 about 0, and 50 about 2."""
     return 0.5 * np.log(size + 0.03)

@@ -12,9 +12,12 @@ statistical post-processing: it takes a finished forecast, and was pretrained to
 4. The median moves towards those means, the gaps between the quantiles are rescaled, and quantiles
    beyond the history's minimum or maximum are drawn back. None of this lets quantiles cross.
 
-Distances are measured from the head's median, in the head's standard deviations, so the refiner
-serves under any network. ``features.seasonal_subseries`` computes its inputs. Beside the legend in
-``base``, K is the number of analogues here.
+Quantiles and values are offsets from seasonal naive, in units. A window's unit is its mean absolute
+change over one season. The refiner turns them into z-scores, by the head's median and standard
+deviation, so that it serves with any network. ``features.seasonal_subseries`` computes its inputs.
+
+There are R windows of one column each, W future steps, Q quantiles, K analogues and A attention
+heads. "The head" alone always means the layers that made the forecast.
 """
 
 from dataclasses import dataclass
@@ -35,19 +38,19 @@ _N_LEVELS, _N_GAPS = len(LEVELS), len(LEVELS) - 1
 _LOW, _HIGH = LEVELS.index(0.1), LEVELS.index(0.9)
 _WIDTH_PER_DEVIATION = 2.56  # A normal's 80% interval is this many standard deviations wide.
 _LEAST_DEVIATION = 0.005  # This many units keep the scale of an exact forecast above 0.
-_FURTHEST = 30.0  # The median cannot follow a candidate over more than this many deviations.
+_FURTHEST = 30.0  # The median is never drawn towards a z-score larger than this.
 
-# These are the numbers of features in the inputs, and of those that are derived from them here.
-_N_WINDOW_FEATURES = 129
-_N_SEASON_FEATURES = 25
-_N_STEP_FEATURES = 113
-_N_LEVEL_GAPS = 4
+# These sizes must match the inputs, so they depend on the lists in ``features.names``.
+_N_WINDOW_FEATURES = 129  # ``_describe_window`` returns this many.
+_N_SEASON_FEATURES = 25  # This is the last axis of ``inputs.seasons``.
+_N_STEP_FEATURES = 113  # ``Refiner._describe_steps`` returns this many.
+_N_LEVEL_GAPS = 4  # The change of level since each season is measured at this many time scales.
 
 _STEP_WIDTH, _SEASON_WIDTH = 128, 32
 _N_HEADS, _KEY_SIZE = 4, 8
 _N_DISTANCES = 4  # Attention also reads this many measures of how far an analogue is.
 _N_SUMMARIES = 4  # Each attention head gives this many statistics of its analogues.
-_N_FIXED_CANDIDATES = 4  # See ``_revised``.
+_N_FIXED_CENTRES = 4  # The median may also move towards this many values, which ``_revised`` lists.
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,7 @@ class Refiner(nn.Module):
         self.embed_summaries = nn.Linear(_N_HEADS * _N_SUMMARIES, _STEP_WIDTH)
         self.after_attention = GatedMLP(_STEP_WIDTH, _STEP_WIDTH)
         # ``_revised`` names these groups of coefficients.
-        self.coefficient_sizes = [1, _N_HEADS, _N_FIXED_CANDIDATES, 1, _N_GAPS, _N_GAPS, 1, 1]
+        self.coefficient_sizes = [1, _N_HEADS, _N_FIXED_CENTRES, 1, _N_GAPS, _N_GAPS, 1, 1]
         self.output = zeroed(nn.Linear(_STEP_WIDTH, sum(self.coefficient_sizes)))
 
         normal_quantiles = torch.tensor([NormalDist().inv_cdf(level) for level in LEVELS])
@@ -107,11 +110,14 @@ class Refiner(nn.Module):
         with bfloat16_autocast(self.training, step_features.numel()):
             window = self.embed_window(_describe_window(inputs)).float()[:, None]
             for_steps, for_seasons = window.split([_STEP_WIDTH, _SEASON_WIDTH], dim=-1)
-            seasons, _ = self.block(self.embed_season(inputs.seasons) + for_seasons, None, 0)
+            tokens = self.embed_season(inputs.seasons) + for_seasons
+            seasons, _ = self.block(tokens, woven_state=None, first=0)
             seasons = rms_normalize(seasons)
             steps = for_steps + self.embed_step(step_features) + self.latest_season(seasons[:, -1:])
             steps = steps + self.before_attention(rms_normalize(steps))
 
+        # Analogue k is what followed season k, so the latest season has none. Attention averages
+        # the values themselves, so it is kept out of bfloat16.
         means, summaries = self.attention(rms_normalize(steps), seasons[:, :-1], forecast, inputs)
 
         with bfloat16_autocast(self.training, step_features.numel()):
@@ -124,7 +130,7 @@ class Refiner(nn.Module):
         """Return features (R, W, features) that compare the forecast with the history."""
         quantiles, deviation = forecast.quantiles, forecast.deviation
         minimum, history_quantiles, maximum = _history_range(inputs)
-        seasonal_naive = torch.zeros_like(deviation)
+        seasonal_naive = torch.zeros_like(deviation)  # Offsets are measured from it.
         simple_forecasts = [inputs.baselines, seasonal_naive, inputs.profile, inputs.last_value]
         distances = [
             torch.cat(simple_forecasts, dim=-1) - forecast.median,
@@ -136,6 +142,7 @@ class Refiner(nn.Module):
         features = [
             inputs.horizon,
             _soft_clip(torch.cat(distances, dim=-1) / deviation),
+            # The gaps relative to a normal's give the forecast's shape. A gap may be 0.
             (quantiles.diff() / (deviation * self.normal_gaps) + 0.02).log(),
             0.5 * (deviation / inputs.residual_size).log(),
             0.5 * (deviation / _history_deviation(inputs)).log(),
@@ -156,10 +163,11 @@ class _AnalogueAttention(nn.Module):
     def forward(
         self, steps: Tensor, seasons: Tensor, forecast: _Forecast, inputs: RefinerInputs
     ) -> tuple[Tensor, Tensor]:
-        """Let the future ``steps`` (R, W, M) attend to the earlier ``seasons`` (R, K, M).
+        """Let the future ``steps`` (R, W, width) attend to the earlier ``seasons`` (R, K, width).
 
-        Returns each head's weighted mean of the analogues (R, W, A), as a z-score, and features
-        (R, W, 4A) that give its mean, spread and skew, and how few analogues it rests on.
+        Returns each attention head's weighted mean of the analogues (R, W, A), as a z-score, and
+        features (R, W, 4A). These give that mean, the mean absolute deviation about it, the skew,
+        and the concentration of the weights, which is 2 / sqrt(their effective sample size).
         """
         queries = self.query(steps).unflatten(-1, (_N_HEADS, -1))
         query, by_distance, by_level_gap, smoothing = queries.split(self.query_sizes, dim=-1)
@@ -171,9 +179,11 @@ class _AnalogueAttention(nn.Module):
         signed_distances = _soft_clip(torch.stack([analogues, smoothed], dim=2))
         distances = torch.cat([signed_distances, signed_distances.abs()], dim=2)
         logits = 0.5 * _for_each_analogue(query, self.key(seasons)) + by_distance @ distances
+        # The mask is finite, so that if all analogues are missing, the profile stands in for them.
         weights = (logits - 20.0 * is_missing[:, :, None]).softmax(dim=-1)  # (R, W, A, K)
 
-        # Each head chooses how much to smooth the analogues, and to move them to the present level.
+        # Each attention head chooses how much to smooth the analogues, and how far to move them to
+        # the present level.
         values = analogues[:, :, None] + smoothing.sigmoid() * (smoothed - analogues)[:, :, None]
         by_level_gap = 0.5 * by_level_gap / forecast.deviation[..., None]
         values = values + _for_each_analogue(by_level_gap, inputs.level_gaps)
@@ -182,7 +192,7 @@ class _AnalogueAttention(nn.Module):
         means = (weights * values).sum(dim=-1)
         errors = values - means[..., None]
         weighted_sizes = weights * errors.abs()
-        spreads = weighted_sizes.sum(dim=-1) + 0.03
+        spreads = weighted_sizes.sum(dim=-1) + 0.03  # Equal analogues would give a log of 0.
         skews = (weighted_sizes * errors).sum(dim=-1) / spreads**2
         concentrations = 2 * weights.square().sum(dim=-1).sqrt()
         summaries = [_soft_clip(means), spreads.log(), _soft_clip(skews), concentrations]
@@ -194,33 +204,37 @@ def _revised(
 ) -> Tensor:
     """Apply the predicted coefficients to the forecast, and return its new quantiles (R, W, Q).
 
-    The constants that are subtracted from the logits make coefficients of 0 change little.
+    Each group of ``coefficients`` is (R, W, its size), and ``means`` (R, W, A) are z-scores. The
+    constants that are subtracted from the logits make coefficients of 0 change little.
     """
     shift, mean_logits, fixed_logits, log_width, log_gaps, phase_logits, to_floor, to_ceiling = (
         coefficients
     )
     minimum, history_quantiles, maximum = _history_range(inputs)
 
-    # The new median is a weighted mean of the head's own, whose logit is 0, and the candidates.
-    fixed_candidates = [
+    # The new median is a weighted mean of the head's own, whose logit is 0, the attention's means
+    # and four fixed centres. A free shift is then added.
+    fixed_centres = [
         inputs.phase_quantiles[..., MEDIAN, None],
         history_quantiles[..., MEDIAN, None],
         inputs.last_value,
         minimum,
     ]
-    fixed_z_scores = forecast.z_scores(torch.cat(fixed_candidates, dim=-1))
-    candidates = torch.cat([means, fixed_z_scores.clamp(-_FURTHEST, _FURTHEST)], dim=-1)
+    fixed_z_scores = forecast.z_scores(torch.cat(fixed_centres, dim=-1))
+    z_scores = torch.cat([means, fixed_z_scores.clamp(-_FURTHEST, _FURTHEST)], dim=-1)
     logits = pad(torch.cat([mean_logits - 3, fixed_logits - 5], dim=-1), (1, 0))
-    move = (logits.softmax(dim=-1)[..., 1:] * candidates).sum(dim=-1, keepdim=True)
+    move = (logits.softmax(dim=-1)[..., 1:] * z_scores).sum(dim=-1, keepdim=True)
     median = forecast.median + forecast.deviation * (move + 0.3 * shift)
 
-    # Each gap is rescaled, and blended with that of the earlier values at this phase.
+    # Each gap between neighbouring quantiles is rescaled, and blended with that of the earlier
+    # values at this phase. Neither is negative, so the quantiles stay in order.
     gaps = forecast.quantiles.diff() * (0.3 * (log_width + log_gaps)).clamp(-6, 4).exp()
     gaps = gaps.lerp(inputs.phase_quantiles.diff(), (phase_logits - 4).sigmoid())
     above_lowest = pad(gaps.cumsum(dim=-1), (1, 0))
     quantiles = median + (above_lowest - above_lowest[..., MEDIAN, None])
 
-    # A series that rests on a floor or a ceiling should not be forecast beyond it.
+    # A series that rests on a floor or a ceiling should not be forecast beyond it. So a predicted
+    # share of each quantile's excess is taken off.
     below_minimum = (minimum - quantiles).relu() * (to_floor - 2).sigmoid()
     above_maximum = (quantiles - maximum).relu() * (to_ceiling - 2).sigmoid()
     return quantiles + below_minimum - above_maximum
@@ -235,7 +249,10 @@ def _describe_window(inputs: RefinerInputs) -> Tensor:
 
 
 def _history_range(inputs: RefinerInputs) -> list[Tensor]:
-    """Return the history's minimum (R, W, 1), quantiles (R, W, Q) and maximum, as offsets."""
+    """Return the history's minimum (R, W, 1), quantiles (R, W, Q) and maximum, as offsets.
+
+    ``value_range`` is measured from the last value, whose offset differs from step to step.
+    """
     return list((inputs.last_value + inputs.value_range).split([1, _N_LEVELS, 1], dim=-1))
 
 

@@ -1,5 +1,9 @@
 """This module pretrains the refiner, on the shipped head's forecasts of synthetic windows.
 
+The head is frozen and has no network under it. A task is one draw of a frequency, a history's
+length and a horizon, with new series. A batch has R windows, W scored steps and Q quantiles, and
+its values are offsets from seasonal naive, in each window's unit.
+
 Drawing a window costs more than learning from it, and the windows of one task are much alike. So
 a large pool of windows is drawn once, and each batch is sampled from the whole pool. This is
 possible because the refiner's inputs have the same shape for every task.
@@ -47,7 +51,7 @@ _FREQUENCY_SHARES = {
 _N_STEPS = 16  # W. So many steps of each window are in the loss.
 _WINDOWS_PER_TASK = 96  # A task of long windows gives fewer.
 _N_PASSES = 5  # The pool is sized so that each window is learnt from about this many times.
-_LARGEST_POOL = 1_000_000  # So many windows take about 6 GB.
+_LARGEST_POOL = 1_000_000  # So many windows take about 7 GB.
 _LARGEST_STORED = 1e4  # The pool is held in float16, which overflows at 65,504.
 _N_VALIDATION_TASKS = 200
 _VALIDATION_SEED = 2**41
@@ -72,7 +76,7 @@ class SharedRefiner(SharedNetwork):
         super().__init__()
         if sizes:
             raise ValueError(f"The refiner has one size. Leave out {', '.join(sizes)}.")
-        self.settings = {}
+        self.settings = {}  # The weights are tied to none of a forecaster's parameters.
         self.refiner = Refiner()
 
     def batches(self, batch_size: int, max_steps: int = 1) -> "PooledBatches":
@@ -80,7 +84,12 @@ class SharedRefiner(SharedNetwork):
         return PooledBatches(batch_size, pool_size)
 
     def loss(self, batch: RefinerBatch) -> Tensor:
-        """Return the pinball loss, relative to what the head's own intervals lead one to expect."""
+        """Return the pinball loss, relative to what the head's own intervals lead one to expect.
+
+        Each ratio (R, W) divides a step's loss by that of a calibrated normal whose 80% width is
+        the head's, averaged over the window's steps. So easy and hard windows count alike. Steps
+        with no known value count as 0 in the mean.
+        """
         refined = self.refiner(batch.quantiles, batch)
         ratios = relative_pinball(refined, batch.target, mean_widths(batch.quantiles))
         return (_LARGE_LOSS * (ratios / _LARGE_LOSS).log1p() * batch.is_known).mean()
@@ -91,10 +100,12 @@ class _EarlyStepsFraming(ValueFraming):
     """A framing that scores the same number of steps of any horizon, and favours the early ones."""
 
     def scored_steps(self, rng: Generator) -> ndarray:
+        """Choose W steps, counted from 0 at the origin, by systematic sampling of the horizon."""
         horizon = self.layout.prediction_length
         places = (np.arange(_N_STEPS) + rng.random()) / _N_STEPS
         if horizon <= _N_STEPS:  # Some steps are then scored more than once.
             return (places * horizon).astype(np.int64)
+        # The power crowds the steps towards the origin, and the first term keeps them distinct.
         return (np.arange(_N_STEPS) + (horizon - _N_STEPS + 1) * places**1.5).astype(np.int64)
 
 
@@ -108,7 +119,11 @@ class PooledBatches:
     _pool: dict[str, Tensor] = field(default_factory=dict)
 
     def training(self, rng: Generator, with_hold_out: bool, batch_seed: BatchSeed) -> RefinerBatch:
-        """Sample a batch. The pool follows from the run's seed, so a resumed run draws it again."""
+        """Sample a batch from the pool, with replacement.
+
+        The pool is drawn at the first call, from the run's seed, so a resumed run gets the same
+        one. ``with_hold_out`` is ignored, since validation has tasks of its own.
+        """
         if not self._pool:
             self._pool = self._draw_pool(
                 np.random.default_rng([batch_seed.seed, batch_seed.worker])
