@@ -161,7 +161,7 @@ def _with_usual_covariates(
 def _level_and_season(
     model: Model, state: SeriesState, origins: Rows, forecast: ndarray
 ) -> tuple[ndarray, ndarray]:
-    """Fit a line to a forecast (B, H, D) less the recent seasonal pattern, by least squares.
+    """Fit a line to a forecast (B, H, D) less the recent seasonal pattern.
 
     Returns the line, and the line with the pattern added, both (B, H, D) in the data's units.
     """
@@ -172,7 +172,13 @@ def _level_and_season(
 
     adjusted = apply(scaling_steps, forecast, places) - season
     time = np.arange(n_steps) - (n_steps - 1) / 2
-    slope = np.einsum("shd,h->sd", adjusted, time) / max(time @ time, 1)
+    sp = model.layout.sp
+    if 1 < sp < n_steps:
+        # The forecast's own season differs a little from the recent pattern. Least squares would
+        # take that difference for a trend, whereas it cancels in the changes over one season.
+        slope = (adjusted[:, sp:] - adjusted[:, :-sp]).mean(axis=1) / sp
+    else:
+        slope = np.einsum("shd,h->sd", adjusted, time) / max(time @ time, 1)
     level = adjusted.mean(axis=1, keepdims=True) + slope[:, None] * time[:, None]
 
     both = np.stack([level, level + season], axis=-1)
