@@ -68,6 +68,15 @@ def test_only_steps_shorter_than_a_day_are_refined(freq, parameters, is_refined)
     assert (model.network_.refiner is not None) == is_refined
 
 
+def test_an_update_that_reveals_a_daily_period_gives_the_forecast_of_a_new_fit():
+    y = daily_wave().reset_index(drop=True)
+    model = DeltaProductForecaster(max_steps=0, calibrate=False).fit(y[:20], fh=6)
+    assert model.network_.refiner is None
+    model.update(y[20:], update_params=False)
+    assert has_shipped_refiner(model)
+    assert_close(quantiles(model), quantiles(model.clone().fit(y, fh=6)), 1e-3)
+
+
 @pytest.mark.parametrize("cls", REFINED)
 def test_a_refined_forecast_follows_the_unit_and_survives_saving(cls):
     y = pd.DataFrame({"a": daily_wave(), "b": daily_wave(seed=1)})
@@ -98,6 +107,16 @@ def test_short_flat_and_gappy_hours_get_a_sane_forecast(length):
     model = DeltaProductForecaster(max_steps=0).fit(y, fh=800)
     assert np.isfinite(quantiles(model)).all()
     assert_close(model.predict(), np.full(800, 7.0), 0.1)
+
+
+def test_the_shape_of_a_day_is_not_reported_as_a_trend():
+    # The median day is brighter than the mean day, so the forecast's season is not the recent one.
+    hours = np.arange(24 * 30 + 18)
+    clearness = np.where(np.arange(31) % 4 == 1, 0.1, 1).repeat(24)[: len(hours)]
+    y = dated(100 * np.maximum(-np.cos(hours * np.pi / 12), 0) * clearness)
+    model = DeltaProductForecaster(max_steps=0, calendar=False).fit(y, fh=48)
+    level, median = model.predict_components()["level"].to_numpy(), model.predict().to_numpy()
+    assert_close(level[24] - level[0], median[24:].mean() - median[:24].mean(), 0.3)
 
 
 def test_it_lowers_the_loss_on_solar_panels_under_changing_skies():

@@ -15,7 +15,11 @@ from skdelta.forecasting.fitting.preparing import prepare_series
 from skdelta.forecasting.fitting.transfer import StartingWeights
 from skdelta.forecasting.prediction.predictor import Predictor
 from skdelta.forecasting.settings.family import Family
-from skdelta.forecasting.settings.layout import choose_layout, without_unproven_year
+from skdelta.forecasting.settings.layout import (
+    choose_layout,
+    without_needless_refiner,
+    without_unproven_year,
+)
 from skdelta.forecasting.state.series import SeriesState, rows_to_fit
 from skdelta.frames.panel import Panel
 from skdelta.frames.schema import Schema
@@ -67,6 +71,10 @@ def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Pr
     else:
         layout, periods = _layout_of_new_fit(predictor, family, schema, panel)
         shared_effects = None
+    if start is not None and layout.sp != old_layout.sp:
+        # With no dates, it is the period that says whether the refiner applies.
+        pipeline = replace(layout.pipeline, refines=start.pipeline.refines)
+        layout = without_needless_refiner(replace(layout, pipeline=pipeline), schema)
     is_context_outgrown = layout.context_length >= _OUTGROWN * old_layout.context_length
     if start is None and (model.is_tuned or model.started_from):
         layout = _layout_for_kept_weights(old_layout, layout, family)
