@@ -58,8 +58,7 @@ class QuantileNetwork(Network):
     def __init__(self, layout: Layout) -> None:
         super().__init__()
         self.head = QuantileHead(layout)
-        # The refiner is never fine-tuned: one user's data would soon undo what it has learnt.
-        self.refiner = Refiner().requires_grad_(False) if layout.pipeline.refines else None
+        self.refiner = Refiner() if layout.pipeline.refines else None
         self.levels: Tensor
         self.register_buffer("levels", torch.tensor(LEVELS), persistent=False)
 
@@ -75,10 +74,7 @@ class QuantileNetwork(Network):
         if self.refiner is None:
             return quantiles
         # Only a whole pretrained network is refined, and that reads one column at a time.
-        refined = self.refiner(quantiles[:, :, 0].detach(), batch.refiner_inputs)[:, :, None]
-        # The added term is 0, but passes the loss's gradient straight through to the head. That
-        # trains it for the refined forecast, without the cost of differentiating the refiner.
-        return refined + (quantiles - quantiles.detach())
+        return self.refiner(quantiles[:, :, 0], batch.refiner_inputs)[:, :, None]
 
     def loss(self, batch: ValueBatch) -> Tensor:
         """Return the weighted pinball loss, averaged over windows, steps, columns and levels."""

@@ -90,14 +90,15 @@ def test_a_refined_forecast_follows_the_unit_and_survives_saving(cls):
 
 
 @pytest.mark.parametrize(
-    "parameters", [{"max_steps": 4}, {"max_steps": None}, {"max_steps": 4, "n_layers": 1}]
+    ("parameters", "is_tuned"),
+    [({"max_steps": 4}, True), ({}, False), ({"n_layers": 1}, False)],
 )
-def test_training_leaves_the_refiner_as_it_was_shipped(parameters):
+def test_the_refiner_is_tuned_only_when_the_whole_network_is(parameters, is_tuned):
     model = DeltaProductForecaster(validation_size=0, random_state=0, **parameters)
     model.fit(daily_wave(600), fh=6)
     assert len(model.history_) > 0
-    assert has_shipped_refiner(model)
-    assert not any(weight.requires_grad for weight in model.network_.refiner.parameters())
+    assert has_shipped_refiner(model) != is_tuned
+    assert np.isfinite(quantiles(model)).all()
 
 
 @pytest.mark.parametrize("length", [1, 2, 30])

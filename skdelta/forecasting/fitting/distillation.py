@@ -42,9 +42,9 @@ def distil(
     sampler = replace(sampler, batch_size=min(sampler.batch_size, _MAX_BATCH_SIZE))
     batches = ReusedBatches(sampler, _N_BATCHES, validates=False)
     max_time = None if parameters.max_time is None else parameters.max_time / 2
-    # The head is a copy of the teacher's, so it has nothing to learn from the teacher.
-    head_weights = (x for name, x in student.named_parameters() if name.startswith("head."))
-    with frozen(head_weights):
+    # The head and any refiner are copies of the teacher's, so they have nothing to learn from it.
+    copied = (x for name, x in student.named_parameters() if name.startswith(("head.", "refiner.")))
+    with frozen(copied):
         plan = replace(
             family.plan(parameters, n_steps, model.seed),
             learning_rate_factors=_learning_rate_shares(student, teacher),
