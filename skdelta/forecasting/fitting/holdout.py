@@ -4,8 +4,8 @@ The held-out rows are forecast with weights that were not trained on them, and e
 gets the factor that makes it cover its share of the values (``distribution/calibration.py``). There
 are two departures from the textbook method, so coverage is not guaranteed:
 
-- If training then went on with all the data, the factors are carried over to the final weights.
 - For a pretrained network, the factors are shrunk towards 1.
+- If training then went on with all the data, the factors are carried over to the final weights.
 
 The same forecasts show how the errors of different leads are correlated, which sample paths need.
 """
@@ -69,13 +69,14 @@ def calibrated(
     n_points = int(sampler.held_out.sum()) * sampler.source.panel.values.shape[1]
     factors, lead_exponent = calibrate(held_out, origins.series, earlier, n_points)
 
+    if is_pretrained:
+        factors = _shrunk_towards_one(factors, evidence, n_series=len(sampler.held_out))
+        lead_exponent *= evidence * _NARROWING_SHARE
+    # This comes after the shrinkage, since it corrects a change of width that is known exactly.
     if not torch.equal(hold_out_weights, final_weights):
         every_fourth = np.s_[::4]
         final = _hindcast(model, sampler, final_weights, origins.pick(every_fourth))
         factors = transfer_stretch(factors, held_out.quantiles[every_fourth], final.quantiles)
-    if is_pretrained:
-        factors = _shrunk_towards_one(factors, evidence, n_series=len(sampler.held_out))
-        lead_exponent *= evidence * _NARROWING_SHARE
     dependence = fit_shares(
         held_out, model.layout.sp, model.growth, sampler.n_independent_forecasts
     )
