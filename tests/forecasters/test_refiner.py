@@ -55,6 +55,8 @@ def test_quantiles_never_cross_whatever_the_weights(batches, spread):
     [
         ("h", {}, True),
         ("5min", {}, True),
+        ("h", {"sp": 1}, True),
+        ("h", {"sp": 6}, False),
         ("D", {}, False),
         ("h", {"weights": None}, False),
         (None, {}, True),

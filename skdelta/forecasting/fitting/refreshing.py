@@ -72,7 +72,7 @@ def refreshed(predictor: Predictor, family: Family, find_start: FindStart) -> Pr
         layout, periods = _layout_of_new_fit(predictor, family, schema, panel)
         shared_effects = None
     if start is not None and layout.sp != old_layout.sp:
-        # With no dates, it is the period that says whether the refiner applies.
+        # Whether the refiner applies depends on the main period.
         pipeline = replace(layout.pipeline, refines=start.pipeline.refines)
         layout = without_needless_refiner(replace(layout, pipeline=pipeline), schema)
     is_context_outgrown = layout.context_length >= _OUTGROWN * old_layout.context_length

@@ -157,11 +157,13 @@ def choose_layout(
 def without_needless_refiner(layout: Layout, schema: Schema) -> Layout:
     """Keep the refiner only for steps that are shorter than a day, since it helps no others.
 
-    Steps with no dates count as such if their main period is a multiple of 24.
+    Steps with no dates count as such if their main period is a multiple of 24. A season of under
+    24 steps rules the refiner out too, since it was pretrained almost wholly on longer ones.
     """
     spacing = schema.grid.spacing
     is_sub_daily = layout.sp % 24 == 0 if spacing is None else spacing < pd.Timedelta(days=1)
-    if is_sub_daily:
+    has_short_season = 1 < layout.sp < 24
+    if is_sub_daily and not has_short_season:
         return layout
     return replace(layout, pipeline=replace(layout.pipeline, refines=False))
 
