@@ -23,7 +23,7 @@ from torch import Tensor
 
 from skdelta.networks.base import LEVELS, Layout, RefinerInputs, ValueBatch
 from skdelta.networks.refiner import N_ANALOGUES
-from skdelta.preprocessing.rows import zeroed
+from skdelta.preprocessing.rows import lagged_changes, zeroed
 
 _N_SEASONS = N_ANALOGUES + 1  # The latest season has not been followed by anything yet.
 _HOURS_IN_DAY = 24
@@ -282,7 +282,7 @@ def _total(array: ndarray) -> ndarray:
 
 def _changes(rows: ndarray) -> ndarray:
     """Return the first differences of the rows (R, T), with 0 for the first step."""
-    return np.diff(rows, prepend=rows[:, :1])
+    return zeroed(lagged_changes(rows, 1))
 
 
 def _log_size(size: ndarray) -> ndarray:

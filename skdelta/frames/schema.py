@@ -32,7 +32,7 @@ from skdelta.frames.index_codes import (
 )
 from skdelta.frames.inference import NoCalendarError, Stamps, infer_grid
 from skdelta.frames.labels import Labels, Rows, latest_stamp
-from skdelta.frames.panel import ROWS_AT_ONCE, Panel, overlay, tick_ranges
+from skdelta.frames.panel import ROWS_AT_ONCE, Panel, overlay, row_slices, tick_ranges
 from skdelta.frames.price_lists import are_whole_periods, listing_period, ticks_within
 from skdelta.frames.remedies import Source, grouped_by_step
 from skdelta.frames.spreadsheets import warn_of_lookalike_keys
@@ -309,8 +309,7 @@ class Schema(Labels):
         # With slack, each row is checked against the one before it, so the frame stays whole.
         if len(frame) <= ROWS_AT_ONCE or self.grid.slack or self.covariate_period:
             return [frame]
-        starts = range(0, len(frame), ROWS_AT_ONCE)
-        return [frame.iloc[start : start + ROWS_AT_ONCE] for start in starts]
+        return [frame.iloc[rows] for rows in row_slices(len(frame))]
 
     def check_size(self, lengths: ndarray, n_present: int) -> None:
         """Raise if series of these lengths (S,) would hold far more rows than the data have."""

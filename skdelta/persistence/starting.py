@@ -9,6 +9,7 @@ from skdelta.forecasting.settings.family import Family, Settings
 from skdelta.forecasting.settings.parameters import SharedParameters, own_defaults, own_parameters
 from skdelta.frames.schema import Schema
 from skdelta.networks.base import Layout, Network
+from skdelta.networks.head import QuantileNetwork
 from skdelta.networks.pipeline import Pipeline
 from skdelta.persistence.weights import Weights, patch_length, shipped
 
@@ -40,7 +41,7 @@ class WeightsFromFile:
     def load_into(self, network: Network, settings: Settings) -> None:
         """Copy the weights into a network that was built with these settings."""
         self.weights.load_into(network, settings.get("patch_length"))
-        if self.pipeline.refines:
+        if isinstance(network, QuantileNetwork) and network.refiner is not None:
             shipped("refiner").load_into(network, patch_length=None)
 
 
@@ -78,7 +79,7 @@ def choose_start(
         # A fully pretrained network reads one column at a time, so only its head can be used.
         pipeline = replace(pipeline, pretrained_part="head")
     elif parameters.weights == "auto" and weights.model in _REFINED_MODELS:
-        # The fit drops the refiner again, if the series' steps turn out to be too long for it.
+        # The fit drops the refiner again, if the series' steps or season do not suit it.
         pipeline = replace(pipeline, refines=True)
     return WeightsFromFile(weights, name, pipeline)
 

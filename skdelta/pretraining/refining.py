@@ -72,10 +72,8 @@ class RefinerBatch(RefinerInputs):
 class SharedRefiner(SharedNetwork):
     """The refiner as pretraining holds it. None of its weights depends on the layout."""
 
-    def __init__(self, **sizes: int) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        if sizes:
-            raise ValueError(f"The refiner has one size. Leave out {', '.join(sizes)}.")
         self.settings = {}  # The weights are tied to none of a forecaster's parameters.
         self.refiner = Refiner()
 

@@ -147,8 +147,8 @@ def mean_loss(shared: SharedNetwork, batches: list[Batch]) -> float:
 
 def network_from(stage: Stage, start: Weights | None) -> SharedNetwork:
     """Build a stage's network, and copy into it the weights that it takes from ``start``."""
-    if stage.model == "head" and stage.sizes:
-        raise ValueError(f"The head has one size. Leave out {', '.join(stage.sizes)}.")
+    if stage.model in ("head", "refiner") and stage.sizes:
+        raise ValueError(f"The {stage.model} has one size. Leave out {', '.join(stage.sizes)}.")
     sizes = stage.sizes
     if start is not None and start.model == stage.model:
         sizes = {name: start.settings[name] for name in SIZES if name in start.settings}

@@ -50,6 +50,7 @@ def test_a_table_is_read_the_same_in_parts(monkeypatch):
     schema, results = Schema.describe(y, X, []), []
     for n_rows in (10**6, 7):
         monkeypatch.setattr(schema_module, "ROWS_AT_ONCE", n_rows)
+        monkeypatch.setattr("skdelta.frames.panel.ROWS_AT_ONCE", n_rows)
         read = schema.read(y, X)
         longer = schema.extend(read, X, Rows(np.arange(4), read.stops + 3), 0)
         results.append(np.hstack([longer.values, longer.covariates]))
